@@ -1,0 +1,82 @@
+"""The saved-file container: a zip of one JSON document and NumPy arrays. See docs/file-formats.md."""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+__all__ = ["FORMAT_VERSION", "Archive", "read_archive", "write_archive", "write_atomically"]
+
+FORMAT_VERSION = 1
+
+Archive = dict[str, Any]
+"""JSON-like data in which tensors may stand for values."""
+
+
+def write_atomically(path: str | PathLike[str], content: bytes) -> None:
+    """Replace ``path`` with ``content``, or leave it as it was."""
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
+    if target.is_dir():
+        raise IsADirectoryError(f"Cannot write {path}: it is a folder.")
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_archive(path: str | PathLike[str], kind: str, content: Archive) -> None:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+
+        def store(tensor: Tensor) -> dict[str, str]:
+            name = f"arrays/{len(archive.namelist())}.npy"
+            with archive.open(name, "w", force_zip64=True) as member:
+                np.save(member, tensor.detach().cpu().numpy(), allow_pickle=False)
+            return {"$array": name}
+
+        head = {"format": "torchppk", "version": FORMAT_VERSION, "kind": kind, "content": content}
+        archive.writestr("manifest.json", json.dumps(head, default=store, indent=1))
+    write_atomically(path, buffer.getvalue())
+
+
+def read_archive(path: str | PathLike[str], device: torch.device) -> tuple[str, Archive]:
+    """The kind of object in the file, and its content with the arrays as tensors on ``device``."""
+    raw = Path(path).read_bytes()
+    try:
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+
+            def fetch(item: dict[str, Any]) -> Any:
+                if set(item) != {"$array"}:
+                    return item
+                array = np.load(io.BytesIO(archive.read(item["$array"])), allow_pickle=False)
+                return torch.from_numpy(array).to(device)
+
+            manifest = archive.read("manifest.json")
+            head = json.loads(manifest)
+            version = head["version"] if head["format"] == "torchppk" else None
+            if version <= FORMAT_VERSION:  # type: ignore[operator]
+                return head["kind"], json.loads(manifest, object_hook=fetch)["content"]
+    except (zipfile.BadZipFile, zlib.error, KeyError, TypeError, ValueError, EOFError, RuntimeError) as error:
+        raise ValueError(f"{path} is cut short, damaged or not a torchppk file ({error}).") from None
+    raise ValueError(
+        f"{path} has format version {version}, which is newer than this torchppk reads "
+        f"({FORMAT_VERSION}). Upgrade torchppk."
+    )

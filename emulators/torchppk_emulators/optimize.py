@@ -1,0 +1,127 @@
+"""BFGS inside a box, for a whole batch of problems at once.
+
+torch's LBFGS and SciPy's L-BFGS-B take one problem at a time. Here the starts of a search, or a thousand
+posterior draws, share each evaluation, and the host waits once an iteration instead of once a problem.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+__all__ = ["Minima", "Objective", "box_step", "minimize"]
+
+Objective = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+"""(points (b, p), their rows in the batch (b,)) -> (values (b,), gradients (b, p))."""
+
+_SMALLEST_STEP = 1e-10
+
+
+class Minima(NamedTuple):
+    point: Tensor
+    value: Tensor
+    hessian: Tensor
+    """BFGS's approximation."""
+    remaining: Tensor
+    """The decrease that one more step promised: near 0 once the search has converged."""
+
+
+def box_step(gradient: Tensor, hessian: Tensor, low: Tensor, high: Tensor, passes: int = 2) -> Tensor:
+    """Newton's step within [low, high]: pin what would leave the box, then solve again for the rest."""
+    pinned = ((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0)) | (low >= high)
+    step = torch.zeros_like(gradient)
+    for _ in range(passes):
+        free = (~pinned).to(gradient.dtype)
+        system = hessian * free[..., None] + torch.diag_embed(1 - free)
+        wanted = torch.linalg.solve_ex(system, torch.where(pinned, step, -gradient)[..., None])[0][..., 0]
+        step = torch.where(pinned, step, wanted.nan_to_num(0.0).clamp(low, high))
+        pinned = pinned | (step != wanted)
+    descends = (step * gradient).sum(-1, keepdim=True) < 0
+    steepest = (-gradient / hessian.diagonal(dim1=-2, dim2=-1)).nan_to_num(0.0).clamp(low, high)
+    return torch.where(descends, step, steepest)
+
+
+def _update(hessian: Tensor, step: Tensor, change: Tensor) -> Tensor:
+    """The BFGS update, with Powell's damping to keep it positive definite."""
+    expected = (hessian @ step[..., None])[..., 0]
+    model, actual = (step * expected).sum(-1, keepdim=True), (step * change).sum(-1, keepdim=True)
+    mix = torch.where(actual < 0.2 * model, 0.8 * model / (model - actual), 1.0)
+    change = torch.lerp(expected, change, mix)
+    gained, lost = change * torch.lerp(model, actual, mix).rsqrt(), expected * model.rsqrt()
+    updated = hessian + gained[:, :, None] * gained[:, None] - lost[:, :, None] * lost[:, None]
+    return torch.where(updated.sum((-1, -2), keepdim=True).isfinite(), updated, hessian)
+
+
+def minimize(
+    objective: Objective,
+    start: Tensor,
+    low: Tensor,
+    high: Tensor,
+    *,
+    hessian: Tensor,
+    radius: float,
+    atol: float = 0.0,
+    rtol: float = 0.0,
+    iterations: int = 200,
+) -> Minima:
+    """Minimise from each row of ``start`` (B, p). A step to where ``objective`` is not finite is retracted.
+
+    Args:
+        hessian: A positive definite first guess, (p, p) or (B, p, p).
+        radius: The longest first step along any axis.
+        atol, rtol: A row stops when its next step promises less than ``atol + rtol * abs(value)``.
+    """
+    count, size = start.shape
+    low, high = low.expand_as(start), high.expand_as(start)
+    point = start.clamp(low, high)
+    rows = torch.arange(count, device=start.device)
+    value, gradient = objective(point, rows)
+    usable = value.isfinite() & gradient.isfinite().all(-1)
+    value = torch.where(value.isfinite(), value, torch.inf)
+    gradient = torch.where(usable[:, None], gradient, 0.0)
+    hessian = hessian.expand(count, size, size)
+    reach = torch.full_like(value, radius)
+    result = Minima(point.clone(), value.clone(), hessian.clone(), torch.zeros_like(value))
+    for iteration in range(iterations + 1):
+        step = box_step(gradient, hessian, low - point, high - point)
+        promise, length = -(gradient * step).sum(-1), step.abs().amax(-1)
+        fraction = (reach / length).clamp(max=1.0)
+        going = (promise * fraction > atol + rtol * value.abs()) & (length * fraction > _SMALLEST_STEP)
+        if iteration == iterations or not going.all():
+            for stored, current in zip(result, (point, value, hessian, promise), strict=True):
+                stored[rows] = current
+            keep = going.nonzero()[:, 0]
+            if iteration == iterations or len(keep) == 0:
+                break
+            rows, point, value, gradient, hessian, reach, low, high, step, promise, length, fraction = (
+                item[keep]
+                for item in (
+                    rows,
+                    point,
+                    value,
+                    gradient,
+                    hessian,
+                    reach,
+                    low,
+                    high,
+                    step,
+                    promise,
+                    length,
+                    fraction,
+                )
+            )
+        step, promise, length = step * fraction[:, None], promise * fraction, length * fraction
+        trial = (point + step).clamp(low, high)
+        trial = torch.where(trial - low < 1e-14, low, torch.where(high - trial < 1e-14, high, trial))
+        new_value, new_gradient = objective(trial, rows)
+        accept = (new_value <= value - 1e-4 * promise) & (new_value + new_gradient.sum(-1)).isfinite()
+        shrink = (0.5 * promise / (new_value - value + promise)).nan_to_num(0.5).clamp(0.1, 0.5)
+        reach = torch.where(accept, torch.maximum(reach, 2 * length), shrink * length)
+        hessian = torch.where(accept[:, None, None], _update(hessian, step, new_gradient - gradient), hessian)
+        point = torch.where(accept[:, None], trial, point)
+        gradient = torch.where(accept[:, None], new_gradient, gradient)
+        value = torch.where(accept, new_value, value)
+    return result
