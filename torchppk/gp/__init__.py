@@ -1,0 +1,1 @@
+"""The discrepancy's Gaussian process: kernels, projection, solvers and hyperparameters."""

@@ -1,0 +1,1 @@
+"""The calibration losses, and the search that minimises any of them."""

@@ -1,0 +1,34 @@
+"""The losses by name."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torchppk_emulators.inputs import hint
+
+from .base import Loss
+from .baselines import KOLoss, L2Loss, LeastSquaresLoss, SGPLoss
+from .projected import PKLoss, PPKLoss
+
+__all__ = ["METHODS", "Method", "find_method"]
+
+
+class Method(NamedTuple):
+    loss: type[Loss]
+    title: str
+
+
+METHODS = {
+    "ppk": Method(PPKLoss, "Penalized projected kernel"),
+    "pk": Method(PKLoss, "Projected kernel"),
+    "l2": Method(L2Loss, "L2"),
+    "ls": Method(LeastSquaresLoss, "Least squares"),
+    "ko": Method(KOLoss, "Kennedy-O'Hagan"),
+    "sgp": Method(SGPLoss, "Scaled Gaussian process"),
+}
+
+
+def find_method(name: str) -> Method:
+    if not isinstance(name, str) or name not in METHODS:
+        raise ValueError(f"There is no method {name!r}. {hint(name, METHODS)}")
+    return METHODS[name]

@@ -1,0 +1,1 @@
+"""What is calibrated: the parameters, the measurements, the domain and its quadrature."""

@@ -1,0 +1,1 @@
+"""Users' simulators, as batched functions with first and second derivatives."""
