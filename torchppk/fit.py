@@ -1,0 +1,216 @@
+"""The result of a calibration."""
+
+from __future__ import annotations
+
+import warnings
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchppk_emulators import CalibrationWarning, GPEmulator
+from torchppk_emulators.archive import Archive, read_archive, write_archive
+from torchppk_emulators.inputs import choose_device, like
+
+from .files import records
+from .inference.findings import Findings
+from .inference.prediction import Prediction, check_level, doubts_about, quantiles
+from .inference.solution import Solution
+from .losses.base import Loss
+from .losses.methods import METHODS
+from .progress import Bar
+from .report import summary
+from .simulators.derivatives import computing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["Fit", "load"]
+
+
+class Fit:
+    """What :func:`calibrate` and :func:`load` return. Tensors are float64, in the user's units.
+
+    Attributes:
+        theta: (q,), in the order of ``bounds``.
+        names: The parameters' names.
+        warnings: Reasons to doubt the result, as sentences.
+        rivals: (r, q), the loss's other local minima, best first.
+        method, eta: As used.
+        lam, noise: For each response, λ and the standard deviation of one measurement.
+        derivatives: ``"autograd"`` or ``"finite differences"``.
+        runs: For an :class:`Expensive` simulator, the runs ``"finished"``, ``"failed"`` and ``"resumed"``.
+    """
+
+    def __init__(self, findings: Findings, state: Solution | Archive, progress: bool = False) -> None:
+        self._findings, self._state, self._progress = findings, state, progress
+        self.theta, self.names = findings.theta.clone(), list(findings.bounds)
+        self.warnings, self.rivals = findings.warnings, findings.rivals
+        self.method, self.eta, self.derivatives = findings.method, findings.eta, findings.derivatives
+        self.lam, self.noise = like(findings.lam, self.theta), like(findings.noise, self.theta)
+        self.runs = findings.runs
+
+    @property
+    def _solution(self) -> Solution:
+        if not isinstance(self._state, Solution):
+            wanted = ", ".join(f"{name}=..." for name in records.needs(self._state))
+            raise ValueError(
+                f"A file holds no code, so this fit has its results only. For more, use torchppk.load(path, {wanted})."
+            )
+        return self._state
+
+    @property
+    def loss(self) -> Loss:
+        """The loss that was minimised, as a module."""
+        return self._solution.loss
+
+    @property
+    def emulators(self) -> list[GPEmulator]:
+        """The emulators that stood in for the simulator, if any."""
+        return [caller.function for caller in self.loss.problem.simulator.emulators.values()]
+
+    @property
+    def has_interval(self) -> bool:
+        """False for ``"ko"`` and ``"sgp"``, which do not aim at θ*."""
+        return METHODS[self.method].loss.targets_l2
+
+    def draws(self) -> Tensor:
+        """(D, q): draws from the posterior of θ*, computed on first use."""
+        if not self.has_interval:
+            raise ValueError(
+                f"Method {self.method!r} does not estimate θ*, so it has no valid interval, covariance or draws. "
+                "Use method='ppk'."
+            )
+        if self._findings.draws is None:
+            problem = self._solution.model.problem
+            with (
+                computing(),
+                Bar("Computing the interval", 1, self._progress) as bar,
+                bar.watching(problem.simulator),
+            ):
+                self._findings.draws = problem.space.report(self._solution.ensemble.unit)
+        return self._findings.draws.clone()
+
+    def covariance(self, kind: str = "posterior") -> Tensor:
+        """(q, q): that of :meth:`draws`, or for ``"asymptotic"`` the paper's 4σ²V⁻¹EV⁻¹/n."""
+        if kind == "posterior":
+            return torch.atleast_2d((self.draws() - self._findings.theta).T.cov())
+        if kind != "asymptotic":
+            raise ValueError(f"kind must be 'posterior' or 'asymptotic', not {kind!r}.")
+        if self._findings.asymptotic is None:
+            raise ValueError(
+                f"The asymptotic variance holds for 'ppk', 'pk' and 'l2', not for {self.method!r}."
+            )
+        return self._findings.asymptotic.clone()
+
+    def interval(self, level: float = 0.95, kind: str = "posterior") -> Tensor:
+        """(q, 2): an interval for each entry of θ*.
+
+        The default allows for noise, the discrepancy, its hyperparameters, rival minima, the bounds and an
+        emulator's error. ``"asymptotic"`` is the paper's, which allows for noise alone.
+        """
+        level, theta = check_level(level), self._findings.theta
+        if kind == "posterior":
+            return quantiles(self.draws(), level, theta)
+        half = special.ndtri((1 + level) / 2) * self.covariance(kind).diagonal().clamp(min=0).sqrt()
+        ends = like([e[:2] if isinstance(e, list) else [e, e] for e in self._findings.bounds.values()], theta)
+        return torch.stack([theta - half, theta + half], 1).clamp(ends[:, :1], ends[:, 1:])
+
+    def predict(self, x: Any, level: float = 0.95) -> Prediction:
+        """Reality at the settings ``x`` (n, d). A data frame's columns are matched by name."""
+        problem = self._solution.model.problem
+        with computing():
+            prediction = Prediction(self._solution, problem.data.read_settings(x), level)
+        for sentence in doubts_about(prediction, problem, self._solution.unit):
+            warnings.warn(sentence, CalibrationWarning, stacklevel=2)
+        return prediction
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain data, with 95% intervals: what ``--json`` prints."""
+        return summary.as_dict(self._findings, self.interval() if self.has_interval else None)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self.to_dict())
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self.to_dict())
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit, with its interval and any emulator, to one file that :func:`load` reads."""
+        if self.has_interval:
+            self.draws()
+        state = records.record(self._state) if isinstance(self._state, Solution) else self._state
+        write_archive(path, "fit", {"findings": vars(self._findings), "state": state})
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write one self-contained page to a ``.html`` path, or that page and the tables into a folder."""
+        from .report.output import write_report
+
+        write_report(self, path)
+
+    def plot(
+        self, ax: Axes | None = None, *, along: str | int = 0, at: Any = None, response: str | int = 0
+    ) -> Axes:
+        """The data, the calibrated simulator and the corrected prediction, with 95% bands.
+
+        Args:
+            ax: Where to draw. By default on a new pyplot figure.
+            along: The control on the horizontal axis, by name or position.
+            at: Values for the other controls, by name. By default those of a central measurement. Data taken
+                elsewhere are moved to this slice by the prediction, and drawn hollow.
+            response: By name or position.
+        """
+        from .report import slices
+
+        return slices.plot_fit(self._solution, ax, along, at, response)
+
+    def plot_discrepancy(
+        self, ax: Axes | None = None, *, along: str | int = 0, at: Any = None, response: str | int = 0
+    ) -> Axes:
+        """Reality less the calibrated simulator. The arguments are those of :meth:`plot`."""
+        from .report import slices
+
+        return slices.plot_discrepancy(self._solution, ax, along, at, response)
+
+    def plot_landscape(self, axes: Any = None) -> list[Axes]:
+        """PK beside PPK: curves on one axes for one free parameter, contours on two for two, else q profiles."""
+        from .report import landscapes
+
+        return landscapes.plot_landscape(self._solution, axes)
+
+    def plot_draws(self, axes: Any = None) -> list[Axes]:
+        """A histogram of the draws for each free parameter, with the estimate and its 95% interval."""
+        from .report import checks
+
+        return checks.plot_draws(self._findings, self.draws(), self.interval(), axes)
+
+    def plot_emulator(self, ax: Axes | None = None, *, response: str | int = 0) -> Axes:
+        """Each run of the simulator against its prediction from the other runs."""
+        from .report import checks
+
+        return checks.plot_emulator(self.loss.problem, ax, response)
+
+
+def load(
+    path: str | PathLike[str],
+    simulator: Any = None,
+    *,
+    kernel: Any = None,
+    device: str | torch.device | None = None,
+) -> Any:
+    """The :class:`Fit` or :class:`GPEmulator` that was saved to ``path``.
+
+    A file holds no code. A fit on your own ``simulator`` or ``kernel`` has its results without them, and
+    needs them back to predict or plot.
+    """
+    with computing():
+        kind, content = read_archive(path, choose_device(device))
+        if kind == "emulator":
+            return GPEmulator(**content)
+        findings, state = Findings(**content["findings"]), content["state"]
+        given = {"simulator": simulator, "kernel": kernel}
+        if any(given[name] is None for name in records.needs(state)):
+            return Fit(findings, state)
+        return Fit(findings, records.restore(state, findings, simulator, kernel))

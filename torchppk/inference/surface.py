@@ -1,0 +1,80 @@
+"""The estimated L2 loss, ‖ζ̂ − yˢ(·, θ)‖²."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchppk_emulators.optimize import Minima
+
+from ..losses.base import gauss_newton, working_minima
+from ..losses.model import Model
+from ..losses.search import Landscape, Scan, scan_points
+from .belief import Anchor, Belief
+from .emulator_error import EmulatorError
+
+__all__ = ["Surface"]
+
+_PATHS = 128
+
+
+class Surface:
+    """ζ̂ is the posterior mean under the model's own priors. It does not depend on the calibration method."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.problem, self.anchor = model, model.problem, Anchor(model)
+        nodes = self.problem.quadrature.nodes
+        self.tangent = self.anchor.tangent(nodes)
+        failed = ~self.tangent.values.isfinite().all(1)
+        if failed.any():
+            raise ValueError(
+                f"The simulator fails or returns NaN in the domain, for one at x = {nodes[failed][0].tolist()} "
+                f"with {self.problem.space.describe(self.anchor.unit[0])}. Narrow the domain or the bounds, "
+                "or give a Quadrature whose nodes avoid that part."
+            )
+        self.belief = Belief(self.anchor, model.priors, [smoother.solver for smoother in model.smoothers])
+        self.reality = self.belief.mean(self.tangent, [smoother.basis for smoother in model.smoothers])
+
+    def delta(self, unit: Tensor) -> Tensor:
+        """(B, q) -> (B, N, k)."""
+        return self.reality - self.problem.at_nodes(unit)
+
+    @property
+    def landscape(self) -> Landscape:
+        problem = self.problem
+        return Landscape(
+            lambda unit: problem.squared_norm(self.delta(unit)),
+            lambda unit: gauss_newton(problem, unit),
+            2 * problem.at_nodes.width,
+            problem.simulator.batched,
+        )
+
+    @cached_property
+    def scan(self) -> Scan:
+        q = self.problem.space.size
+        count = min(q, 4) * (128 if self.landscape.cheap else 32)
+        return self.landscape.scan(scan_points(count, q, self.model.tuning.seed, self.reality))
+
+    def search(self, also: Tensor) -> Minima:
+        """The local minima, best first, from a scan and from the points ``also``."""
+        starts = torch.cat([self.landscape.starts(self.scan), also[: 8 if self.landscape.cheap else 2]])
+        return working_minima(self.landscape.minima(starts))
+
+    def covariance(self, functions: Tensor) -> Tensor:
+        """The covariance (R, R) of the inner products of reality with ``functions`` (R, N, k)."""
+        loads = functions * self.problem.quadrature.weights[:, None]
+        return self.belief.functionals(loads, self.tangent, self.model.smoothers).covariance
+
+    @cached_property
+    def emulator_error(self) -> EmulatorError:
+        return EmulatorError(self.problem, _PATHS, np.random.default_rng([self.model.tuning.seed, 1]))
+
+    def lead(self, unit: Tensor) -> tuple[Tensor, Tensor]:
+        """By how much the loss at each of ``unit[1:]`` exceeds that at ``unit[0]``, and its standard error."""
+        delta = self.delta(unit)
+        values, error = self.problem.squared_norm(delta), self.emulator_error.on_loss(unit, delta)
+        variance = 4 * self.covariance(delta[1:] - delta[0]).diagonal()
+        return values[1:] - values[0], (variance.clamp(min=0) + (error[:, 1:] - error[:, :1]).var(0)).sqrt()

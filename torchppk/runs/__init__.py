@@ -1,0 +1,1 @@
+"""Expensive simulators: designs, a journal of runs, and where to run next."""
