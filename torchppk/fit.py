@@ -148,7 +148,7 @@ class Fit:
         """Write one self-contained page to a ``.html`` path, or that page and the tables into a folder."""
         from .report.output import write_report
 
-        write_report(self, path)
+        write_report(self, path, self.to_dict(), folder=not str(path).lower().endswith((".html", ".htm")))
 
     def plot(
         self, ax: Axes | None = None, *, along: str | int = 0, at: Any = None, response: str | int = 0

@@ -44,6 +44,8 @@ class Evidence:
     """(``rows``, points) -> (B, m, m), differentiable, to use instead of the Matérn matrix."""
     rows: Tensor | None = None
     """(m, d) inputs for ``correlation``. ``x`` then only says how many lengthscales there are."""
+    prior: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
+    """Points -> the negative log prior and its gradient, to use instead of the jointly robust prior."""
 
     def subset(self, size: int) -> Evidence:
         """The same model on at most ``size`` of the points, always the same ones."""
@@ -93,7 +95,7 @@ class Evidence:
         weight = weight.mul_(value)
         return -torch.stack([torch.linalg.vecdot(weight, factor) for factor in factors], -1)
 
-    def _prior(self, point: Tensor) -> tuple[Tensor, Tensor]:
+    def _jointly_robust(self, point: Tensor) -> tuple[Tensor, Tensor]:
         m, p = self.x.shape
         unit = m ** (-1 / max(p, 1))
         terms = torch.cat([unit * point[:, :-1].exp(), point[:, -1:].exp()], -1)
@@ -145,7 +147,7 @@ class Evidence:
             variance = self.noise / nugget
             value = value + 0.5 * ((m - t) * variance.log() + squares / variance)
             direct = 0.5 * (squares / variance - (m - t))
-        prior, gradient = self._prior(point)
+        prior, gradient = (self.prior or self._jointly_robust)(point)
         value = torch.where((failed == 0) & value.isfinite(), value + prior, torch.inf)
         if derivative:
             explained = torch.cat([basis, residual * variance.rsqrt()[:, None, None]], -1)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,9 +30,8 @@ SAMPLED_UP_TO = 200
 
 _ROUNDS = 3
 _TAILS = 5  # the proposal's degrees of freedom
-import os
-
-_NUGGET_POWER = float(os.environ.get("POWER", 1))
+_LENGTHSCALE = (0.5, 1.0)
+_NUGGET = (1e-2, 3.0)
 
 
 class Mixture(NamedTuple):
@@ -41,19 +42,23 @@ class Mixture(NamedTuple):
     """For each response."""
 
 
-def _laplace(
-    evidence: Evidence, tilt: Tensor, start: Tensor, box: tuple[Tensor, Tensor]
-) -> tuple[Tensor, Tensor]:
+def _log_normal(point: Tensor) -> tuple[Tensor, Tensor]:
+    """The prior's negative log density and its gradient. Distances grow as √p, and so do its lengthscales."""
+    p = point.shape[1] - 1
+    centre = like([-math.log(_LENGTHSCALE[0] * math.sqrt(p or 1))] * p + [math.log(_NUGGET[0])], point)
+    spread = like([_LENGTHSCALE[1]] * p + [_NUGGET[1]], point)
+    score = (point - centre) / spread
+    return score.square().sum(1) / 2, score / spread
+
+
+def _laplace(evidence: Evidence, start: Tensor, box: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
     """The mode, and the covariance that the curvature there implies."""
-
-    def objective(point: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = evidence(point)
-        return value - point @ tilt, gradient - tilt
-
     starts = torch.stack([start.clamp(min=-3), start])
     starts[1, :-1].clamp_(min=-2)
     hessian = torch.diag(torch.full_like(start, 1 + len(evidence.y) / 32))
-    found = minimize(objective, starts, *box, hessian=hessian, radius=1.0, atol=0.01, iterations=30)
+    found = minimize(
+        lambda point, _: evidence(point), starts, *box, hessian=hessian, radius=1.0, atol=0.01, iterations=30
+    )
     best = found.value.argmin()
     values, vectors = torch.linalg.eigh(found.hessian[best])
     return found.point[best], vectors / values.clamp(min=0.2) @ vectors.T
@@ -72,10 +77,9 @@ def _sample(
     family: Family, evidence: Evidence, prior: Prior, count: int, rng: np.random.Generator
 ) -> list[Prior]:
     m, (low, high) = len(evidence.y), hyperparameter_box(evidence, family.nugget_limits())
-    tilt = torch.ones_like(low)  # the Jacobian of the logarithms
-    tilt[-1] = _NUGGET_POWER
+    evidence = replace(evidence, prior=_log_normal)
     free = (low < high).cpu().numpy()
-    mode, laplace = (t.cpu().numpy() for t in _laplace(evidence, tilt, family.point(prior), (low, high)))
+    mode, laplace = (t.cpu().numpy() for t in _laplace(evidence, family.point(prior), (low, high)))
     centre, shape = mode[free], 1.5 * laplace[free][:, free]
     size = (384 if m <= 32 else 192 if m <= 64 else 96) if free.any() else 1
     proposals, batches = [], []
@@ -89,7 +93,7 @@ def _sample(
         value, variance = by_rows(
             lambda p: torch.stack(evidence.with_variance(p), 1), inside, width=4 * m * m
         ).T
-        density = torch.where((inside == point).all(1), point @ tilt - value, -torch.inf)
+        density = torch.where((inside == point).all(1), -value, -torch.inf)
         batches.append((draws, density.cpu().numpy(), variance.cpu().numpy()))
         points, log_weights, variances = (np.concatenate(part) for part in zip(*batches, strict=True))
         if not np.isfinite(log_weights).any():

@@ -1,0 +1,79 @@
+"""``torchppk demo``: a made-up falling body, whose simulator has linear drag where reality's is quadratic."""
+
+from __future__ import annotations
+
+import tempfile
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+from scipy import optimize
+from scipy.stats import qmc
+
+from ..files.tables import csv_text, write_csv
+from . import calibrate
+from .arguments import parse
+from .common import say
+
+__all__ = ["run"]
+
+_GRAVITY = 9.81
+_TIMES, _DRAGS = (0.5, 6.0), (0.05, 1.0)
+
+
+def _reality(time: np.ndarray) -> np.ndarray:
+    terminal = 18.0
+    return terminal * np.tanh(_GRAVITY * time / terminal)
+
+
+def _simulator(time: np.ndarray, drag: np.ndarray | float) -> np.ndarray:
+    return _GRAVITY / drag * (1 - np.exp(-drag * time))
+
+
+def best_drag() -> float:
+    time = np.linspace(*_TIMES, 2001)
+    return optimize.minimize_scalar(
+        lambda drag: np.square(_reality(time) - _simulator(time, drag)).mean(), bounds=_DRAGS
+    ).x
+
+
+def _tables() -> dict[str, dict[str, list[float]]]:
+    rng = np.random.default_rng(0)
+    time = np.repeat(np.linspace(*_TIMES, 12), 2)
+    speed = _reality(time) + 0.3 * rng.standard_normal(len(time))
+    unit = (
+        qmc.LatinHypercube(2, scramble=False, optimization="random-cd", rng=rng).random(40) * 40 - 0.5
+    ) / 39
+    times, drags = qmc.scale(unit.clip(0, 1), *zip(_TIMES, _DRAGS, strict=True)).round(3).T
+    return {
+        "field.csv": {"time": time.tolist(), "speed": speed.round(2).tolist()},
+        "runs.csv": {
+            "time": times.tolist(),
+            "drag": drags.tolist(),
+            "speed": _simulator(times, drags).round(6).tolist(),
+        },
+    }
+
+
+def run(arguments: Namespace) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, tables = Path(arguments.write or scratch), _tables()
+        for name, columns in tables.items():
+            if (folder / name).exists() and (folder / name).read_bytes() != csv_text(columns).encode():
+                raise ValueError(
+                    f"{folder / name} already exists, and would be overwritten. Name another folder."
+                )
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, columns in tables.items():
+            write_csv(folder / name, columns)
+        field, runs = (str((folder / name).resolve()) for name in tables)
+        if arguments.write:
+            say(
+                f"Wrote the templates in {folder}. There, run: torchppk calibrate field.csv --runs runs.csv --response speed"
+            )
+        defaults = parse(["calibrate", field, "--runs", runs, "--response", "speed"])
+        preface = (
+            "Synthetic data: the speed of a falling body. Its drag is quadratic, but the simulator's is linear. "
+            f"The best-fitting drag is {best_drag():.4f}."
+        )
+        calibrate.run(Namespace(**{**vars(defaults), **vars(arguments)}), preface)

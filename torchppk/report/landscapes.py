@@ -1,0 +1,112 @@
+"""The PK loss beside the PPK loss, over the bounds."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from torchppk_emulators.chunks import by_rows
+from torchppk_emulators.inputs import like
+
+from ..inference.solution import Solution
+from ..losses.base import gauss_newton
+from ..losses.projected import PPKLoss
+from ..losses.search import descend
+from ..simulators.derivatives import computing
+from .canvas import BLUE, INK, ORANGE, array, literal, some_axes
+
+__all__ = ["plot_landscape"]
+
+
+class _Landscapes:
+    def __init__(self, solution: Solution) -> None:
+        own = solution.loss.settings() if isinstance(solution.loss, PPKLoss) else {}
+        self.loss = PPKLoss.of(
+            solution.model, eta=own.get("eta", 1.0), penalty=own.get("penalty", "smoothed")
+        )
+        self.unit, self.space, self.landscape = solution.unit, self.loss.problem.space, self.loss.landscape()
+        self.mix = like([[1.0, 0.0], [1.0, self.loss.eta]], self.unit)
+        self.labels = ["PK", f"PPK, η = {self.loss.eta:.3g}"]
+        self.estimate = self.user(self.unit)
+
+    def user(self, unit: Tensor) -> np.ndarray:
+        return array(self.space.report(unit)[..., self.space.free])
+
+    def line(self, fine: int, coarse: int) -> Tensor:
+        return like(np.linspace(0, 1, fine if self.landscape.cheap else coarse), self.unit)
+
+    def values(self, points: Tensor) -> np.ndarray:
+        """(2, B): PK and PPK."""
+        return array(
+            self.mix @ by_rows(self.loss.terms, points, width=self.landscape.width).T * self.loss.units
+        )
+
+    def profile(self, i: int, line: Tensor) -> np.ndarray:
+        """(2, len(line)): each loss minimised over the other parameters, from the estimate."""
+        start, mix = self.unit.repeat(2 * len(line), 1), self.mix.repeat_interleave(len(line), 0)
+        low, high = torch.zeros_like(start), torch.ones_like(start)
+        start[:, i] = low[:, i] = high[:, i] = line.repeat(2)
+        curvature = gauss_newton(self.loss.problem, self.unit[None]) * mix.sum(1)[:, None, None]
+        found = descend(
+            lambda unit, rows: (self.loss.terms(unit) * mix[rows]).sum(1),
+            start,
+            curvature,
+            self.landscape.width,
+            box=(low, high),
+            radius=0.2,
+            iterations=15 if self.landscape.cheap else 4,
+        )
+        return array(found.value.view(2, -1) * self.loss.units)
+
+    def name(self, ax: Axes, i: int, side: str) -> None:
+        settings = {f"{side}label": literal(self.space.free_names[i])}
+        if self.space.logarithmic[self.space.free[i]]:
+            settings[f"{side}scale"] = "log"
+        ax.set(**settings)
+
+    def curves(self, ax: Axes, i: int) -> None:
+        alone = len(self.unit) == 1
+        line = (
+            torch.cat([self.line(400, 100) if alone else self.line(21, 7), self.unit[i, None]]).sort().values
+        )
+        values = self.values(line[:, None]) if alone else self.profile(i, line)
+        theta = self.user(line[:, None].expand(-1, len(self.unit)))[:, i]
+        for row, label, colour, style in zip(values, self.labels, (ORANGE, BLUE), ("--", "-"), strict=True):
+            ax.plot(theta, np.where(np.isfinite(row), row, np.nan), style, color=colour, label=label)
+        ax.axvline(self.estimate[i], color=INK, linewidth=0.8, label="estimate")
+        seen = values[np.isfinite(values)]
+        steep = len(seen) and seen.max() > 20 * seen.min() > 0
+        ax.set(ylabel="loss" if alone else "profile loss", yscale="log" if steep else "linear")
+        self.name(ax, i, "x")
+        if i == 0:
+            ax.legend(fontsize="small")
+
+    def contours(self, axes: list[Axes]) -> None:
+        line = self.line(48, 18)
+        points = torch.cartesian_prod(line, line)
+        theta = self.user(points).T.reshape(2, len(line), len(line))
+        for ax, values, label in zip(axes, self.values(points), self.labels, strict=True):
+            heights = np.ma.masked_invalid(np.log10(np.maximum(values, 1e-300))).reshape(theta[0].shape)
+            shades = ax.contourf(*theta, heights, 14, cmap="Blues_r")
+            ax.figure.colorbar(shades, ax=ax, label="log₁₀ loss")
+            ax.plot(*self.estimate, "x", color=ORANGE, markersize=9, markeredgewidth=2, label="estimate")
+            ax.set_title(label, fontsize="medium")
+            self.name(ax, 0, "x")
+            self.name(ax, 1, "y")
+        axes[0].legend(fontsize="small")
+
+
+def plot_landscape(solution: Solution, axes: Any) -> list[Axes]:
+    drawn = some_axes(axes, len(solution.unit))
+    with computing():
+        landscapes = _Landscapes(solution)
+        if len(drawn) == 2:
+            landscapes.contours(drawn)
+        else:
+            for i, ax in enumerate(drawn):
+                landscapes.curves(ax, i)
+    return drawn
