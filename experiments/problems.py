@@ -48,7 +48,16 @@ class Problem:
 
     def calibrate(self, n: int, seed: int, kind: str = "random", **options: Any) -> torchppk.Fit:
         options = {"bounds": self.bounds, "seed": seed, "progress": False, **options}
-        return torchppk.calibrate(self.simulator, *self.sample(n, seed, kind), domain=self.domain, **options)
+        simulator = options.pop("simulator", self.simulator)
+        return torchppk.calibrate(simulator, *self.sample(n, seed, kind), domain=self.domain, **options)
+
+    def emulator(self, runs: int, seed: int) -> torchppk.GPEmulator:
+        """Fitted to a Latin hypercube of ``runs`` over the domain and the bounds."""
+        ranges, d = self.domain + self.bounds, len(self.domain)
+        unit = qmc.LatinHypercube(len(ranges), rng=np.random.default_rng([runs, seed, 1])).random(runs)
+        inputs = torch.from_numpy(qmc.scale(unit, *zip(*ranges, strict=True)))
+        outputs = torch.cat([self.simulator(row[None, :d], row[d:]) for row in inputs])
+        return torchppk.GPEmulator.fit(inputs[:, :d], inputs[:, d:], outputs)
 
     @cached_property
     def quadrature(self) -> torchppk.Quadrature:

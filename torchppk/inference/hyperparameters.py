@@ -29,9 +29,10 @@ SAMPLED_UP_TO = 200
 """With more distinct settings than this the hyperparameters hardly matter, and their mode is used."""
 
 _ROUNDS = 3
-_TAILS = 5  # the proposal's degrees of freedom
-_LENGTHSCALE = (0.5, 1.0)
-_NUGGET = (1e-2, 3.0)
+_TAILS = 5  # the degrees of freedom of the prior and of the proposals
+_LENGTHSCALE = (0.5, 0.6)  # the median, as a share of the data's range, and the spread of the logarithm
+# (weight, median, spread) where the discrepancy dominates the noise, and where the noise dominates.
+_NUGGETS = ((0.85, 8e-4, 1.0), (0.15, 4.0, 1.2))
 
 
 class Mixture(NamedTuple):
@@ -42,26 +43,45 @@ class Mixture(NamedTuple):
     """For each response."""
 
 
-def _log_normal(point: Tensor) -> tuple[Tensor, Tensor]:
-    """The prior's negative log density and its gradient. Distances grow as √p, and so do its lengthscales."""
-    p = point.shape[1] - 1
-    centre = like([-math.log(_LENGTHSCALE[0] * math.sqrt(p or 1))] * p + [math.log(_NUGGET[0])], point)
-    spread = like([_LENGTHSCALE[1]] * p + [_NUGGET[1]], point)
-    score = (point - centre) / spread
-    return score.square().sum(1) / 2, score / spread
+def _student(values: Tensor, median: float, spread: float) -> tuple[Tensor, Tensor]:
+    """The log density of Student's t for a logarithm, and its derivative."""
+    score = (values - math.log(median)) / spread
+    stretch, power = 1 + score.square() / _TAILS, (_TAILS + 1) / 2
+    return -power * stretch.log() - math.log(spread), -2 * power * score / (_TAILS * stretch * spread)
 
 
-def _laplace(evidence: Evidence, start: Tensor, box: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-    """The mode, and the covariance that the curvature there implies."""
-    starts = torch.stack([start.clamp(min=-3), start])
-    starts[1, :-1].clamp_(min=-2)
+def _prior(point: Tensor) -> tuple[Tensor, Tensor]:
+    """The negative log density and its gradient.
+
+    The jointly robust prior has a good mode but is no prior to average over: it puts most of its mass on
+    white noise for one control, and on very long lengthscales for several.
+    """
+    lengths, length_slopes = _student(-point[:, :-1], *_LENGTHSCALE)
+    parts = [_student(point[:, -1], median, spread) for _, median, spread in _NUGGETS]
+    nuggets = torch.stack(
+        [value + math.log(regime[0]) for (value, _), regime in zip(parts, _NUGGETS, strict=True)]
+    )
+    slope = (nuggets.softmax(0) * torch.stack([slope for _, slope in parts])).sum(0)
+    return -lengths.sum(1) - nuggets.logsumexp(0), torch.cat([length_slopes, -slope[:, None]], 1)
+
+
+def _laplace(
+    evidence: Evidence, start: Tensor, box: tuple[Tensor, Tensor]
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The modes found from ``start`` and from each regime of the prior, with their Laplace covariances."""
+    starts = torch.full_like(start, -math.log(_LENGTHSCALE[0])).repeat(1 + len(_NUGGETS), 1)
+    starts[0], starts[1:, -1] = start.clamp(min=-2), like([median for _, median, _ in _NUGGETS], start).log()
+    starts[0, -1] = start[-1]
     hessian = torch.diag(torch.full_like(start, 1 + len(evidence.y) / 32))
     found = minimize(
-        lambda point, _: evidence(point), starts, *box, hessian=hessian, radius=1.0, atol=0.01, iterations=30
+        lambda point, _: evidence(point), starts, *box, hessian=hessian, radius=1.0, atol=0.02, iterations=20
     )
-    best = found.value.argmin()
-    values, vectors = torch.linalg.eigh(found.hessian[best])
-    return found.point[best], vectors / values.clamp(min=0.2) @ vectors.T
+    values, vectors = torch.linalg.eigh(found.hessian)
+    covariances, near = (
+        vectors / values.clamp(min=0.2)[:, None] @ vectors.mT,
+        found.value <= found.value.min() + 8,
+    )
+    return list(zip(found.point[near].cpu().numpy(), covariances[near].cpu().numpy(), strict=True))
 
 
 def _flatten(log_weights: np.ndarray, least: float) -> np.ndarray:
@@ -73,41 +93,53 @@ def _flatten(log_weights: np.ndarray, least: float) -> np.ndarray:
     return weights
 
 
-def _sample(
-    family: Family, evidence: Evidence, prior: Prior, count: int, rng: np.random.Generator
-) -> list[Prior]:
-    m, (low, high) = len(evidence.y), hyperparameter_box(evidence, family.nugget_limits())
-    evidence = replace(evidence, prior=_log_normal)
-    free = (low < high).cpu().numpy()
-    mode, laplace = (t.cpu().numpy() for t in _laplace(evidence, family.point(prior), (low, high)))
-    centre, shape = mode[free], 1.5 * laplace[free][:, free]
-    size = (384 if m <= 32 else 192 if m <= 64 else 96) if free.any() else 1
-    proposals, batches = [], []
+def _importance_sample(
+    evidence: Evidence, start: Tensor, box: tuple[Tensor, Tensor], rng: np.random.Generator
+) -> tuple[np.ndarray, ...]:
+    """Points, their log weights and their estimates of τ². Each round's proposal is fitted to those before."""
+    m, free, modes = len(evidence.y), (box[0] < box[1]).cpu().numpy(), _laplace(evidence, start, box)
+    if not free.any():
+        return modes[0][0][None], np.zeros(1), evidence.with_variance(box[0][None])[1].cpu().numpy()
+    size = 384 if m <= 32 else 192 if m <= 64 else 72
+    shapes = [(mode[free], 1.5 * covariance[free][:, free]) for mode, covariance in modes]
+    proposals, shares, batches = [], [], []
     for _ in range(_ROUNDS):
-        draws = np.tile(mode, (size, 1))
-        if free.any():
-            proposals.append(stats.multivariate_t(centre, shape, _TAILS, seed=rng))
-            draws[:, free] = proposals[-1].rvs(size).reshape(size, -1)
-        point = like(draws, low)
-        inside = point.clamp(low, high)
+        new = [stats.multivariate_t(centre, shape, _TAILS, seed=rng) for centre, shape in shapes]
+        proposals, shares = proposals + new, shares + [[1 / len(new)]] * len(new)
+        draws = np.tile(modes[0][0], (size, 1))
+        draws[:, free] = np.concatenate([p.rvs(size // len(new)).reshape(-1, free.sum()) for p in new])
+        point = like(draws, start)
+        inside = point.clamp(*box)
         value, variance = by_rows(
             lambda p: torch.stack(evidence.with_variance(p), 1), inside, width=4 * m * m
         ).T
         density = torch.where((inside == point).all(1), -value, -torch.inf)
-        batches.append((draws, density.cpu().numpy(), variance.cpu().numpy()))
+        batches.append([item.cpu().numpy() for item in (inside, density, variance)])
         points, log_weights, variances = (np.concatenate(part) for part in zip(*batches, strict=True))
+        log_weights -= special.logsumexp([p.logpdf(points[:, free]) for p in proposals], axis=0, b=shares)
         if not np.isfinite(log_weights).any():
-            return [prior] * count
-        if proposals:
-            log_weights -= special.logsumexp([p.logpdf(points[:, free]) for p in proposals], axis=0)
-            weights = _flatten(log_weights, 4 * free.sum() + 4)
-            centre = weights @ points[:, free]
-            apart = points[:, free] - centre
-            shape = 0.9 * apart.T * weights @ apart + 0.1 * shape
-    chosen = np.searchsorted(_flatten(log_weights, 12).cumsum(), (np.arange(count) + 0.5) / count)
+            continue
+        weights = _flatten(log_weights, 4 * free.sum() + 4)
+        centre = weights @ points[:, free]
+        apart = points[:, free] - centre
+        shapes = [(centre, 0.9 * apart.T * weights @ apart + 0.1 * shapes[0][1])]
+    return points, log_weights, variances
+
+
+def _sample(
+    family: Family, evidence: Evidence, prior: Prior, count: int, rng: np.random.Generator
+) -> list[Prior]:
+    box, start = hyperparameter_box(evidence, family.nugget_limits()), family.point(prior)
+    points, log_weights, variances = _importance_sample(replace(evidence, prior=_prior), start, box, rng)
+    if not np.isfinite(log_weights).any():
+        return [prior] * count
+    order = points[:, -1].argsort()  # so that the picks are spread evenly over the nugget
+    chosen = order[
+        np.searchsorted(_flatten(log_weights, 12)[order].cumsum(), (np.arange(count) + 0.5) / count)
+    ]
     return [
         Prior(family.covariance(point), family.nugget(point), variance / family.unit)
-        for point, variance in zip(like(points[chosen], low), variances[chosen].tolist(), strict=True)
+        for point, variance in zip(like(points[chosen], start), variances[chosen].tolist(), strict=True)
     ]
 
 
