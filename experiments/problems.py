@@ -105,6 +105,16 @@ def _wide_simulator(x: Tensor, theta: Tensor) -> Tensor:
     )
 
 
+def borehole(unit: Tensor) -> Tensor:
+    """Water flow through a borehole (Morris, Mitchell and Ylvisaker, 1993), on eight inputs in [0, 1]."""
+    low = unit.new_tensor([0.05, 100, 63_070, 990, 63.1, 700, 1120, 9855])
+    high = unit.new_tensor([0.15, 50_000, 115_600, 1110, 116, 820, 1680, 12_045])
+    radius, reach, upper, upper_head, lower, lower_head, length, conductivity = torch.lerp(low, high, unit).T
+    log = (reach / radius).log()
+    resistance = log * (1 + upper / lower) + 2 * length * upper / (radius**2 * conductivity)
+    return 2 * math.pi * upper * (upper_head - lower_head) / resistance
+
+
 WAVE = Problem(
     "wave",
     lambda x: x[:, 0] * torch.cos(1.5 * x[:, 0]) + x[:, 0],

@@ -59,7 +59,7 @@ def column_names(values: Any) -> list[str] | None:
     if isinstance(values, Tensor):
         return None
     names = list(values.columns) if hasattr(values, "columns") else [getattr(values, "name", None)]
-    return names if all(isinstance(name, str) for name in names) else None
+    return [str(name) for name in names] if all(isinstance(name, str) for name in names) else None
 
 
 def reorder(values: Any, names: Sequence[str], argument: str) -> Any:

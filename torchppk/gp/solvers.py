@@ -86,8 +86,8 @@ class LowRankSolver(Solver):
     def __init__(self, covariance: Covariance, x: Tensor, noise: Tensor) -> None:
         super().__init__()
         self.covariance = covariance
-        # What is left of K need only be small beside the noise of a mean of many measurements.
-        enough = float(noise.median()) / len(x)
+        # What is left of K is treated as noise. It must be a small share of the noise, and fall with m.
+        enough = float(noise.median()) / len(x) ** 0.5
         inducing, factor = _pivoted_cholesky(covariance, x, enough, min(_MAX_RANK, _MAX_FEATURES // len(x)))
         self.rank = len(inducing)
         self.register_buffer("inducing", inducing)

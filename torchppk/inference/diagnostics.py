@@ -105,7 +105,7 @@ def _emulators(solution: Solution) -> Iterator[str]:
     if (swamped := (emulator > data) & (emulator > 1e-10) & ~local.on_ridge).any():
         yield (
             f"The emulator's own error dominates the uncertainty of {_names(solution, swamped)}. More simulator "
-            f"runs near {problem.space.describe(solution.unit)} will help more than more measurements."
+            "runs near the estimate will help more than more measurements."
         )
 
 

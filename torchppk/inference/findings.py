@@ -52,7 +52,7 @@ def gather(solution: Solution, method: str) -> Findings:
     thetas, values = space.report(solution.minima.point[:shown]), solution.minima.value[:shown] * loss.units
     asymptotic = None
     if loss.efficient:
-        stretch = torch.func.jacrev(space.to_user)(solution.unit)
+        stretch = torch.autograd.functional.jacobian(space.to_user, solution.unit)
         asymptotic = stretch @ solution.local.asymptotic_covariance() @ stretch.T
     priors = loss.model.priors
     return Findings(

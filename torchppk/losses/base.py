@@ -173,9 +173,14 @@ class Loss(nn.Module):
 
     def search(self, iterations: int = ITERATIONS) -> Minima:
         """The loss's distinct local minima in the unit cube, best first."""
-        scan = self.scan()
-        landscape = self.landscape()
-        starts = torch.cat([landscape.starts(scan), self.model.pilot.minima[: 8 if landscape.cheap else 2]])
+        model, landscape = self.model, self.landscape()
+        if sketch := self.problem.sketch():
+            small = self.of(Model(sketch, model.priors, model.tuning, model.pilot), **self.settings())
+            starts = small.search().point[:4]
+        else:
+            starts = torch.cat(
+                [landscape.starts(self.scan()), model.pilot.minima[: 8 if landscape.cheap else 2]]
+            )
         return working_minima(landscape.minima(starts, iterations=iterations))
 
     def discrepancy(self, unit: Tensor, x: Tensor) -> Tensor:

@@ -116,6 +116,11 @@ def _scan_densely(problem: Problem, landscape: Landscape, seed: int) -> Scan:
 
 def _least_squares(problem: Problem, seed: int) -> Pilot:
     landscape = squared_error(problem)
+    if sketch := problem.sketch():
+        pilot = _least_squares(sketch, seed)
+        minima = landscape.minima(pilot.minima[:4]).point
+        if len(minima):
+            return pilot._replace(minima=minima)
     scan = _scan_densely(problem, landscape, seed)
     works = scan.values.isfinite()
     if not works.any():

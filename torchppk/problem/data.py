@@ -104,6 +104,13 @@ class Data(nn.Module):
     def responses(self) -> list[Response]:
         return [module for module in self._responses if isinstance(module, Response)]
 
+    def subset(self, size: int) -> Data:
+        """About ``size`` measurements of each response, always the same ones."""
+        order = torch.as_tensor(np.random.default_rng(0).permutation(len(self.x)), device=self.x.device)
+        rows = torch.cat([order[~column[order].isnan()][:size] for column in self.y.T]).unique()
+        sd = None if self.sd is None else self.sd[rows]
+        return Data(self.x[rows], self.y[rows], sd, self.scale, self.x.device)
+
     def read_settings(self, x: Any) -> Tensor:
         """New settings as (n, d), in the order of the controls. One setting may come as a plain row."""
         d = len(self.controls)

@@ -20,6 +20,8 @@ from .space import ParameterSpace
 
 __all__ = ["Problem", "check_enough", "check_seed", "pose", "settle_domain"]
 
+_SKETCH = 1024
+
 
 class Problem(nn.Module):
     """Simulator outputs are (B, points, k) here, in units of each response's scale."""
@@ -45,6 +47,12 @@ class Problem(nn.Module):
         other._modules = dict(self._modules)
         other._place(quadrature)
         return other
+
+    def sketch(self) -> Problem | None:
+        """If the data are many, the problem on a share of them: enough to tell where the basins are."""
+        if len(self.data.settings) <= 4 * _SKETCH * len(self.data.scale):
+            return None
+        return Problem(self.simulator, self.data.subset(_SKETCH), self.axes, self.quadrature)
 
     def residuals(self, values: Tensor) -> list[Tensor]:
         """For each response, measured less simulated (..., m), from ``values`` that begin with the settings."""

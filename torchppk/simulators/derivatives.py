@@ -135,7 +135,8 @@ def _curvature_agrees(function: Function, point: Tensor, jacobian: Tensor, agree
     direction = torch.where(unit > 0.5, -direction, direction)
     for step in (1e-5, 1e-3, 1e-7):
         bend = (by_autograd(function, unit + step * direction)[1] - slope) / step
-        (pulled,) = torch.autograd.grad(jacobian, point, bend, retain_graph=True, materialize_grads=True)
+        total = (jacobian * bend).sum() + 0 * point.sum()  # a linear simulator's Jacobian has no graph
+        (pulled,) = torch.autograd.grad(total, point, retain_graph=True)
         expected = bend.square().sum((1, 2, 3))
         error = ((pulled * direction).sum(-1) - expected).abs()
         agrees = agrees | (error <= 0.05 * expected + 1e-6 * slope.square().sum((1, 2, 3)))

@@ -1,0 +1,236 @@
+"""Speed, as ratios to a baseline timed in the same process. Run it while the machine is otherwise idle."""
+
+from __future__ import annotations
+
+import multiprocessing
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gpytorch
+import numpy as np
+import pandas as pd
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+import torchppk
+
+from .harness import Study, options
+from .problems import PARK, WIDE, borehole
+from .spot_weld import BOUNDS, CONTROLS, DOMAIN, read_welds
+
+Row = tuple[str, float, float, str]
+"""The work, its seconds, the baseline's seconds, and the target or a remark."""
+
+
+class StockGP(gpytorch.models.ExactGP):
+    def __init__(self, x: Tensor, y: Tensor) -> None:
+        super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+        self.mean_module = gpytorch.means.ConstantMean()
+        self.covar_module = gpytorch.kernels.ScaleKernel(
+            gpytorch.kernels.MaternKernel(2.5, ard_num_dims=x.shape[1])
+        )
+
+    def forward(self, x: Tensor) -> Any:
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+def stock_fit(x: Tensor, y: Tensor, steps: int) -> None:
+    y = (y - y.mean()) / y.std()
+    model = StockGP(x, y).to(x)
+    objective = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.1)
+    with gpytorch.settings.max_cholesky_size(10**6), gpytorch.settings.fast_computations(False, False, False):
+        for _ in range(steps):
+            optimizer.zero_grad()
+            (-objective(model(x), y)).backward()
+            optimizer.step()
+
+
+def dense_losses(
+    x: Tensor, y: Tensor, thetas: Tensor, kernel: Any, lam: float, rule: torchppk.Quadrature
+) -> Tensor:
+    """The PK loss by a Cholesky factorisation for each θ. The kernel matrices are computed once."""
+    nodes, weights = rule.nodes.to(x), rule.weights.to(x)
+    ridge = len(x) * lam * torch.eye(len(x)).to(x)
+    own, cross, inner = kernel(x).to_dense() + ridge, kernel(x, nodes).to_dense(), kernel(nodes).to_dense()
+    values = []
+    for theta in thetas:
+        g, at_data = (torch.func.jacfwd(partial(PARK.simulator, points))(theta) for points in (nodes, x))
+        loads = weights[:, None] * g
+        a, h, r = at_data @ torch.linalg.inv(g.T @ loads), cross @ loads, y - PARK.simulator(x, theta)
+        matrix = torch.addmm(
+            own, torch.cat([a @ (loads.T @ inner @ loads) - h, -a], 1), torch.cat([a, h], 1).T
+        )
+        values.append(
+            lam
+            * torch.linalg.solve_triangular(torch.linalg.cholesky(matrix), r[:, None], upper=False)
+            .square()
+            .sum()
+        )
+    return torch.stack(values)
+
+
+def largest_run(n: int, device: str) -> float:
+    """The peak memory in GB of a process that calibrates ``n`` points."""
+    PARK.calibrate(n, 0, device=device).interval()
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+class Bench:
+    def __init__(self, device: str, quick: bool) -> None:
+        self.device, self.quick, self.steps = device, quick, 2 if quick else 100
+
+    def time(self, work: Callable[[], Any]) -> float:
+        start = time.perf_counter()
+        work()
+        if self.device.startswith("cuda"):
+            torch.cuda.synchronize()
+        return time.perf_counter() - start
+
+    def median(self, repeats: int, *works: Callable[[int], Any]) -> list[float]:
+        """Each work takes a seed. They take turns, so that a change in the machine's speed hits them all."""
+        rounds = [
+            [self.time(partial(work, seed)) for work in works] for seed in range(1 if self.quick else repeats)
+        ]
+        return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+    def sample(self, n: int, seed: int = 0) -> tuple[Tensor, Tensor]:
+        x, y = PARK.sample(n, seed)
+        return x.to(self.device), y.to(self.device)
+
+    def calibration(self, n: int, repeats: int, target: float) -> Iterator[Row]:
+        fits = []
+        ours, interval, stock = self.median(
+            repeats,
+            lambda seed: fits.append(PARK.calibrate(n, seed, device=self.device)),
+            lambda _: fits[-1].interval(),
+            lambda seed: stock_fit(*self.sample(n, seed), self.steps),
+        )
+        yield f"calibrate, n = {n:,}, against a stock GP", ours, stock, f"at most {target}"
+        yield f"interval, n = {n:,}, against that calibrate", interval, ours, "at most 3"
+
+    def batch(self, n: int, count: int) -> Iterator[Row]:
+        (x, y), kernel = self.sample(n), torchppk.MaternKernel(2.5).to(self.device, torch.float64)
+        rule, thetas = (
+            torchppk.Quadrature.gauss(PARK.domain, 5),
+            10 * torch.from_numpy(qmc.Sobol(2, rng=0).random(count)).to(x) - 5,
+        )
+        loss = torchppk.PPKLoss(PARK.simulator, x, y, PARK.bounds, kernel=kernel, lam=1e-4, quadrature=rule)
+        with torch.no_grad():
+            ours, dense = self.median(
+                3, lambda _: loss(thetas), lambda _: dense_losses(x, y, thetas, kernel, 1e-4, rule)
+            )
+        yield f"the loss at {count} θ, n = {n:,}, against dense Cholesky", ours, dense, "at most 0.02"
+
+    def large(self, n: int) -> Iterator[Row]:
+        works = [partial(PARK.calibrate, size, device=self.device) for size in (n, n // 10)]
+        ours, tenth = self.median(3, *works)
+        remark = "at most 12"
+        if not self.quick:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                remark += f"; peak memory {pool.submit(largest_run, n, self.device).result():.2f} GB, under 4"
+        yield f"calibrate, n = {n:,}, against n = {n // 10:,}", ours, tenth, remark
+
+    def emulator(self, runs: int, baseline: bool) -> Iterator[Row]:
+        x, test = (
+            torch.from_numpy(qmc.LatinHypercube(8, rng=m).random(m)).to(self.device) for m in (runs, 1000)
+        )
+        y, made = borehole(x), []
+        works: list[Callable[[int], Any]] = [
+            lambda _: made.append(torchppk.GPEmulator.fit(x[:, :4], x[:, 4:], y))
+        ]
+        ours, stock = [*self.median(3, *works, *[lambda _: stock_fit(x, y, self.steps)] * baseline), np.nan][
+            :2
+        ]
+        rmse = (made[0].predict(test[:, :4], test[:, 4:]).mean - borehole(test)).square().mean().sqrt()
+        yield (
+            f"emulator, {runs:,} borehole runs" + ", against a stock GP" * baseline,
+            ours,
+            stock,
+            "at most 0.5; " * baseline + f"RMSE {rmse:.2g}",
+        )
+
+    def wide(self, n: int) -> Iterator[Row]:
+        fits = []
+        ours, interval = self.median(
+            3, lambda s: fits.append(WIDE.calibrate(n, s, device=self.device)), lambda _: fits[-1].interval()
+        )
+        yield (
+            f"calibrate, q = 10, d = 8, n = {n}",
+            ours,
+            np.nan,
+            f"largest error {(fits[0].theta.cpu() - WIDE.theta).abs().max():.2g}",
+        )
+        yield "its interval, against that calibrate", interval, ours, ""
+
+    def spot_weld(self, folder: Path) -> Iterator[Row]:
+        (field, runs), found = read_welds(folder), {}
+
+        def ours(seed: int) -> None:
+            emulator = torchppk.GPEmulator.fit(
+                runs[CONTROLS], runs[["tuning"]], runs["diameter"], device=self.device
+            )
+            fit = torchppk.calibrate(
+                emulator,
+                field[CONTROLS],
+                field["diameter"],
+                BOUNDS,
+                DOMAIN,
+                seed=seed,
+                device=self.device,
+                progress=False,
+            )
+            found["ours"] = fit.theta.tolist() + fit.interval()[0].tolist()
+
+        def theirs(seed: int) -> None:
+            from .peers import surmise_spot_weld
+
+            found["surmise"] = np.quantile(surmise_spot_weld(field, runs, seed), [0.5, 0.025, 0.975])
+
+        seconds = self.median(3, ours, theirs)
+        remark = "; ".join(
+            "{}: {:.2f} ({:.2f} to {:.2f})".format(name, *values) for name, values in found.items()
+        )
+        yield "spot weld: emulator, θ and interval, against surmise", seconds[0], seconds[1], remark
+
+    def rows(self, welds: Path | None) -> Iterator[Row]:
+        quick = self.quick
+        PARK.calibrate(20, 0, device=self.device).interval()  # the first call of anything loads code
+        stock_fit(*self.sample(20), 2)
+        yield from self.calibration(30 if quick else 100, 15, 0.75)
+        yield from self.batch(*((50, 8) if quick else (1000, 256)))
+        yield from self.emulator(40 if quick else 400, baseline=True)
+        yield from self.large(300 if quick else 100_000)
+        if not quick:
+            yield from self.calibration(1000, 3, 0.2)
+            yield from self.emulator(2000, baseline=False)
+            yield from self.wide(200)
+        if welds:
+            yield from self.spot_weld(welds)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = options(__doc__)
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument(
+        "--welds", type=Path, help="the folder of the spot-weld tables, to time surmise on them"
+    )
+    arguments = parser.parse_args(argv)
+    study = Study("benchmark", arguments)
+    rows = Bench(arguments.device, arguments.quick).rows(arguments.welds)
+    table = pd.DataFrame(rows, columns=["work", "seconds", "baseline", "target, remarks"])
+    table.insert(3, "ratio", table["seconds"] / table["baseline"])
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {arguments.device}")
+    study.table("times", table)
+
+
+if __name__ == "__main__":
+    main()

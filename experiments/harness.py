@@ -1,0 +1,81 @@
+"""What the studies share: their options, seeded replications on several cores, and their output."""
+
+from __future__ import annotations
+
+import argparse
+import multiprocessing
+import os
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+from matplotlib.figure import Figure
+
+import torchppk
+
+
+def options(doc: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=doc)
+    parser.add_argument("--quick", action="store_true", help="a few small cases, to check that it runs")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="default: results/")
+    parser.add_argument("--workers", type=int, help="processes (default: one a core)")
+    return parser
+
+
+def _quieten() -> None:
+    warnings.simplefilter("ignore", torchppk.CalibrationWarning)
+
+
+def _start_worker() -> None:
+    torch.set_num_threads(1)
+    _quieten()
+
+
+class Study:
+    """Writes NAME-*.csv and NAME-*.png into the output folder, and prints each table as Markdown."""
+
+    def __init__(self, name: str, arguments: argparse.Namespace) -> None:
+        self.name, self.quick, self.folder = name, arguments.quick, arguments.out
+        self.workers = arguments.workers or (1 if self.quick else os.cpu_count())
+        self.folder.mkdir(parents=True, exist_ok=True)
+        _quieten()
+
+    def collect(
+        self, function: Callable[..., list[dict[str, Any]]], cases: Iterable[Sequence[Any]]
+    ) -> pd.DataFrame:
+        """The rows that ``function(*case)`` gives, for all the cases."""
+        columns = list(zip(*cases, strict=True))
+        if self.workers == 1:
+            results = list(map(function, *columns))
+        else:
+            with ProcessPoolExecutor(
+                self.workers, multiprocessing.get_context("spawn"), _start_worker
+            ) as pool:
+                results = list(pool.map(function, *columns, chunksize=2))
+        return pd.DataFrame([row for rows in results for row in rows])
+
+    def table(self, title: str, frame: pd.DataFrame) -> None:
+        frame = frame.reset_index(drop=frame.index.names == [None])
+        frame.to_csv(self.folder / f"{self.name}-{title}.csv", index=False)
+        cells = [
+            [f"{v:.3g}" if isinstance(v, float) else str(v) for v in row]
+            for row in frame.itertuples(index=False)
+        ]
+        rows = [list(map(str, frame.columns)), ["---"] * frame.shape[1], *cells]
+        print(f"\n{self.name}: {title}\n", *(f"| {' | '.join(row)} |" for row in rows), sep="\n", flush=True)
+
+    def save(self, title: str, figure: Figure) -> None:
+        figure.savefig(self.folder / f"{self.name}-{title}.png", dpi=130)
+
+
+def panels(rows: int, columns: int) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(4.2 * columns, 3.2 * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def rms(values: pd.Series) -> float:
+    return float((values**2).mean() ** 0.5)
