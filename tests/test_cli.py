@@ -126,7 +126,7 @@ def test_a_program_with_a_budget(cli, folder):
         "--program",
         f"'{sys.executable}' -S solver.py {{time}} {{rate}}",
         "--budget",
-        14,
+        18,
         "--journal",
         "runs.jsonl",
         "--workers",
@@ -134,7 +134,7 @@ def test_a_program_with_a_budget(cli, folder):
     ]
     result = json.loads(cli(*FUNCTION[:2], *FUNCTION[4:], *program, "--json")[1])
     close(result["theta"]["rate"], 0.7, rtol=0.03)
-    assert result["runs"]["finished"] == 14
+    assert result["runs"]["finished"] == 18
 
 
 @pytest.mark.parametrize(

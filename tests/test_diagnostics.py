@@ -38,7 +38,7 @@ def test_parameters_that_cannot_be_told_apart(join):
     x, y = decay_data()
     bounds = {"rate": (0.1, 3), "mass": (1, 4), "gain": (1, 4)}
     fit = torchppk.calibrate(lambda x, t: join(t[1], t[2]) * torch.exp(-t[0] * x[:, 0]), x, y, bounds)
-    assert said(fit, "cannot tell mass and gain apart") and not said(fit, "rate")
+    assert said(fit, "cannot tell mass and gain apart") and not said(fit, " rate")
     close([fit.theta[0], join(fit.theta[1], fit.theta[2])], TRUTH, rtol=0.02)
     close(fit.predict(x).mean, decay(x, TRUTH), atol=0.05)
     widths = fit.interval().diff()[:, 0]
@@ -65,10 +65,10 @@ def test_a_rule_that_is_too_coarse_is_reported_and_kept():
 
 def test_the_default_rule_is_refined():
     def reality(x):
-        return x[:, 0] + 0.5 * torch.exp(-(((x[:, 0] - 0.4) / 0.01) ** 2))
+        return x[:, 0] + 0.5 * torch.exp(-(((x[:, 0] - 0.4) / 0.02) ** 2))
 
     def simulator(x, theta):
-        return x[:, 0] + theta[0] * torch.exp(-(((x[:, 0] - 0.4) / 0.003) ** 2))
+        return x[:, 0] + theta[0] * torch.exp(-(((x[:, 0] - 0.4) / 0.006) ** 2))
 
     x = torch.linspace(0, 1, 400).double()[:, None]
     fit = torchppk.calibrate(simulator, x, reality(x), [(0, 2)], noise=0.002)
@@ -91,7 +91,7 @@ def test_a_search_that_stops_early():
 
 def test_a_simulator_that_mixes_rows():
     x, y = decay_data()
-    fit = torchppk.calibrate(lambda x, t: t[0] * torch.ones_like(x[:, 0]).cumsum(0), x, y, [(0, 1)])
+    fit = torchppk.calibrate(lambda x, t: t[0] * torch.ones_like(x[:, 0]).cumsum(0), x, y, [(0.05, 1)])
     assert said(fit, "depends on which other settings")
 
 

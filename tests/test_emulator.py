@@ -111,7 +111,7 @@ def test_named_columns_are_matched_whatever_their_order():
         named, *EXACT.sample(30, 0), {"rate": (0.1, 2.9), "scale": (1.1, 9.9)}, EXACT.domain
     )
     assert fit.names == ["rate", "scale"]
-    close(fit.theta, EXACT.calibrate(30, 0).theta, rtol=0.02)
+    close(fit.theta, EXACT.calibrate(30, 0, simulator=plain).theta, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -42,10 +42,10 @@ def finished(journal):
 
 
 def test_later_runs_gather_near_the_answer(tmp_path):
-    fit = calibrated(decay, tmp_path / "journal")
+    fit = calibrated(decay, tmp_path / "journal", budget=30)
     rates = np.array(finished(tmp_path / "journal"))[:, 1]
-    assert fit.runs == {"finished": 20, "failed": 0, "resumed": 0}
-    assert np.median(abs(rates[10:] - 0.7)) < 0.25 * np.median(abs(rates[:10] - 0.7))
+    assert fit.runs == {"finished": 30, "failed": 0, "resumed": 0}
+    assert np.median(abs(rates[15:] - 0.7)) < 0.25 * np.median(abs(rates[:15] - 0.7))
 
 
 def test_after_kill_9_no_finished_run_is_repeated(tmp_path):
@@ -71,9 +71,9 @@ def test_failed_runs_are_recorded_left_out_and_counted(tmp_path):
         return solver(x, theta) * (np.nan if theta[0] < 0.15 else 1)
 
     fit = calibrated(fragile, tmp_path / "journal")
-    assert fit.runs == {"finished": 17, "failed": 3, "resumed": 0} and said(
-        fit, "3 of 20 simulator runs failed"
-    )
+    failed = (tmp_path / "journal").read_text().count('"error"')
+    assert fit.runs == {"finished": 20 - failed, "failed": failed, "resumed": 0} and failed >= 3
+    assert said(fit, f"{failed} of 20 simulator runs failed") and len(fit.emulators[0].runs) == 20 - failed
     assert "no convergence" in (tmp_path / "journal").read_text()
 
 

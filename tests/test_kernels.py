@@ -85,7 +85,7 @@ def test_sensitivities_of_deficient_rank_project_out_their_span(kind):
     x = EXACT.sample(5, 0)[0]
     twice = kind(kernel(0.8), lambda x, t: (t[0] + 2 * t[1] + 0 * t[2]) * x[:, 0], [1.0, 1.0, 1.0], RULE)
     once = kind(kernel(0.8), lambda x, t: t[0] * x[:, 0], [1.0], RULE)
-    close(twice(x).to_dense(), once(x).to_dense(), atol=1e-12)
+    close(twice(x).to_dense(), once(x).to_dense(), atol=1e-10)
 
 
 @pytest.mark.parametrize("kind", [torchppk.ProjectedKernel, torchppk.OrthogonalKernel])

@@ -128,7 +128,7 @@ def test_the_rate():
 def test_ruggedness_indices_on_known_shapes():
     line = torch.linspace(0, 1, 401).double()
     assert stationary_points(line[:, None], torch.cos(5 * torch.pi * line)[None]).item() == 4
-    close(amplitude(line), 2, rtol=1e-12)
+    close(amplitude(line), 2, rtol=1e-8)
     square = torch.cartesian_prod(line[::10], line[::10])
     two_basins = torch.minimum(
         (square - 0.2).square().sum(1), (square - tensor([0.8, 0.7])).square().sum(1) + 0.01

@@ -104,6 +104,13 @@ def test_the_form_does_not_change_theta(reference, simulator, derivatives):
     assert fit.warnings == []
 
 
+def test_a_linear_simulator_keeps_autograd():
+    assert (
+        torchppk.calibrate(lambda x, t: t[0] + t[1] * x[:, 0], X, Y, [(0, 9), (-5, 5)]).derivatives
+        == "autograd"
+    )
+
+
 def test_the_users_module_is_left_alone():
     module = Float32()
     torchppk.calibrate(module, X, Y, BOUNDS)

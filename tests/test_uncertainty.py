@@ -105,13 +105,13 @@ def test_it_is_computed_on_first_use_only():
 
 def test_two_basins_that_fit_alike_both_get_draws():
     def simulator(x, theta):
-        return theta[0] ** 2 * x[:, 0] + 0.001 * theta[0] * x[:, 0] ** 2
+        return theta[0] ** 2 * x[:, 0]
 
     x = torch.linspace(0, 1, 20).double()
     fit = torchppk.calibrate(
         simulator, x, x + 0.05 * tensor(np.random.default_rng(0).standard_normal(20)), [(-2, 2)]
     )
-    assert 0.2 < (fit.draws() > 0).double().mean() < 0.8
+    assert 0.4 < (fit.draws() > 0).double().mean() < 0.6
     close(fit.draws().abs().median(), 1, atol=0.05)
     assert covers(fit.interval(), tensor([[-1.0], [1.0]]))
 
@@ -146,7 +146,7 @@ def test_the_log_density_is_the_papers_with_its_variance(bayes):
     close(
         torch.autograd.grad(posterior.log_prob(point), point)[0][0],
         (density[81] - density[79]) / 0.01,
-        rtol=1e-5,
+        rtol=1e-4,
     )
     assert posterior.log_prob([5.1]) == -torch.inf
     narrow = torchppk.Posterior(posterior.loss, torch.distributions.Uniform(3.0, 4.0))

@@ -7,10 +7,13 @@ from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
+import torch
 from scipy import optimize
-from scipy.stats import qmc
 
 from ..files.tables import csv_text, write_csv
+from ..problem.domain import Axis
+from ..problem.space import ParameterSpace
+from ..runs.design import space_filling
 from . import calibrate
 from .arguments import parse
 from .common import say
@@ -18,7 +21,7 @@ from .common import say
 __all__ = ["run"]
 
 _GRAVITY = 9.81
-_TIMES, _DRAGS = (0.5, 6.0), (0.05, 1.0)
+_TIMES, _DRAGS = (0.5, 6.0), (0.2, 0.9)
 
 
 def _reality(time: np.ndarray) -> np.ndarray:
@@ -41,10 +44,8 @@ def _tables() -> dict[str, dict[str, list[float]]]:
     rng = np.random.default_rng(0)
     time = np.repeat(np.linspace(*_TIMES, 12), 2)
     speed = _reality(time) + 0.3 * rng.standard_normal(len(time))
-    unit = (
-        qmc.LatinHypercube(2, scramble=False, optimization="random-cd", rng=rng).random(40) * 40 - 0.5
-    ) / 39
-    times, drags = qmc.scale(unit.clip(0, 1), *zip(_TIMES, _DRAGS, strict=True)).round(3).T
+    space = ParameterSpace([_DRAGS], torch.device("cpu"))
+    times, drags = space_filling(60, [Axis(*_TIMES)], space, 0).numpy().round(3).T
     return {
         "field.csv": {"time": time.tolist(), "speed": speed.round(2).tolist()},
         "runs.csv": {

@@ -140,15 +140,13 @@ def _find_header(grid: Grid, wanted: Sequence[str], source: str) -> int:
     return -best[1]
 
 
-def _is_remark(row: list[Any]) -> bool:
-    """A comment, a footnote, a row of totals, or the header again."""
-    cells = [cell for cell in row if cell != ""]
-    first = cells[0] if isinstance(cells[0], str) else ""
-    return (
-        (first.startswith("#") and not is_missing(first) and not first[1:].isdigit())
-        or fold(first).rstrip(":") in _SUMMARIES
-        or not any(looks_numeric(cell) or is_missing(cell) for cell in cells)
-    )
+def _is_remark(row: list[Any], numeric: list[bool]) -> bool:
+    """A comment, a row of totals, or text alone in ``numeric`` columns: a footnote, units, the header again."""
+    first = next(str(cell) for cell in row if cell != "")
+    if re.match(r"#(?!\d+$|N/A|[A-Z/0]+[!?])", first) or fold(first).rstrip(":") in _SUMMARIES:
+        return True
+    misplaced = any(wanted and not is_missing(cell) for cell, wanted in zip(row, numeric, strict=False))
+    return misplaced and not any(map(looks_numeric, row))
 
 
 def read_table(source: str, wanted: Sequence[str] = ()) -> Table:
@@ -162,8 +160,11 @@ def read_table(source: str, wanted: Sequence[str] = ()) -> Table:
         names[1:] if names[0] == "#" and len(names) > max((len(row) for _, row in body), default=0) else names
     )
     names[0] = names[0].lstrip("# ") or names[0]
-    remarks = [line for line, row in body if _is_remark(row)]
-    body = [(line, row) for line, row in body if line not in set(remarks)] if remarks else body
+    sample = [row for _, row in body[:100]]
+    numeric = [any(i < len(row) and looks_numeric(row[i]) for row in sample) for i in range(len(names))]
+    remarks = [line for line, row in body if _is_remark(row, numeric)]
+    skipped = set(remarks)
+    body = [(line, row) for line, row in body if line not in skipped]
     if not body:
         raise ValueError(f"{source} has a header but no rows of numbers.")
     if all(len(row) == len(names) + 1 and row[-1] != "" for _, row in body) and len(

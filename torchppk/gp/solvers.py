@@ -87,7 +87,7 @@ class LowRankSolver(Solver):
         super().__init__()
         self.covariance = covariance
         # What is left of K is treated as noise. It must be a small share of the noise, and fall with m.
-        enough = float(noise.median()) / len(x) ** 0.5
+        enough = float(noise.median()) / (8 * len(x) ** 0.5)
         inducing, factor = _pivoted_cholesky(covariance, x, enough, min(_MAX_RANK, _MAX_FEATURES // len(x)))
         self.rank = len(inducing)
         self.register_buffer("inducing", inducing)

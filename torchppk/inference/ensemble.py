@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchppk_emulators.chunks import by_rows
+from torchppk_emulators.inputs import like
 from torchppk_emulators.optimize import Minima, box_step
 
 from ..losses.search import descend
@@ -18,8 +19,15 @@ from .realities import Realities, spanning_directions
 __all__ = ["Ensemble"]
 
 _CANDIDATES = 160
+_BASINS = 4
 _PROBES = 16
 _LINEAR_ENOUGH = 0.1  # the error allowed in a linearised draw, in standard deviations
+
+
+def _newton(unit: Tensor, gradient: Tensor, hessian: Tensor) -> Tensor:
+    return box_step(
+        gradient, hessian.expand(len(unit), -1, -1), -unit, 1 - unit, passes=min(unit.shape[1] + 1, 4)
+    )
 
 
 class Ensemble:
@@ -40,24 +48,36 @@ class Ensemble:
         self.error = error = EmulatorError(problem, count, rng)
         self.draws = torch.arange(count, device=candidates.device)
 
-        # Each draw's loss at each candidate, and at its linearised minimum, less that at the centre.
+        # Each draw's loss at each candidate, less that at the centre.
         gains = problem.squared_norm(changes) - 2 * self.realities.products(changes, local.values)
         delta = surface.reality - local.values
         gains += error.on_loss(candidates, delta - changes) - error.on_loss(local.unit[None], delta[None])
-        gradient = -2 * self.realities.products(local.jacobian.permute(2, 0, 1), local.values)
-        gradient += local.emulator_gradients(error)
-        step = self._newton(local.unit.expand_as(gradient), gradient)
-        self.unit = (local.unit + step).clamp(0, 1)
-        promised = (step * (gradient + step @ local.hessian / 2)).sum(1)
 
-        best = gains.min(1)
-        elsewhere = self.draws[best.values < promised - 1e-9 * promised.abs()]
-        if error.paths or local.on_ridge.any() or not self._is_linear(step):
+        # Each draw goes to the basin where its linearised minimum is lowest. A tie is settled by lot.
+        rivals = [] if local.on_ridge.any() else [Local(surface, unit) for unit in basins[1:_BASINS]]
+        steps, drops = (
+            torch.stack(part, 1) for part in zip(*map(self._linearise, [local, *rivals]), strict=True)
+        )
+        lot = 1 + 1e-3 * like(rng.random(drops.shape), drops)
+        promised, basin = (gains[:, : drops.shape[1]] + drops * lot).min(1)
+        self.unit = (basins[basin] + steps[self.draws, basin]).clamp(0, 1)
+        self._typical = float(drops[:, 0].abs().median())
+
+        best, centre = gains.min(1), (local.unit + steps[:, 0]).clamp(0, 1)
+        elsewhere = self.draws[(best.values < promised - 1e-3 * promised.abs()) | (basin > 0)]
+        if error.paths or local.on_ridge.any() or not self._is_linear(centre):
             self._improve(self.draws, self.unit, candidates[best.indices])
         elif len(elsewhere):
             self._improve(elsewhere, self.unit[elsewhere], candidates[best.indices[elsewhere]])
         if local.on_ridge.any():
             self._scatter(rng)
+
+    def _linearise(self, local: Local) -> tuple[Tensor, Tensor]:
+        """Each draw's Newton step from this basin's minimum, and the change in its loss."""
+        gradient = -2 * self.realities.products(local.jacobian.permute(2, 0, 1), local.values)
+        gradient += local.emulator_gradients(self.error)
+        step = _newton(local.unit.expand_as(gradient), gradient, local.hessian)
+        return step, (step * (gradient + step @ local.hessian / 2)).sum(1)
 
     def _loss(self, unit: Tensor, draws: Tensor) -> Tensor:
         values = self.error.add(self.problem.at_nodes(unit), unit, draws, self.error.on_nodes)
@@ -70,30 +90,25 @@ class Ensemble:
     def _values(self, unit: Tensor, draws: Tensor) -> Tensor:
         return by_rows(self._loss, unit, draws, width=self._width).nan_to_num(torch.inf)
 
-    def _newton(self, unit: Tensor, gradient: Tensor) -> Tensor:
-        hessian = self.local.hessian.expand(len(unit), -1, -1)
-        return box_step(gradient, hessian, -unit, 1 - unit, passes=min(unit.shape[1] + 1, 4))
-
-    def _is_linear(self, step: Tensor) -> bool:
+    def _is_linear(self, linearised: Tensor) -> bool:
         """Whether draws out to the far tail are nearly at their true minima."""
+        step = linearised - self.local.unit
         order = (step @ self.local.hessian * step).sum(1).argsort(descending=True)
         probes = order[len(order) // 100 : len(order) // 5][:: len(order) // (5 * _PROBES)]
         with torch.enable_grad():
-            unit = self.unit[probes].requires_grad_()
+            unit = linearised[probes].requires_grad_()
             (gradient,) = torch.autograd.grad(self._loss(unit, probes).sum(), unit)
-        missed = self._newton(unit.detach(), gradient).abs()
+        missed = _newton(unit.detach(), gradient, self.local.hessian).abs()
         return bool(gradient.isfinite().all() and (missed <= _LINEAR_ENOUGH * step.std(0) + 1e-12).all())
 
     def _descend(self, draws: Tensor, start: Tensor) -> Minima:
-        shifts = self.unit - self.local.unit
-        typical = float((shifts @ self.local.hessian * shifts).sum(1).median())
         return descend(
             lambda unit, rows: self._loss(unit, draws[rows]),
             start,
             self.local.hessian,
             self._width,
             radius=0.1,
-            atol=1e-3 * typical / len(self.local.unit),
+            atol=2e-3 * self._typical / len(self.local.unit),
             iterations=40,
         )
 
@@ -106,10 +121,8 @@ class Ensemble:
         """On a ridge every point fits equally well, so reach it from random starts."""
         start = torch.where(self.local.on_ridge, self.unit.new_tensor(rng.random(self.unit.shape)), self.unit)
         found, reached = self._descend(self.draws, start), self._values(self.unit, self.draws)
-        slack = (self._values(self.local.unit.expand_as(start), self.draws) - reached).abs().median()
-        self.unit = torch.where(
-            (found.value <= reached + 0.1 * slack + 1e-20)[:, None], found.point, self.unit
-        )
+        as_good = found.value <= reached + 0.1 * self._typical + 1e-20
+        self.unit = torch.where(as_good[:, None], found.point, self.unit)
 
     def simulated(self, x: Tensor) -> Tensor:
         """(count, n, k): the true simulator at ``x`` and θ*, as each draw has it."""
