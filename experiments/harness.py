@@ -79,3 +79,27 @@ def panels(rows: int, columns: int) -> tuple[Figure, Any]:
 
 def rms(values: pd.Series) -> float:
     return float((values**2).mean() ** 0.5)
+
+
+def spread_table(results: pd.DataFrame, truth: dict[str, float]) -> pd.DataFrame:
+    """The Euclidean bias and standard deviation of the columns in ``truth``, by method and n."""
+    errors = (results.set_index(["method", "n"])[list(truth)] - pd.Series(truth)).groupby(
+        ["method", "n"], sort=False
+    )
+    table = pd.DataFrame({"bias": (errors.mean() ** 2).sum(axis=1), "sd": errors.var().sum(axis=1)}) ** 0.5
+    wide = table.unstack("n", sort=False).swaplevel(axis=1).sort_index(axis=1)
+    return wide.set_axis([f"{name}, n = {n}" for n, name in wide.columns], axis=1)
+
+
+def box_plots(results: pd.DataFrame, truth: dict[str, float]) -> Figure:
+    """The errors of each method, on an axis that is linear near 0 and logarithmic beyond."""
+    figure, axes = panels(len(truth), results["n"].nunique())
+    for row, (name, value) in zip(axes, truth.items(), strict=True):
+        for ax, (n, part) in zip(row, results.groupby("n"), strict=True):
+            errors = dict(list((part[name] - value).groupby(part["method"], sort=False)))
+            ax.boxplot(list(errors.values()), tick_labels=list(errors), flierprops={"markersize": 2})
+            ax.set_yscale("symlog", linthresh=2 * min(error.abs().median() for error in errors.values()))
+            ax.axhline(0, color="grey", linewidth=0.6)
+            ax.tick_params("x", labelrotation=90, labelsize="small")
+            ax.set(title=f"n = {n}", ylabel=f"error in {name}")
+    return figure

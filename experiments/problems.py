@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -159,7 +159,33 @@ WIDE = Problem(
     0.05,
 )
 
-PROBLEMS = {problem.name: problem for problem in (WAVE, PARK, TUO_WU, LINE, EXACT, WIDE)}
+RIPPLE = Problem(
+    "ripple",
+    lambda x: torch.sin(17 * x[:, 0]) + 0.3 * x[:, 0],
+    lambda x, theta: torch.sin(theta[0] * x[:, 0]),
+    [(0, 3)],
+    [(1, 40)],
+    0.1,
+)
+SATURATION = Problem(
+    "saturation",
+    lambda x: 3 * x[:, 0] / (0.4 + x[:, 0]) + 0.1 * x[:, 0],
+    lambda x, theta: theta[0] * x[:, 0] / (theta[1] + x[:, 0]),
+    [(0, 5)],
+    [(0, 10), (0.01, 5)],
+    0.05,
+)
+PLANE = Problem(
+    "plane",
+    lambda x: torch.exp(x[:, 0] * x[:, 1]) + 0.3 * torch.sin(5 * x[:, 0]) + x[:, 1] ** 2,
+    lambda x, theta: theta[0] * x[:, 0] + torch.exp(theta[1] * x[:, 1]),
+    [(0, 1)] * 2,
+    [(-2, 3)] * 2,
+    0.05,
+)
+LOUD = replace(LINE, name="loud", sigma=0.3)
+
+PROBLEMS = {p.name: p for p in (WAVE, PARK, TUO_WU, LINE, EXACT, WIDE, RIPPLE, SATURATION, PLANE, LOUD)}
 
 BENCHMARK = [
     (name, n)

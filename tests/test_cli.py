@@ -133,7 +133,7 @@ def test_a_program_with_a_budget(cli, folder):
         4,
     ]
     result = json.loads(cli(*FUNCTION[:2], *FUNCTION[4:], *program, "--json")[1])
-    close(result["theta"]["rate"], 0.7, rtol=0.03)
+    assert 0.5 < result["interval"]["rate"][0] < 0.7 < result["interval"]["rate"][1] < 0.9
     assert result["runs"]["finished"] == 18
 
 

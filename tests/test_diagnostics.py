@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchppk
-from experiments.problems import EXACT, LINE, PARK, TUO_WU, WAVE
+from experiments.problems import EXACT, LINE, PARK, RIPPLE, TUO_WU, WAVE
 
 from .helpers import BOUNDS, TRUTH, close, covers, decay, decay_data, said, tensor
 
@@ -101,3 +101,10 @@ def test_data_without_noise():
     close(fit.theta, TRUTH, rtol=1e-6)
     close(fit.interval(), tensor([[0.7] * 2, [5.0] * 2]), rtol=1e-4)
     assert fit.warnings == []
+
+
+def test_a_kernel_too_smooth_for_g_is_made_up_for_or_reported(wave_fit):
+    default, forced = (RIPPLE.calibrate(800, 0, penalty=penalty) for penalty in (None, "smoothed"))
+    assert default.penalty == "direct" and default.warnings == [] and wave_fit.penalty == "smoothed"
+    close(default.theta, RIPPLE.theta, atol=0.008)
+    assert abs(forced.theta - RIPPLE.theta) > 0.015 and said(forced, "biased")

@@ -3,6 +3,7 @@ import copy
 import gpytorch
 import pytest
 import torch
+from scipy import optimize
 
 import torchppk
 from experiments.problems import EXACT, PARK, WAVE
@@ -41,6 +42,18 @@ def test_values_and_gradients_match_the_dense_formula(name, penalty, lam):
         rtol=1e-7,
         atol=1e-10,
     )
+
+
+def test_the_direct_penalty_is_the_distance_to_universal_kriging():
+    loss, dense, x, y, thetas = pair("exact", 1e-2, penalty="direct")
+    start = tensor(optimize.least_squares(lambda t: y - EXACT.simulator(x, tensor(t)), [1, 5], xtol=1e-14).x)
+    g, on_nodes = (oracle.sensitivities(EXACT.simulator, points, start) for points in (x, dense.nodes))
+    gram = dense.k(x, x) + 1e6 * g @ g.T + 0.18 * torch.eye(18)
+    correction = (dense.k(dense.nodes, x) + 1e6 * on_nodes @ g.T) @ torch.linalg.solve(
+        gram, y - EXACT.simulator(x, start)
+    )
+    delta = EXACT.simulator(dense.nodes, start) + correction - EXACT.simulator(dense.nodes, thetas[1])
+    close(loss(thetas[1]), dense.loss(x, y, thetas[1], 1e-2) + dense.w @ delta**2, rtol=1e-3)
 
 
 def test_pk_is_the_loss_without_its_penalty():

@@ -36,7 +36,7 @@ def calibrate(
     *,
     method: str = "ppk",
     eta: float | str = 1.0,
-    penalty: str = "smoothed",
+    penalty: str | None = None,
     kernel: Any = None,
     lam: float | str = "ml",
     nu: float = 2.5,
@@ -64,7 +64,7 @@ def calibrate(
             defaults to the box around ``x``.
         method: ``"ppk"``, ``"pk"``, ``"l2"``, ``"ls"``, ``"ko"`` or ``"sgp"``.
         eta: The weight of PPK's penalty, or ``"nlo"`` or ``"amp"`` for the paper's rule with that index.
-        penalty: ``"smoothed"``, or ``"projected"`` as the paper prints it.
+        penalty: ``"smoothed"``, ``"projected"`` or ``"direct"``: see :class:`PPKLoss`.
         kernel: A GPyTorch kernel for the discrepancy, used as given on ``x`` in its own units. By default
             a Matérn kernel is fitted.
         lam: λ, or its rule: ``"ml"`` (marginal likelihood), ``"gcv"``, ``"cv"`` or ``"rate"``.
@@ -87,7 +87,7 @@ def calibrate(
     """
     find_method(method)
     tuning, settings = Tuning(kernel, lam, nu, folds, beta, solver, seed), read_penalty(eta, penalty)
-    if method != "ppk" and (eta != 1 or penalty != "smoothed"):
+    if method != "ppk" and (eta != 1 or penalty not in (None, "smoothed")):
         raise ValueError(f"eta and penalty belong to method 'ppk', but the method is {method!r}.")
     if not isinstance(max_iterations, int) or max_iterations < 0:
         raise ValueError(

@@ -38,7 +38,7 @@ class Fit:
         names: The parameters' names.
         warnings: Reasons to doubt the result, as sentences.
         rivals: (r, q), the loss's other local minima, best first.
-        method, eta: As used.
+        method, eta, penalty: As used.
         lam, noise: For each response, λ and the standard deviation of one measurement.
         derivatives: ``"autograd"`` or ``"finite differences"``.
         runs: For an :class:`Expensive` simulator, the runs ``"finished"``, ``"failed"`` and ``"resumed"``.
@@ -50,7 +50,7 @@ class Fit:
         self.warnings, self.rivals = findings.warnings, findings.rivals
         self.method, self.eta, self.derivatives = findings.method, findings.eta, findings.derivatives
         self.lam, self.noise = like(findings.lam, self.theta), like(findings.noise, self.theta)
-        self.runs = findings.runs
+        self.penalty, self.runs = findings.penalty, findings.runs
 
     @property
     def _solution(self) -> Solution:

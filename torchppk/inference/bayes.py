@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -48,8 +47,7 @@ class Posterior:
         )
         if shape not in ((), (1,), (q,)):
             raise ValueError(f"prior must be of {q} value(s), like bounds, not of shape {shape}.")
-        typical = math.exp(np.mean([math.log(p.variance) for p in loss.model.priors]))
-        self._temperature = 2 * loss.model.lam * typical * loss.units
+        self._temperature = 2 * loss.model.lam * loss.model.typical * loss.units
 
     def _log_stretch(self, theta: Tensor) -> Tensor:
         """log |dθ / d unit|, up to a constant."""

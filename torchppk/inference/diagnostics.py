@@ -79,6 +79,17 @@ def _rivals(solution: Solution) -> Iterator[str]:
         )
 
 
+def _bias(solution: Solution) -> Iterator[str]:
+    local, gap = solution.local, (solution.unit - solution.basins[0]).abs()
+    off = (gap > 4 * local.standard_error + 1e-5) & ~local.on_bound
+    if solution.loss.targets_l2 and gap.max() < 0.05 and off.any() and not local.on_ridge.any():
+        yield (
+            f"The estimate of {_names(solution, off)} is more than 4 standard errors from the best fit to reality, "
+            f"{solution.model.problem.space.describe(solution.basins[0])}, so it is biased. Use method 'ppk' with "
+            "its default kernel, or with penalty='direct'."
+        )
+
+
 def _quadrature(solution: Solution) -> Iterator[str]:
     problem = solution.model.problem
     nodes = len(problem.quadrature.nodes)
@@ -142,5 +153,5 @@ def _simulator(solution: Solution) -> Iterator[str]:
 
 
 def diagnose(solution: Solution) -> list[str]:
-    checks = (_convergence, _simulator, _bounds, _identifiability, _rivals, _quadrature, _emulators)
+    checks = (_convergence, _simulator, _bounds, _identifiability, _rivals, _bias, _quadrature, _emulators)
     return list(dict.fromkeys(sentence for check in checks for sentence in check(solution)))

@@ -30,6 +30,7 @@ class Findings:
     """(r, q): the loss's other local minima, best first."""
     rival_losses: list[float]
     eta: float | None
+    penalty: str | None
     lam: list[float]
     noise: list[float]
     nodes: int
@@ -67,6 +68,7 @@ def gather(solution: Solution, method: str) -> Findings:
         rivals=thetas[1:],
         rival_losses=values[1:].tolist(),
         eta=getattr(loss, "eta", None),
+        penalty=getattr(loss, "penalty", None),
         lam=[prior.nugget / response.count for prior, response in zip(priors, data.responses, strict=True)],
         noise=[
             math.sqrt(p.nugget * p.variance) * s for p, s in zip(priors, data.scale.tolist(), strict=True)

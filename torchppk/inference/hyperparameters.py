@@ -17,11 +17,11 @@ from torchppk_emulators.fitting import hyperparameter_box
 from torchppk_emulators.inputs import like
 from torchppk_emulators.optimize import minimize
 
+from ..gp.belief import Anchor, Belief
 from ..gp.smoother import Prior
 from ..gp.solvers import Solver, make_solver
 from ..gp.tuning import FIT_SIZE, Family
 from ..losses.model import Model, families
-from .belief import Anchor, Belief
 
 __all__ = ["Mixture", "mix_beliefs"]
 

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchppk_emulators.optimize import Minima
 
+from ..gp.belief import Estimate
 from ..losses.base import gauss_newton, working_minima
 from ..losses.model import Model
 from ..losses.search import Landscape, Scan, scan_points
-from .belief import Anchor, Belief
 from .emulator_error import EmulatorError
 
 __all__ = ["Surface"]
@@ -21,22 +21,12 @@ __all__ = ["Surface"]
 _PATHS = 128
 
 
-class Surface:
+class Surface(Estimate):
     """ζ̂ is the posterior mean under the model's own priors. It does not depend on the calibration method."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.problem, self.anchor = model, model.problem, Anchor(model)
-        nodes = self.problem.quadrature.nodes
-        self.tangent = self.anchor.tangent(nodes)
-        failed = ~self.tangent.values.isfinite().all(1)
-        if failed.any():
-            raise ValueError(
-                f"The simulator fails or returns NaN in the domain, for one at x = {nodes[failed][0].tolist()} "
-                f"with {self.problem.space.describe(self.anchor.unit[0])}. Narrow the domain or the bounds, "
-                "or give a Quadrature whose nodes avoid that part."
-            )
-        self.belief = Belief(self.anchor, model.priors, [smoother.solver for smoother in model.smoothers])
-        self.reality = self.belief.mean(self.tangent, [smoother.basis for smoother in model.smoothers])
+        super().__init__(model.problem, model.pilot.minima[0], model.priors, model.smoothers)
+        self.model = model
 
     def delta(self, unit: Tensor) -> Tensor:
         """(B, q) -> (B, N, k)."""
@@ -62,11 +52,6 @@ class Surface:
         """The local minima, best first, from a scan and from the points ``also``."""
         starts = torch.cat([self.landscape.starts(self.scan), also[: 8 if self.landscape.cheap else 2]])
         return working_minima(self.landscape.minima(starts))
-
-    def covariance(self, functions: Tensor) -> Tensor:
-        """The covariance (R, R) of the inner products of reality with ``functions`` (R, N, k)."""
-        loads = functions * self.problem.quadrature.weights[:, None]
-        return self.belief.functionals(loads, self.tangent, self.model.smoothers).covariance
 
     @cached_property
     def emulator_error(self) -> EmulatorError:

@@ -97,7 +97,10 @@ class Loss(nn.Module):
             start = None if theta0 is None else _read_start(theta0, problem)
             self._attach(build_model(problem, tuning))
             self.tune()
-            self.move_to(self.search().point[0] if start is None else start)
+            found = self.search().point[
+                0
+            ]  # the search may settle the loss's form, so theta0 does not skip it
+            self.move_to(found if start is None else start)
 
     @classmethod
     def of(cls, model: Model, **settings: Any) -> Self:

@@ -38,6 +38,8 @@ class Model(nn.Module):
 
     variances: Tensor
     """(k,) each response's τ², relative to their geometric mean."""
+    typical: Tensor
+    """That geometric mean."""
     lam: Tensor
     scatter: Tensor
     """What replicates add to rᵀ(K + nλI)⁻¹r, whatever θ is."""
@@ -62,6 +64,7 @@ class Model(nn.Module):
         typical = math.exp(sum(math.log(prior.variance) for prior in priors) / len(priors))
         noises = [prior.nugget * prior.variance / typical for prior in priors]
         numbers = {
+            "typical": typical,
             "variances": [prior.variance / typical for prior in priors],
             "lam": len(priors) / sum(r.count / noise for r, noise in zip(responses, noises, strict=True)),
             "scatter": sum(r.scatter / noise for r, noise in zip(responses, noises, strict=True)),

@@ -16,11 +16,14 @@ import torch
 from torch import Tensor
 
 from torchppk_emulators.chunks import by_rows
+from torchppk_emulators.optimize import Minima
 
+from ..gp.belief import Estimate
 from ..gp.projection import orthonormalise
-from .base import Loss, gauss_newton
+from .base import Loss, gauss_newton, working_minima
+from .model import Model
 from .ruggedness import choose_eta
-from .search import Landscape, Scan
+from .search import ITERATIONS, Landscape, Scan
 
 __all__ = ["PKLoss", "PPKLoss", "read_penalty"]
 
@@ -28,6 +31,8 @@ __all__ = ["PKLoss", "PPKLoss", "read_penalty"]
 class _Solution(NamedTuple):
     value: Tensor
     """(B,) L_PK."""
+    on_nodes: Tensor
+    """(B, N, k): the simulator."""
     basis: Tensor
     """(B, q, k, points): e at the settings, the nodes and any further points."""
     loads: list[Tensor]
@@ -90,7 +95,7 @@ class PKLoss(Loss):
         right = torch.cat([gram[:, :q, q], cross[..., q]], 1)
         multipliers = torch.linalg.solve_ex(system, right[..., None])[0][..., 0]
         value = model.lam * (gram[:, q, q] - (right * multipliers).sum(1) + model.scatter)
-        return _Solution(value, basis, all_loads, all_coefficients, multipliers)
+        return _Solution(value, values[:, m:], basis, all_loads, all_coefficients, multipliers)
 
     def _projected_smoother(self, solution: _Solution, x: Tensor | None = None) -> Tensor:
         """K_θ(·, X)(K_θ(X, X) + nλI)⁻¹ r, as (B, n, k), on the nodes or at the further points ``x``."""
@@ -118,15 +123,19 @@ class PKLoss(Loss):
         return self._projected_smoother(self._solve(unit[None], x), x)[0]
 
 
-def read_penalty(eta: float | str, penalty: str) -> dict[str, Any]:
-    """The two settings of :class:`PPKLoss`, checked."""
+def read_penalty(eta: float | str, penalty: str | None) -> dict[str, Any]:
+    """The settings of :class:`PPKLoss`, checked."""
     if eta not in ("nlo", "amp") if isinstance(eta, str) else not 0 <= eta < math.inf:
         raise ValueError(f"eta must be a number that is not negative, 'nlo' or 'amp', not {eta!r}.")
-    if penalty not in ("smoothed", "projected"):
-        raise ValueError(f"penalty must be 'smoothed' or 'projected', not {penalty!r}.")
-    if isinstance(eta, str):
-        return {"eta": 1.0, "rule": eta, "penalty": penalty}
-    return {"eta": float(eta), "rule": None, "penalty": penalty}
+    if penalty not in (None, "smoothed", "projected", "direct"):
+        raise ValueError(f"penalty must be 'smoothed', 'projected' or 'direct', not {penalty!r}.")
+    rule = eta if isinstance(eta, str) else None
+    return {
+        "eta": 1.0 if rule else float(eta),
+        "rule": rule,
+        "penalty": penalty or "smoothed",
+        "adapts": not penalty,
+    }
 
 
 class PPKLoss(PKLoss):
@@ -134,7 +143,9 @@ class PPKLoss(PKLoss):
 
     Args:
         eta: The penalty's weight, or ``"nlo"`` or ``"amp"`` for the paper's rule with that index.
-        penalty: ``"smoothed"`` estimates δ with the base kernel; ``"projected"``, as printed, with K_θ.
+        penalty: How δ is estimated: ``"smoothed"`` by the base kernel, ``"projected"`` by K_θ as printed, or
+            ``"direct"`` as one estimate of reality less the simulator. By default ``"smoothed"``, unless a
+            fitted kernel is too smooth to follow g and so biases θ; then ``"direct"``.
         theta0: Where θ starts, (q,). By default at the minimum that a global search finds.
 
     The other arguments are those of :func:`torchppk.calibrate`.
@@ -151,7 +162,9 @@ class PPKLoss(PKLoss):
 
     eta: float
     penalty: str
+    reality: Tensor
     rule: str | None = None
+    adapts = False
     _scan: Scan | None = None
 
     def __init__(
@@ -163,11 +176,19 @@ class PPKLoss(PKLoss):
         domain: Any = None,
         *,
         eta: float | str = 1.0,
-        penalty: str = "smoothed",
+        penalty: str | None = None,
         **options: Any,
     ) -> None:
         vars(self).update(read_penalty(eta, penalty))
         super().__init__(simulator, x, y, bounds, domain, **options)
+
+    def _attach(self, model: Model) -> None:
+        super()._attach(model)
+        unused = model.lam.new_zeros(len(model.problem.quadrature.nodes), len(model.priors))
+        self.register_buffer("reality", self._estimate().reality if self.penalty == "direct" else unused)
+
+    def _estimate(self) -> Estimate:
+        return Estimate(self.problem, self.model.pilot.minima[0], self.model.priors, self.model.smoothers)
 
     def settings(self) -> dict[str, Any]:
         return {**super().settings(), "eta": self.eta, "penalty": self.penalty}
@@ -183,6 +204,8 @@ class PPKLoss(PKLoss):
         solution = self._solve(unit)
         if self.penalty == "projected":
             delta = self._projected_smoother(solution)
+        elif self.penalty == "direct":
+            delta = self.reality - solution.on_nodes
         else:
             pairs = zip(solution.coefficients, self.model.smoothers, strict=True)
             delta = torch.stack([c[:, -1] @ smoother.basis.T for c, smoother in pairs], -1)
@@ -209,3 +232,20 @@ class PPKLoss(PKLoss):
     def scan(self) -> Scan:
         scan, self._scan = self._scan, None  # the scan that chose η serves the search too
         return scan or super().scan()
+
+    def _is_biased(self, unit: Tensor) -> bool:
+        """Whether, at ``unit`` (q,), δ is further from orthogonal to g than one standard error."""
+        estimate, solution = self._estimate(), self._solve(unit[None])
+        basis = solution.basis[0, ..., len(self.problem.data.settings) :].mT
+        loads = (estimate.reality - solution.on_nodes[0]) * self.problem.quadrature.weights[:, None]
+        along = basis.flatten(1) @ loads.flatten()
+        return bool(along @ torch.linalg.pinv(estimate.covariance(basis), hermitian=True) @ along > 1)
+
+    def search(self, iterations: int = ITERATIONS) -> Minima:
+        minima, tuning = super().search(iterations), self.model.tuning
+        fitted = tuning.kernel is None and isinstance(tuning.lam, str)
+        if not (self.adapts and fitted and self.eta > 0 and self._is_biased(minima.point[0])):
+            return minima
+        self.penalty, self.adapts, self.reality = "direct", False, self._estimate().reality
+        starts = torch.cat([minima.point, self.model.pilot.minima[:1]])
+        return working_minima(self.landscape().minima(starts, iterations=iterations))

@@ -50,6 +50,7 @@ def as_dict(findings: Findings, interval: Tensor | None) -> Result:
         "noise": dict(zip(findings.responses, findings.noise, strict=True)),
         "lam": dict(zip(findings.responses, findings.lam, strict=True)),
         "eta": findings.eta,
+        "penalty": findings.penalty,
         "nodes": findings.nodes,
         "derivatives": findings.derivatives,
         "emulator_runs": findings.emulator_runs,
@@ -97,7 +98,7 @@ def details(result: Result) -> Rows:
     def each(values: dict[str, float]) -> str:
         return ", ".join(f"{value:.3g}" + f" ({name})" * (len(values) > 1) for name, value in values.items())
 
-    eta = "" if result["eta"] is None else f", eta {result['eta']:.3g}"
+    eta = "" if result["eta"] is None else f", eta {result['eta']:.3g}, {result['penalty']} penalty"
     source = (
         f"an emulator of {result['emulator_runs']} runs" if result["emulator_runs"] else "called directly"
     )

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..gp.smoother import Prior, Smoother
-from ..gp.solvers import Solver
-from ..losses.model import Model
+from ..problem.problem import Problem
+from .smoother import Prior, Smoother
+from .solvers import Solver
 
-__all__ = ["Anchor", "Belief", "Functionals", "Tangent"]
+__all__ = ["Anchor", "Belief", "Estimate", "Functionals", "Tangent"]
 
 _SLOPE_PRECISION = 0.1  # nearly flat: a slope of 1 moves θ across the whole of Θ
 
@@ -33,8 +33,8 @@ class Tangent(NamedTuple):
 class Anchor:
     """The residuals and the trend at θ₀, for each response."""
 
-    def __init__(self, model: Model) -> None:
-        self.problem, self.unit = model.problem, model.pilot.minima[:1]
+    def __init__(self, problem: Problem, unit: Tensor) -> None:
+        self.problem, self.unit = problem, unit[None]
         values, jacobian = self.tangent(self.problem.data.settings)
         self.residuals = self.problem.residuals(values)
         self.trends = [jacobian[r.rows, j].T for j, r in enumerate(self.problem.data.responses)]
@@ -97,3 +97,28 @@ class Belief:
             trend = trend - part @ coefficients.T
         process = torch.stack([prior.variance * s for prior, s in zip(self.priors, spreads, strict=True)])
         return Functionals(trend @ self.root, process, list(seen))
+
+
+class Estimate:
+    """ζ̂, the posterior mean of reality, on the quadrature nodes: ``reality`` (N, k)."""
+
+    def __init__(
+        self, problem: Problem, unit: Tensor, priors: Sequence[Prior], smoothers: Sequence[Smoother]
+    ) -> None:
+        self.problem, self.anchor, self.smoothers = problem, Anchor(problem, unit), smoothers
+        nodes = self.problem.quadrature.nodes
+        self.tangent = self.anchor.tangent(nodes)
+        failed = ~self.tangent.values.isfinite().all(1)
+        if failed.any():
+            raise ValueError(
+                f"The simulator fails or returns NaN in the domain, for one at x = {nodes[failed][0].tolist()} "
+                f"with {self.problem.space.describe(self.anchor.unit[0])}. Narrow the domain or the bounds, "
+                "or give a Quadrature whose nodes avoid that part."
+            )
+        self.belief = Belief(self.anchor, priors, [smoother.solver for smoother in smoothers])
+        self.reality = self.belief.mean(self.tangent, [smoother.basis for smoother in smoothers])
+
+    def covariance(self, functions: Tensor) -> Tensor:
+        """The covariance (R, R) of the inner products of reality with ``functions`` (R, N, k)."""
+        loads = functions * self.problem.quadrature.weights[:, None]
+        return self.belief.functionals(loads, self.tangent, self.smoothers).covariance
