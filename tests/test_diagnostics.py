@@ -108,3 +108,9 @@ def test_a_kernel_too_smooth_for_g_is_made_up_for_or_reported(wave_fit):
     assert default.penalty == "direct" and default.warnings == [] and wave_fit.penalty == "smoothed"
     close(default.theta, RIPPLE.theta, atol=0.008)
     assert abs(forced.theta - RIPPLE.theta) > 0.015 and said(forced, "biased")
+
+
+def test_very_few_points_of_unknown_noise():
+    assert (
+        said(WAVE.calibrate(6, 0), "So few measurements") and WAVE.calibrate(6, 0, noise=0.2).warnings == []
+    )

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from .hyperparameters import FEW
 from .solution import Solution
 
 __all__ = ["diagnose"]
@@ -131,6 +132,19 @@ def _convergence(solution: Solution) -> Iterator[str]:
         )
 
 
+def _few_points(solution: Solution) -> Iterator[str]:
+    problem = solution.model.problem
+    for name, response, prior in zip(
+        problem.data.names, problem.data.responses, solution.model.priors, strict=True
+    ):
+        spare = len(response.rows) + response.repeats - problem.space.size / len(problem.data.names)
+        if spare <= FEW and response.noise is None and prior.variance * (1 + prior.nugget) > 1e-12:
+            yield (
+                f"So few measurements of {name} cannot separate noise from discrepancy, and the interval may be "
+                "too narrow if the two are alike in size. Give the noise if you know it, or repeat some measurements."
+            )
+
+
 def _simulator(solution: Solution) -> Iterator[str]:
     problem, pilot = solution.model.problem, solution.model.pilot
     if len(pilot.failed):
@@ -153,5 +167,15 @@ def _simulator(solution: Solution) -> Iterator[str]:
 
 
 def diagnose(solution: Solution) -> list[str]:
-    checks = (_convergence, _simulator, _bounds, _identifiability, _rivals, _bias, _quadrature, _emulators)
+    checks = (
+        _convergence,
+        _simulator,
+        _few_points,
+        _bounds,
+        _identifiability,
+        _rivals,
+        _bias,
+        _quadrature,
+        _emulators,
+    )
     return list(dict.fromkeys(sentence for check in checks for sentence in check(solution)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,16 +24,19 @@ from ..gp.solvers import Solver, make_solver
 from ..gp.tuning import FIT_SIZE, Family
 from ..losses.model import Model, families
 
-__all__ = ["Mixture", "mix_beliefs"]
+__all__ = ["FEW", "Mixture", "mix_beliefs"]
 
 SAMPLED_UP_TO = 200
 """With more distinct settings than this the hyperparameters hardly matter, and their mode is used."""
 
+FEW = 5
+"""With no more degrees of freedom than this, the noise is taken to be either small or dominant."""
+
 _ROUNDS = 3
 _TAILS = 5  # the degrees of freedom of the prior and of the proposals
-_LENGTHSCALE = (0.5, 0.6)  # the median, as a share of the data's range, and the spread of the logarithm
-# (weight, median, spread) where the discrepancy dominates the noise, and where the noise dominates.
-_NUGGETS = ((0.85, 8e-4, 1.0), (0.15, 4.0, 1.2))
+_LENGTHSCALE = (0.5, 0.5)  # the median, as a share of the data's range, and the spread of the logarithm
+# The nugget's median and spread where the discrepancy dominates, where noise matters, and where noise dominates.
+_NUGGETS = ((8e-4, 0.7), (0.025, 1.4), (5.0, 1.2))
 
 
 class Mixture(NamedTuple):
@@ -50,16 +54,22 @@ def _student(values: Tensor, median: float, spread: float) -> tuple[Tensor, Tens
     return -power * stretch.log() - math.log(spread), -2 * power * score / (_TAILS * stretch * spread)
 
 
-def _prior(point: Tensor) -> tuple[Tensor, Tensor]:
+def _regime_weights(freedom: float) -> list[float]:
+    """The fewest points cannot tell the middle regime from the first, and allowing it widens every interval."""
+    share = min(max((freedom - FEW) / 3, 1e-3), 1.0)
+    return [0.9 - 0.6 * share, 0.5 * share, 0.1 + 0.1 * share]
+
+
+def _prior(weights: list[float], point: Tensor) -> tuple[Tensor, Tensor]:
     """The negative log density and its gradient.
 
     The jointly robust prior has a good mode but is no prior to average over: it puts most of its mass on
     white noise for one control, and on very long lengthscales for several.
     """
     lengths, length_slopes = _student(-point[:, :-1], *_LENGTHSCALE)
-    parts = [_student(point[:, -1], median, spread) for _, median, spread in _NUGGETS]
+    parts = [_student(point[:, -1], median, spread) for median, spread in _NUGGETS]
     nuggets = torch.stack(
-        [value + math.log(regime[0]) for (value, _), regime in zip(parts, _NUGGETS, strict=True)]
+        [value + math.log(weight) for (value, _), weight in zip(parts, weights, strict=True)]
     )
     slope = (nuggets.softmax(0) * torch.stack([slope for _, slope in parts])).sum(0)
     return -lengths.sum(1) - nuggets.logsumexp(0), torch.cat([length_slopes, -slope[:, None]], 1)
@@ -70,7 +80,7 @@ def _laplace(
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """The modes found from ``start`` and from each regime of the prior, with their Laplace covariances."""
     starts = torch.full_like(start, -math.log(_LENGTHSCALE[0])).repeat(1 + len(_NUGGETS), 1)
-    starts[0], starts[1:, -1] = start.clamp(min=-2), like([median for _, median, _ in _NUGGETS], start).log()
+    starts[0], starts[1:, -1] = start.clamp(min=-2), like([median for median, _ in _NUGGETS], start).log()
     starts[0, -1] = start[-1]
     hessian = torch.diag(torch.full_like(start, 1 + len(evidence.y) / 32))
     found = minimize(
@@ -130,7 +140,8 @@ def _sample(
     family: Family, evidence: Evidence, prior: Prior, count: int, rng: np.random.Generator
 ) -> list[Prior]:
     box, start = hyperparameter_box(evidence, family.nugget_limits()), family.point(prior)
-    points, log_weights, variances = _importance_sample(replace(evidence, prior=_prior), start, box, rng)
+    evidence = replace(evidence, prior=partial(_prior, _regime_weights(evidence.freedom)))
+    points, log_weights, variances = _importance_sample(evidence, start, box, rng)
     if not np.isfinite(log_weights).any():
         return [prior] * count
     order = points[:, -1].argsort()  # so that the picks are spread evenly over the nugget
