@@ -17,9 +17,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
 
 def replicate(name: str, n: int, seed: int, variants: Sequence[str]) -> list[dict[str, Any]]:
     problem = PROBLEMS[name]
-    errors = {
-        v: float((problem.calibrate(n, seed, **VARIANTS[v]).theta - problem.theta).norm()) for v in variants
-    }
+    errors = {v: float((problem.calibrate(n, seed, **VARIANTS[v]).theta - problem.theta).norm()) for v in variants}
     return [{"problem": name, "n": n, **errors}]
 
 

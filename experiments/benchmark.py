@@ -34,9 +34,7 @@ class StockGP(gpytorch.models.ExactGP):
     def __init__(self, x: Tensor, y: Tensor) -> None:
         super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
         self.mean_module = gpytorch.means.ConstantMean()
-        self.covar_module = gpytorch.kernels.ScaleKernel(
-            gpytorch.kernels.MaternKernel(2.5, ard_num_dims=x.shape[1])
-        )
+        self.covar_module = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(2.5, ard_num_dims=x.shape[1]))
 
     def forward(self, x: Tensor) -> Any:
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
@@ -54,9 +52,7 @@ def stock_fit(x: Tensor, y: Tensor, steps: int) -> None:
             optimizer.step()
 
 
-def dense_losses(
-    x: Tensor, y: Tensor, thetas: Tensor, kernel: Any, lam: float, rule: torchppk.Quadrature
-) -> Tensor:
+def dense_losses(x: Tensor, y: Tensor, thetas: Tensor, kernel: Any, lam: float, rule: torchppk.Quadrature) -> Tensor:
     """The PK loss by a Cholesky factorisation for each θ. The kernel matrices are computed once."""
     nodes, weights = rule.nodes.to(x), rule.weights.to(x)
     ridge = len(x) * lam * torch.eye(len(x)).to(x)
@@ -66,14 +62,9 @@ def dense_losses(
         g, at_data = (torch.func.jacfwd(partial(PARK.simulator, points))(theta) for points in (nodes, x))
         loads = weights[:, None] * g
         a, h, r = at_data @ torch.linalg.inv(g.T @ loads), cross @ loads, y - PARK.simulator(x, theta)
-        matrix = torch.addmm(
-            own, torch.cat([a @ (loads.T @ inner @ loads) - h, -a], 1), torch.cat([a, h], 1).T
-        )
+        matrix = torch.addmm(own, torch.cat([a @ (loads.T @ inner @ loads) - h, -a], 1), torch.cat([a, h], 1).T)
         values.append(
-            lam
-            * torch.linalg.solve_triangular(torch.linalg.cholesky(matrix), r[:, None], upper=False)
-            .square()
-            .sum()
+            lam * torch.linalg.solve_triangular(torch.linalg.cholesky(matrix), r[:, None], upper=False).square().sum()
         )
     return torch.stack(values)
 
@@ -97,9 +88,7 @@ class Bench:
 
     def median(self, repeats: int, *works: Callable[[int], Any]) -> list[float]:
         """Each work takes a seed. They take turns, so that a change in the machine's speed hits them all."""
-        rounds = [
-            [self.time(partial(work, seed)) for work in works] for seed in range(1 if self.quick else repeats)
-        ]
+        rounds = [[self.time(partial(work, seed)) for work in works] for seed in range(1 if self.quick else repeats)]
         return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
     def sample(self, n: int, seed: int = 0) -> tuple[Tensor, Tensor]:
@@ -140,16 +129,10 @@ class Bench:
         yield f"calibrate, n = {n:,}, against n = {n // 10:,}", ours, tenth, remark
 
     def emulator(self, runs: int, baseline: bool) -> Iterator[Row]:
-        x, test = (
-            torch.from_numpy(qmc.LatinHypercube(8, rng=m).random(m)).to(self.device) for m in (runs, 1000)
-        )
+        x, test = (torch.from_numpy(qmc.LatinHypercube(8, rng=m).random(m)).to(self.device) for m in (runs, 1000))
         y, made = borehole(x), []
-        works: list[Callable[[int], Any]] = [
-            lambda _: made.append(torchppk.GPEmulator.fit(x[:, :4], x[:, 4:], y))
-        ]
-        ours, stock = [*self.median(3, *works, *[lambda _: stock_fit(x, y, self.steps)] * baseline), np.nan][
-            :2
-        ]
+        works: list[Callable[[int], Any]] = [lambda _: made.append(torchppk.GPEmulator.fit(x[:, :4], x[:, 4:], y))]
+        ours, stock = [*self.median(3, *works, *[lambda _: stock_fit(x, y, self.steps)] * baseline), np.nan][:2]
         rmse = (made[0].predict(test[:, :4], test[:, 4:]).mean - borehole(test)).square().mean().sqrt()
         yield (
             f"emulator, {runs:,} borehole runs" + ", against a stock GP" * baseline,
@@ -175,9 +158,7 @@ class Bench:
         (field, runs), found = read_welds(folder), {}
 
         def ours(seed: int) -> None:
-            emulator = torchppk.GPEmulator.fit(
-                runs[CONTROLS], runs[["tuning"]], runs["diameter"], device=self.device
-            )
+            emulator = torchppk.GPEmulator.fit(runs[CONTROLS], runs[["tuning"]], runs["diameter"], device=self.device)
             fit = torchppk.calibrate(
                 emulator,
                 field[CONTROLS],
@@ -196,9 +177,7 @@ class Bench:
             found["surmise"] = np.quantile(surmise_spot_weld(field, runs, seed), [0.5, 0.025, 0.975])
 
         seconds = self.median(3, ours, theirs)
-        remark = "; ".join(
-            "{}: {:.2f} ({:.2f} to {:.2f})".format(name, *values) for name, values in found.items()
-        )
+        remark = "; ".join("{}: {:.2f} ({:.2f} to {:.2f})".format(name, *values) for name, values in found.items())
         yield "spot weld: emulator, θ and interval, against surmise", seconds[0], seconds[1], remark
 
     def rows(self, welds: Path | None) -> Iterator[Row]:
@@ -220,9 +199,7 @@ class Bench:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = options(__doc__)
     parser.add_argument("--device", default="cpu")
-    parser.add_argument(
-        "--welds", type=Path, help="the folder of the spot-weld tables, to time surmise on them"
-    )
+    parser.add_argument("--welds", type=Path, help="the folder of the spot-weld tables, to time surmise on them")
     arguments = parser.parse_args(argv)
     study = Study("benchmark", arguments)
     rows = Bench(arguments.device, arguments.quick).rows(arguments.welds)

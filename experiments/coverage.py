@@ -12,9 +12,7 @@ from torch import Tensor
 from .harness import Study, options, rms
 from .problems import BENCHMARK, PROBLEMS
 
-ROWS = [
-    (name, n, 0) for name, n in [*BENCHMARK, ("ripple", 60), ("saturation", 12), ("plane", 15), ("loud", 8)]
-]
+ROWS = [(name, n, 0) for name, n in [*BENCHMARK, ("ripple", 60), ("saturation", 12), ("plane", 15), ("loud", 8)]]
 ROWS += [("exact", 15, 20), ("line", 30, 6)]
 """(problem, measurements, runs of the simulator to emulate it from, or 0)."""
 
@@ -43,9 +41,7 @@ def replicate(name: str, n: int, runs: int, seed: int) -> list[dict[str, Any]]:
         "asymptotic": inside(problem.theta, *papers.T),
     }
     key = {"problem": name, "n": n, "runs": runs}
-    return [
-        {**key, "entry": i, **{k: float(v[i]) for k, v in columns.items()}, **bands} for i in range(len(ours))
-    ]
+    return [{**key, "entry": i, **{k: float(v[i]) for k, v in columns.items()}, **bands} for i in range(len(ours))]
 
 
 def summarise(rows: pd.DataFrame) -> pd.Series:

@@ -39,15 +39,12 @@ def as_in_the_paper(n: int) -> dict[str, Any]:
 
 
 def ppk_loss(n: int, seed: int = 0, **options: Any) -> torchppk.PPKLoss:
-    return torchppk.PPKLoss(
-        WAVE.simulator, *WAVE.sample(n, seed, "grid"), WAVE.bounds, **as_in_the_paper(n), **options
-    )
+    return torchppk.PPKLoss(WAVE.simulator, *WAVE.sample(n, seed, "grid"), WAVE.bounds, **as_in_the_paper(n), **options)
 
 
 def replicate(n: int, seed: int) -> list[dict[str, Any]]:
     fits = {
-        name: WAVE.calibrate(n, seed, "grid", **as_in_the_paper(n), **options)
-        for name, options in VARIANTS.items()
+        name: WAVE.calibrate(n, seed, "grid", **as_in_the_paper(n), **options) for name, options in VARIANTS.items()
     }
     return [{"n": n, "method": name, "θ": fit.theta.item(), "η": fit.eta} for name, fit in fits.items()]
 
@@ -57,9 +54,7 @@ def rescaled(values: Tensor) -> Tensor:
 
 
 def landscapes(study: Study, sizes: Sequence[int]) -> None:
-    l2, pkl2 = (
-        f(WAVE.reality, WAVE.simulator, GRID, WAVE.quadrature) for f in (torchppk.l2_loss, torchppk.pkl2_loss)
-    )
+    l2, pkl2 = (f(WAVE.reality, WAVE.simulator, GRID, WAVE.quadrature) for f in (torchppk.l2_loss, torchppk.pkl2_loss))
     (figure, axes), rows = panels(2, 3), []
     x = torch.linspace(0, 5, 200, dtype=torch.float64)[:, None]
     axes[0, 0].plot(x, WAVE.reality(x), "k", label="reality")
@@ -70,11 +65,7 @@ def landscapes(study: Study, sizes: Sequence[int]) -> None:
         ax.plot(GRID, rescaled(pk), "r--", label="PK, n = 100")
     for ax, n in zip(axes[1], sizes, strict=False):
         ax.plot(GRID, rescaled(l2), "k", label="L2")
-        losses = {
-            "PK": ppk_loss(n, eta=0),
-            "PPK.NLO": ppk_loss(n, eta="nlo"),
-            "PPK.Amp": ppk_loss(n, eta="amp"),
-        }
+        losses = {"PK": ppk_loss(n, eta=0), "PPK.NLO": ppk_loss(n, eta="nlo"), "PPK.Amp": ppk_loss(n, eta="amp")}
         losses["projected, η = 13.6"] = ppk_loss(n, eta=13.6, penalty="projected")
         for (label, loss), style in zip(losses.items(), ("r--", "g:", "b-.", "y-"), strict=True):
             values = loss(GRID).detach()
@@ -87,8 +78,7 @@ def landscapes(study: Study, sizes: Sequence[int]) -> None:
     study.save("landscapes", figure)
     study.table("landscapes", pd.DataFrame(rows, columns=["n", "loss", "η", "stationary points", "minimum"]))
     study.table(
-        "pk-against-pkl2",
-        pd.DataFrame({"largest gap, rescaled": [float((rescaled(pk) - rescaled(pkl2)).abs().max())]}),
+        "pk-against-pkl2", pd.DataFrame({"largest gap, rescaled": [float((rescaled(pk) - rescaled(pkl2)).abs().max())]})
     )
 
 

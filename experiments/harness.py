@@ -44,27 +44,20 @@ class Study:
         self.folder.mkdir(parents=True, exist_ok=True)
         _quieten()
 
-    def collect(
-        self, function: Callable[..., list[dict[str, Any]]], cases: Iterable[Sequence[Any]]
-    ) -> pd.DataFrame:
+    def collect(self, function: Callable[..., list[dict[str, Any]]], cases: Iterable[Sequence[Any]]) -> pd.DataFrame:
         """The rows that ``function(*case)`` gives, for all the cases."""
         columns = list(zip(*cases, strict=True))
         if self.workers == 1:
             results = list(map(function, *columns))
         else:
-            with ProcessPoolExecutor(
-                self.workers, multiprocessing.get_context("spawn"), _start_worker
-            ) as pool:
+            with ProcessPoolExecutor(self.workers, multiprocessing.get_context("spawn"), _start_worker) as pool:
                 results = list(pool.map(function, *columns, chunksize=2))
         return pd.DataFrame([row for rows in results for row in rows])
 
     def table(self, title: str, frame: pd.DataFrame) -> None:
         frame = frame.reset_index(drop=frame.index.names == [None])
         frame.to_csv(self.folder / f"{self.name}-{title}.csv", index=False)
-        cells = [
-            [f"{v:.3g}" if isinstance(v, float) else str(v) for v in row]
-            for row in frame.itertuples(index=False)
-        ]
+        cells = [[f"{v:.3g}" if isinstance(v, float) else str(v) for v in row] for row in frame.itertuples(index=False)]
         rows = [list(map(str, frame.columns)), ["---"] * frame.shape[1], *cells]
         print(f"\n{self.name}: {title}\n", *(f"| {' | '.join(row)} |" for row in rows), sep="\n", flush=True)
 
@@ -83,9 +76,7 @@ def rms(values: pd.Series) -> float:
 
 def spread_table(results: pd.DataFrame, truth: dict[str, float]) -> pd.DataFrame:
     """The Euclidean bias and standard deviation of the columns in ``truth``, by method and n."""
-    errors = (results.set_index(["method", "n"])[list(truth)] - pd.Series(truth)).groupby(
-        ["method", "n"], sort=False
-    )
+    errors = (results.set_index(["method", "n"])[list(truth)] - pd.Series(truth)).groupby(["method", "n"], sort=False)
     table = pd.DataFrame({"bias": (errors.mean() ** 2).sum(axis=1), "sd": errors.var().sum(axis=1)}) ** 0.5
     wide = table.unstack("n", sort=False).swaplevel(axis=1).sort_index(axis=1)
     return wide.set_axis([f"{name}, n = {n}" for n, name in wide.columns], axis=1)

@@ -40,9 +40,7 @@ def contours(study: Study, sizes: Sequence[int]) -> None:
     grid, (figure, axes) = torch.stack(torch.meshgrid(line, line, indexing="xy"), -1), panels(2, 2)
     surfaces = {"L2": (torchppk.l2_loss(PARK.reality, PARK.simulator, grid, PARK.quadrature), PARK.theta)}
     for n in sizes:
-        loss = torchppk.PKLoss(
-            PARK.simulator, *PARK.sample(n, 0, "maximin"), PARK.bounds, PARK.domain, nu=3.5
-        )
+        loss = torchppk.PKLoss(PARK.simulator, *PARK.sample(n, 0, "maximin"), PARK.bounds, PARK.domain, nu=3.5)
         surfaces[f"PK, n = {n}"] = loss(grid).detach(), loss.theta.detach()
     for ax, (title, (values, minimum)) in zip(axes.flat, surfaces.items(), strict=False):
         ax.contour(line, line, values.log(), 15, colors="grey", linewidths=0.7, linestyles="solid")

@@ -24,9 +24,7 @@ def surmise_spot_weld(field: pd.DataFrame, runs: pd.DataFrame, seed: int) -> np.
     welds = field.groupby(CONTROLS)["diameter"].agg(["mean", "var", "size"]).reset_index()
     x, one, uniform = welds[CONTROLS].to_numpy(), np.zeros((1, 1)), stats.uniform(low, high - low)
     with warnings.catch_warnings():
-        process = surmise.emulator(
-            one, runs[[*CONTROLS, "tuning"]].to_numpy(), runs["diameter"].to_numpy()[None]
-        )
+        process = surmise.emulator(one, runs[[*CONTROLS, "tuning"]].to_numpy(), runs["diameter"].to_numpy()[None])
 
         def mean(settings: np.ndarray, thetas: np.ndarray) -> np.ndarray:
             inputs = np.hstack([np.repeat(settings, len(thetas), 0), np.tile(thetas, (len(settings), 1))])
@@ -44,6 +42,4 @@ def surmise_spot_weld(field: pd.DataFrame, runs: pd.DataFrame, seed: int) -> np.
         }
         variances = (welds["var"] / welds["size"]).to_numpy()
         emulator = surmise.emulator(passthroughfunc=mean)
-        return surmise.calibrator(x, welds["mean"].to_numpy(), variances, prior, sampler, emulator).theta.rnd(
-            2000
-        )
+        return surmise.calibrator(x, welds["mean"].to_numpy(), variances, prior, sampler, emulator).theta.rnd(2000)

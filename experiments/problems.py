@@ -35,9 +35,7 @@ class Problem:
         elif kind == "uniform":
             unit = rng.random((n, d))
         else:
-            designs = [
-                qmc.LatinHypercube(d, rng=rng).random(n) for _ in range(100 if kind == "maximin" else 1)
-            ]
+            designs = [qmc.LatinHypercube(d, rng=rng).random(n) for _ in range(100 if kind == "maximin" else 1)]
             unit = max(designs, key=lambda points: pdist(points).min()) if kind == "maximin" else designs[0]
         return torch.from_numpy(qmc.scale(unit, *zip(*self.domain, strict=True)))
 
@@ -77,9 +75,7 @@ class Problem:
 
         starts = qmc.scale(qmc.Sobol(len(low), rng=0).random(256), low, high)
         best = sorted(starts, key=lambda start: np.square(residuals(start)).sum())[:4]
-        fits = [
-            optimize.least_squares(residuals, s, "3-point", (low, high), ftol=1e-15, xtol=1e-13) for s in best
-        ]
+        fits = [optimize.least_squares(residuals, s, "3-point", (low, high), ftol=1e-15, xtol=1e-13) for s in best]
         return torch.from_numpy(min(fits, key=lambda fit: fit.cost).x)
 
 
@@ -98,11 +94,7 @@ def _tuo_wu(x: Tensor) -> Tensor:
 
 
 def _wide_simulator(x: Tensor, theta: Tensor) -> Tensor:
-    return (
-        torch.sin(2 * x * theta[:8]).sum(1)
-        + theta[8] * x[:, 0] * x[:, 1]
-        + torch.exp(theta[9] * x[:, 2] * x[:, 3])
-    )
+    return torch.sin(2 * x * theta[:8]).sum(1) + theta[8] * x[:, 0] * x[:, 1] + torch.exp(theta[9] * x[:, 2] * x[:, 3])
 
 
 def borehole(unit: Tensor) -> Tensor:
@@ -127,20 +119,13 @@ PARK = Problem("park", _park, _park_simulator, [(0, 1)] * 4, [(-5, 5)] * 2, 0.1)
 TUO_WU = Problem(
     "tuo-wu",
     _tuo_wu,
-    lambda x, t: (
-        _tuo_wu(x) - (t[0] ** 2 - t[0] + 1).sqrt() * ((t[0] * x[:, 0]).sin() + (t[0] * x[:, 0]).cos())
-    ),
+    lambda x, t: _tuo_wu(x) - (t[0] ** 2 - t[0] + 1).sqrt() * ((t[0] * x[:, 0]).sin() + (t[0] * x[:, 0]).cos()),
     [(0, 2 * math.pi)],
     [(-1, 1)],
     0.3,
 )
 LINE = Problem(
-    "line",
-    lambda x: x[:, 0] * (4 + torch.sin(5 * x[:, 0])),
-    lambda x, t: t[0] * x[:, 0],
-    [(0, 1)],
-    [(2, 5)],
-    0.02,
+    "line", lambda x: x[:, 0] * (4 + torch.sin(5 * x[:, 0])), lambda x, t: t[0] * x[:, 0], [(0, 1)], [(2, 5)], 0.02
 )
 EXACT = Problem(
     "exact",

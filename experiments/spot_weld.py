@@ -26,9 +26,7 @@ def read_welds(folder: Path) -> list[pd.DataFrame]:
         if not paths:
             raise SystemExit(f"{folder} has neither {name}.csv nor {name}.rda.")
         table = read_table(str(paths[0]))
-        frames.append(
-            pd.DataFrame({column: table.numbers(column) for column in table.columns}).query("thickness == 2")
-        )
+        frames.append(pd.DataFrame({column: table.numbers(column) for column in table.columns}).query("thickness == 2"))
     return frames
 
 

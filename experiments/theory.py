@@ -30,12 +30,7 @@ def pk_minima(n: int) -> list[dict[str, Any]]:
     minima = 1 + ((values[1:-1] < values[:-2]) & (values[1:-1] < values[2:])).nonzero()[:, 0]
     nearest = minima[(grid[minima] - stationary[:, None]).abs().argmin(1)]
     return [
-        {
-            "n": n,
-            "L2 stationary at": float(point),
-            "PK minimum at": float(grid[i]),
-            "PK loss": float(values[i]),
-        }
+        {"n": n, "L2 stationary at": float(point), "PK minimum at": float(grid[i]), "PK loss": float(values[i])}
         for point, i in zip(stationary, nearest, strict=True)
     ]
 
@@ -44,9 +39,7 @@ def efficient_variance() -> float:
     """4σ²V⁻¹EV⁻¹."""
     nodes, weights = WAVE.quadrature.nodes, WAVE.quadrature.weights
     g = torch.autograd.functional.jacobian(lambda theta: WAVE.simulator(nodes, theta), WAVE.theta)[:, 0]
-    return float(
-        4 * WAVE.sigma**2 * (weights @ g**2) / torch.autograd.functional.hessian(l2, WAVE.theta) ** 2
-    )
+    return float(4 * WAVE.sigma**2 * (weights @ g**2) / torch.autograd.functional.hessian(l2, WAVE.theta) ** 2)
 
 
 def replicate(n: int, seed: int) -> list[dict[str, Any]]:
@@ -56,38 +49,24 @@ def replicate(n: int, seed: int) -> list[dict[str, Any]]:
         fit = WAVE.calibrate(n, seed, "uniform", **settings)
         distance = (weights @ (fit.predict(nodes).mean - WAVE.reality(nodes)) ** 2).sqrt()
         rows.append(
-            {
-                "kernel": kernel,
-                "n": n,
-                "θ error": float(fit.theta - WAVE.theta),
-                "prediction error": float(distance),
-            }
+            {"kernel": kernel, "n": n, "θ error": float(fit.theta - WAVE.theta), "prediction error": float(distance)}
         )
     return rows
 
 
 def slopes(errors: pd.DataFrame) -> pd.Series:
     logs = np.log(errors.index.get_level_values("n"))
-    return pd.Series(
-        {name: np.polyfit(logs, np.log(errors[name]), 1)[0] for name in ("θ error", "prediction error")}
-    )
+    return pd.Series({name: np.polyfit(logs, np.log(errors[name]), 1)[0] for name in ("θ error", "prediction error")})
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     study = Study("theory", options(__doc__).parse_args(argv))
     sizes, seeds = ((20, 40), range(1)) if study.quick else ((50, 100, 200, 400, 800), range(100))
     study.table(
-        "stationary-points",
-        study.collect(pk_minima, [(n,) for n in ((15,) if study.quick else (15, 100, 1000))]),
+        "stationary-points", study.collect(pk_minima, [(n,) for n in ((15,) if study.quick else (15, 100, 1000))])
     )
-    errors = (
-        study.collect(replicate, [(n, seed) for n in sizes for seed in seeds])
-        .groupby(["kernel", "n"])
-        .agg(rms)
-    )
-    errors["variance / bound"] = (
-        errors["θ error"] ** 2 * errors.index.get_level_values("n") / efficient_variance()
-    )
+    errors = study.collect(replicate, [(n, seed) for n in sizes for seed in seeds]).groupby(["kernel", "n"]).agg(rms)
+    errors["variance / bound"] = errors["θ error"] ** 2 * errors.index.get_level_values("n") / efficient_variance()
     study.table("errors", errors)
     study.table("slopes", errors.groupby("kernel").apply(slopes))
     figure, (axes,) = panels(1, 2)

@@ -25,13 +25,7 @@ def test_the_known_targets():
 
 @pytest.mark.parametrize(
     ("name", "n", "rmse"),
-    [
-        ("wave", 6, 0.0047),
-        ("park", 20, 0.058),
-        ("tuo-wu", 15, 0.0131),
-        ("line", 10, 0.0111),
-        ("exact", 15, 0.229),
-    ],
+    [("wave", 6, 0.0047), ("park", 20, 0.058), ("tuo-wu", 15, 0.0131), ("line", 10, 0.0111), ("exact", 15, 0.229)],
 )
 def test_accuracy_on_the_benchmark(name, n, rmse):
     problem = PROBLEMS[name]

@@ -44,16 +44,16 @@ def test_the_demo_finds_its_own_truth_and_its_templates_work(cli, folder):
     result = json.loads(out)
     assert status == 0 and "Synthetic" in result["notes"][0] and result["warnings"] == []
     assert result["interval"]["drag"][0] < best_drag() < result["interval"]["drag"][1]
-    _, out, err = cli(
-        "calibrate", "templates/field.csv", "--runs", "templates/runs.csv", "--response", "Speed"
-    )
+    _, out, err = cli("calibrate", "templates/field.csv", "--runs", "templates/runs.csv", "--response", "Speed")
     assert f"{result['theta']['drag']:.4g}" in out and "time: control" in err and "drag: parameter" in err
     status, _, err = cli("demo", "--write", ".")
     assert status == 1 and "already exists" in err and "level" in (folder / "field.csv").read_text()
 
 
 def test_the_spot_weld_case(cli, data, tmp_path):
-    options = "--response diameter --where thickness=2 --bounds tuning=0.8:8 --domain load=3.8:5.5 --domain current=23:30"
+    options = (
+        "--response diameter --where thickness=2 --bounds tuning=0.8:8 --domain load=3.8:5.5 --domain current=23:30"
+    )
     field, runs = data / "spotweld/spotweldfield.rda", data / "spotweld/spotweldmodel.csv"
     status, out, _ = cli("calibrate", field, "--runs", runs, *options.split(), "--json", "--out", tmp_path)
     result = json.loads(out)
@@ -104,24 +104,14 @@ def test_design_fill_in_and_calibrate(cli, folder):
     runs.to_csv("runs.csv", index=False)
     assert "already exists" in cli(*design)[2]
     _, out, err = cli(
-        "calibrate",
-        "field.csv",
-        "--runs",
-        "runs.csv",
-        "--response",
-        "level",
-        "--bounds",
-        "rate=0.1:4:log",
-        "--json",
+        "calibrate", "field.csv", "--runs", "runs.csv", "--response", "level", "--bounds", "rate=0.1:4:log", "--json"
     )
     close(json.loads(out)["theta"]["rate"], 0.7, rtol=0.02)
     assert "Left out 2 of 40 rows" in err
 
 
 def test_a_program_with_a_budget(cli, folder):
-    (folder / "solver.py").write_text(
-        "import math, sys\nprint(5 * math.exp(-float(sys.argv[1]) * float(sys.argv[2])))"
-    )
+    (folder / "solver.py").write_text("import math, sys\nprint(5 * math.exp(-float(sys.argv[1]) * float(sys.argv[2])))")
     program = [
         "--program",
         f"'{sys.executable}' -S solver.py {{time}} {{rate}}",

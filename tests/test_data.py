@@ -32,14 +32,10 @@ def two_responses(x, theta):
     return torch.stack([1e-6 * torch.exp(-theta[0] * x[:, 0]), 1e5 * theta[1] * (1 + x[:, 0])], 1)
 
 
-@pytest.mark.parametrize(
-    "simulator", [two_responses, [lambda x, t, j=j: two_responses(x, t)[:, j] for j in range(2)]]
-)
+@pytest.mark.parametrize("simulator", [two_responses, [lambda x, t, j=j: two_responses(x, t)[:, j] for j in range(2)]])
 def test_several_responses_with_gaps(simulator):
     x = torch.linspace(0, 3, 40).double()[:, None]
-    y = two_responses(x, TRUTH) + tensor([5e-9, 2e4]) * tensor(
-        np.random.default_rng(0).standard_normal((40, 2))
-    )
+    y = two_responses(x, TRUTH) + tensor([5e-9, 2e4]) * tensor(np.random.default_rng(0).standard_normal((40, 2)))
     y[:, 1] += 2e5 * (x[:, 0] - 1.8)  # a discrepancy that is orthogonal to 1 + x
     y[::3, 0] = y[1::4, 1] = torch.nan
     fit = torchppk.calibrate(simulator, x, y, BOUNDS)
@@ -52,9 +48,7 @@ def test_several_responses_with_gaps(simulator):
 
 def test_scales_say_how_responses_trade_off():
     x = torch.linspace(1, 2, 10).double()[:, None]
-    fit = torchppk.calibrate(
-        lambda x, t: t[0] * x.repeat(1, 2), x, x * tensor([1, 2]), [(0, 3)], scales=[1, 2]
-    )
+    fit = torchppk.calibrate(lambda x, t: t[0] * x.repeat(1, 2), x, x * tensor([1, 2]), [(0, 3)], scales=[1, 2])
     close(fit.theta, [(1 + 2 / 4) / (1 + 1 / 4)], rtol=1e-3)
 
 
@@ -73,11 +67,7 @@ def test_a_log_scale_finds_a_tiny_value_in_a_huge_range():
 
 @pytest.mark.parametrize(
     ("x_map", "theta_map", "y_map"),
-    [
-        ((1e-9, 0), (1e9, 0), (1e-9, 0)),
-        ((1e9, 0), (1e-9, 0), (1e9, 0)),
-        ((1, 1e7), (1, 1e6), (1, 1e7)),
-    ],
+    [((1e-9, 0), (1e9, 0), (1e-9, 0)), ((1e9, 0), (1e-9, 0), (1e9, 0)), ((1, 1e7), (1, 1e6), (1, 1e7))],
 )
 def test_units_and_offsets_do_not_change_the_answer(wave_fit, x_map, theta_map, y_map):
     def out(value, mapping):

@@ -111,6 +111,4 @@ def test_a_kernel_too_smooth_for_g_is_made_up_for_or_reported(wave_fit):
 
 
 def test_very_few_points_of_unknown_noise():
-    assert (
-        said(WAVE.calibrate(6, 0), "So few measurements") and WAVE.calibrate(6, 0, noise=0.2).warnings == []
-    )
+    assert said(WAVE.calibrate(6, 0), "So few measurements") and WAVE.calibrate(6, 0, noise=0.2).warnings == []

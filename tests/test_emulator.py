@@ -16,11 +16,7 @@ from .helpers import close, tensor
 def runs(count, seed=0, noise=0.0):
     rng = np.random.default_rng(seed)
     x, theta = tensor(rng.random((count, 2))), tensor(rng.random((count, 1)))
-    return (
-        x,
-        theta,
-        torch.sin(4 * x[:, 0] * theta[:, 0]) + x[:, 1] ** 2 + noise * tensor(rng.standard_normal(count)),
-    )
+    return (x, theta, torch.sin(4 * x[:, 0] * theta[:, 0]) + x[:, 1] ** 2 + noise * tensor(rng.standard_normal(count)))
 
 
 @pytest.fixture(scope="module")
@@ -30,9 +26,7 @@ def emulator():
 
 def kriging(inputs, y, new, lengthscale):
     def k(a, b):
-        return torch.stack([oracle.matern(a[:, [i]], b[:, [i]], s) for i, s in enumerate(lengthscale)]).prod(
-            0
-        )
+        return torch.stack([oracle.matern(a[:, [i]], b[:, [i]], s) for i, s in enumerate(lengthscale)]).prod(0)
 
     inverse, cross, m = torch.linalg.inv(k(inputs, inputs)), k(new, inputs), len(y)
     level = inverse.sum(0) @ y / inverse.sum()
@@ -52,9 +46,7 @@ def test_predictions_are_student_t_kriging(emulator):
 
 def test_leave_one_out_is_refitting_without_the_run(emulator):
     rest, check = torch.arange(25) != 7, emulator.leave_one_out()
-    mean, variance = kriging(
-        emulator.runs[rest], emulator.outputs[rest], emulator.runs[7:8], emulator.lengthscale
-    )
+    mean, variance = kriging(emulator.runs[rest], emulator.outputs[rest], emulator.runs[7:8], emulator.lengthscale)
     close(check.mean[7], mean[0], atol=1e-6)
     close(check.sd[7], (variance[0] * 21 / 23).sqrt(), rtol=1e-3)
 
@@ -107,9 +99,7 @@ def test_named_columns_are_matched_whatever_their_order():
     plain = EXACT.emulator(60, 0)
     table = pd.DataFrame(plain.runs.numpy(), columns=["time", "rate", "scale"])
     named = GPEmulator.fit(table[["time"]], table[["scale", "rate"]], plain.outputs)
-    fit = torchppk.calibrate(
-        named, *EXACT.sample(30, 0), {"rate": (0.1, 2.9), "scale": (1.1, 9.9)}, EXACT.domain
-    )
+    fit = torchppk.calibrate(named, *EXACT.sample(30, 0), {"rate": (0.1, 2.9), "scale": (1.1, 9.9)}, EXACT.domain)
     assert fit.names == ["rate", "scale"]
     close(fit.theta, EXACT.calibrate(30, 0, simulator=plain).theta, rtol=1e-3)
 
@@ -132,9 +122,7 @@ def test_spot_weld_agrees_with_robustgasp(data):
     reference = pd.read_csv(data / "spotweld/robustgasp_predictions.csv")
     fitted = GPEmulator.fit(table[["load", "current"]], table[["tuning"]], table["diameter"])
     close(fitted.lengthscale, [2.876, 8.515, 2.597], rtol=0.002)
-    assert (
-        abs(fitted.predict(reference, reference).mean.numpy() - reference["mean"]) < 0.25 * reference["sd"]
-    ).all()
+    assert (abs(fitted.predict(reference, reference).mean.numpy() - reference["mean"]) < 0.25 * reference["sd"]).all()
 
 
 @pytest.mark.parametrize(("count", "rmse"), [(40, 1.570), (80, 0.550), (400, 0.0646)])

@@ -50,10 +50,8 @@ def test_later_runs_gather_near_the_answer(tmp_path):
 
 def test_after_kill_9_no_finished_run_is_repeated(tmp_path):
     journal, log = tmp_path / "journal", tmp_path / "log"
-    script = "import sys; from tests.test_expensive import *; calibrated(partial(solver, log=sys.argv[2], dies_at=13), sys.argv[1])"
-    assert (
-        subprocess.run([sys.executable, "-c", script, journal, log], cwd=ROOT).returncode == -signal.SIGKILL
-    )
+    script = "from tests.test_expensive import *; calibrated(partial(solver, log=sys.argv[2], dies_at=13), sys.argv[1])"
+    assert subprocess.run([sys.executable, "-c", script, journal, log], cwd=ROOT).returncode == -signal.SIGKILL
     assert len(finished(journal)) == 12
     with journal.open("a") as file:
         file.write('{"run": [1.0, 0.')  # a line torn by the crash
@@ -88,9 +86,7 @@ def test_another_file_is_not_taken_for_the_journal(tmp_path):
     with pytest.raises(ValueError, match="no journal"):
         calibrated(solver, tmp_path / "data.csv")
     assert (tmp_path / "data.csv").read_text() == "a,b\n"
-    (tmp_path / "other").write_text(
-        '{"format": "torchppk-runs", "version": 1, "inputs": ["u"], "outputs": 1}\n'
-    )
+    (tmp_path / "other").write_text('{"format": "torchppk-runs", "version": 1, "inputs": ["u"], "outputs": 1}\n')
     with pytest.raises(ValueError, match="holds runs of"):
         calibrated(solver, tmp_path / "other")
 
@@ -110,17 +106,13 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path):
             os.kill(os.getpid(), signal.SIGKILL)
         return theta[1] * np.exp(-theta[0] * x[:, 0])
 
-    cluster = distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    )
+    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
     with cluster, distributed.Client(cluster) as client:
         fit = calibrated(mortal, tmp_path / "journal", executor=client, initial=15)
     assert mark.exists() and fit.runs == {"finished": 20, "failed": 0, "resumed": 0}
 
 
-SCRIPT = (
-    "import math, sys; x, rate = map(float, sys.argv[1:3]); print('solving'); print(5 * math.exp(-rate * x))"
-)
+SCRIPT = "import math, sys; x, rate = map(float, sys.argv[1:3]); print('solving'); print(5 * math.exp(-rate * x))"
 
 
 def test_an_external_program(tmp_path):

@@ -44,15 +44,11 @@ def test_matern_keeps_its_curvature_at_distance_zero(nu, d, product):
 def test_values_and_gradients_match_the_dense_formula(kind, formula):
     a, b = EXACT.sample(6, 0)[0], EXACT.sample(4, 1)[0]
     theta = tensor([0.9, 4.0]).requires_grad_()
-    made, expected = (
-        kind(kernel(0.8), EXACT.simulator, [0.9, 4.0], RULE),
-        getattr(DENSE, formula)(a, b, theta),
-    )
+    made, expected = (kind(kernel(0.8), EXACT.simulator, [0.9, 4.0], RULE), getattr(DENSE, formula)(a, b, theta))
     actual = made(a, b).to_dense()
     close(actual, expected, atol=1e-11)
     close(
-        *(torch.autograd.grad(v.square().sum(), t)[0] for v, t in [(actual, made.theta), (expected, theta)]),
-        atol=1e-9,
+        *(torch.autograd.grad(v.square().sum(), t)[0] for v, t in [(actual, made.theta), (expected, theta)]), atol=1e-9
     )
     close(made(a, diag=True), getattr(DENSE, formula)(a, a, theta).diagonal(), atol=1e-11)
 
@@ -98,9 +94,7 @@ def test_an_exact_gp_trains_and_its_mean_is_orthogonal_to_g(kind, dtype):
     x, y = (item.to(dtype) for item in WAVE.sample(20, 0))
     rule, likelihood = torchppk.Quadrature.gauss(WAVE.domain, 40), gpytorch.likelihoods.GaussianLikelihood()
     model = Model(x, y, likelihood)
-    model.covar_module = kind(
-        gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel()), WAVE.simulator, [0.4], rule
-    )
+    model.covar_module = kind(gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel()), WAVE.simulator, [0.4], rule)
     model = model.double() if dtype == torch.float64 else model
     objective = gpytorch.mlls.ExactMarginalLogLikelihood(likelihood, model)
     optimizer, history = torch.optim.Adam(model.parameters(), lr=0.05), []

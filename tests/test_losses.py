@@ -23,9 +23,7 @@ def pair(name, lam=1e-4, kind=torchppk.PPKLoss, **options):
     x, y = problem.sample(15, 0)
     x, y = torch.cat([x, x[:3]]), torch.cat([y, y[:3] + 0.1])  # with replicates
     rule = torchppk.Quadrature.gauss(problem.domain, points)
-    loss = kind(
-        problem.simulator, x, y, problem.bounds, kernel=kernel(0.8), lam=lam, quadrature=rule, **options
-    )
+    loss = kind(problem.simulator, x, y, problem.bounds, kernel=kernel(0.8), lam=lam, quadrature=rule, **options)
     dense = oracle.Dense(problem.simulator, lambda a, b: oracle.matern(a, b, 0.8), rule.nodes, rule.weights)
     return loss, dense, x, y, tensor(thetas).requires_grad_()
 
@@ -37,11 +35,7 @@ def test_values_and_gradients_match_the_dense_formula(name, penalty, lam):
     loss, dense, x, y, thetas = pair(name, lam, eta=0.7, penalty=penalty)
     actual, expected = loss(thetas), torch.stack([dense.loss(x, y, t, lam, 0.7, penalty) for t in thetas])
     close(actual, expected, rtol=1e-7)
-    close(
-        *(torch.autograd.grad(values.sum(), thetas)[0] for values in (actual, expected)),
-        rtol=1e-7,
-        atol=1e-10,
-    )
+    close(*(torch.autograd.grad(values.sum(), thetas)[0] for values in (actual, expected)), rtol=1e-7, atol=1e-10)
 
 
 def test_the_direct_penalty_is_the_distance_to_universal_kriging():
@@ -85,8 +79,7 @@ def test_a_stock_kernel_is_used_as_given_and_left_alone():
     close(loss(tensor([0.8])), dense.loss(x, y, tensor([0.8]), 1e-3, 1.0), rtol=1e-8)
     assert [name for name, _ in loss.named_parameters()] == ["raw_theta"]
     assert all(
-        value.equal(before[name]) and value.dtype == before[name].dtype
-        for name, value in given.state_dict().items()
+        value.equal(before[name]) and value.dtype == before[name].dtype for name, value in given.state_dict().items()
     )
 
 
@@ -96,11 +89,7 @@ def wave_loss():
 
 
 def test_it_starts_from_a_global_search():
-    close(
-        torchppk.PPKLoss(WAVE.simulator, *WAVE.sample(30, 0), WAVE.bounds, WAVE.domain).theta,
-        WAVE.theta,
-        atol=5e-3,
-    )
+    close(torchppk.PPKLoss(WAVE.simulator, *WAVE.sample(30, 0), WAVE.bounds, WAVE.domain).theta, WAVE.theta, atol=5e-3)
 
 
 def test_adam_trains_it(wave_loss):

@@ -117,11 +117,7 @@ def test_cross_validation_minimises_its_score(rule):
 
 
 def test_the_rate():
-    close(
-        fitted("ppk", lam="rate", beta=0.01, kernel=kernel(0.4, 0.5)).lam[0],
-        0.01 * 14 ** (-2 / 3),
-        rtol=1e-12,
-    )
+    close(fitted("ppk", lam="rate", beta=0.01, kernel=kernel(0.4, 0.5)).lam[0], 0.01 * 14 ** (-2 / 3), rtol=1e-12)
     close(LINE.calibrate(30, 0, lam="rate").theta, LINE.theta, atol=0.03)
 
 
@@ -130,25 +126,16 @@ def test_ruggedness_indices_on_known_shapes():
     assert stationary_points(line[:, None], torch.cos(5 * torch.pi * line)[None]).item() == 4
     close(amplitude(line), 2, rtol=1e-8)
     square = torch.cartesian_prod(line[::10], line[::10])
-    two_basins = torch.minimum(
-        (square - 0.2).square().sum(1), (square - tensor([0.8, 0.7])).square().sum(1) + 0.01
-    )
+    two_basins = torch.minimum((square - 0.2).square().sum(1), (square - tensor([0.8, 0.7])).square().sum(1) + 0.01)
     assert stationary_points(square, two_basins[None]).item() == 3
 
 
 @pytest.mark.parametrize("rule", ["nlo", "amp"])
 def test_the_rule_for_eta_matches_a_brute_force_search(rule):
     x, y = WAVE.sample(15, 0, "grid")
-    options = {
-        "kernel": kernel(0.5, 0.5),
-        "lam": 2e-4,
-        "quadrature": torchppk.Quadrature.gauss(WAVE.domain, 60),
-    }
+    options = {"kernel": kernel(0.5, 0.5), "lam": 2e-4, "quadrature": torchppk.Quadrature.gauss(WAVE.domain, 60)}
     grid = torch.linspace(0, 3, 6001).double()[:, None]
-    pk, one = (
-        torchppk.PPKLoss(WAVE.simulator, x, y, WAVE.bounds, eta=eta, **options)(grid).numpy()
-        for eta in (0, 1)
-    )
+    pk, one = (torchppk.PPKLoss(WAVE.simulator, x, y, WAVE.bounds, eta=eta, **options)(grid).numpy() for eta in (0, 1))
 
     def criterion(eta):
         values = pk + eta * (one - pk)

@@ -49,11 +49,7 @@ def test_constant_and_discrete_controls(domain):
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [
-        (([0, 1], [1]), "weights must have shape"),
-        (([0, 1], [1, -1]), "negative"),
-        (([0, np.nan],), "nodes has NaN"),
-    ],
+    [(([0, 1], [1]), "weights must have shape"), (([0, 1], [1, -1]), "negative"), (([0, np.nan],), "nodes has NaN")],
 )
 def test_bad_rules_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):

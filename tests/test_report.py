@@ -18,9 +18,7 @@ def axes(count=1):
 
 
 def curve(ax, label):
-    return tensor(
-        np.array(next(line for line in ax.lines if line.get_label().startswith(label)).get_xydata())
-    )
+    return tensor(np.array(next(line for line in ax.lines if line.get_label().startswith(label)).get_xydata()))
 
 
 def test_the_fit_plot_draws_the_data_and_the_predictions(wave_fit):
@@ -29,11 +27,7 @@ def test_the_fit_plot_draws_the_data_and_the_predictions(wave_fit):
     close(drawn, wave_fit.predict(x).mean, rtol=1e-10)
     close(curve(ax, "calibrated")[:, 1], WAVE.simulator(x[:, None], wave_fit.theta), rtol=1e-10)
     close(np.array(ax.collections[-1].get_offsets()), torch.column_stack(WAVE.sample(30, 0)), atol=1e-10)
-    close(
-        curve(wave_fit.plot_discrepancy(axes()), "discrepancy")[:, 1],
-        wave_fit.predict(x).discrepancy,
-        rtol=1e-10,
-    )
+    close(curve(wave_fit.plot_discrepancy(axes()), "discrepancy")[:, 1], wave_fit.predict(x).discrepancy, rtol=1e-10)
 
 
 def test_a_slice_through_several_controls(park_fit):

@@ -68,9 +68,7 @@ def test_no_tensor_is_made_on_the_default_device(options, emulated, tmp_path):
     (x, y), runs = EXACT.sample(20, 0), EXACT.emulator(40, 0)
     with torch.device("meta"):
         simulator = (
-            torchppk.GPEmulator.fit(runs.runs[:, :1], runs.runs[:, 1:], runs.outputs)
-            if emulated
-            else EXACT.simulator
+            torchppk.GPEmulator.fit(runs.runs[:, :1], runs.runs[:, 1:], runs.outputs) if emulated else EXACT.simulator
         )
         fit = torchppk.calibrate(simulator, x, y, EXACT.bounds, **options)
         results = [fit.theta, fit.predict(x).upper]

@@ -86,14 +86,7 @@ def detached_near_the_answer(x, theta):
         (float32_closure, "autograd"),
         *(
             (f, "finite differences")
-            for f in (
-                with_numpy,
-                with_math,
-                half_detached,
-                one_path_detached,
-                rebuilt,
-                detached_near_the_answer,
-            )
+            for f in (with_numpy, with_math, half_detached, one_path_detached, rebuilt, detached_near_the_answer)
         ),
     ],
 )
@@ -105,10 +98,7 @@ def test_the_form_does_not_change_theta(reference, simulator, derivatives):
 
 
 def test_a_linear_simulator_keeps_autograd():
-    assert (
-        torchppk.calibrate(lambda x, t: t[0] + t[1] * x[:, 0], X, Y, [(0, 9), (-5, 5)]).derivatives
-        == "autograd"
-    )
+    assert torchppk.calibrate(lambda x, t: t[0] + t[1] * x[:, 0], X, Y, [(0, 9), (-5, 5)]).derivatives == "autograd"
 
 
 def test_the_users_module_is_left_alone():
@@ -140,9 +130,7 @@ def test_differences_stay_inside_the_bounds_at_a_bound():
 def test_an_ode_in_scipy():
     def simulator(x, theta):
         times = np.asarray(x)[:, 0]
-        return integrate.solve_ivp(
-            lambda t, y: -float(theta[0]) * y, (0, 3), [5.0], t_eval=times, rtol=1e-6
-        ).y[0]
+        return integrate.solve_ivp(lambda t, y: -float(theta[0]) * y, (0, 3), [5.0], t_eval=times, rtol=1e-6).y[0]
 
     close(torchppk.calibrate(simulator, X.flip(0), Y.flip(0), [(0.1, 3)]).theta, TRUTH[:1], rtol=0.01)
 
@@ -178,10 +166,7 @@ def test_a_botorch_model():
     models = pytest.importorskip("botorch.models")
     inputs, outputs = training_runs()
     model = models.SingleTaskGP(
-        inputs,
-        outputs[:, None],
-        torch.full((60, 1), 1e-5).double(),
-        covar_module=gpytorch.kernels.MaternKernel(2.5),
+        inputs, outputs[:, None], torch.full((60, 1), 1e-5).double(), covar_module=gpytorch.kernels.MaternKernel(2.5)
     )
 
     def simulator(x, theta):
@@ -197,8 +182,7 @@ def raises(x, theta):
 
 
 @pytest.mark.parametrize(
-    ("simulator", "cause"),
-    [(raises, "mesh collapsed"), (lambda x, t: decay(x, t) + 0 * (1.2 - t[0]).sqrt(), "NaN")],
+    ("simulator", "cause"), [(raises, "mesh collapsed"), (lambda x, t: decay(x, t) + 0 * (1.2 - t[0]).sqrt(), "NaN")]
 )
 def test_a_part_of_theta_that_fails_is_gone_round(reference, simulator, cause):
     fit = torchppk.calibrate(simulator, X, Y, BOUNDS)

@@ -77,10 +77,7 @@ def test_every_form_gives_the_same_numbers(form, tmp_path):
 
 
 def study(tmp_path, field, runs, form="clean.csv", **choices):
-    tables = (
-        read_table(write(form, frame, tmp_path / name), ["size"])
-        for name, frame in (("f", field), ("r", runs))
-    )
+    tables = (read_table(write(form, frame, tmp_path / name), ["size"]) for name, frame in (("f", field), ("r", runs)))
     return arrange(*tables, Choices(["size"], **choices))
 
 
@@ -159,12 +156,7 @@ def test_a_category_in_both_tables_must_be_settled(tmp_path):
     kinds = ["steel", "steel", "tin", "steel", "tin"]
     with pytest.raises(ValueError, match="text column 'metal'"):
         study(tmp_path, FIELD.assign(metal=kinds), RUNS.assign(metal=kinds))
-    assert (
-        len(
-            study(tmp_path, FIELD.assign(metal=kinds), RUNS.assign(metal=kinds), where=[("metal", "Steel")]).x
-        )
-        == 3
-    )
+    assert len(study(tmp_path, FIELD.assign(metal=kinds), RUNS.assign(metal=kinds), where=[("metal", "Steel")]).x) == 3
 
 
 def test_rows_with_missing_values_are_counted(tmp_path):

@@ -25,9 +25,7 @@ def linear():
     slopes, cross = information @ f.T @ inverse @ y, oracle.matern(rule.nodes, x, 0.3)
     variance, gap = (y - f @ slopes) @ inverse @ (y - f @ slopes) / 10, g - cross @ inverse @ f
     mean = g @ slopes + cross @ inverse @ (y - f @ slopes)
-    spread = (
-        oracle.matern(rule.nodes, rule.nodes, 0.3) - cross @ inverse @ cross.T + gap @ information @ gap.T
-    )
+    spread = oracle.matern(rule.nodes, rule.nodes, 0.3) - cross @ inverse @ cross.T + gap @ information @ gap.T
     to_theta = torch.linalg.solve(g.T @ (rule.weights[:, None] * g), g.T * rule.weights)
     return fit, rule.nodes, g, mean, variance * spread, to_theta, variance * 12e-3
 
@@ -57,10 +55,7 @@ def test_the_bands_match_universal_kriging(linear, of):
 
 def test_the_asymptotic_covariance_is_the_papers():
     x, y = EXACT.sample(200, 0)
-    fit, rule = (
-        torchppk.calibrate(EXACT.simulator, x, y, EXACT.bounds, EXACT.domain, noise=0.3),
-        EXACT.quadrature,
-    )
+    fit, rule = (torchppk.calibrate(EXACT.simulator, x, y, EXACT.bounds, EXACT.domain, noise=0.3), EXACT.quadrature)
     g = oracle.sensitivities(EXACT.simulator, rule.nodes, fit.theta)
     expected = 0.09 / 200 * torch.linalg.inv(g.T @ (rule.weights[:, None] * g))  # with no discrepancy V = 2E
     close(fit.covariance("asymptotic"), expected, rtol=0.05)
@@ -72,18 +67,12 @@ def test_it_covers_where_the_data_are_few(problem, n):
     fits = [problem.calibrate(n, seed) for seed in range(12)]
     assert sum(covers(fit.interval(), problem.theta) for fit in fits) >= 10
     rmse = torch.stack([fit.theta - problem.theta for fit in fits]).square().mean(0).sqrt()
-    assert (
-        torch.stack([fit.interval().diff()[:, 0] for fit in fits]).median(0).values < 2.5 * 3.92 * rmse
-    ).all()
+    assert (torch.stack([fit.interval().diff()[:, 0] for fit in fits]).median(0).values < 2.5 * 3.92 * rmse).all()
 
 
 def test_intervals_nest_and_hold_the_estimate(park_fit):
     narrow, wide = park_fit.interval(0.5), park_fit.interval(0.99)
-    assert (
-        covers(narrow, park_fit.theta)
-        and covers(wide, narrow[:, 0])
-        and (wide.diff() > 2 * narrow.diff()).all()
-    )
+    assert covers(narrow, park_fit.theta) and covers(wide, narrow[:, 0]) and (wide.diff() > 2 * narrow.diff()).all()
     with pytest.raises(ValueError, match="level must lie"):
         park_fit.interval(95)
 
@@ -108,9 +97,7 @@ def test_two_basins_that_fit_alike_both_get_draws():
         return theta[0] ** 2 * x[:, 0]
 
     x = torch.linspace(0, 1, 20).double()
-    fit = torchppk.calibrate(
-        simulator, x, x + 0.05 * tensor(np.random.default_rng(0).standard_normal(20)), [(-2, 2)]
-    )
+    fit = torchppk.calibrate(simulator, x, x + 0.05 * tensor(np.random.default_rng(0).standard_normal(20)), [(-2, 2)])
     assert 0.4 < (fit.draws() > 0).double().mean() < 0.6
     close(fit.draws().abs().median(), 1, atol=0.05)
     assert covers(fit.interval(), tensor([[-1.0], [1.0]]))
@@ -126,16 +113,12 @@ def test_an_emulators_error_widens_the_interval():
 def bayes():
     x, y = LINE.sample(12, 0)
     rule = torchppk.Quadrature.gauss(LINE.domain, 20)
-    loss = torchppk.PPKLoss(
-        LINE.simulator, x, y, {"slope": (2, 5)}, kernel=kernel(0.3), lam=1e-2, quadrature=rule
-    )
+    loss = torchppk.PPKLoss(LINE.simulator, x, y, {"slope": (2, 5)}, kernel=kernel(0.3), lam=1e-2, quadrature=rule)
     dense = oracle.Dense(LINE.simulator, lambda a, b: oracle.matern(a, b, 0.3), rule.nodes, rule.weights)
     r = y - x[:, 0] * (x[:, 0] @ y / x.square().sum())
     variance = r @ torch.linalg.solve(dense.k(x, x) + 0.12 * torch.eye(12), r) / 12
     grid, prior = torch.linspace(3.2, 4.0, 161).double()[:, None], torch.distributions.Normal(3.7, 0.05)
-    density = torch.stack(
-        [-dense.loss(x, y, t, 1e-2, 1.0) / (2e-2 * variance) + prior.log_prob(t[0]) for t in grid]
-    )
+    density = torch.stack([-dense.loss(x, y, t, 1e-2, 1.0) / (2e-2 * variance) + prior.log_prob(t[0]) for t in grid])
     return torchppk.Posterior(loss, prior), grid, density
 
 
@@ -143,11 +126,7 @@ def test_the_log_density_is_the_papers_with_its_variance(bayes):
     posterior, grid, density = bayes
     close(posterior.log_prob(grid), density, rtol=1e-6, atol=1e-6)
     point = grid[80].clone().requires_grad_()
-    close(
-        torch.autograd.grad(posterior.log_prob(point), point)[0][0],
-        (density[81] - density[79]) / 0.01,
-        rtol=1e-4,
-    )
+    close(torch.autograd.grad(posterior.log_prob(point), point)[0][0], (density[81] - density[79]) / 0.01, rtol=1e-4)
     assert posterior.log_prob([5.1]) == -torch.inf
     narrow = torchppk.Posterior(posterior.loss, torch.distributions.Uniform(3.0, 4.0))
     assert narrow.log_prob([[2.5], [3.5]]).isfinite().tolist() == [False, True]

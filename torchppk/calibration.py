@@ -90,9 +90,7 @@ def calibrate(
     if method != "ppk" and (eta != 1 or penalty not in (None, "smoothed")):
         raise ValueError(f"eta and penalty belong to method 'ppk', but the method is {method!r}.")
     if not isinstance(max_iterations, int) or max_iterations < 0:
-        raise ValueError(
-            f"max_iterations must be a whole number that is not negative, not {max_iterations!r}."
-        )
+        raise ValueError(f"max_iterations must be a whole number that is not negative, not {max_iterations!r}.")
     options = {"quadrature": quadrature, "noise": noise, "scales": scales, "seed": seed, "device": device}
 
     def run(simulator: Any, domain: Any, method: str, bar: Bar) -> Solution:

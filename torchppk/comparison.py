@@ -38,9 +38,7 @@ class Comparison:
         results = {}
         for method, fit in self.fits.items():
             with computing():
-                squared = (
-                    reference.surface.landscape.function(fit._solution.unit[None]) * reference.loss.units
-                )
+                squared = reference.surface.landscape.function(fit._solution.unit[None]) * reference.loss.units
             whole = fit.to_dict()
             results[method] = {key: whole[key] for key in ("theta", "interval", "warnings")}
             results[method]["misfit"] = float(squared.sqrt())
@@ -52,9 +50,7 @@ class Comparison:
         for method, result in self.to_dict().items():
             row = rows[method] = dict(result["theta"])
             for name in result["theta"]:
-                row[f"{name} low"], row[f"{name} high"] = (result["interval"] or {}).get(
-                    name, [float("nan")] * 2
-                )
+                row[f"{name} low"], row[f"{name} high"] = (result["interval"] or {}).get(name, [float("nan")] * 2)
             row["misfit"] = result["misfit"]
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
 
@@ -85,14 +81,7 @@ def compare(
         warnings.simplefilter("ignore", CalibrationWarning)
         fits = {
             method: calibrate(
-                simulator,
-                x,
-                y,
-                bounds,
-                domain,
-                method=method,
-                **options,
-                **(penalty if method == "ppk" else {}),
+                simulator, x, y, bounds, domain, method=method, **options, **(penalty if method == "ppk" else {})
             )
             for method in methods
         }

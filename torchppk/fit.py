@@ -85,11 +85,7 @@ class Fit:
             )
         if self._findings.draws is None:
             problem = self._solution.model.problem
-            with (
-                computing(),
-                Bar("Computing the interval", 1, self._progress) as bar,
-                bar.watching(problem.simulator),
-            ):
+            with computing(), Bar("Computing the interval", 1, self._progress) as bar, bar.watching(problem.simulator):
                 self._findings.draws = problem.space.report(self._solution.ensemble.unit)
         return self._findings.draws.clone()
 
@@ -100,9 +96,7 @@ class Fit:
         if kind != "asymptotic":
             raise ValueError(f"kind must be 'posterior' or 'asymptotic', not {kind!r}.")
         if self._findings.asymptotic is None:
-            raise ValueError(
-                f"The asymptotic variance holds for 'ppk', 'pk' and 'l2', not for {self.method!r}."
-            )
+            raise ValueError(f"The asymptotic variance holds for 'ppk', 'pk' and 'l2', not for {self.method!r}.")
         return self._findings.asymptotic.clone()
 
     def interval(self, level: float = 0.95, kind: str = "posterior") -> Tensor:
@@ -150,9 +144,7 @@ class Fit:
 
         write_report(self, path, self.to_dict(), folder=not str(path).lower().endswith((".html", ".htm")))
 
-    def plot(
-        self, ax: Axes | None = None, *, along: str | int = 0, at: Any = None, response: str | int = 0
-    ) -> Axes:
+    def plot(self, ax: Axes | None = None, *, along: str | int = 0, at: Any = None, response: str | int = 0) -> Axes:
         """The data, the calibrated simulator and the corrected prediction, with 95% bands.
 
         Args:
@@ -194,11 +186,7 @@ class Fit:
 
 
 def load(
-    path: str | PathLike[str],
-    simulator: Any = None,
-    *,
-    kernel: Any = None,
-    device: str | torch.device | None = None,
+    path: str | PathLike[str], simulator: Any = None, *, kernel: Any = None, device: str | torch.device | None = None
 ) -> Any:
     """The :class:`Fit` or :class:`GPEmulator` that was saved to ``path``.
 

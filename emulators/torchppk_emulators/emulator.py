@@ -86,9 +86,7 @@ class GPEmulator(gpytorch.models.GP):
         self.names = None if names is None else list(names)
         with torch.device(runs.device):
             positive = gpytorch.constraints.Positive(torch.exp, torch.log)
-            kernel = MaternKernel(
-                NU, product=True, ard_num_dims=runs.shape[1], lengthscale_constraint=positive
-            )
+            kernel = MaternKernel(NU, product=True, ard_num_dims=runs.shape[1], lengthscale_constraint=positive)
             self.covar_module = kernel.to(runs.dtype).requires_grad_(False)
             self.covar_module.lengthscale = lengthscale
         self.register_buffer("runs", runs)
@@ -161,9 +159,7 @@ class GPEmulator(gpytorch.models.GP):
         if len(runs) < 4:
             raise ValueError(f"Too few runs: an emulator needs at least 4 distinct ones, not {len(runs)}.")
         if len(runs) > MAX_RUNS:
-            raise ValueError(
-                f"{len(runs):,} runs are more than an emulator takes ({MAX_RUNS:,}). Use a subset."
-            )
+            raise ValueError(f"{len(runs):,} runs are more than an emulator takes ({MAX_RUNS:,}). Use a subset.")
         if outputs.amax() == outputs.amin():
             raise ValueError("y is the same in every run, so the runs say nothing about theta.")
         x_names, theta_names = column_names(x), column_names(theta)
@@ -284,9 +280,7 @@ class GPEmulator(gpytorch.models.GP):
         scale = ((m - 1) * self.outputscale - error * self.weights).clamp(min=0) / (m - 2)
         squared = float(error.square().mean())
         r2 = 1 - squared / float(self.outputs.var(correction=0))
-        return LeaveOneOut(
-            self.outputs, self.outputs - error, (scale / precision).sqrt(), math.sqrt(squared), r2
-        )
+        return LeaveOneOut(self.outputs, self.outputs - error, (scale / precision).sqrt(), math.sqrt(squared), r2)
 
     def doubts(self) -> list[str]:
         """A sentence if the leave-one-out fit is poor."""

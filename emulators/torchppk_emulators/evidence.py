@@ -131,9 +131,7 @@ class Evidence:
         matrix.diagonal(dim1=1, dim2=2).add_(nugget[:, None] / self.weights)
         factor, failed = torch.linalg.cholesky_ex(matrix)
         factor.diagonal(dim1=1, dim2=2).masked_fill_(failed[:, None] != 0, 1.0)
-        white = torch.linalg.solve_triangular(
-            factor, torch.cat([self.trend, self.y[:, None]], 1), upper=False
-        )
+        white = torch.linalg.solve_triangular(factor, torch.cat([self.trend, self.y[:, None]], 1), upper=False)
         basis, triangle = torch.linalg.qr(white[..., :t])
         residual = white[..., t:] - basis @ (basis.mT @ white[..., t:])
         squares = residual.square().sum((1, 2))

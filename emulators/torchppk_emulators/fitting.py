@@ -75,14 +75,10 @@ def find_mode(evidence: Evidence, nugget: tuple[float, float], size: int) -> Min
     return found if found.value.isfinite() else refine_mode(large, starts, nugget)
 
 
-def fit_emulator(
-    runs: Tensor, outputs: Tensor, nugget: bool | float | None, nu: float
-) -> tuple[Tensor, float]:
+def fit_emulator(runs: Tensor, outputs: Tensor, nugget: bool | float | None, nu: float) -> tuple[Tensor, float]:
     """An emulator's lengthscales, in the units of the runs, and the nugget."""
     if nugget is not None and not (isinstance(nugget, int | float) and 0 <= nugget < math.inf):
-        raise ValueError(
-            f"nugget must be None, True, False or a number that is not negative, not {nugget!r}."
-        )
+        raise ValueError(f"nugget must be None, True, False or a number that is not negative, not {nugget!r}.")
     spread = runs.amax(0) - runs.amin(0)
     varies = spread > 0
     if not varies.any():

@@ -10,16 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-__all__ = [
-    "CalibrationWarning",
-    "as_matrix",
-    "as_tensor",
-    "choose_device",
-    "column_names",
-    "hint",
-    "like",
-    "reorder",
-]
+__all__ = ["CalibrationWarning", "as_matrix", "as_tensor", "choose_device", "column_names", "hint", "like", "reorder"]
 
 
 class CalibrationWarning(UserWarning):

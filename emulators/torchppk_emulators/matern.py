@@ -104,9 +104,7 @@ class MaternKernel(gpytorch.kernels.Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if params.get("last_dim_is_batch"):
-            raise ValueError(
-                "last_dim_is_batch is not supported. For a product over inputs, set product=True."
-            )
+            raise ValueError("last_dim_is_batch is not supported. For a product over inputs, set product=True.")
         centre = x1.detach()[..., :1, :] if x1.shape[-2] else 0.0  # keeps a large offset out of the rounding
         x1, x2 = (x1 - centre) / self.lengthscale, (x2 - centre) / self.lengthscale
         return matern(x1, x2, self.nu, product=self.product, diag=diag)

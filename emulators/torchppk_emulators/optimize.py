@@ -98,20 +98,7 @@ def minimize(
                 break
             rows, point, value, gradient, hessian, reach, low, high, step, promise, length, fraction = (
                 item[keep]
-                for item in (
-                    rows,
-                    point,
-                    value,
-                    gradient,
-                    hessian,
-                    reach,
-                    low,
-                    high,
-                    step,
-                    promise,
-                    length,
-                    fraction,
-                )
+                for item in (rows, point, value, gradient, hessian, reach, low, high, step, promise, length, fraction)
             )
         step, promise, length = step * fraction[:, None], promise * fraction, length * fraction
         trial = (point + step).clamp(low, high)

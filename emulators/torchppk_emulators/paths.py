@@ -59,9 +59,7 @@ class ErrorPaths:
         check = emulator.leave_one_out()
         misfit = ((check.observed - check.mean) / check.sd).nan_to_num(0.0, 0.0, 0.0).square().mean()
         scale = student * (emulator.outputscale * misfit.clamp(min=1.0)).sqrt()
-        self.cosine, self.sine = (
-            like(rng.standard_normal((2, count, _FEATURES)) * np.sqrt(weight), runs) * scale
-        )
+        self.cosine, self.sine = like(rng.standard_normal((2, count, _FEATURES)) * np.sqrt(weight), runs) * scale
         phase = runs @ self.frequency.T
         noise = like(rng.standard_normal((count, m)), runs) * scale * math.sqrt(emulator.nugget)
         at_runs = self.cosine @ phase.cos().T + self.sine @ phase.sin().T + noise

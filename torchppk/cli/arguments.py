@@ -47,9 +47,7 @@ def _range(value: str, text: str, forms: str) -> Any:
 def _bounds(text: str) -> tuple[str, Any]:
     name, value = _pair(text)
     log = value.count(":") == 2 and value.endswith(":log")
-    entry = _range(
-        value.removesuffix(":log") if log else value, text, "NAME=LOW:HIGH, NAME=LOW:HIGH:log or NAME=VALUE"
-    )
+    entry = _range(value.removesuffix(":log") if log else value, text, "NAME=LOW:HIGH, NAME=LOW:HIGH:log or NAME=VALUE")
     return name, (*entry, "log") if log else entry
 
 
@@ -59,9 +57,7 @@ def _domain(text: str) -> tuple[str, Any]:
 
 
 def _number_or(*rules: str) -> Callable[[str], float | str]:
-    return lambda text: (
-        text if text in rules else _numbers([text], text, f"a number or one of {', '.join(rules)}")[0]
-    )
+    return lambda text: text if text in rules else _numbers([text], text, f"a number or one of {', '.join(rules)}")[0]
 
 
 def _repeated(parser: Any, flag: str, metavar: str, text: str, **options: Any) -> None:
@@ -71,23 +67,16 @@ def _repeated(parser: Any, flag: str, metavar: str, text: str, **options: Any) -
 def _ranges(parser: Any, required: bool) -> None:
     text = "a parameter's range; add :log for a log scale, or give one number to hold it fixed"
     _repeated(parser, "--bounds", "NAME=LOW:HIGH", text, type=_bounds, required=required)
-    text = "a control's range, or its levels as NAME=A,B,C" + " (default: the range of the data)" * (
-        not required
-    )
+    text = "a control's range, or its levels as NAME=A,B,C" + " (default: the range of the data)" * (not required)
     _repeated(parser, "--domain", "NAME=LOW:HIGH", text, type=_domain, required=required)
 
 
 def _results(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("method")
-    group.add_argument(
-        "--method", choices=["ppk", "pk", "l2", "ls", "ko", "sgp"], default="ppk", help="default: ppk"
-    )
+    group.add_argument("--method", choices=["ppk", "pk", "l2", "ls", "ko", "sgp"], default="ppk", help="default: ppk")
     group.add_argument("--compare", action="store_true", help="also run all six methods side by side")
     group.add_argument(
-        "--eta",
-        type=_number_or("nlo", "amp"),
-        default=1.0,
-        help="the penalty's weight, nlo or amp (default: 1)",
+        "--eta", type=_number_or("nlo", "amp"), default=1.0, help="the penalty's weight, nlo or amp (default: 1)"
     )
     group.add_argument(
         "--lam",
@@ -99,36 +88,24 @@ def _results(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--seed", type=int, default=0, help="default: 0")
     group.add_argument("--device", help="cpu (default), cuda, ...")
     group = parser.add_argument_group("output")
-    group.add_argument(
-        "--out", metavar="DIR", help="write report.html, result.json, predictions.csv and fit.ppk here"
-    )
+    group.add_argument("--out", metavar="DIR", help="write report.html, result.json, predictions.csv and fit.ppk here")
     group.add_argument("--save", metavar="FILE", help="write the fit, for 'torchppk predict'")
     group.add_argument("--json", action="store_true", help="print the result as one JSON object")
 
 
 def _calibrate(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "field", help="the measurements: CSV, TSV, text, xlsx, rda or rds (FILE:NAME picks a sheet)"
-    )
+    parser.add_argument("field", help="the measurements: CSV, TSV, text, xlsx, rda or rds (FILE:NAME picks a sheet)")
     group = parser.add_argument_group("simulator (one of --runs, --simulator and --program)")
     source = group.add_mutually_exclusive_group(required=True)
     source.add_argument("--runs", metavar="TABLE", help="a table of runs, to be emulated")
     source.add_argument("--simulator", metavar="FILE.py:NAME", help="a Python function simulator(x, theta)")
-    source.add_argument(
-        "--program", metavar="COMMAND", help="a command with {name} placeholders, run with no shell"
-    )
+    source.add_argument("--program", metavar="COMMAND", help="a command with {name} placeholders, run with no shell")
     group.add_argument("--budget", type=int, metavar="N", help="run the simulator or program only N times")
     group.add_argument("--journal", metavar="FILE", help="where those runs are kept, and resumed from")
     group.add_argument(
-        "--timeout",
-        type=float,
-        default=3600,
-        metavar="SECONDS",
-        help="for one run of the program (default: 3600)",
+        "--timeout", type=float, default=3600, metavar="SECONDS", help="for one run of the program (default: 3600)"
     )
-    group.add_argument(
-        "--workers", type=int, default=1, metavar="N", help="runs of the program at a time (default: 1)"
-    )
+    group.add_argument("--workers", type=int, default=1, metavar="N", help="runs of the program at a time (default: 1)")
     group = parser.add_argument_group("columns (each option can be repeated)")
     _repeated(group, "--response", "NAME", "the measured quantity", required=True)
     _ranges(group, required=False)
@@ -149,9 +126,7 @@ def _check(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> No
         return
     if not arguments.runs and not arguments.bounds:
         parser.error("--simulator and --program need --bounds NAME=LOW:HIGH for each parameter")
-    if (arguments.budget is None) != (arguments.journal is None) or (
-        arguments.program and not arguments.journal
-    ):
+    if (arguments.budget is None) != (arguments.journal is None) or (arguments.program and not arguments.journal):
         parser.error("--budget and --journal go together, and --program needs both")
     if arguments.runs and arguments.journal:
         parser.error("--budget and --journal go with --simulator or --program, not with --runs")
@@ -160,9 +135,7 @@ def _check(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> No
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    parser = _Parser(
-        prog="torchppk", description="Calibrate an imperfect simulator against noisy measurements."
-    )
+    parser = _Parser(prog="torchppk", description="Calibrate an imperfect simulator against noisy measurements.")
     parser.add_argument("--version", action="version", version=f"torchppk {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
@@ -176,17 +149,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     design = command("design", "write a table of runs to make by hand")
     _ranges(design, required=True)
     _repeated(design, "--response", "NAME", "an empty column to fill in", required=True)
-    design.add_argument(
-        "--budget", type=int, metavar="N", help="the number of runs (default: 10 for each input)"
-    )
+    design.add_argument("--budget", type=int, metavar="N", help="the number of runs (default: 10 for each input)")
     design.add_argument("--seed", type=int, default=0, help="default: 0")
     design.add_argument("--out", metavar="FILE", help="a new CSV file (default: standard output)")
     predict = command("predict", "apply a saved fit to a table of new settings")
     predict.add_argument("fit", help="a file from --save, --out or fit.save()")
     predict.add_argument("settings", help="a table with a column for each control")
-    predict.add_argument(
-        "--simulator", metavar="FILE.py:NAME", help="the function again, if the fit used one"
-    )
+    predict.add_argument("--simulator", metavar="FILE.py:NAME", help="the function again, if the fit used one")
     predict.add_argument("--level", type=float, default=0.95, help="of the band (default: 0.95)")
     predict.add_argument("--device", help="cpu (default), cuda, ...")
     predict.add_argument("--out", metavar="FILE", help="a CSV file (default: standard output)")

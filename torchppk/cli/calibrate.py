@@ -64,9 +64,7 @@ def _simulator(arguments: Namespace, study: Study, bounds: dict[str, Any], stack
         log = [name for name, entry in bounds.items() if isinstance(entry, tuple) and len(entry) == 3]
         done = study.runs.notna()
         return [
-            GPEmulator.fit(
-                x[done[y]], theta[done[y]], study.runs[y][done[y]], log=log, device=arguments.device
-            )
+            GPEmulator.fit(x[done[y]], theta[done[y]], study.runs[y][done[y]], log=log, device=arguments.device)
             for y in study.y
         ]
     simulator = stack.enter_context(users_function(arguments.simulator))
@@ -84,13 +82,7 @@ def _simulator(arguments: Namespace, study: Study, bounds: dict[str, Any], stack
 def _calibrate(
     arguments: Namespace, study: Study, simulator: Any, bounds: dict[str, Any]
 ) -> tuple[Fit, dict[str, Any]]:
-    problem = (
-        simulator,
-        study.x,
-        study.y,
-        bounds or None,
-        _as_spelt(arguments.domain, list(study.x)) or None,
-    )
+    problem = (simulator, study.x, study.y, bounds or None, _as_spelt(arguments.domain, list(study.x)) or None)
     names = ("eta", "lam", "max_iterations", "seed", "device")
     options = {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
     if not arguments.compare:
@@ -107,13 +99,7 @@ def run(arguments: Namespace, preface: str | None = None) -> None:
     targets = [Path(arguments.out, name) for name in _OUTPUTS] if arguments.out else []
     for target in filter(None, [*targets, arguments.save]):
         check_target(
-            target,
-            [
-                arguments.field,
-                arguments.runs,
-                arguments.journal,
-                (arguments.simulator or "").rpartition(":")[0],
-            ],
+            target, [arguments.field, arguments.runs, arguments.journal, (arguments.simulator or "").rpartition(":")[0]]
         )
     say("Columns: " + "; ".join(f"{name}: {role}" for name, role in study.roles.items()))
     for note in study.notes:

@@ -61,17 +61,14 @@ def run(arguments: Namespace) -> None:
         folder, tables = Path(arguments.write or scratch), _tables()
         for name, columns in tables.items():
             if (folder / name).exists() and (folder / name).read_bytes() != csv_text(columns).encode():
-                raise ValueError(
-                    f"{folder / name} already exists, and would be overwritten. Name another folder."
-                )
+                raise ValueError(f"{folder / name} already exists, and would be overwritten. Name another folder.")
         folder.mkdir(parents=True, exist_ok=True)
         for name, columns in tables.items():
             write_csv(folder / name, columns)
         field, runs = (str((folder / name).resolve()) for name in tables)
         if arguments.write:
-            say(
-                f"Wrote the templates in {folder}. There, run: torchppk calibrate field.csv --runs runs.csv --response speed"
-            )
+            command = "torchppk calibrate field.csv --runs runs.csv --response speed"
+            say(f"Wrote the templates in {folder}. There, run: {command}")
         defaults = parse(["calibrate", field, "--runs", runs, "--response", "speed"])
         preface = (
             "Synthetic data: the speed of a falling body. Its drag is quadratic, but the simulator's is linear. "

@@ -33,6 +33,4 @@ def run(arguments: Namespace) -> None:
         check_target(arguments.out, [])
     inputs = space_filling(count, axes, space, check_seed(arguments.seed)).T.tolist()
     inputs = [[float(f"{value:.12g}") for value in column] for column in inputs]
-    emit_table(
-        dict(zip(names, inputs + [[""] * count] * len(arguments.response), strict=True)), arguments.out
-    )
+    emit_table(dict(zip(names, inputs + [[""] * count] * len(arguments.response), strict=True)), arguments.out)

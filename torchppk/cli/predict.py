@@ -24,9 +24,7 @@ def run(arguments: Namespace) -> None:
         warnings.simplefilter("always", CalibrationWarning)
         fit = load(arguments.fit, simulator, device=arguments.device)
         if not isinstance(fit, Fit):
-            raise ValueError(
-                f"{arguments.fit} holds an emulator, not a fit. Save a fit with 'calibrate --save'."
-            )
+            raise ValueError(f"{arguments.fit} holds an emulator, not a fit. Save a fit with 'calibrate --save'.")
         try:
             controls = fit.loss.problem.data.controls
         except ValueError as error:
@@ -38,8 +36,6 @@ def run(arguments: Namespace) -> None:
             raise ValueError(f"No row of {table.source} has a value for each of {', '.join(controls)}.")
         table.drop(gaps, "that have missing values")
         columns = prediction_columns(fit, fit.predict(x[~gaps], arguments.level))
-    for sentence in table.notes + [
-        f"Warning: {w.message}" for w in caught if w.category is CalibrationWarning
-    ]:
+    for sentence in table.notes + [f"Warning: {w.message}" for w in caught if w.category is CalibrationWarning]:
         say(sentence)
     emit_table(columns, arguments.out)

@@ -60,15 +60,10 @@ def _merit(grid: Grid) -> tuple[bool, float, int]:
     regular = [row for row in rows if len(row) == width]
     cells = [cell for row in regular for cell in row if cell]
     headed = any(
-        width - 1 <= len(row) <= width + 1 and len(row) > 1 and not any(map(looks_numeric, row))
-        for row in rows[:30]
+        width - 1 <= len(row) <= width + 1 and len(row) > 1 and not any(map(looks_numeric, row)) for row in rows[:30]
     )
     numeric = sum(map(looks_numeric, cells))
-    return (
-        width > 1 and headed and numeric > 0,
-        round(numeric / len(cells) * len(regular) / len(rows), 1),
-        width > 1,
-    )
+    return (width > 1 and headed and numeric > 0, round(numeric / len(cells) * len(regular) / len(rows), 1), width > 1)
 
 
 def _read_text(raw: bytes, path: Path) -> Grid:
@@ -81,9 +76,7 @@ def _read_text(raw: bytes, path: Path) -> Grid:
         sample = [line for line in lines if line.strip(' \t\n,;|"')][:200]
         return _split(lines, max(_SEPARATORS, key=lambda separator: _merit(_split(sample, separator))))
     except csv.Error as error:
-        raise ValueError(
-            f"{path} cannot be read as a table ({error}). Is a quotation mark left open?"
-        ) from None
+        raise ValueError(f"{path} cannot be read as a table ({error}). Is a quotation mark left open?") from None
 
 
 def _cell(value: Any) -> Any:
@@ -112,9 +105,7 @@ def _read_workbook(raw: bytes, path: Path, part: str | None) -> Grid:
         raise ValueError(f"{path} is damaged or no xlsx workbook ({error}).") from None
     grids = {name: sheet.map(_cell) for name, sheet in sheets.items()}
     with_numbers = {name: g for name, g in grids.items() if g.map(looks_numeric).any(axis=1).sum() > 1}
-    return list(
-        enumerate(_choose(grids if part else with_numbers or grids, part, path).to_numpy().tolist(), start=1)
-    )
+    return list(enumerate(_choose(grids if part else with_numbers or grids, part, path).to_numpy().tolist(), start=1))
 
 
 def _read_r(raw: bytes, path: Path, part: str | None) -> Grid:
@@ -124,12 +115,8 @@ def _read_r(raw: bytes, path: Path, part: str | None) -> Grid:
     except Exception as error:
         raise ValueError(f"{path} is damaged or no R data file ({error!r}).") from None
     objects = content if isinstance(content, dict) else {path.stem: content}
-    frames = {
-        str(name): item.to_pandas() if hasattr(item, "to_pandas") else item for name, item in objects.items()
-    }
-    frame = _choose(
-        {name: item for name, item in frames.items() if isinstance(item, pd.DataFrame)}, part, path
-    )
+    frames = {str(name): item.to_pandas() if hasattr(item, "to_pandas") else item for name, item in objects.items()}
+    frame = _choose({name: item for name, item in frames.items() if isinstance(item, pd.DataFrame)}, part, path)
     rows = [[str(name) for name in frame.columns], *frame.astype(object).to_numpy().tolist()]
     return [(number, [_cell(value) for value in row]) for number, row in enumerate(rows)]
 

@@ -34,12 +34,7 @@ __all__ = ["needs", "record", "restore"]
 def _record_covariance(covariance: Covariance) -> Archive:
     if isinstance(covariance, ScaledCovariance):
         base = _record_covariance(covariance.base)
-        return {
-            "kind": "scaled",
-            "base": base,
-            "nodes": covariance.nodes,
-            "weights": covariance.root.square(),
-        }
+        return {"kind": "scaled", "base": base, "nodes": covariance.nodes, "weights": covariance.root.square()}
     if isinstance(covariance, MaternCovariance):
         return {
             "kind": "matern",
@@ -52,9 +47,7 @@ def _record_covariance(covariance: Covariance) -> Archive:
 
 def _restore_covariance(saved: Archive, kernel: Any, x: Tensor) -> Covariance:
     if saved["kind"] == "scaled":
-        return ScaledCovariance(
-            _restore_covariance(saved["base"], kernel, x), saved["nodes"], saved["weights"], 1.0
-        )
+        return ScaledCovariance(_restore_covariance(saved["base"], kernel, x), saved["nodes"], saved["weights"], 1.0)
     if saved["kind"] == "matern":
         return MaternCovariance(saved["centre"], saved["lengthscale"], saved["nu"])
     return GivenCovariance(kernel, x)
@@ -81,9 +74,7 @@ def record(solution: Solution) -> Archive:
         "named": data.named,
         "axes": problem.axes,
         "quadrature": {"nodes": problem.quadrature.nodes, "weights": problem.quadrature.weights},
-        "emulators": [
-            c.function.record() if isinstance(c, EmulatorCaller) else None for c in simulator.callers
-        ],
+        "emulators": [c.function.record() if isinstance(c, EmulatorCaller) else None for c in simulator.callers],
         "sample": simulator.sample,
         "step": None if simulator.autograd else simulator.step,
         "tuning": {**vars(tuning), "kernel": tuning.kernel is not None},
@@ -119,10 +110,7 @@ def _restore_problem(saved: Archive, findings: Findings, function: Any) -> Probl
 
 
 def restore(saved: Archive, findings: Findings, function: Any, kernel: Any) -> Solution:
-    problem, kernel = (
-        _restore_problem(saved, findings, function),
-        kernel if saved["tuning"]["kernel"] else None,
-    )
+    problem, kernel = (_restore_problem(saved, findings, function), kernel if saved["tuning"]["kernel"] else None)
 
     def priors(records: list[Archive]) -> list[Prior]:
         covariances = [_restore_covariance(r["covariance"], kernel, problem.data.settings) for r in records]
@@ -135,9 +123,7 @@ def restore(saved: Archive, findings: Findings, function: Any, kernel: Any) -> S
     solution = Solution(loss, Surface(model), Minima(**saved["minima"]), saved["basins"])
     loss.move_to(solution.unit)
     for name, values in _fingerprint(solution).items():
-        if name in needs(saved) and not torch.allclose(
-            values, saved["fingerprint"][name], rtol=1e-5, atol=1e-5
-        ):
+        if name in needs(saved) and not torch.allclose(values, saved["fingerprint"][name], rtol=1e-5, atol=1e-5):
             warnings.warn(
                 f"This {name} gives other values than the one that was calibrated, so the fit may not hold for it.",
                 CalibrationWarning,

@@ -61,9 +61,7 @@ def _why_not_an_input(table: Table, name: str) -> str | None:
         return "it is empty"
     if not table.is_numeric(name):
         return "it is text"
-    if {"date", "timestamp", *_CLOCKS} & {*words, "".join(words)} or all(
-        _DATE.fullmatch(str(c)) for c in cells
-    ):
+    if {"date", "timestamp", *_CLOCKS} & {*words, "".join(words)} or all(_DATE.fullmatch(str(c)) for c in cells):
         return "it looks like a date or a clock"
     whole = all((to_number(cell, table.mark or ".") or 0.0).is_integer() for cell in cells)
     if whole and words and (set(words) <= _LABELS or words[-1] in ("id", "#", "no")):
@@ -80,10 +78,7 @@ def _counts_rows(table: Table, name: str) -> bool:
 
 def _select(tables: Sequence[Table], name: str, wanted: str) -> None:
     for table in [table for table in tables if table.get(name)] or tables[:1]:
-        cells, number = (
-            table.columns[table.find(name)],
-            to_number(wanted.strip(), decimal_mark([wanted]) or "."),
-        )
+        cells, number = (table.columns[table.find(name)], to_number(wanted.strip(), decimal_mark([wanted]) or "."))
         if number is not None and table.is_numeric(name):
             values = table.numbers(name)
             table.drop(np.isnan(values), f"that have no {name}")
@@ -142,9 +137,7 @@ def _guess(name: str, measured: Table, runs: Table | None, choices: Choices, cou
         if choices.controls:
             return "ignored (not among --control)"
         return (
-            "ignored (it counts the rows)"
-            if name in counters and _counts_rows(measured, name) and runs
-            else "control"
+            "ignored (it counts the rows)" if name in counters and _counts_rows(measured, name) and runs else "control"
         )
     if choices.parameters:
         return "ignored (not among --parameter)"
@@ -172,26 +165,18 @@ def arrange(measured: Table, runs: Table | None, choices: Choices) -> Study:
     counters = {measured.get(n) or n for n in runs.columns if _counts_rows(runs, n)} if runs else set()
     for name, wanted in choices.where:
         _select(tables, name, wanted)
-    names = list(measured.columns) + [
-        name for name in (runs.columns if runs else ()) if not measured.get(name)
-    ]
+    names = list(measured.columns) + [name for name in (runs.columns if runs else ()) if not measured.get(name)]
     roles = {name: stated.get(name) or _guess(name, measured, runs, choices, counters) for name in names}
     order = [measured.find(name) for name in choices.controls]
     controls = list(dict.fromkeys(order + [name for name, role in roles.items() if role == "control"]))
     parameters = [name for name, role in roles.items() if role == "parameter"]
-    guesses = "".join(
-        f" {name!r} was {role}." for name, role in roles.items() if role.startswith("ignored (")
-    )
+    guesses = "".join(f" {name!r} was {role}." for name, role in roles.items() if role.startswith("ignored ("))
     if not controls:
         place = "is in both tables" if runs else f"of {measured.source} is left"
         raise ValueError(f"No column {place} to be a control.{guesses} Name one with --control.")
     if runs and not parameters:
-        raise ValueError(
-            f"No column is only in {runs.source}, to be a parameter.{guesses} Name one with --parameter."
-        )
-    responses, errors = (
-        [measured.find(name) for name in names] for names in (choices.responses, choices.noise)
-    )
+        raise ValueError(f"No column is only in {runs.source}, to be a parameter.{guesses} Name one with --parameter.")
+    responses, errors = ([measured.find(name) for name in names] for names in (choices.responses, choices.noise))
     if len(set(responses)) < len(responses) or len(errors) not in (0, 1, len(responses)):
         raise ValueError("Name each response once, and give --noise once, or once for each response.")
     frame = _frame(measured, controls, responses, errors)

@@ -49,9 +49,7 @@ class Table:
             return name
         matches = [column for column in self.columns if fold(column) == fold(name)]
         if len(matches) > 1:
-            raise ValueError(
-                f"In {self.source}, {name!r} could be {' or '.join(map(repr, matches))}. Rename one."
-            )
+            raise ValueError(f"In {self.source}, {name!r} could be {' or '.join(map(repr, matches))}. Rename one.")
         return matches[0] if matches else None
 
     def find(self, name: str) -> str:
@@ -66,9 +64,7 @@ class Table:
     def is_numeric(self, name: str) -> bool:
         """Whether most of the column is numbers, be it with a unit attached."""
         cells = self.filled(name)
-        numbers = [
-            c for c in cells if looks_numeric(c) or re.fullmatch(r"[<>~$€£]? ?-?[\d.,]+ ?[^\d\s]{0,5}", c)
-        ]
+        numbers = [c for c in cells if looks_numeric(c) or re.fullmatch(r"[<>~$€£]? ?-?[\d.,]+ ?[^\d\s]{0,5}", c)]
         return 2 * len(numbers) > len(cells)
 
     def numbers(self, name: str) -> np.ndarray:
@@ -106,9 +102,7 @@ class Table:
         lines = [str(line) for line, dropped in zip(self.lines, rows, strict=True) if dropped]
         if lines:
             listed = ", ".join(lines[:8]) + ", ..." * (len(lines) > 8)
-            self.notes.append(
-                f"Left out {len(lines)} of {len(rows)} rows of {self.source} {reason} (row {listed})."
-            )
+            self.notes.append(f"Left out {len(lines)} of {len(rows)} rows of {self.source} {reason} (row {listed}).")
             self.keep(~rows)
 
 
@@ -128,12 +122,7 @@ def _find_header(grid: Grid, wanted: Sequence[str], source: str) -> int:
         if 2 * numeric >= filled[i] >= usual and not found and best and best[0][1] >= usual - 1:
             break
         if found or 2 * numeric < filled[i]:
-            merit = (
-                found * (2 * filled[i] > usual),
-                min(filled[i], usual),
-                -abs(filled[i] - usual),
-                -numeric,
-            )
+            merit = (found * (2 * filled[i] > usual), min(filled[i], usual), -abs(filled[i] - usual), -numeric)
             best = max(best or (merit, -i), (merit, -i))
     if best is None:
         raise ValueError(f"{source} has no header row. Its first row must name the columns.")
@@ -156,9 +145,7 @@ def read_table(source: str, wanted: Sequence[str] = ()) -> Table:
         raise ValueError(f"{source} is empty.")
     start = _find_header(grid, wanted, source)
     names, body = [_name(cell) for cell in grid[start][1]], grid[start + 1 :]
-    names = (
-        names[1:] if names[0] == "#" and len(names) > max((len(row) for _, row in body), default=0) else names
-    )
+    names = names[1:] if names[0] == "#" and len(names) > max((len(row) for _, row in body), default=0) else names
     names[0] = names[0].lstrip("# ") or names[0]
     sample = [row for _, row in body[:100]]
     numeric = [any(i < len(row) and looks_numeric(row[i]) for row in sample) for i in range(len(names))]
@@ -167,9 +154,9 @@ def read_table(source: str, wanted: Sequence[str] = ()) -> Table:
     body = [(line, row) for line, row in body if line not in skipped]
     if not body:
         raise ValueError(f"{source} has a header but no rows of numbers.")
-    if all(len(row) == len(names) + 1 and row[-1] != "" for _, row in body) and len(
-        {row[0] for _, row in body}
-    ) == len(body):
+    if all(len(row) == len(names) + 1 and row[-1] != "" for _, row in body) and len({row[0] for _, row in body}) == len(
+        body
+    ):
         names.insert(0, "")  # R writes no name above its row names
     for line, row in body:
         if any(cell != "" for cell in row[len(names) :]):
@@ -188,9 +175,7 @@ def read_table(source: str, wanted: Sequence[str] = ()) -> Table:
             table.notes.append(f"Ignored column {i + 1} of {source}, which has no name.")
     table.mark = decimal_mark(cell for cells in table.columns.values() for cell in cells)
     if remarks:
-        table.notes.append(
-            f"Skipped row {', '.join(map(str, remarks))} of {source}: text or totals, not data."
-        )
+        table.notes.append(f"Skipped row {', '.join(map(str, remarks))} of {source}: text or totals, not data.")
     return table
 
 
@@ -204,9 +189,7 @@ def csv_text(columns: Mapping[str, Sequence[Any]]) -> str:
 
     buffer = io.StringIO()
     writer = csv.writer(
-        buffer,
-        lineterminator="\n",
-        quoting=csv.QUOTE_NONNUMERIC if any(map(_risky, columns)) else csv.QUOTE_MINIMAL,
+        buffer, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC if any(map(_risky, columns)) else csv.QUOTE_MINIMAL
     )
     writer.writerows([map(safe, columns), *(map(safe, row) for row in zip(*columns.values(), strict=True))])
     return buffer.getvalue()

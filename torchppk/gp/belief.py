@@ -102,9 +102,7 @@ class Belief:
 class Estimate:
     """ζ̂, the posterior mean of reality, on the quadrature nodes: ``reality`` (N, k)."""
 
-    def __init__(
-        self, problem: Problem, unit: Tensor, priors: Sequence[Prior], smoothers: Sequence[Smoother]
-    ) -> None:
+    def __init__(self, problem: Problem, unit: Tensor, priors: Sequence[Prior], smoothers: Sequence[Smoother]) -> None:
         self.problem, self.anchor, self.smoothers = problem, Anchor(problem, unit), smoothers
         nodes = self.problem.quadrature.nodes
         self.tangent = self.anchor.tangent(nodes)

@@ -100,20 +100,14 @@ class ScaledCovariance(Covariance):
         self.register_buffer("factor", scaled_matrix(base(nodes, nodes), self.root))
 
     def _removed(self, x: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(
-            self.factor, self.root[:, None] * self.base(self.nodes, x), upper=False
-        )
+        return torch.linalg.solve_triangular(self.factor, self.root[:, None] * self.base(self.nodes, x), upper=False)
 
     def block(self, x1: Tensor, x2: Tensor) -> Tensor:
         return self.base(x1, x2) - self._removed(x1).T @ self._removed(x2)
 
     def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
         right = self._removed(x2)
-        return by_rows(
-            lambda a: self.base(a, x2) - self._removed(a).T @ right, x1, width=len(x2) + len(right)
-        )
+        return by_rows(lambda a: self.base(a, x2) - self._removed(a).T @ right, x1, width=len(x2) + len(right))
 
     def diagonal(self, x: Tensor) -> Tensor:
-        return self.base.diagonal(x) - by_rows(
-            lambda a: self._removed(a).square().sum(0), x, width=len(self.root)
-        )
+        return self.base.diagonal(x) - by_rows(lambda a: self._removed(a).square().sum(0), x, width=len(self.root))

@@ -24,12 +24,7 @@ class _SensitivityKernel(gpytorch.kernels.Kernel):
     theta: Tensor
 
     def __init__(
-        self,
-        base_kernel: gpytorch.kernels.Kernel,
-        simulator: Any,
-        theta: Any,
-        quadrature: Quadrature,
-        **kwargs: Any,
+        self, base_kernel: gpytorch.kernels.Kernel, simulator: Any, theta: Any, quadrature: Quadrature, **kwargs: Any
     ) -> None:
         if not isinstance(base_kernel, gpytorch.kernels.Kernel):
             raise TypeError(f"base_kernel must be a gpytorch.kernels.Kernel, not {type(base_kernel)}.")
@@ -63,9 +58,7 @@ class _SensitivityKernel(gpytorch.kernels.Kernel):
             parts.append(part.reshape(len(unit), which[1].numel(), x.shape[-2], q)[which[0], which[1]])
         return parts
 
-    def _factors(
-        self, e: list[Tensor], h: list[Tensor], inner: Tensor, absent: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _factors(self, e: list[Tensor], h: list[Tensor], inner: Tensor, absent: Tensor) -> tuple[Tensor, Tensor]:
         """Left and right factors of the added term. ``inner`` is H; ``absent`` marks the zero rows of e."""
         raise NotImplementedError
 
@@ -106,9 +99,7 @@ class ProjectedKernel(_SensitivityKernel):
         >>> covariance = kernel(x)
     """
 
-    def _factors(
-        self, e: list[Tensor], h: list[Tensor], inner: Tensor, absent: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _factors(self, e: list[Tensor], h: list[Tensor], inner: Tensor, absent: Tensor) -> tuple[Tensor, Tensor]:
         left, right = (e[0] @ inner - h[0], -e[0]), (e[1], h[1])
         return torch.cat(torch.broadcast_tensors(*left), -1), torch.cat(torch.broadcast_tensors(*right), -1)
 
@@ -124,9 +115,7 @@ class OrthogonalKernel(_SensitivityKernel):
         >>> kernel = OrthogonalKernel(MaternKernel(2.5), simulator, [0.4], rule).double()
     """
 
-    def _factors(
-        self, e: list[Tensor], h: list[Tensor], inner: Tensor, absent: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _factors(self, e: list[Tensor], h: list[Tensor], inner: Tensor, absent: Tensor) -> tuple[Tensor, Tensor]:
         diagonal = inner.diagonal(dim1=-2, dim2=-1)
         ridge = 4 * torch.finfo(inner.dtype).eps * diagonal.sum(-1, keepdim=True)  # K may have rank below q
         return -h[0] @ torch.linalg.inv(inner + torch.diag_embed(absent + ridge)), h[1]

@@ -157,16 +157,12 @@ class Family:
         if m < 2:
             raise ValueError(f"lam={self.tuning.lam!r} needs at least 2 distinct settings to hold one out.")
         folds = min(self.tuning.folds, m)
-        fold = torch.as_tensor(
-            np.random.default_rng(self.tuning.seed).permutation(m) % folds, device=data.y.device
-        )
+        fold = torch.as_tensor(np.random.default_rng(self.tuning.seed).permutation(m) % folds, device=data.y.device)
         error = torch.zeros_like(nuggets)
         for held in (fold == i for i in range(folds)):
             share = float(data.weights[~held].sum() / data.weights.sum())
             scaled = nuggets[:, None] * share * (self._rate(share) if self.tuning.lam == "rate" else 1)
-            spectrum, vectors, rotated = _diagonalise(
-                matrix[~held][:, ~held], data.y[~held], data.weights[~held]
-            )
+            spectrum, vectors, rotated = _diagonalise(matrix[~held][:, ~held], data.y[~held], data.weights[~held])
             predicted = (rotated / (spectrum + scaled)) @ (matrix[held][:, ~held] @ vectors).T
             error += (predicted - data.y[held]).square() @ data.weights[held]
         return error

@@ -37,14 +37,9 @@ class Posterior:
 
     def __init__(self, loss: Any, prior: Distribution | None = None) -> None:
         if not isinstance(loss, PKLoss):
-            raise TypeError(
-                f"Posterior takes a PKLoss or a PPKLoss, such as fit.loss, not {type(loss).__name__}."
-            )
+            raise TypeError(f"Posterior takes a PKLoss or a PPKLoss, such as fit.loss, not {type(loss).__name__}.")
         self.loss, self.prior, self._space = loss, prior, loss.problem.space
-        shape, q = (
-            () if prior is None else tuple(prior.batch_shape + prior.event_shape),
-            len(self._space.names),
-        )
+        shape, q = (() if prior is None else tuple(prior.batch_shape + prior.event_shape), len(self._space.names))
         if shape not in ((), (1,), (q,)):
             raise ValueError(f"prior must be of {q} value(s), like bounds, not of shape {shape}.")
         self._temperature = 2 * loss.model.lam * loss.model.typical * loss.units
@@ -82,14 +77,10 @@ class Posterior:
         """Run Pyro's NUTS from the loss's θ, and return an ``arviz.InferenceData``. Needs the extra ``bayes``."""
         infer, arviz = require("pyro.infer", "bayes", "Sampling"), require("arviz", "bayes", "Sampling")
         if draws < 4 or chains < 1 or warmup < 0:
-            raise ValueError(
-                "draws must be at least 4 and chains at least 1, and warmup must not be negative."
-            )
+            raise ValueError("draws must be at least 4 and chains at least 1, and warmup must not be negative.")
         space, start = self._space, self.loss.raw_theta.detach().clamp(-6, 6)
         if not self._potential({"raw": start}).isfinite():
-            raise ValueError(
-                "The prior rules out the loss's θ, where sampling starts. Narrow the bounds to suit it."
-            )
+            raise ValueError("The prior rules out the loss's θ, where sampling starts. Narrow the bounds to suit it.")
         samples, diverging = [], np.zeros((chains, draws), dtype=bool)
         gpus = [start.device.index] if start.is_cuda else []
         with torch.random.fork_rng(gpus), torch.enable_grad():

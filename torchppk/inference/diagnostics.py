@@ -134,9 +134,7 @@ def _convergence(solution: Solution) -> Iterator[str]:
 
 def _few_points(solution: Solution) -> Iterator[str]:
     problem = solution.model.problem
-    for name, response, prior in zip(
-        problem.data.names, problem.data.responses, solution.model.priors, strict=True
-    ):
+    for name, response, prior in zip(problem.data.names, problem.data.responses, solution.model.priors, strict=True):
         spare = len(response.rows) + response.repeats - problem.space.size / len(problem.data.names)
         if spare <= FEW and response.noise is None and prior.variance * (1 + prior.nugget) > 1e-12:
             yield (
@@ -150,9 +148,7 @@ def _simulator(solution: Solution) -> Iterator[str]:
     if len(pilot.failed):
         space = problem.space
         low, high = (space.report(end)[space.free].tolist() for end in pilot.failed.aminmax(dim=0))
-        box = ", ".join(
-            f"{n} {a:.4g} to {b:.4g}" for n, a, b in zip(space.free_names, low, high, strict=True)
-        )
+        box = ", ".join(f"{n} {a:.4g} to {b:.4g}" for n, a, b in zip(space.free_names, low, high, strict=True))
         cause = next((caller.failure for caller in problem.simulator.callers if caller.failure), "NaN")
         yield (
             f"The simulator failed on {len(pilot.failed) / pilot.scanned:.1%} of the search box, within {box} "
@@ -167,15 +163,5 @@ def _simulator(solution: Solution) -> Iterator[str]:
 
 
 def diagnose(solution: Solution) -> list[str]:
-    checks = (
-        _convergence,
-        _simulator,
-        _few_points,
-        _bounds,
-        _identifiability,
-        _rivals,
-        _bias,
-        _quadrature,
-        _emulators,
-    )
+    checks = (_convergence, _simulator, _few_points, _bounds, _identifiability, _rivals, _bias, _quadrature, _emulators)
     return list(dict.fromkeys(sentence for check in checks for sentence in check(solution)))

@@ -25,9 +25,7 @@ _LINEAR_ENOUGH = 0.1  # the error allowed in a linearised draw, in standard devi
 
 
 def _newton(unit: Tensor, gradient: Tensor, hessian: Tensor) -> Tensor:
-    return box_step(
-        gradient, hessian.expand(len(unit), -1, -1), -unit, 1 - unit, passes=min(unit.shape[1] + 1, 4)
-    )
+    return box_step(gradient, hessian.expand(len(unit), -1, -1), -unit, 1 - unit, passes=min(unit.shape[1] + 1, 4))
 
 
 class Ensemble:
@@ -55,9 +53,7 @@ class Ensemble:
 
         # Each draw goes to the basin where its linearised minimum is lowest. A tie is settled by lot.
         rivals = [] if local.on_ridge.any() else [Local(surface, unit) for unit in basins[1:_BASINS]]
-        steps, drops = (
-            torch.stack(part, 1) for part in zip(*map(self._linearise, [local, *rivals]), strict=True)
-        )
+        steps, drops = (torch.stack(part, 1) for part in zip(*map(self._linearise, [local, *rivals]), strict=True))
         lot = 1 + 1e-3 * like(rng.random(drops.shape), drops)
         promised, basin = (gains[:, : drops.shape[1]] + drops * lot).min(1)
         self.unit = (basins[basin] + steps[self.draws, basin]).clamp(0, 1)

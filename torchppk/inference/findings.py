@@ -70,9 +70,7 @@ def gather(solution: Solution, method: str) -> Findings:
         eta=getattr(loss, "eta", None),
         penalty=getattr(loss, "penalty", None),
         lam=[prior.nugget / response.count for prior, response in zip(priors, data.responses, strict=True)],
-        noise=[
-            math.sqrt(p.nugget * p.variance) * s for p, s in zip(priors, data.scale.tolist(), strict=True)
-        ],
+        noise=[math.sqrt(p.nugget * p.variance) * s for p, s in zip(priors, data.scale.tolist(), strict=True)],
         nodes=len(problem.quadrature.nodes),
         derivatives=problem.simulator.derivatives,
         emulator_runs=max((len(c.function.runs) for c in problem.simulator.emulators.values()), default=0),

@@ -68,16 +68,12 @@ def _prior(weights: list[float], point: Tensor) -> tuple[Tensor, Tensor]:
     """
     lengths, length_slopes = _student(-point[:, :-1], *_LENGTHSCALE)
     parts = [_student(point[:, -1], median, spread) for median, spread in _NUGGETS]
-    nuggets = torch.stack(
-        [value + math.log(weight) for (value, _), weight in zip(parts, weights, strict=True)]
-    )
+    nuggets = torch.stack([value + math.log(weight) for (value, _), weight in zip(parts, weights, strict=True)])
     slope = (nuggets.softmax(0) * torch.stack([slope for _, slope in parts])).sum(0)
     return -lengths.sum(1) - nuggets.logsumexp(0), torch.cat([length_slopes, -slope[:, None]], 1)
 
 
-def _laplace(
-    evidence: Evidence, start: Tensor, box: tuple[Tensor, Tensor]
-) -> list[tuple[np.ndarray, np.ndarray]]:
+def _laplace(evidence: Evidence, start: Tensor, box: tuple[Tensor, Tensor]) -> list[tuple[np.ndarray, np.ndarray]]:
     """The modes found from ``start`` and from each regime of the prior, with their Laplace covariances."""
     starts = torch.full_like(start, -math.log(_LENGTHSCALE[0])).repeat(1 + len(_NUGGETS), 1)
     starts[0], starts[1:, -1] = start.clamp(min=-2), like([median for median, _ in _NUGGETS], start).log()
@@ -87,10 +83,7 @@ def _laplace(
         lambda point, _: evidence(point), starts, *box, hessian=hessian, radius=1.0, atol=0.02, iterations=20
     )
     values, vectors = torch.linalg.eigh(found.hessian)
-    covariances, near = (
-        vectors / values.clamp(min=0.2)[:, None] @ vectors.mT,
-        found.value <= found.value.min() + 8,
-    )
+    covariances, near = (vectors / values.clamp(min=0.2)[:, None] @ vectors.mT, found.value <= found.value.min() + 8)
     return list(zip(found.point[near].cpu().numpy(), covariances[near].cpu().numpy(), strict=True))
 
 
@@ -120,9 +113,7 @@ def _importance_sample(
         draws[:, free] = np.concatenate([p.rvs(size // len(new)).reshape(-1, free.sum()) for p in new])
         point = like(draws, start)
         inside = point.clamp(*box)
-        value, variance = by_rows(
-            lambda p: torch.stack(evidence.with_variance(p), 1), inside, width=4 * m * m
-        ).T
+        value, variance = by_rows(lambda p: torch.stack(evidence.with_variance(p), 1), inside, width=4 * m * m).T
         density = torch.where((inside == point).all(1), -value, -torch.inf)
         batches.append([item.cpu().numpy() for item in (inside, density, variance)])
         points, log_weights, variances = (np.concatenate(part) for part in zip(*batches, strict=True))
@@ -136,18 +127,14 @@ def _importance_sample(
     return points, log_weights, variances
 
 
-def _sample(
-    family: Family, evidence: Evidence, prior: Prior, count: int, rng: np.random.Generator
-) -> list[Prior]:
+def _sample(family: Family, evidence: Evidence, prior: Prior, count: int, rng: np.random.Generator) -> list[Prior]:
     box, start = hyperparameter_box(evidence, family.nugget_limits()), family.point(prior)
     evidence = replace(evidence, prior=partial(_prior, _regime_weights(evidence.freedom)))
     points, log_weights, variances = _importance_sample(evidence, start, box, rng)
     if not np.isfinite(log_weights).any():
         return [prior] * count
     order = points[:, -1].argsort()  # so that the picks are spread evenly over the nugget
-    chosen = order[
-        np.searchsorted(_flatten(log_weights, 12)[order].cumsum(), (np.arange(count) + 0.5) / count)
-    ]
+    chosen = order[np.searchsorted(_flatten(log_weights, 12)[order].cumsum(), (np.arange(count) + 0.5) / count)]
     return [
         Prior(family.covariance(point), family.nugget(point), variance / family.unit)
         for point, variance in zip(like(points[chosen], start), variances[chosen].tolist(), strict=True)

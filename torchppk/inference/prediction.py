@@ -50,9 +50,7 @@ class Prediction:
         unit = solution.unit
         with computing():
             self._simulator = self._problem.simulator.at(x)(unit[None])[0]
-        self._discrepancy = self._in_chunks(
-            lambda rows: solution.loss.discrepancy(unit, rows), self._rank // 4
-        )
+        self._discrepancy = self._in_chunks(lambda rows: solution.loss.discrepancy(unit, rows), self._rank // 4)
         self.simulator, self.discrepancy = self._for_user(self._simulator), self._for_user(self._discrepancy)
         self.mean = self.simulator + self.discrepancy
 
@@ -89,9 +87,7 @@ class Prediction:
             half = self._in_chunks(lambda x, c: self._half_width(x, c, noisy), self._rank // 4, centre)
             return self._for_user(centre - half), self._for_user(centre + half)
         if not self._solution.loss.targets_l2:
-            raise ValueError(
-                f"This method does not estimate θ*, so it has no band of the {of}. Use method='ppk'."
-            )
+            raise ValueError(f"This method does not estimate θ*, so it has no band of the {of}. Use method='ppk'.")
         estimate = self._simulator if of == "simulator" else self._discrepancy
         ends = self._in_chunks(lambda x, e: quantiles(self._draws(x, of), self.level, e), 512, estimate)
         return self._for_user(ends[..., 0]), self._for_user(ends[..., 1])
@@ -112,9 +108,7 @@ class Prediction:
 
     def _draws(self, x: Tensor, of: str) -> Tensor:
         ensemble = self._solution.ensemble
-        return (
-            ensemble.simulated(x) if of == "simulator" else ensemble.realities.at(x) - ensemble.simulated(x)
-        )
+        return ensemble.simulated(x) if of == "simulator" else ensemble.realities.at(x) - ensemble.simulated(x)
 
     def __repr__(self) -> str:
         return f"Prediction(mean={self.mean}, level={self.level})"

@@ -97,9 +97,7 @@ def _again(solution: Solution, rule: Quadrature, iterations: int) -> Solution:
     return Solution(loss, surface, minima, basins, max(float((m.abs() / error).amax(1).min()) for m in moves))
 
 
-def solve(
-    model: Model, kind: type[Loss], settings: dict[str, Any], quadrature: Any, iterations: int
-) -> Solution:
+def solve(model: Model, kind: type[Loss], settings: dict[str, Any], quadrature: Any, iterations: int) -> Solution:
     """Minimise the loss ``kind``. ``quadrature`` is the user's argument: their own rule is never replaced."""
     loss, surface = kind.of(model, **settings), Surface(model)
     loss.tune()

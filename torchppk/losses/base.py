@@ -97,9 +97,7 @@ class Loss(nn.Module):
             start = None if theta0 is None else _read_start(theta0, problem)
             self._attach(build_model(problem, tuning))
             self.tune()
-            found = self.search().point[
-                0
-            ]  # the search may settle the loss's form, so theta0 does not skip it
+            found = self.search().point[0]  # the search may settle the loss's form, so theta0 does not skip it
             self.move_to(found if start is None else start)
 
     @classmethod
@@ -162,9 +160,7 @@ class Loss(nn.Module):
     def landscape(self) -> Landscape:
         problem = self.problem
         width = problem.at_both.width * (1 + problem.space.size)
-        return Landscape(
-            self.evaluate, lambda unit: gauss_newton(problem, unit), width, problem.simulator.batched
-        )
+        return Landscape(self.evaluate, lambda unit: gauss_newton(problem, unit), width, problem.simulator.batched)
 
     def scan_points(self, density: int = 1) -> Tensor:
         q = self.problem.space.size
@@ -181,27 +177,21 @@ class Loss(nn.Module):
             small = self.of(Model(sketch, model.priors, model.tuning, model.pilot), **self.settings())
             starts = small.search().point[:4]
         else:
-            starts = torch.cat(
-                [landscape.starts(self.scan()), model.pilot.minima[: 8 if landscape.cheap else 2]]
-            )
+            starts = torch.cat([landscape.starts(self.scan()), model.pilot.minima[: 8 if landscape.cheap else 2]])
         return working_minima(landscape.minima(starts, iterations=iterations))
 
     def discrepancy(self, unit: Tensor, x: Tensor) -> Tensor:
         """δ̂ (n, k) at ``x`` for the point ``unit`` (q,): here the kernel ridge smoother of the residuals."""
         residuals = self.problem.residuals(self.problem.at_data(unit[None])[0])
         solvers = [smoother.solver for smoother in self.model.smoothers]
-        return torch.stack(
-            [s.basis(x) @ s.reduce(r[None])[1][0] for s, r in zip(solvers, residuals, strict=True)], 1
-        )
+        return torch.stack([s.basis(x) @ s.reduce(r[None])[1][0] for s, r in zip(solvers, residuals, strict=True)], 1)
 
 
 def _read_start(theta0: Any, problem: Problem) -> Tensor:
     space = problem.space
     theta = torch.atleast_1d(as_tensor(theta0, "theta0", space.low.device))
     if theta.shape != space.low.shape:
-        raise ValueError(
-            f"theta0 must have shape {tuple(space.low.shape)} like bounds, not {tuple(theta.shape)}."
-        )
+        raise ValueError(f"theta0 must have shape {tuple(space.low.shape)} like bounds, not {tuple(theta.shape)}.")
     for name, value, (low, high, _) in zip(space.names, theta.tolist(), space.entries, strict=True):
         slack = 1e-7 * abs(value)  # theta0 may be float32
         if not low - slack <= value <= high + slack:

@@ -83,9 +83,7 @@ class KOLoss(Loss):
 
     def _reduced(self, rows: list[Tensor]) -> Tensor:
         parts = zip(self.model.smoothers, rows, self.model.variances, strict=True)
-        return torch.stack([smoother.solver.reduce(r)[0] / variance for smoother, r, variance in parts]).sum(
-            0
-        )
+        return torch.stack([smoother.solver.reduce(r)[0] / variance for smoother, r, variance in parts]).sum(0)
 
     def evaluate(self, unit: Tensor) -> Tensor:
         residuals = self.problem.residuals(self.problem.at_data(unit))
@@ -94,11 +92,7 @@ class KOLoss(Loss):
     def landscape(self) -> Landscape:
         def curvature(unit: Tensor) -> Tensor:
             jacobian, responses = self.problem.at_data.linearise(unit)[1], self.problem.data.responses
-            return (
-                2
-                * self.model.lam
-                * self._reduced([jacobian[:, r.rows, j].mT for j, r in enumerate(responses)])
-            )
+            return 2 * self.model.lam * self._reduced([jacobian[:, r.rows, j].mT for j, r in enumerate(responses)])
 
         return super().landscape()._replace(curvature=curvature)
 
@@ -141,15 +135,11 @@ class SGPLoss(KOLoss):
             matrix = matern(scaled, scaled, family.tuning.nu)
             root = (weights * (n / points[:, -1:].exp()).sqrt()).sqrt()
             factor = scaled_matrix(matrix[:, :size, :size], root)
-            removed = torch.linalg.solve_triangular(
-                factor, root[..., None] * matrix[:, :size, size:], upper=False
-            )
+            removed = torch.linalg.solve_triangular(factor, root[..., None] * matrix[:, :size, size:], upper=False)
             return matrix[:, size:, size:] - removed.mT @ removed
 
         if family.given is None:
             scaled_evidence = replace(evidence, correlation=correlation).subset(2 * START_SIZE)
             point = refine_mode(scaled_evidence, point[None], family.nugget_limits()).point[0]
         base = family.prior(evidence, point)
-        return base._replace(
-            covariance=ScaledCovariance(base.covariance, nodes, weights, (n / base.nugget) ** 0.5)
-        )
+        return base._replace(covariance=ScaledCovariance(base.covariance, nodes, weights, (n / base.nugget) ** 0.5))

@@ -18,9 +18,7 @@ from ..simulators.simulator import Simulator
 __all__ = ["l2_loss", "pkl2_loss"]
 
 
-def _limit(
-    reality: Callable[[Tensor], Any], simulator: Any, theta: Any, rule: Quadrature, project: bool
-) -> Tensor:
+def _limit(reality: Callable[[Tensor], Any], simulator: Any, theta: Any, rule: Quadrature, project: bool) -> Tensor:
     nodes, weights = rule.nodes, rule.weights
     truth = as_matrix(reality(nodes.clone()), "reality(x)", nodes.device)
     if truth.shape != (len(nodes), 1):

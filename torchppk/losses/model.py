@@ -95,9 +95,7 @@ def squared_error(problem: Problem) -> Landscape:
 
     def curvature(unit: Tensor) -> Tensor:
         jacobian = problem.at_data.linearise(unit)[1]
-        parts = [
-            jacobian[:, r.rows, j] * (r.weights / r.count).sqrt()[:, None] for j, r in enumerate(responses)
-        ]
+        parts = [jacobian[:, r.rows, j] * (r.weights / r.count).sqrt()[:, None] for j, r in enumerate(responses)]
         stacked = torch.cat(parts, 1)
         return 2 * stacked.mT @ stacked
 
@@ -153,7 +151,5 @@ def residual_evidence(problem: Problem, tuning: Tuning, unit: Tensor) -> list[tu
 def build_model(problem: Problem, tuning: Tuning) -> Model:
     """θ₀ by least squares, then the discrepancy's hyperparameters from its residuals."""
     pilot = _least_squares(problem, tuning.seed)
-    priors = [
-        family.prior(evidence) for family, evidence in residual_evidence(problem, tuning, pilot.minima[0])
-    ]
+    priors = [family.prior(evidence) for family, evidence in residual_evidence(problem, tuning, pilot.minima[0])]
     return Model(problem, priors, tuning, pilot)

@@ -70,13 +70,7 @@ class PKLoss(Loss):
         basis = orthonormalise(rows.reshape(count, q, -1), padded.repeat(k), tolerance).view(count, q, k, -1)
         parts, all_loads, all_coefficients = [], [], []
         for j, (residual, response, smoother, variance) in enumerate(
-            zip(
-                problem.residuals(values),
-                problem.data.responses,
-                model.smoothers,
-                model.variances,
-                strict=True,
-            )
+            zip(problem.residuals(values), problem.data.responses, model.smoothers, model.variances, strict=True)
         ):
             on_data = torch.cat([basis[:, :, j].index_select(-1, response.rows), residual[:, None]], 1)
             gram, coefficients = smoother.solver.reduce(on_data)
@@ -85,13 +79,9 @@ class PKLoss(Loss):
             parts.append((gram / variance, seen @ coefficients.mT, spread * variance))
             all_loads.append(loads)
             all_coefficients.append(coefficients)
-        gram, cross, spread = (
-            parts[0] if k == 1 else (torch.stack(p).sum(0) for p in zip(*parts, strict=True))
-        )
+        gram, cross, spread = parts[0] if k == 1 else (torch.stack(p).sum(0) for p in zip(*parts, strict=True))
         coupling = cross[..., :q] - torch.eye(q, dtype=unit.dtype, device=unit.device)
-        system = torch.cat(
-            [torch.cat([gram[:, :q, :q], coupling.mT], 2), torch.cat([coupling, -spread], 2)], 1
-        )
+        system = torch.cat([torch.cat([gram[:, :q, :q], coupling.mT], 2), torch.cat([coupling, -spread], 2)], 1)
         right = torch.cat([gram[:, :q, q], cross[..., q]], 1)
         multipliers = torch.linalg.solve_ex(system, right[..., None])[0][..., 0]
         value = model.lam * (gram[:, q, q] - (right * multipliers).sum(1) + model.scatter)
@@ -102,9 +92,7 @@ class PKLoss(Loss):
         m, nodes = len(self.problem.data.settings), self.problem.quadrature.nodes
         along, across = solution.multipliers[:, None].chunk(2, -1)
         columns = []
-        for j, (smoother, variance) in enumerate(
-            zip(self.model.smoothers, self.model.variances, strict=True)
-        ):
+        for j, (smoother, variance) in enumerate(zip(self.model.smoothers, self.model.variances, strict=True)):
             load, coefficients = (variance * across @ solution.loads[j])[:, 0], solution.coefficients[j]
             total = coefficients[:, -1] - (along @ coefficients[:, :-1])[:, 0] - load @ smoother.basis
             if x is None:
@@ -130,12 +118,7 @@ def read_penalty(eta: float | str, penalty: str | None) -> dict[str, Any]:
     if penalty not in (None, "smoothed", "projected", "direct"):
         raise ValueError(f"penalty must be 'smoothed', 'projected' or 'direct', not {penalty!r}.")
     rule = eta if isinstance(eta, str) else None
-    return {
-        "eta": 1.0 if rule else float(eta),
-        "rule": rule,
-        "penalty": penalty or "smoothed",
-        "adapts": not penalty,
-    }
+    return {"eta": 1.0 if rule else float(eta), "rule": rule, "penalty": penalty or "smoothed", "adapts": not penalty}
 
 
 class PPKLoss(PKLoss):
@@ -216,9 +199,7 @@ class PPKLoss(PKLoss):
         return terms[:, 0] + self.eta * terms[:, 1]
 
     def landscape(self) -> Landscape:
-        return (
-            super().landscape()._replace(curvature=lambda u: (1 + self.eta) * gauss_newton(self.problem, u))
-        )
+        return super().landscape()._replace(curvature=lambda u: (1 + self.eta) * gauss_newton(self.problem, u))
 
     def tune(self) -> None:
         if self.rule is None:

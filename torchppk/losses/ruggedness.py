@@ -47,9 +47,7 @@ def choose_eta(
     """The best η, the smallest of equals, from one scan: ``terms`` (M, 2) is ``function`` at ``points``."""
     works = terms.isfinite().all(1)
     if works.sum() < 3:
-        raise ValueError(
-            f"eta={rule!r} needs a scan of the bounds, but the simulator fails nearly everywhere."
-        )
+        raise ValueError(f"eta={rule!r} needs a scan of the bounds, but the simulator fails nearly everywhere.")
     points, terms, problem = points[works], terms[works], model.problem
     mix = like(np.stack([np.ones_like(ETAS), ETAS], 1), terms)
     values = mix @ terms.T

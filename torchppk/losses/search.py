@@ -36,9 +36,7 @@ def local_minima(scan: Scan, neighbours: int, among: int | None = None) -> Tenso
     values = scan.values.nan_to_num(torch.inf, torch.inf)
     order = values.argsort(stable=True)
     best = order[:among]
-    nearest = torch.cdist(scan.points[best], scan.points).topk(
-        min(neighbours + 1, len(values)), largest=False
-    )
+    nearest = torch.cdist(scan.points[best], scan.points).topk(min(neighbours + 1, len(values)), largest=False)
     rank = order.argsort()
     return best[(rank[nearest.indices].amin(1) >= rank[best]) & values[best].isfinite()]
 
@@ -71,15 +69,7 @@ def descend(
     hessian = hessian.nan_to_num(0.0, 0.0, 0.0) + torch.diag_embed(ridge)
     low, high = box or (torch.zeros_like(start), torch.ones_like(start))
     return minimize(
-        objective,
-        start,
-        low,
-        high,
-        hessian=hessian,
-        radius=radius,
-        atol=atol,
-        rtol=1e-11,
-        iterations=iterations,
+        objective, start, low, high, hessian=hessian, radius=radius, atol=atol, rtol=1e-11, iterations=iterations
     )
 
 
@@ -116,18 +106,11 @@ class Landscape(NamedTuple):
         q = scan.points.shape[1]
         return scan.points[local_minima(scan, 4 * q - 2, among=256)[: 8 if self.cheap else 3]]
 
-    def minima(
-        self, starts: Tensor, box: tuple[Tensor, Tensor] | None = None, iterations: int = ITERATIONS
-    ) -> Minima:
+    def minima(self, starts: Tensor, box: tuple[Tensor, Tensor] | None = None, iterations: int = ITERATIONS) -> Minima:
         """The distinct minima that ``starts`` lead to, best first."""
         with torch.no_grad():
             hessian = by_rows(self.curvature, starts, width=self.width)
         found = descend(
-            lambda points, _: self.function(points),
-            starts,
-            hessian,
-            self.width,
-            box=box,
-            iterations=iterations,
+            lambda points, _: self.function(points), starts, hessian, self.width, box=box, iterations=iterations
         )
         return distinct(found)

@@ -71,9 +71,7 @@ class Data(nn.Module):
         x, values = as_matrix(x, "x", device), as_matrix(y, "y", device, gaps=True)
         (n, d), k = x.shape, values.shape[1]
         if len(values) != n:
-            raise ValueError(
-                f"x has {n} rows but y has {len(values)}. They need one row for each measurement."
-            )
+            raise ValueError(f"x has {n} rows but y has {len(values)}. They need one row for each measurement.")
         if n > MAX_POINTS:
             raise ValueError(f"{n:,} measurements are more than the limit of {MAX_POINTS:,}. Use a subset.")
         if k == 1:
@@ -83,9 +81,7 @@ class Data(nn.Module):
         seen = ~values.isnan()
         for name, count in zip(self.names, seen.sum(0).tolist(), strict=True):
             if count < 3:
-                raise ValueError(
-                    f"Too few points: {name} has {count} measurement(s), and at least 3 are needed."
-                )
+                raise ValueError(f"Too few points: {name} has {count} measurement(s), and at least 3 are needed.")
         sd = None if noise is None else _read_noise(noise, seen)
         scale = _spread(values, seen) if scales is None else as_tensor(scales, "scales", device).reshape(-1)
         if scale.shape != (k,) or (scale <= 0).any():
@@ -94,9 +90,7 @@ class Data(nn.Module):
         for name, tensor in {"x": x, "y": values, "sd": sd, "settings": settings, "scale": scale}.items():
             self.register_buffer(name, tensor)
         self._responses = nn.ModuleList(
-            Response(
-                setting[rows], values[rows, j] / scale[j], None if sd is None else sd[rows, j] / scale[j]
-            )
+            Response(setting[rows], values[rows, j] / scale[j], None if sd is None else sd[rows, j] / scale[j])
             for j, rows in enumerate(seen.T)
         )
 

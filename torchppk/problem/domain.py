@@ -57,9 +57,7 @@ def _default_axis(column: Tensor, runs: Tensor | None, alone: bool) -> Axis:
     elif runs is not None:  # the simulator, too, was run at a few repeated levels and nowhere between
         levels = runs.unique()
         inside = levels[(levels >= low) & (levels <= high)]
-        discrete = (
-            len(levels) <= min(_MOST_LEVELS, len(runs) // 3) and inside.equal(values) and len(values) == 2
-        )
+        discrete = len(levels) <= min(_MOST_LEVELS, len(runs) // 3) and inside.equal(values) and len(values) == 2
         discrete = discrete or (inside.equal(values) and _codes(levels))
     else:
         discrete = not alone and len(column) >= 2 * len(values) and _codes(values)

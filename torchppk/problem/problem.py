@@ -163,9 +163,7 @@ def _adopt(quadrature: Quadrature, data: Data) -> Quadrature:
     """A private copy of the user's rule, with its columns in the order of x."""
     rule = copy.deepcopy(quadrature).to(data.x)
     if rule.nodes.shape[1] != len(data.controls):
-        raise ValueError(
-            f"The quadrature's nodes have {rule.nodes.shape[1]} column(s) but x has {len(data.controls)}."
-        )
+        raise ValueError(f"The quadrature's nodes have {rule.nodes.shape[1]} column(s) but x has {len(data.controls)}.")
     if rule.columns and set(rule.columns) == set(data.controls):
         rule.nodes = rule.nodes[:, [rule.columns.index(name) for name in data.controls]]
     return rule

@@ -73,9 +73,7 @@ class Quadrature(nn.Module):
         _check_size(len(nodes))
         weights = torch.ones_like(nodes[:, 0]) if weights is None else as_tensor(weights, "weights", device)
         if weights.shape != (len(nodes),):
-            raise ValueError(
-                f"weights must have shape ({len(nodes)},) like nodes, not {tuple(weights.shape)}."
-            )
+            raise ValueError(f"weights must have shape ({len(nodes)},) like nodes, not {tuple(weights.shape)}.")
         if (weights < 0).any() or not weights.any():
             raise ValueError("weights must not be negative, and at least one must be positive.")
         self.register_buffer("nodes", nodes)
@@ -126,9 +124,7 @@ def default_rule(axes: list[Axis], kind: str | None, above: int, seed: int) -> Q
     small = continuous <= _GAUSS_DIMENSIONS and cells * 4**continuous <= _GAUSS_SIZES[-2]
     if kind == "gauss" or (kind is None and small):
         for size in _LINE_SIZES if continuous == 1 else _GAUSS_SIZES:
-            points = max(
-                2, round(min(size, _GAUSS_SIZES[-1] * size**0.5 / 64 / cells) ** (1 / (continuous or 1)))
-            )
+            points = max(2, round(min(size, _GAUSS_SIZES[-1] * size**0.5 / 64 / cells) ** (1 / (continuous or 1))))
             if cells * points**continuous > above:
                 return Quadrature.gauss(axes, points)
         return None

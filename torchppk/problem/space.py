@@ -94,9 +94,7 @@ class ParameterSpace(nn.Module):
                 f"not {tuple(theta.shape)}."
             )
         theta, low, high = (
-            torch.where(self.logarithmic, torch.where(self.logarithmic, item, 1.0).log(), item)[
-                ..., self.free
-            ]
+            torch.where(self.logarithmic, torch.where(self.logarithmic, item, 1.0).log(), item)[..., self.free]
             for item in (theta, self.low, self.high)
         )
         return (theta - low) / (high - low)
@@ -112,9 +110,7 @@ def _read(entry: Any, label: str) -> tuple[float, float, bool]:
     log = listed and len(entry) == 3 and entry[2] == "log"
     low, high = read_range(entry[:2] if log else entry, label, '(low, high), (low, high, "log") or a number')
     if listed and low == high:
-        raise ValueError(
-            f"{label} has equal ends. To hold the parameter fixed, give the number {low:g} alone."
-        )
+        raise ValueError(f"{label} has equal ends. To hold the parameter fixed, give the number {low:g} alone.")
     if log and low <= 0:
         raise ValueError(f"{label} is on a log scale, so its lower end must be above 0, not {low:g}.")
     return low, high, log

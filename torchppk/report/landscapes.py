@@ -25,9 +25,7 @@ __all__ = ["plot_landscape"]
 class _Landscapes:
     def __init__(self, solution: Solution) -> None:
         own = solution.loss.settings() if isinstance(solution.loss, PPKLoss) else {}
-        self.loss = PPKLoss.of(
-            solution.model, eta=own.get("eta", 1.0), penalty=own.get("penalty", "smoothed")
-        )
+        self.loss = PPKLoss.of(solution.model, eta=own.get("eta", 1.0), penalty=own.get("penalty", "smoothed"))
         self.unit, self.space, self.landscape = solution.unit, self.loss.problem.space, self.loss.landscape()
         self.mix = like([[1.0, 0.0], [1.0, self.loss.eta]], self.unit)
         self.labels = ["PK", f"PPK, η = {self.loss.eta:.3g}"]
@@ -41,9 +39,7 @@ class _Landscapes:
 
     def values(self, points: Tensor) -> np.ndarray:
         """(2, B): PK and PPK."""
-        return array(
-            self.mix @ by_rows(self.loss.terms, points, width=self.landscape.width).T * self.loss.units
-        )
+        return array(self.mix @ by_rows(self.loss.terms, points, width=self.landscape.width).T * self.loss.units)
 
     def profile(self, i: int, line: Tensor) -> np.ndarray:
         """(2, len(line)): each loss minimised over the other parameters, from the estimate."""
@@ -70,9 +66,7 @@ class _Landscapes:
 
     def curves(self, ax: Axes, i: int) -> None:
         alone = len(self.unit) == 1
-        line = (
-            torch.cat([self.line(400, 100) if alone else self.line(21, 7), self.unit[i, None]]).sort().values
-        )
+        line = torch.cat([self.line(400, 100) if alone else self.line(21, 7), self.unit[i, None]]).sort().values
         values = self.values(line[:, None]) if alone else self.profile(i, line)
         theta = self.user(line[:, None].expand(-1, len(self.unit)))[:, i]
         for row, label, colour, style in zip(values, self.labels, (ORANGE, BLUE), ("--", "-"), strict=True):

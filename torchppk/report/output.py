@@ -43,9 +43,7 @@ def write_report(fit: Fit, path: str | PathLike[str], result: dict[str, Any], fo
         write_atomically(target, page)
         return
     settings = fit.loss.problem.data.settings
-    columns = prediction_columns(
-        fit, Prediction(fit._solution, settings[:: -(-len(settings) // _MOST_ROWS)], 0.95)
-    )
+    columns = prediction_columns(fit, Prediction(fit._solution, settings[:: -(-len(settings) // _MOST_ROWS)], 0.95))
     target.mkdir(parents=True, exist_ok=True)
     write_atomically(target / "result.json", json.dumps(result, indent=2).encode() + b"\n")
     write_csv(target / "predictions.csv", columns)

@@ -21,7 +21,8 @@ __all__ = ["render"]
 
 _MOST_CONTROLS = 9
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; }
+body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
 h1 { margin-bottom: 0; } h2 { margin: 2rem 0 .3rem; font-size: 1.2rem; }
 table { border-collapse: collapse; margin: .8rem 0; font-variant-numeric: tabular-nums; }
 th, td { border-bottom: 1px solid #ddd; padding: .3rem 1.6rem .3rem 0; vertical-align: top; overflow-wrap: break-word; }
@@ -36,9 +37,7 @@ _TARGET = (
     "The estimate is of the parameters at which the simulator is closest to reality, in mean square over the "
     "domain. Where the simulator is imperfect these need not be the physical values."
 )
-_OTHER_TARGET = (
-    "This method does not aim at the parameters that fit reality best, so it has no valid interval."
-)
+_OTHER_TARGET = "This method does not aim at the parameters that fit reality best, so it has no valid interval."
 
 
 def _section(title: str, aside: str, body: str) -> str:
@@ -50,9 +49,7 @@ def _picture(title: str, aside: str, count: int, draw: Callable[[Any], object]) 
     draw(grid(figure, count))
     figure.savefig(buffer, format="png", dpi=150)
     data, width = base64.b64encode(buffer.getvalue()).decode(), round(100 * figure.get_figwidth())
-    return _section(
-        title, aside, f'<img alt="{escape(title)}" width="{width}" src="data:image/png;base64,{data}">'
-    )
+    return _section(title, aside, f'<img alt="{escape(title)}" width="{width}" src="data:image/png;base64,{data}">')
 
 
 def _pictures(fit: Fit) -> Iterator[str]:
@@ -86,21 +83,15 @@ def render(fit: Fit, result: dict[str, Any]) -> str:
         f'<p class="aside">{_TARGET if fit.has_interval else _OTHER_TARGET}</p></section>',
     ]
     if "comparison" in result:
-        parts.append(
-            _section("Other methods", "On the same data.", summary.comparison_html(result["comparison"]))
-        )
+        parts.append(_section("Other methods", "On the same data.", summary.comparison_html(result["comparison"])))
     parts += _pictures(fit)
     made = f"torchppk {result['version']}, seed {result['seed']}."
-    parts.append(
-        _section("How it was computed", made, summary.html_table(summary.details(result), header=False))
-    )
+    parts.append(_section("How it was computed", made, summary.html_table(summary.details(result), header=False)))
     if "roles" in result:
         rows = [["column", "role"], *map(list, result["roles"].items())]
         parts.append(
             _section(
-                "The tables",
-                " ".join(result["notes"]) or "No row was left out as faulty.",
-                summary.html_table(rows),
+                "The tables", " ".join(result["notes"]) or "No row was left out as faulty.", summary.html_table(rows)
             )
         )
     return (

@@ -41,9 +41,7 @@ class _Slice:
         self.exact = (((x - self.base) * others).abs() <= 1e-9 * spread).all(1)
         low, high = min(axis.low, float(self.dots.min())), max(axis.high, float(self.dots.max()))
         self.line = (
-            like(axis.levels, x)
-            if axis.levels
-            else torch.linspace(low, high, _POINTS, dtype=x.dtype, device=x.device)
+            like(axis.levels, x) if axis.levels else torch.linspace(low, high, _POINTS, dtype=x.dtype, device=x.device)
         )
         self.discrete = bool(axis.levels)
         self.curve = Prediction(solution, self._on_slice(self.line), 0.95)
@@ -59,9 +57,7 @@ class _Slice:
     def column(self, values: Tensor) -> Tensor:
         return values if values.ndim == 1 else values[:, self.j]
 
-    def draw(
-        self, ax: Axes, values: Tensor, band: str | None, label: str, colour: str, style: str = "-"
-    ) -> None:
+    def draw(self, ax: Axes, values: Tensor, band: str | None, label: str, colour: str, style: str = "-") -> None:
         line = array(self.line)
         ax.plot(line, array(self.column(values)), "D" if self.discrete else style, color=colour, label=label)
         if band:
@@ -98,24 +94,13 @@ class _Slice:
 
 def plot_fit(solution: Solution, ax: Axes | None, along: str | int, at: Any, response: str | int) -> Axes:
     view, (ax,) = _Slice(solution, along, at, response), some_axes(ax, 1)
-    view.draw(
-        ax,
-        view.curve.simulator,
-        "simulator" if view.has_bands else None,
-        "calibrated simulator",
-        ORANGE,
-        "--",
-    )
+    view.draw(ax, view.curve.simulator, "simulator" if view.has_bands else None, "calibrated simulator", ORANGE, "--")
     view.draw(ax, view.curve.mean, "reality", "corrected prediction", BLUE)
     return view.finish(ax, view.moved.mean, "measured", view.data.names[view.j])
 
 
-def plot_discrepancy(
-    solution: Solution, ax: Axes | None, along: str | int, at: Any, response: str | int
-) -> Axes:
+def plot_discrepancy(solution: Solution, ax: Axes | None, along: str | int, at: Any, response: str | int) -> Axes:
     view, (ax,) = _Slice(solution, along, at, response), some_axes(ax, 1)
     ax.axhline(0, color=ORANGE, linestyle="--", linewidth=1)
     view.draw(ax, view.curve.discrepancy, "discrepancy" if view.has_bands else None, "discrepancy", BLUE)
-    return view.finish(
-        ax, view.moved.discrepancy, "residual", f"{view.data.names[view.j]}: reality − simulator"
-    )
+    return view.finish(ax, view.moved.discrepancy, "residual", f"{view.data.names[view.j]}: reality − simulator")

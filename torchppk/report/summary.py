@@ -99,9 +99,7 @@ def details(result: Result) -> Rows:
         return ", ".join(f"{value:.3g}" + f" ({name})" * (len(values) > 1) for name, value in values.items())
 
     eta = "" if result["eta"] is None else f", eta {result['eta']:.3g}, {result['penalty']} penalty"
-    source = (
-        f"an emulator of {result['emulator_runs']} runs" if result["emulator_runs"] else "called directly"
-    )
+    source = f"an emulator of {result['emulator_runs']} runs" if result["emulator_runs"] else "called directly"
     rows = [
         ["domain", ", ".join(f"{name} in {axis}" for name, axis in result["domain"].items())],
         ["noise sd", each(result["noise"])],
@@ -112,9 +110,7 @@ def details(result: Result) -> Rows:
         rows.append(["runs", ", ".join(f"{count} {kind}" for kind, count in result["runs"].items())])
     free = [name for name, entry in result["bounds"].items() if isinstance(entry, list)]
     for rival in result["rivals"]:
-        where = ", ".join(
-            f"{name} = {_figures(rival['theta'][name], result['theta'][name])[0]}" for name in free
-        )
+        where = ", ".join(f"{name} = {_figures(rival['theta'][name], result['theta'][name])[0]}" for name in free)
         rows.append(["rival minimum", f"{where} (loss {rival['loss']:.4g})"])
     return rows
 
@@ -128,9 +124,7 @@ def html_table(rows: Rows, header: bool = True) -> str:
     lines = []
     for i, row in enumerate(rows):
         tag = "th" if header and i == 0 else "td"
-        lines.append(
-            "<tr>" + "".join(f'<{tag} style="text-align:left">{escape(c)}</{tag}>' for c in row) + "</tr>"
-        )
+        lines.append("<tr>" + "".join(f'<{tag} style="text-align:left">{escape(c)}</{tag}>' for c in row) + "</tr>")
     return "<table>\n" + "\n".join(lines) + "\n</table>"
 
 
@@ -141,17 +135,11 @@ def _html_warnings(sentences: list[str]) -> str:
 
 def as_text(result: Result) -> str:
     doubts = "\n".join(f"Warning: {sentence}" for sentence in result["warnings"]) or "No warnings."
-    return "\n\n".join(
-        [headline(result), _text_table(_parameters(result)), _text_table(details(result)), doubts]
-    )
+    return "\n\n".join([headline(result), _text_table(_parameters(result)), _text_table(details(result)), doubts])
 
 
 def as_html(result: Result, with_details: bool = True) -> str:
-    parts = [
-        f"<p>{escape(headline(result))}</p>",
-        html_table(_parameters(result)),
-        _html_warnings(result["warnings"]),
-    ]
+    parts = [f"<p>{escape(headline(result))}</p>", html_table(_parameters(result)), _html_warnings(result["warnings"])]
     return "\n".join(parts + [html_table(details(result), header=False)] * with_details)
 
 

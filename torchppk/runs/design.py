@@ -27,7 +27,5 @@ def place(unit: np.ndarray, axes: Sequence[Axis], space: ParameterSpace) -> Tens
 def space_filling(count: int, axes: Sequence[Axis], space: ParameterSpace, seed: int) -> Tensor:
     """A Latin hypercube of low discrepancy that reaches both ends of every range: (count, d + q)."""
     improve = "random-cd" if count <= 500 else None
-    unit = qmc.LatinHypercube(len(axes) + space.size, scramble=False, optimization=improve, rng=seed).random(
-        count
-    )
+    unit = qmc.LatinHypercube(len(axes) + space.size, scramble=False, optimization=improve, rng=seed).random(count)
     return place(((unit * count - 0.5) / max(count - 1, 1)).clip(0, 1), axes, space)

@@ -52,11 +52,7 @@ class Expensive:
     ) -> None:
         if not (callable(simulator) or isinstance(simulator, Program)):
             raise TypeError(f"simulator must be a function or a Program, not {type(simulator).__name__}.")
-        limits = {
-            "budget": (budget, 6, MAX_RUNS),
-            "batch": (batch, 1, budget),
-            "initial": (initial, 4, budget),
-        }
+        limits = {"budget": (budget, 6, MAX_RUNS), "batch": (batch, 1, budget), "initial": (initial, 4, budget)}
         for name, (value, least, most) in limits.items():
             if (value is not None or name == "budget") and value not in range(least, most + 1):
                 raise ValueError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
@@ -89,9 +85,7 @@ class Runner:
         x, theta = np.array([run[: self.controls]]), np.array(run[self.controls :])
         if not tensors:
             return self.simulator(x, theta)
-        weight = (
-            next(self.simulator.parameters(), None) if isinstance(self.simulator, torch.nn.Module) else None
-        )
+        weight = next(self.simulator.parameters(), None) if isinstance(self.simulator, torch.nn.Module) else None
         like = torch.from_numpy(x) if weight is None else weight
         with torch.no_grad():
             return self.simulator(torch.from_numpy(x).to(like), torch.from_numpy(theta).to(like))
@@ -118,9 +112,7 @@ class Runner:
             return f"it gave {len(values)} value(s), but y has {self.outputs} column(s)"
         return values.tolist() if np.isfinite(values).all() else "it returned NaN or an infinite value"
 
-    def each(
-        self, runs: Sequence[Run], executor: Executor | None
-    ) -> Generator[tuple[Run, Outcome], None, None]:
+    def each(self, runs: Sequence[Run], executor: Executor | None) -> Generator[tuple[Run, Outcome], None, None]:
         """The runs as they end. If the executor breaks, those that did end come first."""
         if executor is None:
             yield from ((run, self(run)) for run in runs)
@@ -139,9 +131,7 @@ class Runner:
             for future in futures:
                 future.cancel()
         if trouble is not None:
-            advice = (
-                "A worker died." if isinstance(trouble, BrokenExecutor) else "Can the simulator be pickled?"
-            )
+            advice = "A worker died." if isinstance(trouble, BrokenExecutor) else "Can the simulator be pickled?"
             raise RuntimeError(
                 f"The executor failed ({type(trouble).__name__}: {trouble}). {advice} The finished runs are in "
                 "the journal, and the same call resumes from them."

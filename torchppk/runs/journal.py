@@ -22,9 +22,7 @@ Run = tuple[float, ...]
 class Journal:
     """``inputs`` name the entries of a run. ``simulator`` describes what makes the runs."""
 
-    def __init__(
-        self, path: str | PathLike[str], inputs: Sequence[str], outputs: int, simulator: str
-    ) -> None:
+    def __init__(self, path: str | PathLike[str], inputs: Sequence[str], outputs: int, simulator: str) -> None:
         self.path = Path(path)
         self.planned: dict[Run, None] = {}
         self.finished: dict[Run, list[float]] = {}
@@ -41,9 +39,7 @@ class Journal:
             except (json.JSONDecodeError, UnicodeDecodeError):
                 continue  # blank, or cut short by a crash, in which case its run is still pending
             except (KeyError, TypeError, ValueError):
-                raise ValueError(
-                    f"Line {number} of the journal {self.path} is no run. Mend or remove it."
-                ) from None
+                raise ValueError(f"Line {number} of the journal {self.path} is no run. Mend or remove it.") from None
         self._sizes = len(inputs), outputs
 
     def _check_head(self, line: bytes, wanted: dict[str, Any]) -> str:
@@ -55,9 +51,7 @@ class Journal:
         if not ours:
             raise ValueError(f"{self.path} exists but is no journal of runs. Name another file.")
         if newer:
-            raise ValueError(
-                f"{self.path} has format version {head['version']}, which is newer. Upgrade torchppk."
-            )
+            raise ValueError(f"{self.path} has format version {head['version']}, which is newer. Upgrade torchppk.")
         if any(head.get(key) != wanted[key] for key in ("inputs", "outputs")):
             raise ValueError(
                 f"The journal {self.path} holds runs of {head.get('inputs')} with {head.get('outputs')} output(s), "

@@ -37,10 +37,7 @@ class Program:
     """
 
     def __init__(
-        self,
-        arguments: Sequence[str | PathLike[str]],
-        timeout: float = 3600,
-        cwd: str | PathLike[str] | None = None,
+        self, arguments: Sequence[str | PathLike[str]], timeout: float = 3600, cwd: str | PathLike[str] | None = None
     ) -> None:
         if isinstance(arguments, str) or not arguments:
             raise ValueError('arguments must be a list such as ["./solver", "{x}"]. No shell reads them.')
@@ -51,9 +48,7 @@ class Program:
 
     def check(self, names: Sequence[str], needed: Sequence[str]) -> None:
         """Each placeholder must be one of ``names``, and each of ``needed`` must have one."""
-        used = [
-            m[1] for argument in self.arguments for m in _PLACEHOLDER.finditer(argument) if m[1] is not None
-        ]
+        used = [m[1] for argument in self.arguments for m in _PLACEHOLDER.finditer(argument) if m[1] is not None]
         for name in used:
             if name not in names:
                 raise ValueError(
@@ -74,12 +69,7 @@ class Program:
         command = [_PLACEHOLDER.sub(fill, argument) for argument in self.arguments]
         with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as err:
             process = subprocess.Popen(
-                command,
-                stdin=subprocess.DEVNULL,
-                stdout=out,
-                stderr=err,
-                cwd=self.cwd,
-                start_new_session=True,
+                command, stdin=subprocess.DEVNULL, stdout=out, stderr=err, cwd=self.cwd, start_new_session=True
             )
             try:
                 code = process.wait(self.timeout)
@@ -93,9 +83,7 @@ class Program:
         try:  # Fortran writes 1.5D+00
             return [float(word.lower().replace("d", "e")) for word in re.split(r"[\s,;]+", line)]
         except ValueError:
-            raise ValueError(
-                f"the program's last line must hold numbers only, but it is {line[:200]!r}"
-            ) from None
+            raise ValueError(f"the program's last line must hold numbers only, but it is {line[:200]!r}") from None
 
 
 def _stop(process: subprocess.Popen[bytes]) -> None:

@@ -40,9 +40,7 @@ def _covering(axis: Axis, values: Tensor) -> Axis:
 class Campaign:
     """Checks the problem before the first run is made. The arguments are those of ``calibrate``."""
 
-    def __init__(
-        self, expensive: Expensive, x: Any, y: Any, bounds: Any, domain: Any, **options: Any
-    ) -> None:
+    def __init__(self, expensive: Expensive, x: Any, y: Any, bounds: Any, domain: Any, **options: Any) -> None:
         device, self.seed = choose_device(options["device"], x, y), check_seed(options["seed"])
         self.expensive, self.space = expensive, ParameterSpace(bounds, device)
         data = Data(x, y, options["noise"], options["scales"], device)
@@ -106,9 +104,7 @@ class Campaign:
             finished, failed = self._tensor(sorted(journal.finished)), self._tensor(sorted(journal.failed))
             runs = next_runs(solve(self._emulators()), self.axes, finished, failed, count, rng)
         spare = place(rng.random((count, len(self.axes) + self.space.size)), self.axes, self.space)
-        return [run for run in map(tuple, torch.cat([runs, spare]).tolist()) if run not in journal.planned][
-            :count
-        ]
+        return [run for run in map(tuple, torch.cat([runs, spare]).tolist()) if run not in journal.planned][:count]
 
     def spend(self, solve: Callable[[list[GPEmulator]], Solution], progress: bool) -> list[GPEmulator]:
         """Make the runs that are left, and return an emulator for each response."""
@@ -120,11 +116,7 @@ class Campaign:
         return self._emulators()
 
     def counts(self) -> dict[str, int]:
-        return {
-            "finished": len(self.journal.finished),
-            "failed": len(self.journal.failed),
-            "resumed": self.resumed,
-        }
+        return {"finished": len(self.journal.finished), "failed": len(self.journal.failed), "resumed": self.resumed}
 
     def doubts(self) -> list[str]:
         journal, sentences = self.journal, []

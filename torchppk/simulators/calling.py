@@ -192,9 +192,7 @@ class FunctionCaller(Caller):
         if output.is_complex():
             raise _WrongOutput("it returned complex numbers")
         if output.ndim not in (1, 2) or len(output) != len(x):
-            raise _WrongOutput(
-                f"it must return shape ({len(x)},), one value a row, not {tuple(output.shape)}"
-            )
+            raise _WrongOutput(f"it must return shape ({len(x)},), one value a row, not {tuple(output.shape)}")
         return output.to(x).reshape(len(x), -1)
 
     def _guarded(self, x: Tensor, theta: Tensor) -> Tensor:

@@ -45,9 +45,7 @@ def by_autograd(function: Function, unit: Tensor) -> tuple[Tensor, Tensor]:
     return values if track else values.detach(), torch.stack(columns, -1)
 
 
-def by_differences(
-    function: Function, unit: Tensor, step: float, curved: bool = True
-) -> tuple[Tensor, Tensor]:
+def by_differences(function: Function, unit: Tensor, step: float, curved: bool = True) -> tuple[Tensor, Tensor]:
     """The values and the Jacobian from a stencil that stays inside the cube.
 
     Autograd sees the local quadratic model, or the linear one unless ``curved``.
@@ -61,9 +59,7 @@ def by_differences(
     i, j = torch.triu_indices(q, q, 1 if track and curved else q, device=unit.device)
     moves = torch.cat([0 * along[:, :1], along, second[:, :, None] * eye, along[:, i] + along[:, j]], 1)
     with torch.no_grad():
-        outputs = (
-            function((point[:, None] + moves).flatten(0, 1)).unflatten(0, moves.shape[:2]).movedim(1, -1)
-        )
+        outputs = function((point[:, None] + moves).flatten(0, 1)).unflatten(0, moves.shape[:2]).movedim(1, -1)
     values = outputs[..., 0]
     near, far, corners = (outputs[..., 1:] - outputs[..., :1]).split([q, q, len(i)], -1)
     a, b = first[:, None, None], second[:, None, None]

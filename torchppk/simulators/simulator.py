@@ -32,12 +32,7 @@ class Simulator(nn.Module):
     scale: Tensor
 
     def __init__(
-        self,
-        functions: Sequence[Any],
-        space: ParameterSpace,
-        sample: Tensor,
-        scale: Tensor,
-        controls: list[str],
+        self, functions: Sequence[Any], space: ParameterSpace, sample: Tensor, scale: Tensor, controls: list[str]
     ) -> None:
         super().__init__()
         self.space = space
