@@ -1,4 +1,4 @@
-"""The paper's spot-welding study. docs/results.md says where the data come from."""
+"""The paper's spot-welding study. docs/paper.md says where the data come from."""
 
 from __future__ import annotations
 

@@ -14,7 +14,7 @@ DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 @pytest.fixture(scope="session")
 def data():
     if not DATA.is_dir():
-        pytest.skip("the reference data are not in ../shared/data; docs/results.md says where they come from")
+        pytest.skip("the reference data are not in ../shared/data; docs/paper.md says where they come from")
     return DATA
 
 

@@ -136,11 +136,11 @@ def test_doubts_are_also_python_warnings():
 
 def test_no_global_state_changes(tmp_path):
     script = """
-import random, sys, threading, matplotlib, numpy, torch
+import multiprocessing, random, sys, threading, matplotlib, numpy, torch
 def state():
     return (torch.get_default_dtype(), torch.get_num_threads(), torch.get_rng_state().tolist(), random.getstate(),
             numpy.random.get_state()[1].tolist(), numpy.geterr(), matplotlib.get_backend(auto_select=False),
-            torch.is_grad_enabled(), threading.active_count())
+            torch.is_grad_enabled(), threading.active_count(), multiprocessing.get_start_method(True))
 before = state()
 import torchppk.cli
 assert torchppk.cli.main(["demo", "--out", sys.argv[1]]) == 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -22,6 +23,7 @@ class Bar(tqdm):
     """Counts ``total`` steps. In a log file it is redrawn seldom."""
 
     monitor_interval = 0  # tqdm's monitor is a thread that would outlive the call
+    _lock = threading.RLock()  # tqdm's own lock would fix multiprocessing's start method
 
     def __init__(self, description: str, total: int, shown: bool) -> None:
         live = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)

@@ -46,7 +46,9 @@ def write_archive(path: str | PathLike[str], kind: str, content: Archive) -> Non
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
 
-        def store(tensor: Tensor) -> dict[str, str]:
+        def store(tensor: Tensor | np.generic) -> Any:
+            if isinstance(tensor, np.generic):
+                return tensor.item()
             name = f"arrays/{len(archive.namelist())}.npy"
             with archive.open(name, "w", force_zip64=True) as member:
                 np.save(member, tensor.detach().cpu().numpy(), allow_pickle=False)

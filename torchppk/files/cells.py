@@ -54,7 +54,7 @@ def _split(lines: list[str], separator: str) -> Grid:
 
 
 def _merit(grid: Grid) -> tuple[bool, float, int]:
-    """How much like a table of numbers a split is: the same width throughout, and whole numbers in its cells."""
+    """How much like a table of numbers a split is: the same width throughout, and a number in most cells."""
     rows = [row for _, row in grid if any(row)]
     width = Counter(map(len, rows)).most_common(1)[0][0]
     regular = [row for row in rows if len(row) == width]

@@ -64,7 +64,7 @@ class Table:
     def is_numeric(self, name: str) -> bool:
         """Whether most of the column is numbers, be it with a unit attached."""
         cells = self.filled(name)
-        numbers = [c for c in cells if looks_numeric(c) or re.fullmatch(r"[<>~$€£]? ?-?[\d.,]+ ?[^\d\s]{0,5}", c)]
+        numbers = [c for c in cells if looks_numeric(c) or re.fullmatch(r"[<>~$€£]? ?-?\d+([.,]\d+)? ?[^\d\s]{0,5}", c)]
         return 2 * len(numbers) > len(cells)
 
     def numbers(self, name: str) -> np.ndarray:

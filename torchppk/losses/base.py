@@ -97,8 +97,10 @@ class Loss(nn.Module):
             start = None if theta0 is None else _read_start(theta0, problem)
             self._attach(build_model(problem, tuning))
             self.tune()
-            found = self.search().point[0]  # the search may settle the loss's form, so theta0 does not skip it
-            self.move_to(found if start is None else start)
+            if start is None or self.may_adapt:
+                self.move_to(self.search().point[0])
+            if start is not None:
+                self.move_to(start)
 
     @classmethod
     def of(cls, model: Model, **settings: Any) -> Self:
@@ -136,10 +138,8 @@ class Loss(nn.Module):
             self.raw_theta.copy_(torch.where((unit <= 0) | (unit >= 1), unit.logit(1e-4), unit.logit()))
 
     def forward(self, theta: Any = None) -> Tensor:
-        if theta is None:
-            unit = self.raw_theta.sigmoid()
-        else:
-            unit = self.problem.space.to_unit(like(theta, self.raw_theta))
+        raw = self.raw_theta
+        unit = raw.sigmoid() if theta is None else self.problem.space.to_unit(like(theta, raw))
         flat = unit.reshape(-1, unit.shape[-1])
         values = self.landscape().values(flat) if len(flat) else flat[:, 0]
         return values.reshape(unit.shape[:-1]) * self.units
@@ -153,6 +153,11 @@ class Loss(nn.Module):
     def evaluate(self, unit: Tensor) -> Tensor:
         """The loss (B,) at points (B, q) of the unit cube, for responses in units of their scale."""
         raise NotImplementedError
+
+    @property
+    def may_adapt(self) -> bool:
+        """Whether :meth:`search` can still change the form of the loss."""
+        return False
 
     def tune(self) -> None:
         """Choose whatever the method needs beyond the default prior."""

@@ -222,10 +222,14 @@ class PPKLoss(PKLoss):
         along = basis.flatten(1) @ loads.flatten()
         return bool(along @ torch.linalg.pinv(estimate.covariance(basis), hermitian=True) @ along > 1)
 
+    @property
+    def may_adapt(self) -> bool:
+        tuning = self.model.tuning
+        return self.adapts and self.eta > 0 and tuning.kernel is None and isinstance(tuning.lam, str)
+
     def search(self, iterations: int = ITERATIONS) -> Minima:
-        minima, tuning = super().search(iterations), self.model.tuning
-        fitted = tuning.kernel is None and isinstance(tuning.lam, str)
-        if not (self.adapts and fitted and self.eta > 0 and self._is_biased(minima.point[0])):
+        minima = super().search(iterations)
+        if not (self.may_adapt and self._is_biased(minima.point[0])):
             return minima
         self.penalty, self.adapts, self.reality = "direct", False, self._estimate().reality
         starts = torch.cat([minima.point, self.model.pilot.minima[:1]])
