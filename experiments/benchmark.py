@@ -174,7 +174,7 @@ class Bench:
         def theirs(seed: int) -> None:
             from .peers import surmise_spot_weld
 
-            found["surmise"] = np.quantile(surmise_spot_weld(field, runs, seed), [0.5, 0.025, 0.975])
+            found["surmise"] = np.quantile(surmise_spot_weld(field, runs, seed), [0.5, 0.025, 0.975]).tolist()
 
         seconds = self.median(3, ours, theirs)
         remark = "; ".join("{}: {:.2f} ({:.2f} to {:.2f})".format(name, *values) for name, values in found.items())

@@ -13,7 +13,7 @@ from .harness import Study, options, rms
 from .problems import BENCHMARK, PROBLEMS
 
 ROWS = [(name, n, 0) for name, n in [*BENCHMARK, ("ripple", 60), ("saturation", 12), ("plane", 15), ("loud", 8)]]
-ROWS += [("exact", 15, 20), ("line", 30, 6)]
+ROWS += [("line", 30, 6), ("line", 30, 10), ("tuo-wu", 15, 20), ("exact", 15, 20)]
 """(problem, measurements, runs of the simulator to emulate it from, or 0)."""
 
 

@@ -39,7 +39,8 @@ def as_in_the_paper(n: int) -> dict[str, Any]:
 
 
 def ppk_loss(n: int, seed: int = 0, **options: Any) -> torchppk.PPKLoss:
-    return torchppk.PPKLoss(WAVE.simulator, *WAVE.sample(n, seed, "grid"), WAVE.bounds, **as_in_the_paper(n), **options)
+    x, y = WAVE.sample(n, seed, "grid")
+    return torchppk.PPKLoss(WAVE.simulator, x, y, WAVE.bounds, **as_in_the_paper(n), **options)
 
 
 def replicate(n: int, seed: int) -> list[dict[str, Any]]:

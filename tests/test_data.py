@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchppk
-from experiments.problems import WAVE
+from experiments.problems import EXACT, WAVE
 
 from .helpers import BOUNDS, TRUTH, close, covers, decay, decay_data, tensor
 
@@ -88,3 +88,8 @@ def test_units_and_offsets_do_not_change_the_answer(wave_fit, x_map, theta_map, 
     close(back(fit.interval(), theta_map), wave_fit.interval(), atol=1e-4)
     close(back(fit.predict(out(x, x_map)).mean, y_map), wave_fit.predict(x).mean, atol=1e-4)
     assert fit.warnings == []
+
+
+def test_noise_is_not_mistaken_for_a_discrepancy():
+    noises = torch.cat([EXACT.calibrate(15, seed).noise for seed in range(8)])
+    close(noises, [EXACT.sigma] * 8, rtol=0.6)

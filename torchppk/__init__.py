@@ -14,10 +14,10 @@ if TYPE_CHECKING:
     from .gp.projected_kernel import OrthogonalKernel, ProjectedKernel
     from .inference.bayes import Posterior
     from .inference.prediction import Prediction
+    from .inputs.quadrature import Quadrature
     from .losses.baselines import KOLoss, L2Loss, LeastSquaresLoss, SGPLoss
     from .losses.limits import l2_loss, pkl2_loss
     from .losses.projected import PKLoss, PPKLoss
-    from .problem.quadrature import Quadrature
     from .runs.expensive import Expensive
     from .runs.program import Program
 
@@ -33,7 +33,7 @@ _HOMES = {
     ".losses.baselines": ("KOLoss", "L2Loss", "LeastSquaresLoss", "SGPLoss"),
     ".losses.limits": ("l2_loss", "pkl2_loss"),
     ".losses.projected": ("PKLoss", "PPKLoss"),
-    ".problem.quadrature": ("Quadrature",),
+    ".inputs.quadrature": ("Quadrature",),
     ".runs.expensive": ("Expensive",),
     ".runs.program": ("Program",),
 }

@@ -13,12 +13,12 @@ from .fit import Fit
 from .gp.tuning import Tuning
 from .inference.findings import gather
 from .inference.solution import Solution, solve
+from .inputs.quadrature import Quadrature
 from .losses.methods import find_method
 from .losses.model import build_model
 from .losses.projected import read_penalty
 from .losses.search import ITERATIONS
-from .problem.problem import pose
-from .problem.quadrature import Quadrature
+from .problem import pose
 from .progress import Bar
 from .runs.expensive import Expensive
 from .runs.sequential import Campaign

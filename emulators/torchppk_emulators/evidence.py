@@ -46,6 +46,8 @@ class Evidence:
     """(m, d) inputs for ``correlation``. ``x`` then only says how many lengthscales there are."""
     prior: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
     """Points -> the negative log prior and its gradient, to use instead of the jointly robust prior."""
+    shortest: float = 1e-3
+    """The least lengthscale."""
 
     def subset(self, size: int) -> Evidence:
         """The same model on at most ``size`` of the points, always the same ones."""

@@ -19,7 +19,7 @@ START_SIZE = 128
 JITTER = 1e-13
 """The nugget of an emulator that interpolates."""
 
-_LENGTHSCALES = (1e-3, 1e4)
+_LONGEST = 1e4
 _FIT_SIZE = 1024  # runs on which an emulator's lengthscales are fitted
 _NOISE_EVIDENCE = 3.0  # the log density that a nugget must gain before it is believed
 
@@ -27,8 +27,8 @@ _NOISE_EVIDENCE = 3.0  # the log density that a nugget must gain before it is be
 def hyperparameter_box(evidence: Evidence, nugget: tuple[float, float]) -> tuple[Tensor, Tensor]:
     """The lower and upper limits of a point in hyperparameter space."""
     p = evidence.x.shape[1]
-    low = [-math.log(_LENGTHSCALES[1])] * p + [math.log(nugget[0])]
-    high = [-math.log(_LENGTHSCALES[0])] * p + [math.log(nugget[1])]
+    low = [-math.log(_LONGEST)] * p + [math.log(nugget[0])]
+    high = [-math.log(evidence.shortest)] * p + [math.log(nugget[1])]
     return like(low, evidence.y), like(high, evidence.y)
 
 
@@ -63,6 +63,7 @@ def find_mode(evidence: Evidence, nugget: tuple[float, float], size: int) -> Min
             for pair in (torch.cartesian_prod(a, b) for a in lengthscales for b in nuggets)
         ]
     )
+    grid = grid.clamp(*hyperparameter_box(evidence, nugget))
     values = small(grid.flatten(0, 1), derivative=False)[0].view(grid.shape[:2])
     best = values.min(1)
     starts = grid[torch.arange(len(grid), device=grid.device), best.indices]

@@ -11,8 +11,8 @@ import torch
 from scipy import optimize
 
 from ..files.tables import csv_text, write_csv
-from ..problem.domain import Axis
-from ..problem.space import ParameterSpace
+from ..inputs.domain import Axis
+from ..inputs.space import ParameterSpace
 from ..runs.design import space_filling
 from . import calibrate
 from .arguments import parse

@@ -9,9 +9,9 @@ import torch
 
 from torchppk_emulators.emulator import MAX_RUNS
 
-from ..problem.domain import read_axes
-from ..problem.problem import check_seed
-from ..problem.space import ParameterSpace
+from ..inputs.domain import read_axes
+from ..inputs.space import ParameterSpace
+from ..problem import check_seed
 from ..runs.design import space_filling
 from .common import check_target, emit_table
 

@@ -18,13 +18,13 @@ from ..gp.tuning import Tuning
 from ..inference.findings import Findings
 from ..inference.solution import Solution
 from ..inference.surface import Surface
+from ..inputs.data import Data
+from ..inputs.domain import Axis
+from ..inputs.quadrature import Quadrature
+from ..inputs.space import ParameterSpace
 from ..losses.methods import METHODS
 from ..losses.model import Model, Pilot
-from ..problem.data import Data
-from ..problem.domain import Axis
-from ..problem.problem import Problem
-from ..problem.quadrature import Quadrature
-from ..problem.space import ParameterSpace
+from ..problem import Problem
 from ..simulators.calling import EmulatorCaller
 from ..simulators.simulator import Simulator
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem.problem import Problem
+from ..problem import Problem
 from .smoother import Prior, Smoother
 from .solvers import Solver
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchppk_emulators.inputs import as_tensor
 
-from ..problem.quadrature import Quadrature
+from ..inputs.quadrature import Quadrature
 from ..simulators.simulator import Simulator
 from .projection import orthonormalise
 

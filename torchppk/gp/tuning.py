@@ -15,7 +15,7 @@ from torchppk_emulators.fitting import find_mode
 from torchppk_emulators.inputs import like
 from torchppk_emulators.matern import check_smoothness
 
-from ..problem.data import Response
+from ..inputs.data import Response
 from .covariance import Covariance, GivenCovariance, MaternCovariance
 from .smoother import Prior
 from .solvers import make_solver
@@ -26,6 +26,8 @@ FIT_SIZE = 512
 """The most settings on which hyperparameters are fitted."""
 
 _NUGGETS = (1e-8, 1e3)
+# A lengthscale below the spacing of the settings would let the discrepancy pass for noise, and the reverse.
+_SPACINGS = 1.5
 _RULES = ("ml", "gcv", "cv", "rate")
 
 
@@ -74,6 +76,9 @@ class Family:
         response, given = self.response, self.given
         lengths = torch.linalg.vector_norm(trend, dim=1, keepdim=True)
         left, singular, _ = torch.linalg.svd((trend / lengths.clamp(min=1e-14)).T, full_matrices=False)
+        noise_is_clear = response.repeats or response.noise is not None
+        # Between the spacing along one control, 1 / m, and that in all p of them, m^(-1/p).
+        spacing = len(self.x) ** (-(1 + 1 / max(int(self.varies.sum()), 1)) / 2)
         return Evidence(
             ((self.x - self.centre) / self.spread)[:, self.varies & (given is None)],
             residual,
@@ -85,6 +90,7 @@ class Family:
             self.tuning.nu,
             correlation=None if given is None else lambda x, _: given(x, x) / self.unit,
             rows=self.x,
+            shortest=1e-3 if noise_is_clear else max(_SPACINGS * spacing, 1e-3),
         )
 
     def covariance(self, point: Tensor) -> Covariance:

@@ -14,7 +14,7 @@ from torchppk_emulators.inputs import like
 
 from ..extras import require
 from ..losses.projected import PKLoss
-from ..problem.problem import check_seed
+from ..problem import check_seed
 
 __all__ = ["Posterior"]
 

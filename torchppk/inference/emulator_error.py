@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchppk_emulators.paths import ErrorPaths
 
-from ..problem.problem import Problem
+from ..problem import Problem
 
 __all__ = ["EmulatorError"]
 

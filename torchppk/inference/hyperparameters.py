@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -105,7 +105,9 @@ def _importance_sample(
         return modes[0][0][None], np.zeros(1), evidence.with_variance(box[0][None])[1].cpu().numpy()
     size = 384 if m <= 32 else 192 if m <= 64 else 72
     shapes = [(mode[free], 1.5 * covariance[free][:, free]) for mode, covariance in modes]
-    proposals, shares, batches = [], [], []
+    proposals: list[Any] = []
+    shares: list[list[float]] = []
+    batches = []
     for _ in range(_ROUNDS):
         new = [stats.multivariate_t(centre, shape, _TAILS, seed=rng) for centre, shape in shapes]
         proposals, shares = proposals + new, shares + [[1 / len(new)]] * len(new)
@@ -128,8 +130,9 @@ def _importance_sample(
 
 
 def _sample(family: Family, evidence: Evidence, prior: Prior, count: int, rng: np.random.Generator) -> list[Prior]:
+
+    evidence = replace(evidence, prior=partial(_prior, _regime_weights(evidence.freedom)), shortest=1e-3)
     box, start = hyperparameter_box(evidence, family.nugget_limits()), family.point(prior)
-    evidence = replace(evidence, prior=partial(_prior, _regime_weights(evidence.freedom)))
     points, log_weights, variances = _importance_sample(evidence, start, box, rng)
     if not np.isfinite(log_weights).any():
         return [prior] * count

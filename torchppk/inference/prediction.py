@@ -12,7 +12,7 @@ from torch import Tensor
 from torchppk_emulators.chunks import by_rows
 from torchppk_emulators.inputs import hint, like
 
-from ..problem.problem import Problem
+from ..problem import Problem
 from ..simulators.derivatives import computing
 from .solution import Solution
 

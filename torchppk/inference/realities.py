@@ -15,7 +15,7 @@ from torchppk_emulators.inputs import like
 
 from ..gp.projection import orthonormalise
 from ..gp.smoother import Smoother
-from ..problem.quadrature import sobol_points
+from ..inputs.quadrature import sobol_points
 from .hyperparameters import Mixture
 from .surface import Surface
 

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchppk_emulators.optimize import Minima
 
+from ..inputs.quadrature import Quadrature, default_rule
 from ..losses.base import Loss, working_minima
 from ..losses.model import Model
 from ..losses.projected import PPKLoss
-from ..problem.quadrature import Quadrature, default_rule
 from .ensemble import Ensemble
 from .hyperparameters import Mixture, mix_beliefs
 from .local import Local

@@ -11,8 +11,8 @@ from torchppk_emulators.inputs import as_tensor, like
 from torchppk_emulators.optimize import Minima
 
 from ..gp.tuning import Tuning
-from ..problem.problem import Problem, pose
-from ..problem.quadrature import Quadrature, default_rule
+from ..inputs.quadrature import Quadrature, default_rule
+from ..problem import Problem, pose
 from ..simulators.derivatives import computing
 from .model import Model, build_model
 from .search import ITERATIONS, Landscape, Scan, scan_points

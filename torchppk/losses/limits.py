@@ -12,7 +12,7 @@ from torchppk_emulators.chunks import by_rows
 from torchppk_emulators.inputs import as_matrix, like
 
 from ..gp.projection import orthonormalise
-from ..problem.quadrature import Quadrature
+from ..inputs.quadrature import Quadrature
 from ..simulators.simulator import Simulator
 
 __all__ = ["l2_loss", "pkl2_loss"]

@@ -14,8 +14,8 @@ from torchppk_emulators.evidence import Evidence
 from ..gp.smoother import Prior, Smoother
 from ..gp.solvers import Solver, make_solver
 from ..gp.tuning import Family, Tuning
-from ..problem.problem import Problem
-from ..problem.quadrature import Quadrature
+from ..inputs.quadrature import Quadrature
+from ..problem import Problem
 from .search import Landscape, Scan, local_minima, scan_points
 
 __all__ = ["Model", "Pilot", "build_model", "families", "residual_evidence", "squared_error"]

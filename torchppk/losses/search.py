@@ -13,7 +13,7 @@ from torchppk_emulators.chunks import by_rows, rows_per_chunk
 from torchppk_emulators.inputs import like
 from torchppk_emulators.optimize import Minima, minimize
 
-from ..problem.quadrature import sobol_points
+from ..inputs.quadrature import sobol_points
 
 __all__ = ["ITERATIONS", "Landscape", "Scan", "descend", "distinct", "local_minima", "scan_points"]
 

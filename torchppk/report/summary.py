@@ -99,10 +99,11 @@ def details(result: Result) -> Rows:
         return ", ".join(f"{value:.3g}" + f" ({name})" * (len(values) > 1) for name, value in values.items())
 
     eta = "" if result["eta"] is None else f", eta {result['eta']:.3g}, {result['penalty']} penalty"
+    faint = min(result["lam"].values()) * result["measurements"] < 1e-6
     source = f"an emulator of {result['emulator_runs']} runs" if result["emulator_runs"] else "called directly"
     rows = [
         ["domain", ", ".join(f"{name} in {axis}" for name, axis in result["domain"].items())],
-        ["noise sd", each(result["noise"])],
+        ["noise sd", each(result["noise"]) + " (too small to tell from the discrepancy)" * faint],
         ["simulator", f"{source}; derivatives by {result['derivatives']}"],
         ["loss", f"{result['loss']:.4g} (lambda {each(result['lam'])}{eta}, {result['nodes']} nodes)"],
     ]

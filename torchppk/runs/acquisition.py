@@ -15,8 +15,8 @@ from torch import Tensor
 from torchppk_emulators.inputs import like
 
 from ..inference.solution import Solution
-from ..problem.domain import Axis
-from ..problem.quadrature import sobol_points
+from ..inputs.domain import Axis
+from ..inputs.quadrature import sobol_points
 from .design import place
 
 __all__ = ["next_runs"]

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchppk_emulators.inputs import like
 
-from ..problem.domain import Axis
-from ..problem.quadrature import from_unit
-from ..problem.space import ParameterSpace
+from ..inputs.domain import Axis
+from ..inputs.quadrature import from_unit
+from ..inputs.space import ParameterSpace
 
 __all__ = ["place", "space_filling"]
 

@@ -15,10 +15,10 @@ from torchppk_emulators import CalibrationWarning, GPEmulator
 from torchppk_emulators.inputs import choose_device, like
 
 from ..inference.solution import Solution
-from ..problem.data import Data
-from ..problem.domain import Axis
-from ..problem.problem import check_enough, check_seed, settle_domain
-from ..problem.space import ParameterSpace
+from ..inputs.data import Data
+from ..inputs.domain import Axis
+from ..inputs.space import ParameterSpace
+from ..problem import check_enough, check_seed, settle_domain
 from ..progress import Bar
 from .acquisition import next_runs
 from .design import place, space_filling

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from torchppk_emulators import GPEmulator
 from torchppk_emulators.inputs import like
 
-from ..problem.data import distinct_rows
-from ..problem.quadrature import sobol_points
-from ..problem.space import ParameterSpace
+from ..inputs.data import distinct_rows
+from ..inputs.quadrature import sobol_points
+from ..inputs.space import ParameterSpace
 from .calling import Caller, EmulatorCaller, FunctionCaller, GraphCut
 from .derivatives import autograd_agrees, by_autograd, by_differences, choose_step
 

@@ -12,11 +12,11 @@ from torch import Tensor, nn
 from torchppk_emulators import GPEmulator
 from torchppk_emulators.inputs import choose_device, column_names, hint, reorder
 
-from ..simulators.simulator import Evaluator, Simulator
-from .data import Data
-from .domain import Axis, resolve_domain
-from .quadrature import Quadrature, default_rule
-from .space import ParameterSpace
+from .inputs.data import Data
+from .inputs.domain import Axis, resolve_domain
+from .inputs.quadrature import Quadrature, default_rule
+from .inputs.space import ParameterSpace
+from .simulators.simulator import Evaluator, Simulator
 
 __all__ = ["Problem", "check_enough", "check_seed", "pose", "settle_domain"]
 
