@@ -1,6 +1,7 @@
 import json
 import multiprocessing
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -149,3 +150,8 @@ def test_placeholders_are_checked_before_any_run(arguments, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         calibrated(Program(["solver", *arguments]), tmp_path / "journal")
     assert not (tmp_path / "journal").exists()
+
+
+def test_a_version_1_journal_still_resumes(tmp_path):
+    journal = shutil.copy(ROOT / "tests/files/version1-journal.jsonl", tmp_path)
+    assert calibrated(solver, journal).runs["resumed"] == 20

@@ -56,7 +56,8 @@ class _Landscapes:
             radius=0.2,
             iterations=15 if self.landscape.cheap else 4,
         )
-        return array(found.value.view(2, -1) * self.loss.units)
+        values = self.values(found.point).reshape(2, 2, -1)  # each loss at both minimisers
+        return np.fmin(values[:, 0], values[:, 1])
 
     def name(self, ax: Axes, i: int, side: str) -> None:
         settings = {f"{side}label": literal(self.space.free_names[i])}
@@ -81,8 +82,8 @@ class _Landscapes:
 
     def contours(self, axes: list[Axes]) -> None:
         line = self.line(48, 18)
-        points = torch.cartesian_prod(line, line)
-        theta = self.user(points).T.reshape(2, len(line), len(line))
+        points = torch.cartesian_prod(*(torch.cat([line, u[None]]).sort().values for u in self.unit))
+        theta = self.user(points).T.reshape(2, len(line) + 1, -1)
         for ax, values, label in zip(axes, self.values(points), self.labels, strict=True):
             heights = np.ma.masked_invalid(np.log10(np.maximum(values, 1e-300))).reshape(theta[0].shape)
             shades = ax.contourf(*theta, heights, 14, cmap="Blues_r")
