@@ -112,3 +112,25 @@ def test_a_kernel_too_smooth_for_g_is_made_up_for_or_reported(wave_fit):
 
 def test_very_few_points_of_unknown_noise():
     assert said(WAVE.calibrate(6, 0), "So few measurements") and WAVE.calibrate(6, 0, noise=0.2).warnings == []
+
+
+def own(rule):
+    return torchppk.Quadrature(rule.nodes, rule.weights)
+
+
+@pytest.mark.parametrize("domain", [WAVE.domain, None])
+def test_the_users_own_nodes_are_checked_if_they_sample_a_box(domain):
+    def fires(rule):
+        fit = torchppk.calibrate(WAVE.simulator, *WAVE.sample(60, 0), WAVE.bounds, domain, quadrature=rule)
+        return said(fit, "too coarse")
+
+    assert fires(own(torchppk.Quadrature.gauss(WAVE.domain, 3)))
+    assert fires(own(torchppk.Quadrature.monte_carlo(WAVE.domain, 10)))
+    assert fires(torchppk.Quadrature(torch.linspace(0, 5, 4)))
+    fine = torchppk.Quadrature.gauss(WAVE.domain, 20)
+    assert not fires(own(fine))
+    assert not fires(torchppk.Quadrature(fine.nodes, fine.weights * torch.exp(-((fine.nodes[:, 0] - 2) ** 2))))
+
+
+def test_a_domain_far_beyond_the_data():
+    assert said(torchppk.calibrate(decay, *decay_data(), BOUNDS, [(0, 30)]), "far from every measured x")

@@ -14,7 +14,7 @@ from torchppk_emulators.inputs import choose_device, column_names, hint, reorder
 
 from .inputs.data import Data
 from .inputs.domain import Axis, resolve_domain
-from .inputs.quadrature import Quadrature, default_rule
+from .inputs.quadrature import Quadrature, default_rule, uniform_box
 from .inputs.space import ParameterSpace
 from .simulators.simulator import Evaluator, Simulator
 
@@ -156,6 +156,7 @@ def settle_domain(
     if domain is None:
         ends = torch.stack(rule.nodes.aminmax(dim=0), 1).tolist()
         axes = rule.axes or [Axis(low, high, (low,) if low == high else ()) for low, high in ends]
+    rule.axes = rule.axes or uniform_box(rule, None if domain is None else axes)
     return axes, rule
 
 

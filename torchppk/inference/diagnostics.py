@@ -97,13 +97,26 @@ def _quadrature(solution: Solution) -> Iterator[str]:
     if solution.shift > _COARSE:
         yield (
             f"The quadrature of {nodes} nodes is too coarse: on other nodes the estimate moves by "
-            f"{solution.shift:.1f} standard errors. Give a Quadrature with more nodes."
+            f"{solution.shift:.1f} standard errors. Give a Quadrature with more nodes, unless these "
+            "are the only settings that matter."
         )
     elif nodes * len(problem.data.scale) < problem.space.size:
         yield (
             f"The quadrature is too coarse: {nodes} node(s) cannot fix {problem.space.size} parameters. "
             "Widen the domain, or give more nodes."
         )
+
+
+def _domain(solution: Solution) -> Iterator[str]:
+    data, rule = solution.model.problem.data, solution.model.problem.quadrature
+    low, high = data.settings.aminmax(dim=0)
+    far = (rule.nodes - (low + high) / 2).abs() > 1.5 * (high - low) + 1e-9 * high.abs()
+    for name, share in zip(data.controls, (rule.weights @ far.to(low)).tolist(), strict=True):
+        if share > 0.25:
+            yield (
+                f"{share:.0%} of the domain lies far from every measured {name}, so the estimate rests on a guess "
+                "of the discrepancy there. Narrow the domain, or measure there."
+            )
 
 
 def _emulators(solution: Solution) -> Iterator[str]:
@@ -163,5 +176,16 @@ def _simulator(solution: Solution) -> Iterator[str]:
 
 
 def diagnose(solution: Solution) -> list[str]:
-    checks = (_convergence, _simulator, _few_points, _bounds, _identifiability, _rivals, _bias, _quadrature, _emulators)
+    checks = (
+        _convergence,
+        _simulator,
+        _few_points,
+        _bounds,
+        _identifiability,
+        _rivals,
+        _bias,
+        _quadrature,
+        _domain,
+        _emulators,
+    )
     return list(dict.fromkeys(sentence for check in checks for sentence in check(solution)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -112,11 +113,11 @@ def solve(model: Model, kind: type[Loss], settings: dict[str, Any], quadrature: 
         rule = default_rule(axes, None if given else quadrature, len(current.nodes), model.tuning.seed)
         if rule is None:
             break
-        finer = _again(solution, rule, iterations)
-        solution.shift = finer.shift
         if given:
+            with contextlib.suppress(ValueError):  # the user's nodes may be avoiding where the simulator fails
+                solution.shift = _again(solution, rule, iterations).shift
             break
-        solution = finer
+        solution = _again(solution, rule, iterations)
         if solution.shift <= _SETTLED:
             break
     solution.loss.move_to(solution.unit)

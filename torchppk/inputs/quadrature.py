@@ -16,7 +16,7 @@ from torchppk_emulators.inputs import as_matrix, as_tensor, choose_device, colum
 
 from .domain import Axis, read_axes
 
-__all__ = ["MAX_NODES", "Quadrature", "default_rule", "from_unit", "sobol_points"]
+__all__ = ["MAX_NODES", "Quadrature", "default_rule", "from_unit", "sobol_points", "uniform_box"]
 
 MAX_NODES = 32_768
 _GAUSS_DIMENSIONS = 5
@@ -68,7 +68,7 @@ class Quadrature(nn.Module):
         device = choose_device(None, nodes, weights)
         self.columns = column_names(nodes)
         self.axes: list[Axis] | None = None
-        """The domain that a built-in rule approximates."""
+        """The box that the rule approximates, if that is known. Only then can it be checked on other nodes."""
         nodes = as_matrix(nodes, "nodes", device)
         _check_size(len(nodes))
         weights = torch.ones_like(nodes[:, 0]) if weights is None else as_tensor(weights, "weights", device)
@@ -130,3 +130,30 @@ def default_rule(axes: list[Axis], kind: str | None, above: int, seed: int) -> Q
         return None
     rule = Quadrature.monte_carlo if kind == "monte_carlo" else Quadrature.sobol
     return next((rule(axes, size, seed + size) for size in _RANDOM_SIZES if size > above), None)
+
+
+def uniform_box(rule: Quadrature, axes: list[Axis] | None) -> list[Axis] | None:
+    """The box that the user's nodes seem to sample evenly: ``axes``, or else the one with their mean and variance.
+
+    None if their low moments show another distribution, which they then define.
+    """
+    nodes, weights = rule.nodes.cpu().numpy(), rule.weights.cpu().numpy()
+    if axes is None:
+        centre = weights @ nodes
+        half = np.sqrt(3 * weights @ (nodes - centre) ** 2)
+        columns = zip(centre.tolist(), half.tolist(), nodes.T, strict=True)
+        axes = read_axes([(c - h, c + h) if np.ptp(column) else column[0] for c, h, column in columns])
+    lines = [
+        (2 * column - a.low - a.high) / (a.high - a.low)
+        for column, a in zip(nodes.T, axes, strict=True)
+        if not a.levels
+    ]
+    if not lines:
+        return None
+    u, eye = np.stack(lines, 1), np.eye(len(lines))
+    gaps = [weights @ u, u.T * weights @ u - eye / 3, (u**2).T * weights @ u**2 - np.where(eye, 1 / 5, 1 / 9)]
+    if np.ptp(weights) < 1e-6 * weights.max():  # perhaps a random sample: allow three standard errors
+        allowed = 3 * np.array([0.58, 0.34, 0.27]) / np.sqrt(len(u))
+    else:
+        allowed = np.full(3, 0.01 + 2.5 / len(u) ** (2 / len(lines)))
+    return axes if all(np.abs(gap).max() <= limit for gap, limit in zip(gaps, allowed, strict=True)) else None
