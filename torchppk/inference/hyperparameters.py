@@ -57,7 +57,7 @@ def _student(values: Tensor, median: float, spread: float) -> tuple[Tensor, Tens
 def _regime_weights(freedom: float) -> list[float]:
     """The fewest points cannot tell the middle regime from the first, and allowing it widens every interval."""
     share = min(max((freedom - FEW) / 3, 1e-3), 1.0)
-    return [0.9 - 0.6 * share, 0.5 * share, 0.1 + 0.1 * share]
+    return [0.97 - 0.67 * share, 0.5 * share, 0.03 + 0.17 * share]
 
 
 def _prior(weights: list[float], point: Tensor) -> tuple[Tensor, Tensor]:
