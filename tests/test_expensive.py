@@ -155,3 +155,17 @@ def test_placeholders_are_checked_before_any_run(arguments, message, tmp_path):
 def test_a_version_1_journal_still_resumes(tmp_path):
     journal = shutil.copy(ROOT / "tests/files/version1-journal.jsonl", tmp_path)
     assert calibrated(solver, journal).runs["resumed"] == 20
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda text: text.encode("utf-16"), "in UTF-8"),
+        (lambda text: text.replace("]}", "],}", 1).encode(), "Line 2 of the journal"),
+        (lambda text: text.replace('"y": [', '"y": [NaN], "was": [', 1).encode(), "Line 22 of the journal"),
+    ],
+)
+def test_a_spoilt_journal_is_refused_instead_of_run_again(spoil, message, tmp_path):
+    (tmp_path / "journal").write_bytes(spoil((ROOT / "tests/files/version1-journal.jsonl").read_text()))
+    with pytest.raises(ValueError, match=message):
+        calibrated(solver, tmp_path / "journal")

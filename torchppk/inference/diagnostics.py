@@ -152,7 +152,7 @@ def _few_points(solution: Solution) -> Iterator[str]:
         if spare <= FEW and response.noise is None and prior.variance * (1 + prior.nugget) > 1e-12:
             yield (
                 f"So few measurements of {name} cannot separate noise from discrepancy, and the interval may be "
-                "too narrow if the two are alike in size. Give the noise if you know it, or repeat some measurements."
+                "too narrow if the noise is large. Give the noise if you know it, or repeat some measurements."
             )
 
 

@@ -30,7 +30,7 @@ SAMPLED_UP_TO = 200
 """With more distinct settings than this the hyperparameters hardly matter, and their mode is used."""
 
 FEW = 5
-"""With no more degrees of freedom than this, the noise is taken to be either small or dominant."""
+"""With no more degrees of freedom than this, the prior leans on the noise being small beside the discrepancy."""
 
 _ROUNDS = 3
 _TAILS = 5  # the degrees of freedom of the prior and of the proposals

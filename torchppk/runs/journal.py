@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import os
 from collections.abc import Iterable, Sequence
 from os import PathLike
@@ -34,22 +35,22 @@ class Journal:
         first, *lines = self.path.read_bytes().splitlines()
         self.simulator = self._check_head(first, head)
         for number, line in enumerate(lines, start=2):
+            if not line.strip().endswith(b"}"):
+                continue  # blank, or cut short by a crash, in which case its run is still pending
             try:
                 self._note(json.loads(line), len(inputs), outputs)
-            except (json.JSONDecodeError, UnicodeDecodeError):
-                continue  # blank, or cut short by a crash, in which case its run is still pending
             except (KeyError, TypeError, ValueError):
                 raise ValueError(f"Line {number} of the journal {self.path} is no run. Mend or remove it.") from None
         self._sizes = len(inputs), outputs
 
     def _check_head(self, line: bytes, wanted: dict[str, Any]) -> str:
         try:
-            head = json.loads(line)
+            head = json.loads(line.decode("utf-8-sig"))
             ours, newer = head["format"] == wanted["format"], head["version"] > VERSION
         except (ValueError, KeyError, TypeError):
             ours = newer = False
         if not ours:
-            raise ValueError(f"{self.path} exists but is no journal of runs. Name another file.")
+            raise ValueError(f"{self.path} exists but is no journal of runs in UTF-8. Name another file.")
         if newer:
             raise ValueError(f"{self.path} has format version {head['version']}, which is newer. Upgrade torchppk.")
         if any(head.get(key) != wanted[key] for key in ("inputs", "outputs")):
@@ -62,6 +63,8 @@ class Journal:
     def _note(self, entry: dict[str, Any], inputs: int, outputs: int) -> None:
         run = tuple(map(float, entry["run"]))
         if len(run) != inputs or len(entry.get("y", [0] * outputs)) != outputs:
+            raise ValueError
+        if not all(map(math.isfinite, [*run, *entry.get("y", ())])):
             raise ValueError
         self.planned[run] = None
         self.failed.pop(run, None)
@@ -93,4 +96,5 @@ class Journal:
 
 
 def _line(entry: dict[str, Any]) -> bytes:
-    return json.dumps(entry).encode() + b"\n"
+    """Braces inside are escaped, so that only a whole line ends in one."""
+    return json.dumps(entry)[:-1].replace("}", "\\u007d").encode() + b"}\n"
