@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 
 from torchppk.files.roles import Choices, arrange
-from torchppk.files.tables import csv_text, read_table
+from torchppk.files.tables import read_table
+from torchppk.files.writing import csv_text
 
 FIELD = pd.DataFrame({"load": [1.5, 2.25, 3.0, 4.125, 1200.5], "size": [0.5, 1.75, -2.0, 3.5, 1e-5]})
 RUNS = FIELD.assign(gain=[0.3, 0.1, 0.5, 0.2, 0.4])
@@ -104,6 +105,7 @@ def test_the_spot_weld_tables_in_every_form(form, data, tmp_path):
         ("", "is empty"),
         ("1,2\n3,4\n", "no header row"),
         ("load,size\n", "no rows"),
+        ("load,size\n1,2,5\n2,3,25\n3,4,5\n", "decimal comma"),
         ("load,size\n1,2\n1,5,2,5\n3,4\n", "row 3 has 4 cells"),
         ("load,size\n1,2\n2,oops\n3,4\n", "row 3, column 'size', 'oops'"),
         ("load,size\n1,2\n2,3 mm\n3,4\n", "'3 mm' is not a finite number"),

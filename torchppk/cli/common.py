@@ -11,7 +11,7 @@ from typing import Any, TextIO
 
 from torchppk_emulators.inputs import hint
 
-from ..files.tables import csv_text, write_csv
+from ..files.writing import csv_text, write_csv
 
 __all__ = ["check_target", "emit_table", "say", "show", "users_function"]
 

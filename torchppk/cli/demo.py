@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from scipy import optimize
 
-from ..files.tables import csv_text, write_csv
+from ..files.writing import csv_text, write_csv
 from ..inputs.domain import Axis
 from ..inputs.space import ParameterSpace
 from ..runs.design import space_filling

@@ -66,15 +66,16 @@ def _merit(grid: Grid) -> tuple[bool, float, int]:
     return (width > 1 and headed and numeric > 0, round(numeric / len(cells) * len(regular) / len(rows), 1), width > 1)
 
 
-def _read_text(raw: bytes, path: Path) -> Grid:
+def _read_text(raw: bytes, path: Path) -> tuple[Grid, str]:
     lines = io.StringIO(_decode(raw, path), newline=None).readlines()
     if not any(line.strip(' \t\n,;|"') for line in lines):
-        return []
+        return [], ""
     try:
         if stated := re.fullmatch(r'"?sep=(.)"?\n', lines[0], re.IGNORECASE):
-            return _split(["\n", *lines[1:]], stated[1])
+            return _split(["\n", *lines[1:]], stated[1]), stated[1]
         sample = [line for line in lines if line.strip(' \t\n,;|"')][:200]
-        return _split(lines, max(_SEPARATORS, key=lambda separator: _merit(_split(sample, separator))))
+        best = max(_SEPARATORS, key=lambda separator: _merit(_split(sample, separator)))
+        return _split(lines, best), best
     except csv.Error as error:
         raise ValueError(f"{path} cannot be read as a table ({error}). Is a quotation mark left open?") from None
 
@@ -121,8 +122,8 @@ def _read_r(raw: bytes, path: Path, part: str | None) -> Grid:
     return [(number, [_cell(value) for value in row]) for number, row in enumerate(rows)]
 
 
-def read_cells(source: str) -> Grid:
-    """``source`` is a path. ``path:name`` picks a sheet, or one of several R objects."""
+def read_cells(source: str) -> tuple[Grid, str]:
+    """The cells, and a text file's separator. ``path:name`` picks a sheet, or one of several R objects."""
     path, part = Path(source), None
     if not path.exists() and Path(source.rpartition(":")[0]).is_file():
         path, part = Path(source.rpartition(":")[0]), source.rpartition(":")[2]
@@ -132,9 +133,9 @@ def read_cells(source: str) -> Grid:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the readers remark on styles and encodings
         if path.suffix.lower() in (".rda", ".rdata", ".rds"):
-            return _read_r(raw, path, part)
+            return _read_r(raw, path, part), ""
         if raw.startswith(b"PK\x03\x04"):
-            return _read_workbook(raw, path, part)
+            return _read_workbook(raw, path, part), ""
     if part is not None:
         raise ValueError(f"{path} is a text file, so it has no part {part!r}.")
     return _read_text(raw, path)

@@ -1,29 +1,26 @@
-"""Tables of named columns: read as people really keep them, and written so that names stay text."""
+"""Tables of named columns, read as people really keep them."""
 
 from __future__ import annotations
 
-import csv
-import io
 import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from os import PathLike
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from torchppk_emulators.archive import write_atomically
 from torchppk_emulators.inputs import hint
 
 from .cells import Grid, read_cells
 from .numbers import decimal_mark, is_missing, looks_numeric, to_number
+from .writing import FORMULA
 
-__all__ = ["Table", "csv_text", "fold", "read_table", "write_csv"]
+__all__ = ["Table", "fold", "read_table"]
 
-_FORMULA = tuple("=+-@\t\r")
 _SUMMARIES = {"total", "totals", "sum", "mean", "average", "subtotal", "grand total"}
 
 
@@ -108,7 +105,7 @@ class Table:
 
 def _name(cell: Any) -> str:
     name = " ".join((cell if isinstance(cell, str) else f"{cell:g}").split())
-    return name[1:] if name.startswith("'") and name[1:].startswith(_FORMULA) else name
+    return name[1:] if name.startswith("'") and name[1:].startswith(FORMULA) else name
 
 
 def _find_header(grid: Grid, wanted: Sequence[str], source: str) -> int:
@@ -138,9 +135,19 @@ def _is_remark(row: list[Any], numeric: list[bool]) -> bool:
     return misplaced and not any(map(looks_numeric, row))
 
 
+def _has_row_names(rows: list[list[Any]], names: int, separator: str) -> bool:
+    """Whether each row begins with a name of its own, above which R writes nothing."""
+    if any(len(row) != names + 1 or row[-1] == "" for row in rows) or len({row[0] for row in rows}) < len(rows):
+        return False
+    # Two columns of digits side by side may instead be one number, split at its decimal comma.
+    digits = [all(str(cell).lstrip("-").isdigit() for cell in column) for column in zip(*rows, strict=True)]
+    return separator != "," or not any(a and b for a, b in pairwise(digits))
+
+
 def read_table(source: str, wanted: Sequence[str] = ()) -> Table:
     """``wanted`` are names that the header is expected to hold. They tell it from a title."""
-    grid = [(line, row) for line, row in read_cells(source) if any(cell != "" for cell in row)]
+    grid, separator = read_cells(source)
+    grid = [(line, row) for line, row in grid if any(cell != "" for cell in row)]
     if not grid:
         raise ValueError(f"{source} is empty.")
     start = _find_header(grid, wanted, source)
@@ -154,10 +161,8 @@ def read_table(source: str, wanted: Sequence[str] = ()) -> Table:
     body = [(line, row) for line, row in body if line not in skipped]
     if not body:
         raise ValueError(f"{source} has a header but no rows of numbers.")
-    if all(len(row) == len(names) + 1 and row[-1] != "" for _, row in body) and len({row[0] for _, row in body}) == len(
-        body
-    ):
-        names.insert(0, "")  # R writes no name above its row names
+    if _has_row_names([row for _, row in body], len(names), separator):
+        names.insert(0, "")
     for line, row in body:
         if any(cell != "" for cell in row[len(names) :]):
             raise ValueError(
@@ -177,29 +182,3 @@ def read_table(source: str, wanted: Sequence[str] = ()) -> Table:
     if remarks:
         table.notes.append(f"Skipped row {', '.join(map(str, remarks))} of {source}: text or totals, not data.")
     return table
-
-
-def csv_text(columns: Mapping[str, Sequence[Any]]) -> str:
-    """CSV in which no text can be taken for a spreadsheet formula. NaN is an empty cell."""
-
-    def safe(cell: Any) -> Any:
-        if isinstance(cell, str):
-            return "'" + cell if cell.lstrip(" ").startswith(_FORMULA) else cell
-        return "" if cell != cell else cell
-
-    buffer = io.StringIO()
-    writer = csv.writer(
-        buffer, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC if any(map(_risky, columns)) else csv.QUOTE_MINIMAL
-    )
-    writer.writerows([map(safe, columns), *(map(safe, row) for row in zip(*columns.values(), strict=True))])
-    return buffer.getvalue()
-
-
-def write_csv(path: str | PathLike[str], columns: Mapping[str, Sequence[Any]]) -> None:
-    text = csv_text(columns)
-    write_atomically(path, text.encode("ascii" if text.isascii() else "utf-8-sig"))  # Excel needs the mark
-
-
-def _risky(name: str) -> bool:
-    """Whether a spreadsheet that splits at another separator would cut the name in two."""
-    return ";" in name or "\t" in name

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchppk_emulators.archive import write_atomically
 
-from ..files.tables import write_csv
+from ..files.writing import write_csv
 from ..inference.prediction import Prediction
 
 if TYPE_CHECKING:
