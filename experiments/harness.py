@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 import multiprocessing
 import os
 import warnings
@@ -89,7 +90,8 @@ def box_plots(results: pd.DataFrame, truth: dict[str, float]) -> Figure:
         for ax, (n, part) in zip(row, results.groupby("n"), strict=True):
             errors = dict(list((part[name] - value).groupby(part["method"], sort=False)))
             ax.boxplot(list(errors.values()), tick_labels=list(errors), flierprops={"markersize": 2})
-            ax.set_yscale("symlog", linthresh=2 * min(error.abs().median() for error in errors.values()))
+            typical = min(error.abs().median() for error in errors.values())
+            ax.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(typical)))
             ax.axhline(0, color="grey", linewidth=0.6)
             ax.tick_params("x", labelrotation=90, labelsize="small")
             ax.set(title=f"n = {n}", ylabel=f"error in {name}")
