@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..problem import Problem
+from ..simulators.simulator import Evaluator
 from .smoother import Prior, Smoother
 from .solvers import Solver
 
@@ -35,12 +36,15 @@ class Anchor:
 
     def __init__(self, problem: Problem, unit: Tensor) -> None:
         self.problem, self.unit = problem, unit[None]
-        values, jacobian = self.tangent(self.problem.data.settings)
+        values, jacobian = self.linearise(problem.at_data)
         self.residuals = self.problem.residuals(values)
         self.trends = [jacobian[r.rows, j].T for j, r in enumerate(self.problem.data.responses)]
 
     def tangent(self, x: Tensor) -> Tangent:
-        values, jacobian = self.problem.simulator.at(x).linearise(self.unit)
+        return self.linearise(self.problem.simulator.at(x))
+
+    def linearise(self, evaluator: Evaluator) -> Tangent:
+        values, jacobian = evaluator.linearise(self.unit)
         return Tangent(values[0], jacobian[0].nan_to_num(0.0, 0.0, 0.0))
 
 
@@ -105,7 +109,7 @@ class Estimate:
     def __init__(self, problem: Problem, unit: Tensor, priors: Sequence[Prior], smoothers: Sequence[Smoother]) -> None:
         self.problem, self.anchor, self.smoothers = problem, Anchor(problem, unit), smoothers
         nodes = self.problem.quadrature.nodes
-        self.tangent = self.anchor.tangent(nodes)
+        self.tangent = self.anchor.linearise(problem.at_nodes)
         failed = ~self.tangent.values.isfinite().all(1)
         if failed.any():
             raise ValueError(

@@ -90,7 +90,7 @@ class Posterior:
                 kernel = infer.NUTS(potential_fn=self._potential, full_mass=True, step_size=0.05)
                 run = infer.MCMC(kernel, draws, warmup, {"raw": start.clone()}, disable_progbar=True)
                 run.run()
-                samples.append(space.report(run.get_samples()["raw"].sigmoid())[:, space.free])
+                samples.append(space.free_values(run.get_samples()["raw"].sigmoid()))
                 diverging[chain, run.diagnostics()["divergences"]["chain 0"]] = True
         values = torch.stack(samples).detach().cpu().numpy()
         posterior = {name: values[..., i] for i, name in enumerate(space.free_names)}

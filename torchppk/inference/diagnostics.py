@@ -45,7 +45,7 @@ def _identifiability(solution: Solution) -> Iterator[str]:
 
 def _bounds(solution: Solution) -> Iterator[str]:
     space = solution.model.problem.space
-    values = space.report(solution.unit)[space.free].tolist()
+    values = space.free_values(solution.unit).tolist()
     for name, unit, value in zip(space.free_names, solution.unit.tolist(), values, strict=True):
         if min(unit, 1 - unit) < 1e-6:
             yield (
@@ -160,7 +160,7 @@ def _simulator(solution: Solution) -> Iterator[str]:
     problem, pilot = solution.model.problem, solution.model.pilot
     if len(pilot.failed):
         space = problem.space
-        low, high = (space.report(end)[space.free].tolist() for end in pilot.failed.aminmax(dim=0))
+        low, high = (space.free_values(end).tolist() for end in pilot.failed.aminmax(dim=0))
         box = ", ".join(f"{n} {a:.4g} to {b:.4g}" for n, a, b in zip(space.free_names, low, high, strict=True))
         cause = next((caller.failure for caller in problem.simulator.callers if caller.failure), "NaN")
         yield (

@@ -86,6 +86,10 @@ class ParameterSpace(nn.Module):
         """As :meth:`to_user`, with no rounding past a bound."""
         return self.to_user(unit).clamp(self.low, self.high)
 
+    def free_values(self, unit: Tensor) -> Tensor:
+        """As :meth:`report`, for the free parameters alone: (..., free)."""
+        return self.report(unit)[..., self.free]
+
     def to_unit(self, theta: Tensor) -> Tensor:
         """(..., q) in the user's units -> (..., free)."""
         if theta.ndim == 0 or theta.shape[-1] != len(self.names):
@@ -101,7 +105,7 @@ class ParameterSpace(nn.Module):
 
     def describe(self, unit: Tensor) -> str:
         """One point, as ``name = value, ...``."""
-        values = self.report(unit)[self.free].tolist()
+        values = self.free_values(unit).tolist()
         return ", ".join(f"{name} = {value:.5g}" for name, value in zip(self.free_names, values, strict=True))
 
 

@@ -214,9 +214,9 @@ class PPKLoss(PKLoss):
         scan, self._scan = self._scan, None  # the scan that chose η serves the search too
         return scan or super().scan()
 
-    def _is_biased(self, unit: Tensor) -> bool:
+    def _is_biased(self, unit: Tensor, estimate: Estimate) -> bool:
         """Whether, at ``unit`` (q,), δ is further from orthogonal to g than one standard error."""
-        estimate, solution = self._estimate(), self._solve(unit[None])
+        solution = self._solve(unit[None])
         basis = solution.basis[0, ..., len(self.problem.data.settings) :].mT
         loads = (estimate.reality - solution.on_nodes[0]) * self.problem.quadrature.weights[:, None]
         along = basis.flatten(1) @ loads.flatten()
@@ -229,8 +229,11 @@ class PPKLoss(PKLoss):
 
     def search(self, iterations: int = ITERATIONS) -> Minima:
         minima = super().search(iterations)
-        if not (self.may_adapt and self._is_biased(minima.point[0])):
+        if not self.may_adapt:
             return minima
-        self.penalty, self.adapts, self.reality = "direct", False, self._estimate().reality
+        estimate = self._estimate()
+        if not self._is_biased(minima.point[0], estimate):
+            return minima
+        self.penalty, self.adapts, self.reality = "direct", False, estimate.reality
         starts = torch.cat([minima.point, self.model.pilot.minima[:1]])
         return working_minima(self.landscape().minima(starts, iterations=iterations))

@@ -32,7 +32,7 @@ class _Landscapes:
         self.estimate = self.user(self.unit)
 
     def user(self, unit: Tensor) -> np.ndarray:
-        return array(self.space.report(unit)[..., self.space.free])
+        return array(self.space.free_values(unit))
 
     def line(self, fine: int, coarse: int) -> Tensor:
         return like(np.linspace(0, 1, fine if self.landscape.cheap else coarse), self.unit)

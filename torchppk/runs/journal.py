@@ -24,7 +24,7 @@ class Journal:
     """``inputs`` name the entries of a run. ``simulator`` describes what makes the runs."""
 
     def __init__(self, path: str | PathLike[str], inputs: Sequence[str], outputs: int, simulator: str) -> None:
-        self.path = Path(path)
+        self.path, self._inputs, self._outputs = Path(path), len(inputs), outputs
         self.planned: dict[Run, None] = {}
         self.finished: dict[Run, list[float]] = {}
         self.failed: dict[Run, str] = {}
@@ -38,10 +38,9 @@ class Journal:
             if not line.strip().endswith(b"}"):
                 continue  # blank, or cut short by a crash, in which case its run is still pending
             try:
-                self._note(json.loads(line), len(inputs), outputs)
+                self._note(json.loads(line))
             except (KeyError, TypeError, ValueError):
                 raise ValueError(f"Line {number} of the journal {self.path} is no run. Mend or remove it.") from None
-        self._sizes = len(inputs), outputs
 
     def _check_head(self, line: bytes, wanted: dict[str, Any]) -> str:
         try:
@@ -60,9 +59,9 @@ class Journal:
             )
         return str(head.get("simulator"))
 
-    def _note(self, entry: dict[str, Any], inputs: int, outputs: int) -> None:
+    def _note(self, entry: dict[str, Any]) -> None:
         run = tuple(map(float, entry["run"]))
-        if len(run) != inputs or len(entry.get("y", [0] * outputs)) != outputs:
+        if len(run) != self._inputs or ("y" in entry and len(entry["y"]) != self._outputs):
             raise ValueError
         if not all(map(math.isfinite, [*run, *entry.get("y", ())])):
             raise ValueError
@@ -81,7 +80,7 @@ class Journal:
             file.flush()
             os.fsync(file.fileno())
         for entry in entries:
-            self._note(entry, *self._sizes)
+            self._note(entry)
 
     @property
     def pending(self) -> list[Run]:
