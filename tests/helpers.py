@@ -1,8 +1,12 @@
+from pathlib import Path
+
 import numpy as np
 import torch
 
 import torchppk
 
+FILES = Path(__file__).parent / "files"
+ROOT = Path(__file__).resolve().parents[1]
 RATE, SCALE = 0.7, 5.0
 TRUTH = torch.tensor([RATE, SCALE], dtype=torch.float64)
 BOUNDS = {"rate": (0.1, 3), "scale": (1, 10)}
