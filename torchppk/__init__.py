@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from torchppk_emulators import CalibrationWarning, GPEmulator, MaternKernel
 
     from .calibration import calibrate
+    from .campaigns.expensive import Expensive
+    from .campaigns.program import Program
     from .comparison import Comparison, compare
     from .fit import Fit, load
     from .gp.projected_kernel import OrthogonalKernel, ProjectedKernel
@@ -18,8 +20,6 @@ if TYPE_CHECKING:
     from .losses.baselines import KOLoss, L2Loss, LeastSquaresLoss, SGPLoss
     from .losses.limits import l2_loss, pkl2_loss
     from .losses.projected import PKLoss, PPKLoss
-    from .runs.expensive import Expensive
-    from .runs.program import Program
 
 # Names are imported on first use, so that the command line can answer --help without loading torch.
 _HOMES = {
@@ -34,8 +34,8 @@ _HOMES = {
     ".losses.limits": ("l2_loss", "pkl2_loss"),
     ".losses.projected": ("PKLoss", "PPKLoss"),
     ".inputs.quadrature": ("Quadrature",),
-    ".runs.expensive": ("Expensive",),
-    ".runs.program": ("Program",),
+    ".campaigns.expensive": ("Expensive",),
+    ".campaigns.program": ("Program",),
 }
 
 __all__ = [

@@ -9,6 +9,8 @@ import torch
 
 from torchppk_emulators import CalibrationWarning
 
+from .campaigns.campaign import Campaign
+from .campaigns.expensive import Expensive
 from .fit import Fit
 from .gp.tuning import Tuning
 from .inference.findings import gather
@@ -20,8 +22,6 @@ from .losses.projected import read_penalty
 from .losses.search import ITERATIONS
 from .problem import pose
 from .progress import Bar
-from .runs.expensive import Expensive
-from .runs.sequential import Campaign
 from .simulators.derivatives import computing
 
 __all__ = ["calibrate"]

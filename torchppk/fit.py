@@ -11,8 +11,8 @@ from scipy import special
 from torch import Tensor
 
 from torchppk_emulators import CalibrationWarning, GPEmulator
-from torchppk_emulators.archive import Archive, read_archive, write_archive
-from torchppk_emulators.inputs import choose_device, like
+from torchppk_emulators.shared.archive import Archive, read_archive, write_archive
+from torchppk_emulators.shared.arrays import choose_device, like
 
 from .files import records
 from .inference.findings import Findings

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from torchppk_emulators import GPEmulator
-from torchppk_emulators.inputs import choose_device, column_names, hint, reorder
+from torchppk_emulators.shared.arrays import choose_device
+from torchppk_emulators.shared.names import column_names, hint, reorder
 
 from .inputs.data import Data
 from .inputs.domain import Axis, resolve_domain

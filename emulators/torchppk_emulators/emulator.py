@@ -13,11 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .archive import Archive, write_archive
-from .chunks import CHUNK, by_rows
-from .fitting import JITTER, fit_emulator
-from .inputs import CalibrationWarning, as_matrix, choose_device, column_names, like, reorder
+from .lengthscales import JITTER, fit_emulator
 from .matern import MaternKernel, matern
+from .shared.archive import Archive, write_archive
+from .shared.arrays import as_matrix, choose_device, like
+from .shared.chunks import CHUNK, by_rows
+from .shared.names import column_names, reorder
+from .shared.warning import CalibrationWarning
 
 __all__ = ["MAX_RUNS", "EmulatorPrediction", "GPEmulator", "LeaveOneOut"]
 

@@ -9,9 +9,9 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .chunks import by_rows
 from .emulator import NU, GPEmulator
-from .inputs import like
+from .shared.arrays import like
+from .shared.chunks import by_rows
 
 __all__ = ["ErrorPaths"]
 

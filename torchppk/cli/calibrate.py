@@ -14,6 +14,8 @@ from typing import Any
 from torchppk_emulators import GPEmulator
 
 from ..calibration import calibrate
+from ..campaigns.expensive import Expensive
+from ..campaigns.program import Program
 from ..comparison import compare
 from ..files.numbers import to_number
 from ..files.roles import Choices, Study, arrange
@@ -21,8 +23,6 @@ from ..files.tables import fold, read_table
 from ..fit import Fit
 from ..report import summary
 from ..report.output import write_report
-from ..runs.expensive import Expensive
-from ..runs.program import Program
 from .common import check_target, say, show, users_function
 
 __all__ = ["run"]

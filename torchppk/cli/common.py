@@ -9,7 +9,7 @@ from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any, TextIO
 
-from torchppk_emulators.inputs import hint
+from torchppk_emulators.shared.names import hint
 
 from ..files.writing import csv_text, write_csv
 

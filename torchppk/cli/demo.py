@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from scipy import optimize
 
+from ..campaigns.design import space_filling
 from ..files.writing import csv_text, write_csv
 from ..inputs.domain import Axis
 from ..inputs.space import ParameterSpace
-from ..runs.design import space_filling
 from . import calibrate
 from .arguments import parse
 from .common import say

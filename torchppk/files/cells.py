@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchppk_emulators.inputs import hint
+from torchppk_emulators.shared.names import hint
 
 from ..extras import require
 from .numbers import looks_numeric

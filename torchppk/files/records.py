@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchppk_emulators import CalibrationWarning, GPEmulator
-from torchppk_emulators.archive import Archive
-from torchppk_emulators.optimize import Minima
+from torchppk_emulators.shared.archive import Archive
+from torchppk_emulators.shared.bfgs import Minima
 
 from ..gp.covariance import Covariance, GivenCovariance, MaternCovariance, ScaledCovariance
 from ..gp.smoother import Prior

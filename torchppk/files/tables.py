@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from torchppk_emulators.inputs import hint
+from torchppk_emulators.shared.names import hint
 
 from .cells import Grid, read_cells
 from .numbers import decimal_mark, is_missing, looks_numeric, to_number

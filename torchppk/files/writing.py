@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
 
-from torchppk_emulators.archive import write_atomically
+from torchppk_emulators.shared.archive import write_atomically
 
 __all__ = ["FORMULA", "csv_text", "write_csv"]
 

@@ -6,8 +6,8 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from torchppk_emulators.chunks import by_rows
 from torchppk_emulators.matern import matern
+from torchppk_emulators.shared.chunks import by_rows
 
 from ..simulators.calling import private_copy
 

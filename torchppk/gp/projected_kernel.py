@@ -9,7 +9,7 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
-from torchppk_emulators.inputs import as_tensor
+from torchppk_emulators.shared.arrays import as_tensor
 
 from ..inputs.quadrature import Quadrature
 from ..simulators.simulator import Simulator

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchppk_emulators.chunks import by_rows
+from torchppk_emulators.shared.chunks import by_rows
 
 from .covariance import Covariance
 from .solvers import Solver

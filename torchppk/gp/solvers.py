@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchppk_emulators.chunks import by_rows
+from torchppk_emulators.shared.chunks import by_rows
 
 from .covariance import Covariance
 

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchppk_emulators.evidence import Evidence
 from torchppk_emulators.fitting import find_mode
-from torchppk_emulators.inputs import like
 from torchppk_emulators.matern import check_smoothness
+from torchppk_emulators.shared.arrays import like
 
 from ..inputs.data import Response
 from .covariance import Covariance, GivenCovariance, MaternCovariance

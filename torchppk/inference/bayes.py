@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints, transform_to
 from torch.nn.functional import logsigmoid
 
-from torchppk_emulators.inputs import like
+from torchppk_emulators.shared.arrays import like
 
 from ..extras import require
 from ..losses.projected import PKLoss

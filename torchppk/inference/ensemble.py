@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchppk_emulators.chunks import by_rows
-from torchppk_emulators.inputs import like
-from torchppk_emulators.optimize import Minima, box_step
+from torchppk_emulators.shared.arrays import like
+from torchppk_emulators.shared.bfgs import Minima, box_step
+from torchppk_emulators.shared.chunks import by_rows
 
 from ..losses.search import descend
 from .emulator_error import EmulatorError

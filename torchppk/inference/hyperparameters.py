@@ -12,11 +12,11 @@ import torch
 from scipy import special, stats
 from torch import Tensor
 
-from torchppk_emulators.chunks import by_rows
 from torchppk_emulators.evidence import Evidence
 from torchppk_emulators.fitting import hyperparameter_box
-from torchppk_emulators.inputs import like
-from torchppk_emulators.optimize import minimize
+from torchppk_emulators.shared.arrays import like
+from torchppk_emulators.shared.bfgs import minimize
+from torchppk_emulators.shared.chunks import by_rows
 
 from ..gp.belief import Anchor, Belief
 from ..gp.smoother import Prior

@@ -9,8 +9,9 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchppk_emulators.chunks import by_rows
-from torchppk_emulators.inputs import hint, like
+from torchppk_emulators.shared.arrays import like
+from torchppk_emulators.shared.chunks import by_rows
+from torchppk_emulators.shared.names import hint
 
 from ..problem import Problem
 from ..simulators.derivatives import computing

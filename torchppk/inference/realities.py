@@ -11,7 +11,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchppk_emulators.inputs import like
+from torchppk_emulators.shared.arrays import like
 
 from ..gp.projection import orthonormalise
 from ..gp.smoother import Smoother

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchppk_emulators.optimize import Minima
+from torchppk_emulators.shared.bfgs import Minima
 
 from ..inputs.quadrature import Quadrature, default_rule
 from ..losses.base import Loss, working_minima

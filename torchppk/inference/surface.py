@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchppk_emulators.optimize import Minima
+from torchppk_emulators.shared.bfgs import Minima
 
 from ..gp.belief import Estimate
 from ..losses.base import gauss_newton, working_minima

@@ -10,7 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchppk_emulators.inputs import as_matrix, as_tensor, column_names, reorder
+from torchppk_emulators.shared.arrays import as_matrix, as_tensor
+from torchppk_emulators.shared.names import column_names, reorder
 
 from .space import plain
 

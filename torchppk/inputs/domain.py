@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchppk_emulators.inputs import hint
+from torchppk_emulators.shared.names import hint
 
 from .space import plain, read_range
 

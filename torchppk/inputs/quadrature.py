@@ -12,7 +12,8 @@ from scipy import special
 from scipy.stats import qmc
 from torch import Tensor, nn
 
-from torchppk_emulators.inputs import as_matrix, as_tensor, choose_device, column_names
+from torchppk_emulators.shared.arrays import as_matrix, as_tensor, choose_device
+from torchppk_emulators.shared.names import column_names
 
 from .domain import Axis, read_axes
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchppk_emulators.inputs import like
+from torchppk_emulators.shared.arrays import like
 
 __all__ = ["ParameterSpace", "plain", "read_range"]
 

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from torchppk_emulators.inputs import as_tensor, like
-from torchppk_emulators.optimize import Minima
+from torchppk_emulators.shared.arrays import as_tensor, like
+from torchppk_emulators.shared.bfgs import Minima
 
 from ..gp.tuning import Tuning
 from ..inputs.quadrature import Quadrature, default_rule

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchppk_emulators.chunks import by_rows
-from torchppk_emulators.inputs import as_matrix, like
+from torchppk_emulators.shared.arrays import as_matrix, like
+from torchppk_emulators.shared.chunks import by_rows
 
 from ..gp.projection import orthonormalise
 from ..inputs.quadrature import Quadrature

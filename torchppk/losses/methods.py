@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from torchppk_emulators.inputs import hint
+from torchppk_emulators.shared.names import hint
 
 from .base import Loss
 from .baselines import KOLoss, L2Loss, LeastSquaresLoss, SGPLoss

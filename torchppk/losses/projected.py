@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchppk_emulators.chunks import by_rows
-from torchppk_emulators.optimize import Minima
+from torchppk_emulators.shared.bfgs import Minima
+from torchppk_emulators.shared.chunks import by_rows
 
 from ..gp.belief import Estimate
 from ..gp.projection import orthonormalise

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchppk_emulators.chunks import by_rows
-from torchppk_emulators.inputs import like
+from torchppk_emulators.shared.arrays import like
+from torchppk_emulators.shared.chunks import by_rows
 
 from .base import gauss_newton
 from .model import Model

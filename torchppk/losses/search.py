@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchppk_emulators.chunks import by_rows, rows_per_chunk
-from torchppk_emulators.inputs import like
-from torchppk_emulators.optimize import Minima, minimize
+from torchppk_emulators.shared.arrays import like
+from torchppk_emulators.shared.bfgs import Minima, minimize
+from torchppk_emulators.shared.chunks import by_rows, rows_per_chunk
 
 from ..inputs.quadrature import sobol_points
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchppk_emulators.inputs import hint
+from torchppk_emulators.shared.names import hint
 
 __all__ = ["BLUE", "INK", "ORANGE", "array", "grid", "literal", "position", "some_axes"]
 

@@ -9,8 +9,8 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from torchppk_emulators.chunks import by_rows
-from torchppk_emulators.inputs import like
+from torchppk_emulators.shared.arrays import like
+from torchppk_emulators.shared.chunks import by_rows
 
 from ..inference.solution import Solution
 from ..losses.base import gauss_newton

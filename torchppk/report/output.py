@@ -7,7 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchppk_emulators.archive import write_atomically
+from torchppk_emulators.shared.archive import write_atomically
 
 from ..files.writing import write_csv
 from ..inference.prediction import Prediction

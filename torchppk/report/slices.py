@@ -9,7 +9,7 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from torchppk_emulators.inputs import like
+from torchppk_emulators.shared.arrays import like
 
 from ..inference.prediction import Prediction
 from ..inference.solution import Solution

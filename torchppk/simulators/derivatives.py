@@ -11,7 +11,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from torchppk_emulators.inputs import like
+from torchppk_emulators.shared.arrays import like
 
 __all__ = ["autograd_agrees", "by_autograd", "by_differences", "choose_step", "computing"]
 

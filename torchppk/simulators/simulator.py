@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchppk_emulators import GPEmulator
-from torchppk_emulators.inputs import like
+from torchppk_emulators.shared.arrays import like
 
 from ..inputs.data import distinct_rows
 from ..inputs.quadrature import sobol_points

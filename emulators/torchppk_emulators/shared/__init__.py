@@ -1,0 +1,1 @@
+"""What calibration and emulation both need: array checks, names, the archive, chunking and a minimiser."""
