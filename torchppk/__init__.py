@@ -12,30 +12,40 @@ if TYPE_CHECKING:
     from .campaigns.expensive import Expensive
     from .campaigns.program import Program
     from .comparison import Comparison, compare
+    from .estimation.prediction import Prediction
     from .fit import Fit, load
-    from .gp.projected_kernel import OrthogonalKernel, ProjectedKernel
-    from .inference.bayes import Posterior
-    from .inference.prediction import Prediction
-    from .inputs.quadrature import Quadrature
-    from .losses.baselines import KOLoss, L2Loss, LeastSquaresLoss, SGPLoss
+    from .kernels.orthogonal import OrthogonalKernel
+    from .kernels.projected import ProjectedKernel
+    from .losses.ko import KOLoss
+    from .losses.l2 import L2Loss
+    from .losses.least_squares import LeastSquaresLoss
     from .losses.limits import l2_loss, pkl2_loss
-    from .losses.projected import PKLoss, PPKLoss
+    from .losses.pk import PKLoss
+    from .losses.ppk import PPKLoss
+    from .losses.sgp import SGPLoss
+    from .problem.quadrature import Quadrature
+    from .uncertainty.bayes import Posterior
 
 # Names are imported on first use, so that the command line can answer --help without loading torch.
 _HOMES = {
     "torchppk_emulators": ("CalibrationWarning", "GPEmulator", "MaternKernel"),
     ".calibration": ("calibrate",),
-    ".comparison": ("Comparison", "compare"),
-    ".fit": ("Fit", "load"),
-    ".gp.projected_kernel": ("OrthogonalKernel", "ProjectedKernel"),
-    ".inference.bayes": ("Posterior",),
-    ".inference.prediction": ("Prediction",),
-    ".losses.baselines": ("KOLoss", "L2Loss", "LeastSquaresLoss", "SGPLoss"),
-    ".losses.limits": ("l2_loss", "pkl2_loss"),
-    ".losses.projected": ("PKLoss", "PPKLoss"),
-    ".inputs.quadrature": ("Quadrature",),
     ".campaigns.expensive": ("Expensive",),
     ".campaigns.program": ("Program",),
+    ".comparison": ("Comparison", "compare"),
+    ".estimation.prediction": ("Prediction",),
+    ".fit": ("Fit", "load"),
+    ".kernels.orthogonal": ("OrthogonalKernel",),
+    ".kernels.projected": ("ProjectedKernel",),
+    ".losses.ko": ("KOLoss",),
+    ".losses.l2": ("L2Loss",),
+    ".losses.least_squares": ("LeastSquaresLoss",),
+    ".losses.limits": ("l2_loss", "pkl2_loss"),
+    ".losses.pk": ("PKLoss",),
+    ".losses.ppk": ("PPKLoss",),
+    ".losses.sgp": ("SGPLoss",),
+    ".problem.quadrature": ("Quadrature",),
+    ".uncertainty.bayes": ("Posterior",),
 }
 
 __all__ = [

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,18 +12,18 @@ from torchppk_emulators import CalibrationWarning
 
 from .campaigns.campaign import Campaign
 from .campaigns.expensive import Expensive
+from .discrepancy.tuning import Tuning
+from .estimation.recipe import Recipe, read_recipe, solve
+from .estimation.solution import Solution
+from .findings import gather
 from .fit import Fit
-from .gp.tuning import Tuning
-from .inference.findings import gather
-from .inference.solution import Solution, solve
-from .inputs.quadrature import Quadrature
-from .losses.methods import find_method
-from .losses.model import build_model
-from .losses.projected import read_penalty
-from .losses.search import ITERATIONS
-from .problem import pose
+from .pilot.building import build_model
+from .problem.problem import pose
+from .problem.quadrature import Quadrature
+from .problem.simulator.derivatives import computing
+from .problem.specification import Specification, specify
 from .progress import Bar
-from .simulators.derivatives import computing
+from .search.landscape import ITERATIONS
 
 __all__ = ["calibrate"]
 
@@ -85,35 +86,30 @@ def calibrate(
         >>> fit = calibrate(simulator, x, y, bounds={"rate": (0, 3)}, domain=[(0, 5)])
         >>> fit.theta, fit.interval(0.95), fit.predict(x_new).mean
     """
-    find_method(method)
-    tuning, settings = Tuning(kernel, lam, nu, folds, beta, solver, seed), read_penalty(eta, penalty)
-    if method != "ppk" and (eta != 1 or penalty not in (None, "smoothed")):
-        raise ValueError(f"eta and penalty belong to method 'ppk', but the method is {method!r}.")
-    if not isinstance(max_iterations, int) or max_iterations < 0:
-        raise ValueError(f"max_iterations must be a whole number that is not negative, not {max_iterations!r}.")
+    recipe = read_recipe(method, eta, penalty, max_iterations)
+    tuning = Tuning(kernel, lam, nu, folds, beta, solver, seed)
     options = {"quadrature": quadrature, "noise": noise, "scales": scales, "seed": seed, "device": device}
-
-    def run(simulator: Any, domain: Any, method: str, bar: Bar) -> Solution:
-        problem = pose(simulator, x, y, bounds, domain, **options)
-        with bar.watching(problem.simulator):
-            model = build_model(problem, tuning)
-            bar.next_step("Minimising the loss")
-            kind = find_method(method).loss
-            return solve(model, kind, settings if method == "ppk" else {}, quadrature, max_iterations)
-
     with computing():
-        campaign = None
-        if isinstance(simulator, Expensive):
-            campaign = Campaign(simulator, x, y, bounds, domain, **options)
-            domain, quiet = campaign.domain, Bar("", 0, False)
-            simulator = campaign.spend(lambda emulators: run(emulators, domain, "ls", quiet), progress)
+        specification = specify(simulator, x, y, bounds, domain, **options)
+        campaign = Campaign(simulator, specification) if isinstance(simulator, Expensive) else None
+        if campaign is not None:
+            simulator = campaign.spend(partial(_solve_roughly, specification, tuning), progress)
         with Bar("Fitting the discrepancy", 3, progress) as bar:
-            solution = run(simulator, domain, method, bar)
-            bar.next_step("Checking the result")
-            findings = gather(solution, method)
+            problem = pose(specification, simulator)
+            with bar.watching(problem.simulator):
+                model = build_model(problem, tuning)
+                bar.next_step("Minimising the loss")
+                solution = solve(model, recipe)
+                bar.next_step("Checking the result")
+                findings = gather(solution, method)
     if campaign is not None:
         findings.runs = campaign.counts()
         findings.warnings += campaign.doubts()
     for sentence in findings.warnings:
         warnings.warn(sentence, CalibrationWarning, stacklevel=2)
     return Fit(findings, solution, progress)
+
+
+def _solve_roughly(specification: Specification, tuning: Tuning, emulators: Any) -> Solution:
+    """For a campaign, which needs only the draws. All methods share those, so the cheapest serves."""
+    return solve(build_model(pose(specification, emulators), tuning), Recipe("ls"))

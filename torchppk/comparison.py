@@ -12,9 +12,10 @@ from torchppk_emulators import CalibrationWarning
 
 from .calibration import calibrate
 from .fit import Fit
+from .losses.base import loss_units
 from .losses.methods import METHODS, find_method
+from .problem.simulator.derivatives import computing
 from .report import summary
-from .simulators.derivatives import computing
 
 __all__ = ["Comparison", "compare"]
 
@@ -38,7 +39,7 @@ class Comparison:
         results = {}
         for method, fit in self.fits.items():
             with computing():
-                squared = reference.surface.landscape.function(fit._solution.unit[None]) * reference.loss.units
+                squared = reference.uncertainty.loss(fit._solution.point[None]) * loss_units(reference.problem)
             whole = fit.to_dict()
             results[method] = {key: whole[key] for key in ("theta", "interval", "warnings")}
             results[method]["misfit"] = float(squared.sqrt())

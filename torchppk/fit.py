@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -11,23 +12,29 @@ from scipy import special
 from torch import Tensor
 
 from torchppk_emulators import CalibrationWarning, GPEmulator
+from torchppk_emulators.records import restore_emulator
 from torchppk_emulators.shared.archive import Archive, read_archive, write_archive
 from torchppk_emulators.shared.arrays import choose_device, like
 
-from .files import records
-from .inference.findings import Findings
-from .inference.prediction import Prediction, check_level, doubts_about, quantiles
-from .inference.solution import Solution
+from .diagnostics.prediction import doubts_about
+from .estimation.prediction import Prediction
+from .estimation.solution import Solution
+from .findings import Findings
 from .losses.base import Loss
 from .losses.methods import METHODS
+from .problem.modules import light_copy
+from .problem.simulator.derivatives import computing
 from .progress import Bar
 from .report import summary
-from .simulators.derivatives import computing
+from .report.output import write_report
+from .report.subject import Subject
+from .saving import fits, version1
+from .uncertainty.bands import check_level, quantiles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["Fit", "load"]
+__all__ = ["Fit", "load", "write_results"]
 
 
 class Fit:
@@ -55,16 +62,20 @@ class Fit:
     @property
     def _solution(self) -> Solution:
         if not isinstance(self._state, Solution):
-            wanted = ", ".join(f"{name}=..." for name in records.needs(self._state))
+            wanted = ", ".join(f"{name}=..." for name in fits.needs(self._state))
             raise ValueError(
                 f"A file holds no code, so this fit has its results only. For more, use torchppk.load(path, {wanted})."
             )
         return self._state
 
-    @property
+    @cached_property
     def loss(self) -> Loss:
-        """The loss that was minimised, as a module."""
-        return self._solution.loss
+        """The loss that was minimised, as a module of your own: training or moving it leaves the fit alone."""
+        solution = self._solution
+        with computing():
+            loss = METHODS[self.method].loss(light_copy(solution.formula), None, None)
+        loss.move_to(solution.point)
+        return loss
 
     @property
     def emulators(self) -> list[GPEmulator]:
@@ -84,9 +95,9 @@ class Fit:
                 "Use method='ppk'."
             )
         if self._findings.draws is None:
-            problem = self._solution.model.problem
+            problem = self._solution.problem
             with computing(), Bar("Computing the interval", 1, self._progress) as bar, bar.watching(problem.simulator):
-                self._findings.draws = problem.space.report(self._solution.ensemble.unit)
+                self._findings.draws = problem.space.report(self._solution.uncertainty.draws.points)
         return self._findings.draws.clone()
 
     def covariance(self, kind: str = "posterior") -> Tensor:
@@ -114,10 +125,10 @@ class Fit:
 
     def predict(self, x: Any, level: float = 0.95) -> Prediction:
         """Reality at the settings ``x`` (n, d). A data frame's columns are matched by name."""
-        problem = self._solution.model.problem
+        problem = self._solution.problem
         with computing():
             prediction = Prediction(self._solution, problem.data.read_settings(x), level)
-        for sentence in doubts_about(prediction, problem, self._solution.unit):
+        for sentence in doubts_about(prediction, self._solution):
             warnings.warn(sentence, CalibrationWarning, stacklevel=2)
         return prediction
 
@@ -135,14 +146,16 @@ class Fit:
         """Write the fit, with its interval and any emulator, to one file that :func:`load` reads."""
         if self.has_interval:
             self.draws()
-        state = records.record(self._state) if isinstance(self._state, Solution) else self._state
+        state = fits.record(self._state) if isinstance(self._state, Solution) else self._state
         write_archive(path, "fit", {"findings": vars(self._findings), "state": state})
 
     def report(self, path: str | PathLike[str]) -> None:
         """Write one self-contained page to a ``.html`` path, or that page and the tables into a folder."""
-        from .report.output import write_report
+        is_page = str(path).lower().endswith((".html", ".htm"))
+        write_report(self._subject(self.to_dict()), path, folder=not is_page)
 
-        write_report(self, path, self.to_dict(), folder=not str(path).lower().endswith((".html", ".htm")))
+    def _subject(self, result: dict[str, Any]) -> Subject:
+        return Subject(self._solution, self._findings, self.interval() if self.has_interval else None, result)
 
     def plot(self, ax: Axes | None = None, *, along: str | int = 0, at: Any = None, response: str | int = 0) -> Axes:
         """The data, the calibrated simulator and the corrected prediction, with 95% bands.
@@ -182,7 +195,12 @@ class Fit:
         """Each run of the simulator against its prediction from the other runs."""
         from .report import checks
 
-        return checks.plot_emulator(self.loss.problem, ax, response)
+        return checks.plot_emulator(self._solution.problem, ax, response)
+
+
+def write_results(fit: Fit, folder: str | PathLike[str], result: dict[str, Any]) -> None:
+    """As :meth:`Fit.report`, for a ``result`` to which the command line has added."""
+    write_report(fit._subject(result), folder, folder=True)
 
 
 def load(
@@ -194,11 +212,13 @@ def load(
     needs them back to predict or plot.
     """
     with computing():
-        kind, content = read_archive(path, choose_device(device))
+        kind, version, content = read_archive(path, choose_device(device))
         if kind == "emulator":
-            return GPEmulator(**content)
+            return restore_emulator(content)
+        if version == 1:
+            content = version1.upgrade(content)
         findings, state = Findings(**content["findings"]), content["state"]
         given = {"simulator": simulator, "kernel": kernel}
-        if any(given[name] is None for name in records.needs(state)):
+        if any(given[name] is None for name in fits.needs(state)):
             return Fit(findings, state)
-        return Fit(findings, records.restore(state, findings, simulator, kernel))
+        return Fit(findings, fits.restore(state, findings, simulator, kernel))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from tqdm import tqdm
 
 if TYPE_CHECKING:
-    from .simulators.simulator import Simulator
+    from .problem.simulator.simulator import Simulator
 
 __all__ = ["Bar"]
 

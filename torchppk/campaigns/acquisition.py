@@ -14,9 +14,9 @@ from torch import Tensor
 
 from torchppk_emulators.shared.arrays import like
 
-from ..inference.solution import Solution
-from ..inputs.domain import Axis
-from ..inputs.quadrature import sobol_points
+from ..estimation.solution import Solution
+from ..problem.domain import Axis
+from ..problem.quadrature import sobol_points
 from .design import place
 
 __all__ = ["next_runs"]
@@ -26,11 +26,11 @@ _ANYWHERE = 128  # of the candidates, those whose θ is not a draw
 
 
 def _candidates(solution: Solution, axes: Sequence[Axis], rng: np.random.Generator) -> Tensor:
-    draws = solution.ensemble.unit.cpu().numpy()
+    draws = solution.problem.space.to_cube(solution.uncertainty.draws.points).cpu().numpy()
     unit = sobol_points(_CANDIDATES, len(axes) + draws.shape[1], rng)
     unit[:, : len(axes)] = (1.1 * unit[:, : len(axes)] - 0.05).clip(0, 1)  # an emulator errs most at the edges
     unit[_ANYWHERE:, len(axes) :] = rng.choice(draws, _CANDIDATES - _ANYWHERE)
-    return place(unit, axes, solution.model.problem.space)
+    return place(unit, axes, solution.problem.space)
 
 
 def _likely_to_work(candidates: Tensor, finished: Tensor, failed: Tensor) -> Tensor:
@@ -45,12 +45,12 @@ def next_runs(
     solution: Solution, axes: Sequence[Axis], finished: Tensor, failed: Tensor, count: int, rng: np.random.Generator
 ) -> Tensor:
     """At most ``count`` runs (d + q entries each), chosen greedily, each given those before it."""
-    ensemble, d = solution.ensemble, len(axes)
+    draws, d = solution.uncertainty.draws, len(axes)
     candidates = _likely_to_work(_candidates(solution, axes, rng), finished, failed)
     if not len(candidates):
         return candidates
-    errors = ensemble.error.at_runs(candidates[:, :d], solution.model.problem.space.to_unit(candidates[:, d:]))
-    errors, theta = errors - errors.mean(0), ensemble.unit - ensemble.unit.mean(0)
+    errors = draws.error.at_runs(candidates[:, :d], solution.problem.space.to_point(candidates[:, d:]))
+    errors, theta = errors - errors.mean(0), draws.points - draws.points.mean(0)
     theta = theta / theta.norm(dim=0).clamp(min=1e-300)
     floor = 1e-4 * errors.square().sum(0) + 1e-300
     unused, chosen = like([1.0] * len(candidates), theta), []

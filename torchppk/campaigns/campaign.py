@@ -5,20 +5,17 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import closing
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchppk_emulators import CalibrationWarning, GPEmulator
-from torchppk_emulators.shared.arrays import choose_device, like
+from torchppk_emulators.shared.arrays import like
 
-from ..inference.solution import Solution
-from ..inputs.data import Data
-from ..inputs.domain import Axis
-from ..inputs.space import ParameterSpace
-from ..problem import check_enough, check_seed, settle_domain
+from ..estimation.solution import Solution
+from ..problem.domain import Axis
+from ..problem.specification import Specification
 from ..progress import Bar
 from .acquisition import next_runs
 from .design import place, space_filling
@@ -38,15 +35,11 @@ def _covering(axis: Axis, values: Tensor) -> Axis:
 
 
 class Campaign:
-    """Checks the problem before the first run is made. The arguments are those of ``calibrate``."""
+    """The runs for one calibration. Its journal is checked before the first run is made."""
 
-    def __init__(self, expensive: Expensive, x: Any, y: Any, bounds: Any, domain: Any, **options: Any) -> None:
-        device, self.seed = choose_device(options["device"], x, y), check_seed(options["seed"])
-        self.expensive, self.space = expensive, ParameterSpace(bounds, device)
-        data = Data(x, y, options["noise"], options["scales"], device)
-        check_enough(data, self.space)
-        axes = settle_domain(data, domain, options["quadrature"], self.seed)[0]
-        self.domain = dict(zip(data.controls, axes, strict=True))
+    def __init__(self, expensive: Expensive, specification: Specification) -> None:
+        self.expensive, self.space, self.seed = expensive, specification.space, specification.seed
+        data, axes = specification.data, specification.domain.axes
         self.axes = [_covering(axis, column) for axis, column in zip(axes, data.settings.T, strict=True)]
         names = data.controls + self.space.names
         if isinstance(expensive.simulator, Program):

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchppk_emulators.shared.arrays import like
 
-from ..inputs.domain import Axis
-from ..inputs.quadrature import from_unit
-from ..inputs.space import ParameterSpace
+from ..problem.domain import Axis
+from ..problem.parameters import ParameterSpace
+from ..problem.quadrature import from_unit
 
 __all__ = ["place", "space_filling"]
 
@@ -21,7 +21,7 @@ __all__ = ["place", "space_filling"]
 def place(unit: np.ndarray, axes: Sequence[Axis], space: ParameterSpace) -> Tensor:
     """Points of the unit cube (m, d + free), as runs (m, d + q) in the user's units."""
     x = like(from_unit(unit[:, : len(axes)], axes), space.low)
-    return torch.cat([x, space.report(like(unit[:, len(axes) :], space.low))], 1)
+    return torch.cat([x, space.report(space.from_cube(like(unit[:, len(axes) :], space.low)))], 1)
 
 
 def space_filling(count: int, axes: Sequence[Axis], space: ParameterSpace, seed: int) -> Tensor:

@@ -20,9 +20,8 @@ from ..comparison import compare
 from ..files.numbers import to_number
 from ..files.roles import Choices, Study, arrange
 from ..files.tables import fold, read_table
-from ..fit import Fit
+from ..fit import Fit, write_results
 from ..report import summary
-from ..report.output import write_report
 from .common import check_target, say, show, users_function
 
 __all__ = ["run"]
@@ -113,7 +112,7 @@ def run(arguments: Namespace, preface: str | None = None) -> None:
             say(f"Saved the fit to {arguments.save}.")
         if arguments.out:
             fit.save(targets[-1])
-            write_report(fit, arguments.out, result, folder=True)
+            write_results(fit, arguments.out, result)
             say(f"Wrote {', '.join(_OUTPUTS)} in {arguments.out}.")
     if arguments.json:
         show(json.dumps(result, indent=2))

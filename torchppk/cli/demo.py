@@ -12,8 +12,8 @@ from scipy import optimize
 
 from ..campaigns.design import space_filling
 from ..files.writing import csv_text, write_csv
-from ..inputs.domain import Axis
-from ..inputs.space import ParameterSpace
+from ..problem.domain import Axis
+from ..problem.parameters import ParameterSpace
 from . import calibrate
 from .arguments import parse
 from .common import say

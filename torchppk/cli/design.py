@@ -10,9 +10,9 @@ import torch
 from torchppk_emulators.emulator import MAX_RUNS
 
 from ..campaigns.design import space_filling
-from ..inputs.domain import read_axes
-from ..inputs.space import ParameterSpace
-from ..problem import check_seed
+from ..problem.domain import read_axes
+from ..problem.parameters import ParameterSpace
+from ..problem.values import check_seed
 from .common import check_target, emit_table
 
 __all__ = ["run"]

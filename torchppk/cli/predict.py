@@ -35,7 +35,7 @@ def run(arguments: Namespace) -> None:
         if gaps.all():
             raise ValueError(f"No row of {table.source} has a value for each of {', '.join(controls)}.")
         table.drop(gaps, "that have missing values")
-        columns = prediction_columns(fit, fit.predict(x[~gaps], arguments.level))
+        columns = prediction_columns(fit.loss.problem.data, fit.predict(x[~gaps], arguments.level))
     for sentence in table.notes + [f"Warning: {w.message}" for w in caught if w.category is CalibrationWarning]:
         say(sentence)
     emit_table(columns, arguments.out)

@@ -1,1 +1,1 @@
-"""The calibration losses, and the search that minimises any of them."""
+"""One method a file. A loss is a formula: evaluating or searching it never changes it."""

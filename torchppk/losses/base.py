@@ -1,4 +1,4 @@
-"""What all calibration losses share: θ inside its bounds, batches, a global search and a prediction."""
+"""A loss as a torch module, for the user's own training loop."""
 
 from __future__ import annotations
 
@@ -10,28 +10,41 @@ from torch import Tensor, nn
 from torchppk_emulators.shared.arrays import as_tensor, like
 from torchppk_emulators.shared.bfgs import Minima
 
-from ..gp.tuning import Tuning
-from ..inputs.quadrature import Quadrature, default_rule
-from ..problem import Problem, pose
-from ..simulators.derivatives import computing
-from .model import Model, build_model
-from .search import ITERATIONS, Landscape, Scan, scan_points
+from ..discrepancy.tuning import Tuning
+from ..pilot.building import build_model
+from ..pilot.model import CalibrationModel
+from ..problem.problem import Problem, pose
+from ..problem.quadrature import Quadrature
+from ..problem.simulator.derivatives import computing
+from ..problem.specification import specify
+from ..search.landscape import ITERATIONS, Landscape, Scan
+from .checkpoints import load_checkpoint, save_checkpoint
+from .formula import Formula
+from .minimise import global_minima, minimise, points_to_scan
 
-__all__ = ["Loss", "gauss_newton", "working_minima"]
+__all__ = ["Loss", "Setting", "loss_units"]
+
+_INSIDE = 1e-4  # how far inside its bounds a θ on a bound is put, where an optimiser can still leave it
 
 
-def gauss_newton(problem: Problem, unit: Tensor) -> Tensor:
-    """2E, the Hessian of the L2 loss where the simulator is linear or exact."""
-    return 2 * problem.gram(problem.at_nodes.linearise(unit)[1])
+def loss_units(problem: Problem) -> Tensor:
+    """The factor from a formula's value to the user's units. Several responses have no common one."""
+    scale = problem.data.scale
+    return scale[0].square() if len(scale) == 1 else torch.ones_like(scale[0])
 
 
-def working_minima(minima: Minima) -> Minima:
-    if not len(minima.point):
-        raise ValueError(
-            "The simulator fails or returns NaN somewhere in the domain for every theta tried. "
-            "Narrow the domain, or give a Quadrature whose nodes avoid that part."
-        )
-    return minima
+class Setting:
+    """An attribute of a loss's formula. Assigning to it gives the loss a new formula."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, loss: Loss | None, owner: type | None = None) -> Any:
+        return self if loss is None else getattr(loss.formula, self.name)
+
+    def __set__(self, loss: Loss, value: Any) -> None:
+        with computing():
+            loss.formula = loss.formula.replace(**{self.name: value})
 
 
 class Loss(nn.Module):
@@ -47,13 +60,18 @@ class Loss(nn.Module):
         With one response the value is in the squared units of y.
     """
 
-    targets_l2: ClassVar[bool] = True
-    """Whether the minimiser estimates θ*, the best fit in L2 over the domain."""
-    efficient: ClassVar[bool] = False
-    """Whether the paper's asymptotic variance is this estimator's."""
-    uses_nodes: ClassVar[bool] = True
-    pinned: tuple[int, ...] = ()
-    """Parameters held on a bound, where δ need not be orthogonal to their sensitivities."""
+    _kind: ClassVar[type[Formula]]
+    targets_l2: ClassVar[bool]
+    efficient: ClassVar[bool]
+    uses_nodes: ClassVar[bool]
+    formula: Formula
+    pinned = Setting()
+
+    def __init_subclass__(cls, formula: type[Formula] | None = None) -> None:
+        super().__init_subclass__()
+        if formula is not None:
+            cls._kind = formula
+            cls.targets_l2, cls.efficient, cls.uses_nodes = formula.targets_l2, formula.efficient, formula.uses_nodes
 
     def __init__(
         self,
@@ -77,119 +95,103 @@ class Loss(nn.Module):
         device: str | torch.device | None = None,
     ) -> None:
         super().__init__()
+        self.register_state_dict_post_hook(save_checkpoint)
+        self.register_load_state_dict_pre_hook(load_checkpoint)
+        if isinstance(simulator, Formula):  # from of() or from a fit: there is nothing left to read
+            self._adopt(simulator)
+            return
         tuning = Tuning(kernel, lam, nu, folds, beta, solver, seed)
+        options = {"quadrature": quadrature, "noise": noise, "scales": scales, "seed": seed, "device": device}
         with computing():
-            problem = pose(
-                simulator,
-                x,
-                y,
-                bounds,
-                domain,
-                quadrature=quadrature,
-                noise=noise,
-                scales=scales,
-                seed=seed,
-                device=device,
-            )
-            if not isinstance(quadrature, Quadrature):  # no refinement follows, so skip the coarsest rule
-                finer = default_rule(problem.axes, quadrature, len(problem.quadrature.nodes), seed)
-                problem = problem.on(finer or problem.quadrature)
+            problem = pose(specify(simulator, x, y, bounds, domain, **options), simulator)
+            if not problem.domain.given:  # no refinement follows, so skip the coarsest rule
+                problem = problem.on(problem.domain.finer(problem.quadrature) or problem.quadrature)
             start = None if theta0 is None else _read_start(theta0, problem)
-            self._attach(build_model(problem, tuning))
-            self.tune()
-            if start is None or self.may_adapt:
-                self.move_to(self.search().point[0])
-            if start is not None:
-                self.move_to(start)
+            formula, minima = minimise(self._first_formula(build_model(problem, tuning)).tuned())
+            self._adopt(formula)
+            self.move_to(minima.point[0] if start is None else start)
+
+    def _first_formula(self, model: CalibrationModel) -> Formula:
+        return self._kind(model)
+
+    def _adopt(self, formula: Formula) -> None:
+        self.formula = formula
+        self.raw_theta = nn.Parameter(torch.zeros_like(formula.model.pilot.point))
 
     @classmethod
-    def of(cls, model: Model, **settings: Any) -> Self:
+    def of(cls, model: CalibrationModel, **settings: Any) -> Self:
         """The loss on a model that is already built. It is neither tuned nor searched."""
-        loss = cls.__new__(cls)
-        nn.Module.__init__(loss)
-        vars(loss).update(settings)
-        loss._attach(model)
-        return loss
+        return cls(cls._kind(model, **settings), None, None)
 
     def settings(self) -> dict[str, Any]:
         """What :meth:`of` needs besides the model."""
-        return {}
-
-    def _attach(self, model: Model) -> None:
-        self.model = model
-        self.raw_theta = nn.Parameter(model.lam.new_zeros(model.problem.space.size))
+        return self.formula.settings()
 
     def on(self, quadrature: Quadrature) -> Self:
         """The same loss on other nodes."""
         return self.of(self.model.on(quadrature), **self.settings())
 
     @property
+    def model(self) -> CalibrationModel:
+        return self.formula.model
+
+    @property
     def problem(self) -> Problem:
-        return self.model.problem
+        return self.formula.problem
 
     @property
     def theta(self) -> Tensor:
         """(q,), in the user's units and always inside the bounds."""
         return self.problem.space.report(self.raw_theta.sigmoid())
 
-    def move_to(self, unit: Tensor) -> None:
-        """Set θ. A start on a bound is moved just inside, where an optimiser can still leave it."""
-        with torch.no_grad():
-            self.raw_theta.copy_(torch.where((unit <= 0) | (unit >= 1), unit.logit(1e-4), unit.logit()))
+    @property
+    def units(self) -> Tensor:
+        """The factor from :meth:`evaluate` to the user's units."""
+        return loss_units(self.problem)
 
     def forward(self, theta: Any = None) -> Tensor:
         raw = self.raw_theta
-        unit = raw.sigmoid() if theta is None else self.problem.space.to_unit(like(theta, raw))
-        flat = unit.reshape(-1, unit.shape[-1])
-        values = self.landscape().values(flat) if len(flat) else flat[:, 0]
-        return values.reshape(unit.shape[:-1]) * self.units
+        points = raw.sigmoid() if theta is None else self.problem.space.to_point(like(theta, raw))
+        flat = points.reshape(-1, points.shape[-1])
+        values = self.formula.landscape().values(flat) if len(flat) else flat[:, 0]
+        return values.reshape(points.shape[:-1]) * self.units
 
-    @property
-    def units(self) -> Tensor:
-        """The factor from :meth:`evaluate` to the user's units. Several responses have no common one."""
-        scale = self.problem.data.scale
-        return scale[0].square() if len(scale) == 1 else torch.ones_like(scale[0])
+    def move_to(self, unit: Tensor) -> None:
+        """Set θ. A start on a bound is moved just inside."""
+        with torch.no_grad():
+            self.raw_theta.copy_(torch.where((unit <= 0) | (unit >= 1), unit.logit(_INSIDE), unit.logit()))
 
     def evaluate(self, unit: Tensor) -> Tensor:
         """The loss (B,) at points (B, q) of the unit cube, for responses in units of their scale."""
-        raise NotImplementedError
+        return self.formula(unit)
 
     @property
     def may_adapt(self) -> bool:
-        """Whether :meth:`search` can still change the form of the loss."""
+        """Whether the form of the loss was left to the library, and it has seen no reason to change it."""
         return False
 
     def tune(self) -> None:
         """Choose whatever the method needs beyond the default prior."""
+        with computing():
+            self.formula = self.formula.tuned()
 
     def landscape(self) -> Landscape:
-        problem = self.problem
-        width = problem.at_both.width * (1 + problem.space.size)
-        return Landscape(self.evaluate, lambda unit: gauss_newton(problem, unit), width, problem.simulator.batched)
+        return self.formula.landscape()
 
     def scan_points(self, density: int = 1) -> Tensor:
-        q = self.problem.space.size
-        count = density * min(q, 4) * (128 if self.problem.simulator.batched else 24)
-        return scan_points(count, q, self.model.tuning.seed, self.raw_theta)
+        return points_to_scan(self.formula, density)
 
     def scan(self) -> Scan:
         return self.landscape().scan(self.scan_points())
 
     def search(self, iterations: int = ITERATIONS) -> Minima:
         """The loss's distinct local minima in the unit cube, best first."""
-        model, landscape = self.model, self.landscape()
-        if sketch := self.problem.sketch():
-            small = self.of(Model(sketch, model.priors, model.tuning, model.pilot), **self.settings())
-            starts = small.search().point[:4]
-        else:
-            starts = torch.cat([landscape.starts(self.scan()), model.pilot.minima[: 8 if landscape.cheap else 2]])
-        return working_minima(landscape.minima(starts, iterations=iterations))
+        with computing():
+            return global_minima(self.formula, iterations)
 
     def discrepancy(self, unit: Tensor, x: Tensor) -> Tensor:
-        """δ̂ (n, k) at ``x`` for the point ``unit`` (q,): here the kernel ridge smoother of the residuals."""
-        residuals = self.problem.residuals(self.problem.at_data(unit[None])[0])
-        solvers = [smoother.solver for smoother in self.model.smoothers]
-        return torch.stack([s.basis(x) @ s.reduce(r[None])[1][0] for s, r in zip(solvers, residuals, strict=True)], 1)
+        """δ̂ (n, k) at ``x`` for the point ``unit`` (q,)."""
+        return self.formula.discrepancy(unit, x)
 
 
 def _read_start(theta0: Any, problem: Problem) -> Tensor:
@@ -201,4 +203,4 @@ def _read_start(theta0: Any, problem: Problem) -> Tensor:
         slack = 1e-7 * abs(value)  # theta0 may be float32
         if not low - slack <= value <= high + slack:
             raise ValueError(f"theta0 puts {name} at {value:g}, outside its bounds [{low:g}, {high:g}].")
-    return space.to_unit(theta.clamp(space.low, space.high))
+    return space.to_point(theta.clamp(space.low, space.high))

@@ -11,9 +11,9 @@ from torch import Tensor
 from torchppk_emulators.shared.arrays import as_matrix, like
 from torchppk_emulators.shared.chunks import by_rows
 
-from ..gp.projection import orthonormalise
-from ..inputs.quadrature import Quadrature
-from ..simulators.simulator import Simulator
+from ..kernels.projection import orthonormalise
+from ..problem.quadrature import Quadrature
+from ..problem.simulator.simulator import Simulator
 
 __all__ = ["l2_loss", "pkl2_loss"]
 
@@ -28,15 +28,15 @@ def _limit(reality: Callable[[Tensor], Any], simulator: Any, theta: Any, rule: Q
     wrapped = Simulator.around(simulator, flat, nodes)
     at_nodes = wrapped.at(nodes)
 
-    def function(unit: Tensor) -> Tensor:
+    def function(points: Tensor) -> Tensor:
         if not project:
-            return (truth - at_nodes(unit))[..., 0].square() @ weights
-        values, jacobian = at_nodes.linearise(unit)
-        basis = orthonormalise(jacobian[:, :, 0].mT, weights, wrapped.rank_tolerance)
+            return (truth - at_nodes(points))[..., 0].square() @ weights
+        values, jacobian = at_nodes.linearise(points)
+        basis = orthonormalise(jacobian[:, :, 0].mT, weights, wrapped.differentiator.rank_tolerance)
         return ((basis * weights) @ (truth - values)).square().sum((1, 2))
 
     width = len(nodes) * (1 + flat.shape[1])
-    return by_rows(function, wrapped.space.to_unit(flat), width=width).reshape(theta.shape[:-1])
+    return by_rows(function, wrapped.space.to_point(flat), width=width).reshape(theta.shape[:-1])
 
 
 def l2_loss(reality: Callable[[Tensor], Any], simulator: Any, theta: Any, quadrature: Quadrature) -> Tensor:

@@ -7,8 +7,13 @@ from typing import NamedTuple
 from torchppk_emulators.shared.names import hint
 
 from .base import Loss
-from .baselines import KOLoss, L2Loss, LeastSquaresLoss, SGPLoss
-from .projected import PKLoss, PPKLoss
+from .formula import Formula
+from .ko import KOLoss
+from .l2 import L2Loss
+from .least_squares import LeastSquaresLoss
+from .pk import PKLoss
+from .ppk import PPKLoss
+from .sgp import SGPLoss
 
 __all__ = ["METHODS", "Method", "find_method"]
 
@@ -16,6 +21,10 @@ __all__ = ["METHODS", "Method", "find_method"]
 class Method(NamedTuple):
     loss: type[Loss]
     title: str
+
+    @property
+    def formula(self) -> type[Formula]:
+        return self.loss._kind
 
 
 METHODS = {

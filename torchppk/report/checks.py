@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from ..inference.findings import Findings
-from ..problem import Problem
+from ..findings import Findings
+from ..problem.problem import Problem
 from .canvas import BLUE, INK, ORANGE, array, literal, position, some_axes
 
 __all__ = ["plot_draws", "plot_emulator"]

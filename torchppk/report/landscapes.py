@@ -12,11 +12,12 @@ from torch import Tensor
 from torchppk_emulators.shared.arrays import like
 from torchppk_emulators.shared.chunks import by_rows
 
-from ..inference.solution import Solution
-from ..losses.base import gauss_newton
-from ..losses.projected import PPKLoss
-from ..losses.search import descend
-from ..simulators.derivatives import computing
+from ..estimation.solution import Solution
+from ..losses.base import loss_units
+from ..losses.formula import gauss_newton
+from ..losses.ppk import PPK
+from ..problem.simulator.derivatives import computing
+from ..search.landscape import descend
 from .canvas import BLUE, INK, ORANGE, array, literal, some_axes
 
 __all__ = ["plot_landscape"]
@@ -24,9 +25,9 @@ __all__ = ["plot_landscape"]
 
 class _Landscapes:
     def __init__(self, solution: Solution) -> None:
-        own = solution.loss.settings() if isinstance(solution.loss, PPKLoss) else {}
-        self.loss = PPKLoss.of(solution.model, eta=own.get("eta", 1.0), penalty=own.get("penalty", "smoothed"))
-        self.unit, self.space, self.landscape = solution.unit, self.loss.problem.space, self.loss.landscape()
+        own = solution.formula.settings() if isinstance(solution.formula, PPK) else {}
+        self.loss = PPK(solution.model, eta=own.get("eta", 1.0), penalty=own.get("penalty", "smoothed"))
+        self.unit, self.space, self.landscape = solution.point, self.loss.problem.space, self.loss.landscape()
         self.mix = like([[1.0, 0.0], [1.0, self.loss.eta]], self.unit)
         self.labels = ["PK", f"PPK, η = {self.loss.eta:.3g}"]
         self.estimate = self.user(self.unit)
@@ -39,7 +40,9 @@ class _Landscapes:
 
     def values(self, points: Tensor) -> np.ndarray:
         """(2, B): PK and PPK."""
-        return array(self.mix @ by_rows(self.loss.terms, points, width=self.landscape.width).T * self.loss.units)
+        return array(
+            self.mix @ by_rows(self.loss.terms, points, width=self.landscape.width).T * loss_units(self.loss.problem)
+        )
 
     def profile(self, i: int, line: Tensor) -> np.ndarray:
         """(2, len(line)): each loss minimised over the other parameters, from the estimate."""
@@ -96,7 +99,7 @@ class _Landscapes:
 
 
 def plot_landscape(solution: Solution, axes: Any) -> list[Axes]:
-    drawn = some_axes(axes, len(solution.unit))
+    drawn = some_axes(axes, len(solution.point))
     with computing():
         landscapes = _Landscapes(solution)
         if len(drawn) == 2:

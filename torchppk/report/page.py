@@ -7,15 +7,13 @@ import io
 from collections.abc import Callable, Iterator
 from functools import partial
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from matplotlib.figure import Figure
 
-from . import summary
+from . import checks, landscapes, slices, summary
 from .canvas import grid
-
-if TYPE_CHECKING:
-    from ..fit import Fit
+from .subject import Subject
 
 __all__ = ["render"]
 
@@ -52,39 +50,42 @@ def _picture(title: str, aside: str, count: int, draw: Callable[[Any], object]) 
     return _section(title, aside, f'<img alt="{escape(title)}" width="{width}" src="data:image/png;base64,{data}">')
 
 
-def _pictures(fit: Fit) -> Iterator[str]:
-    problem = fit.loss.problem
-    varied = [i for i, axis in enumerate(problem.axes) if axis.low < axis.high][:_MOST_CONTROLS] or [0]
+def _pictures(subject: Subject) -> Iterator[str]:
+    solution, problem = subject.solution, subject.solution.problem
+    varied = [i for i, axis in enumerate(problem.domain.axes) if axis.low < axis.high][:_MOST_CONTROLS] or [0]
 
-    def slices(plot: Callable[..., object], response: int, axes: list[Any]) -> None:
+    def along_each(plot: Callable[..., object], response: int, axes: list[Any]) -> None:
         for ax, i in zip(axes, varied, strict=True):
-            plot(ax, along=i, response=response)
+            plot(solution, ax, i, None, response)
 
     moved = " Hollow points were measured elsewhere and are moved here by the prediction." * (len(varied) > 1)
     for j, name in enumerate(problem.data.names):
         aside = "Shading is a pointwise 95% band." + moved
-        yield _picture(f"Data and prediction: {name}", aside, len(varied), partial(slices, fit.plot, j))
+        yield _picture(f"Data and prediction: {name}", aside, len(varied), partial(along_each, slices.plot_fit, j))
         aside = "What the calibrated simulator misses. A band that excludes 0 shows a real fault of the simulator."
-        yield _picture(f"Discrepancy: {name}", aside, len(varied), partial(slices, fit.plot_discrepancy, j))
-    if fit.has_interval:
+        yield _picture(f"Discrepancy: {name}", aside, len(varied), partial(along_each, slices.plot_discrepancy, j))
+    if subject.interval is not None:
+        plot_draws = partial(checks.plot_draws, subject.findings, subject.findings.draws, subject.interval)
         aside = "Each draw is the best fit to one reality that the data allow."
-        yield _picture("Uncertainty of the parameters", aside, problem.space.size, fit.plot_draws)
+        yield _picture("Uncertainty of the parameters", aside, problem.space.size, plot_draws)
     aside = "PK has a minimum wherever the misfit is stationary. PPK's penalty lifts the false ones."
-    yield _picture("Loss landscape", aside, problem.space.size, fit.plot_landscape)
+    yield _picture("Loss landscape", aside, problem.space.size, partial(landscapes.plot_landscape, solution))
     for j in problem.simulator.emulators:
         aside = "Each run of the simulator, predicted from the others."
-        yield _picture(f"Emulator: {problem.data.names[j]}", aside, 1, partial(fit.plot_emulator, response=j))
+        yield _picture(
+            f"Emulator: {problem.data.names[j]}", aside, 1, partial(checks.plot_emulator, problem, response=j)
+        )
 
 
-def render(fit: Fit, result: dict[str, Any]) -> str:
-    """``result`` is ``fit.to_dict()``, perhaps with ``roles``, ``notes`` and ``comparison`` added."""
+def render(subject: Subject) -> str:
+    result = subject.result
     parts = [
         f'<section id="answer"><h1>Calibration report</h1>\n{summary.as_html(result, with_details=False)}',
-        f'<p class="aside">{_TARGET if fit.has_interval else _OTHER_TARGET}</p></section>',
+        f'<p class="aside">{_OTHER_TARGET if subject.interval is None else _TARGET}</p></section>',
     ]
     if "comparison" in result:
         parts.append(_section("Other methods", "On the same data.", summary.comparison_html(result["comparison"])))
-    parts += _pictures(fit)
+    parts += _pictures(subject)
     made = f"torchppk {result['version']}, seed {result['seed']}."
     parts.append(_section("How it was computed", made, summary.html_table(summary.details(result), header=False)))
     if "roles" in result:

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchppk_emulators.shared.arrays import like
 
-from ..inference.prediction import Prediction
-from ..inference.solution import Solution
+from ..estimation.prediction import Prediction
+from ..estimation.solution import Solution
 from .canvas import BLUE, INK, ORANGE, array, literal, position, some_axes
 
 __all__ = ["plot_discrepancy", "plot_fit"]
@@ -25,9 +25,9 @@ class _Slice:
     def __init__(
         self, solution: Solution, along: str | int, at: Mapping[Any, float] | None, response: str | int
     ) -> None:
-        problem = solution.model.problem
+        problem = solution.problem
         self.data = data = problem.data
-        self.has_bands = solution.loss.targets_l2
+        self.has_bands = solution.formula.targets_l2
         self.i, self.j = position(along, data.controls, "along"), position(response, data.names, "response")
         rows = (~data.y[:, self.j].isnan()).nonzero()[:, 0]
         rows = rows[:: -(-len(rows) // _MOST_DOTS)]
@@ -37,7 +37,7 @@ class _Slice:
         self.base = x[((x - x.mean(0)) / spread * others).square().sum(1).argmin()].clone()
         for name, value in (at or {}).items():
             self.base[position(name, data.controls, "A key of at")] = float(value)
-        self.dots, axis = x[:, self.i], problem.axes[self.i]
+        self.dots, axis = x[:, self.i], problem.domain.axes[self.i]
         self.exact = (((x - self.base) * others).abs() <= 1e-9 * spread).all(1)
         low, high = min(axis.low, float(self.dots.min())), max(axis.high, float(self.dots.max()))
         self.line = (

@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from .. import __version__
-from ..inference.findings import Findings
+from ..findings import Findings
 from ..losses.methods import METHODS
 
 __all__ = [
@@ -55,6 +55,7 @@ def as_dict(findings: Findings, interval: Tensor | None) -> Result:
         "derivatives": findings.derivatives,
         "emulator_runs": findings.emulator_runs,
         "runs": findings.runs,
+        "remarks": dict(findings.remarks),
         "seed": findings.seed,
         "version": __version__,
     }
@@ -107,6 +108,7 @@ def details(result: Result) -> Rows:
         ["simulator", f"{source}; derivatives by {result['derivatives']}"],
         ["loss", f"{result['loss']:.4g} (lambda {each(result['lam'])}{eta}, {result['nodes']} nodes)"],
     ]
+    rows += [[label, text] for label, text in result["remarks"].items()]
     if result["runs"]:
         rows.append(["runs", ", ".join(f"{count} {kind}" for kind, count in result["runs"].items())])
     free = [name for name, entry in result["bounds"].items() if isinstance(entry, list)]

@@ -18,7 +18,7 @@ from torch import Tensor
 
 __all__ = ["FORMAT_VERSION", "Archive", "read_archive", "write_archive", "write_atomically"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Archive = dict[str, Any]
 """JSON-like data in which tensors may stand for values."""
@@ -59,8 +59,8 @@ def write_archive(path: str | PathLike[str], kind: str, content: Archive) -> Non
     write_atomically(path, buffer.getvalue())
 
 
-def read_archive(path: str | PathLike[str], device: torch.device) -> tuple[str, Archive]:
-    """The kind of object in the file, and its content with the arrays as tensors on ``device``."""
+def read_archive(path: str | PathLike[str], device: torch.device) -> tuple[str, int, Archive]:
+    """The kind of object in the file, its format version, and its content with the arrays as tensors on ``device``."""
     raw = Path(path).read_bytes()
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
@@ -75,7 +75,7 @@ def read_archive(path: str | PathLike[str], device: torch.device) -> tuple[str, 
             head = json.loads(manifest)
             version = head["version"] if head["format"] == "torchppk" else None
             if version <= FORMAT_VERSION:  # type: ignore[operator]
-                return head["kind"], json.loads(manifest, object_hook=fetch)["content"]
+                return head["kind"], head["version"], json.loads(manifest, object_hook=fetch)["content"]
     except (zipfile.BadZipFile, zlib.error, KeyError, TypeError, ValueError, EOFError, RuntimeError) as error:
         raise ValueError(f"{path} is cut short, damaged or not a torchppk file ({error}).") from None
     raise ValueError(

@@ -3,12 +3,45 @@
 from __future__ import annotations
 
 import difflib
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from torch import Tensor
 
-__all__ = ["column_names", "hint", "reorder"]
+__all__ = ["column_names", "fold", "hint", "match_names", "reorder"]
+
+
+def fold(name: str) -> str:
+    """A name without its letter case and stray spaces."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def match_names(given: Sequence[str], wanted: Sequence[str], argument: str) -> list[int] | None:
+    """Where each of the ``wanted`` names stands among the ``given`` ones, whatever the case or spacing.
+
+    None if no name matches, so that positions must serve. Names that match only in part are an error.
+    """
+    places = [_place(name, given, wanted, argument) for name in wanted]
+    found = [place for place in places if place is not None]
+    if not found:
+        return None
+    if len(found) < len(wanted):
+        missing = wanted[places.index(None)]
+        unused = [name for i, name in enumerate(given) if i not in found]
+        raise ValueError(f"{argument} has no column {missing!r}. {hint(missing, unused or given)}")
+    return found
+
+
+def _place(name: str, given: Sequence[str], wanted: Sequence[str], argument: str) -> int | None:
+    """An exact match comes first, since t and T may be two things."""
+    matches = [i for i, other in enumerate(given) if other == name]
+    if not matches:
+        matches = [i for i, other in enumerate(given) if fold(other) == fold(name) and other not in wanted]
+    rivals = [other for other in wanted if fold(other) == fold(name) and other not in given]
+    if len(matches) > 1 or (matches and name in rivals and len(rivals) > 1):
+        raise ValueError(f"In {argument}, it is unclear which name means {name!r}. Spell it exactly, and only once.")
+    return matches[0] if matches else None
 
 
 def hint(name: str, known: Iterable[str]) -> str:

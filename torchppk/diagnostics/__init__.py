@@ -1,0 +1,14 @@
+"""Reasons to doubt a calibration, as sentences that say what to do. Each check is a function of a solution."""
+
+from __future__ import annotations
+
+from ..estimation.solution import Solution
+from . import design, emulator, identifiability, minima, noise, simulator
+
+__all__ = ["diagnose"]
+
+
+def diagnose(solution: Solution) -> list[str]:
+    parts = (simulator, noise, identifiability, minima, design, emulator)
+    sentences = [sentence for part in parts for check in part.CHECKS for sentence in check(solution)]
+    return list(dict.fromkeys(sentences))

@@ -1,0 +1,1 @@
+"""The Gaussian process for the discrepancy: solvers, smoother, hyperparameters and the posterior of reality."""

@@ -1,0 +1,153 @@
+"""The discrepancy's lengthscales and λ, from the residuals at a first estimate of θ."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchppk_emulators.evidence import Evidence
+from torchppk_emulators.fitting import find_mode
+from torchppk_emulators.shared.arrays import like
+
+from ..problem.noise.covariance import IndependentNoise
+from ..problem.observations import Response
+from ..problem.problem import Problem
+from .covariance import Covariance, GivenCovariance, MaternCovariance
+from .cross_validation import cross_validated_nugget
+from .prior import DiscrepancyPrior
+from .solvers import make_solver
+from .tuning import Tuning
+
+__all__ = ["FIT_SIZE", "PriorFamily", "families", "residual_evidence"]
+
+FIT_SIZE = 512
+"""The most settings on which hyperparameters are fitted."""
+
+_NUGGETS = (1e-8, 1e3)  # from the least that factors safely to noise that drowns the discrepancy
+_SHORTEST = 1e-3  # lengthscale, as a share of the data's range
+_SPACINGS = 1.5  # a lengthscale of fewer spacings of the settings would let the discrepancy pass for noise
+_DEPENDENT = 1e-6  # a singular value of the normalised trend below which a direction is dropped
+
+
+class PriorFamily:
+    """The priors that one response may have, as points (log 1/ℓ..., log nugget), and the choice of one."""
+
+    def __init__(self, settings: Tensor, response: Response, tuning: Tuning, nodes: Tensor) -> None:
+        self.x, self.response, self.tuning = settings[response.rows], response, tuning
+        low, high = self.x.aminmax(dim=0)
+        self.centre, self.varies = (low + high) / 2, high > low
+        # The data say nothing of a control that they never vary, so its lengthscale is the domain's width.
+        reach = 2 * (nodes - self.centre).abs().amax(0)
+        self.spread = torch.where(self.varies, high - low, torch.where(reach > 0, reach, 1.0))
+        self.given: Covariance | None = None
+        self.kernel_variance = 1.0
+        if tuning.kernel is not None:
+            self.given = GivenCovariance(tuning.kernel, self.x)
+            self.kernel_variance = float(self.given.diagonal(self.x[:FIT_SIZE]).mean())
+        elif not self.varies.any():
+            self.given = MaternCovariance(self.centre, self.spread, tuning.nu)
+
+    def evidence(self, residual: Tensor, trend: Tensor | None = None) -> Evidence:
+        """The likelihood of ``residual`` (m,), with the span of the rows of ``trend`` (t, m) removed."""
+        response, given = self.response, self.given
+        return Evidence(
+            x=((self.x - self.centre) / self.spread)[:, self.varies & (given is None)],
+            y=residual,
+            trend=_span(residual[None][:0] if trend is None else trend),
+            weights=response.weights,
+            scatter=response.scatter,
+            repeats=response.repeats,
+            noise=response.known_variance,
+            nu=self.tuning.nu,
+            correlation=None if given is None else lambda x, _: given(x, x) / self.kernel_variance,
+            rows=self.x,
+            shortest=self._shortest_lengthscale(),
+        )
+
+    def _shortest_lengthscale(self) -> float:
+        if self.response.repeats or self.response.known_variance is not None:
+            return _SHORTEST
+        # Between the spacing along one control, 1 / m, and that in all p of them, m^(-1/p).
+        p = max(int(self.varies.sum()), 1)
+        spacing = len(self.x) ** (-(1 + 1 / p) / 2)
+        return max(_SPACINGS * spacing, _SHORTEST)
+
+    def covariance(self, point: Tensor) -> Covariance:
+        if self.given is not None:
+            return self.given
+        lengthscale = self.spread.clone()
+        lengthscale[self.varies] *= torch.exp(-point[:-1])
+        return MaternCovariance(self.centre, lengthscale, self.tuning.nu)
+
+    def point(self, prior: DiscrepancyPrior) -> Tensor:
+        """Where ``prior`` lies in this family."""
+        log_nugget = like([math.log(prior.nugget / self.kernel_variance)], self.x)
+        if self.given is not None:
+            return log_nugget
+        assert isinstance(prior.covariance, MaternCovariance)
+        log_rates = (self.spread / prior.covariance.lengthscale).log()[self.varies]
+        return torch.cat([log_rates, log_nugget])
+
+    def nugget(self, point: Tensor) -> float:
+        return float(point[-1].exp()) * self.kernel_variance
+
+    def _fixed_nugget(self) -> float | None:
+        n, tuning = self.response.count, self.tuning
+        if not isinstance(tuning.lam, str):
+            return n * float(tuning.lam)
+        return None if tuning.beta is None else n * tuning.beta * tuning.rate(n, int(self.varies.sum()))
+
+    def nugget_limits(self) -> tuple[float, float]:
+        """The range of the nugget, relative to the kernel's variance."""
+        fixed = self._fixed_nugget()
+        return _NUGGETS if fixed is None else (fixed / self.kernel_variance, fixed / self.kernel_variance)
+
+    def mode(self, evidence: Evidence) -> Tensor:
+        return find_mode(evidence, self.nugget_limits(), FIT_SIZE).point[0]
+
+    def prior(self, evidence: Evidence, point: Tensor | None = None) -> DiscrepancyPrior:
+        """The prior that the user's rule for λ chooses, with the lengthscales of ``point`` or of the mode."""
+        point = self.mode(evidence) if point is None else point
+        covariance, small = self.covariance(point), evidence.subset(FIT_SIZE)
+        nugget = self._fixed_nugget()
+        if nugget is None and self.tuning.lam == "ml":
+            nugget = self.nugget(point)
+        elif nugget is None:
+            limits = _NUGGETS[0] * self.kernel_variance, _NUGGETS[1] * self.kernel_variance
+            nugget = cross_validated_nugget(covariance, small, limits, self.tuning, int(self.varies.sum()))
+        return DiscrepancyPrior(covariance, nugget, _process_variance(covariance, nugget, small))
+
+
+def _span(trend: Tensor) -> Tensor:
+    """Orthonormal columns (m, rank) that span the rows of ``trend`` (t, m)."""
+    normalised = trend / torch.linalg.vector_norm(trend, dim=1, keepdim=True).clamp(min=1e-14)
+    left, singular, _ = torch.linalg.svd(normalised.T, full_matrices=False)
+    return left[:, singular > _DEPENDENT]
+
+
+def _process_variance(covariance: Covariance, nugget: float, data: Evidence) -> float:
+    """τ²: from the noise if that is known, else by restricted maximum likelihood."""
+    if data.noise is not None:
+        return data.noise / nugget
+    assert data.rows is not None
+    solver = make_solver(covariance, data.rows, IndependentNoise(nugget / data.weights))
+    gram = solver.reduce(torch.cat([data.trend.T, data.y[None]]))[0]
+    explained = gram[-1, :-1] @ torch.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
+    squares = float(gram[-1, -1] - explained) + data.scatter / nugget
+    freedom = max(len(data.y) - data.trend.shape[1] + data.repeats, 1)
+    return max(squares, 1e-60) / freedom
+
+
+def families(problem: Problem, tuning: Tuning) -> list[PriorFamily]:
+    settings, nodes = problem.data.settings, problem.quadrature.nodes
+    return [PriorFamily(settings, response, tuning, nodes) for response in problem.observations.responses]
+
+
+def residual_evidence(problem: Problem, tuning: Tuning, point: Tensor) -> list[tuple[PriorFamily, Evidence]]:
+    """For each response, its family of priors and the likelihood of its residuals at ``point`` (q,)."""
+    observations = problem.observations
+    residuals = observations.split(observations.residuals(problem.at_data(point[None])[0]))
+    pairs = zip(families(problem, tuning), residuals, strict=True)
+    return [(family, family.evidence(residual)) for family, residual in pairs]

@@ -1,0 +1,145 @@
+"""The posterior of reality, for fixed hyperparameters.
+
+Reality is the simulator at the least-squares θ₀, plus its sensitivities there as a linear trend, plus the
+discrepancy process. The responses share the trend's slopes, as they share θ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..problem.problem import Problem
+from ..problem.simulator.simulator import Evaluator
+from .prior import DiscrepancyPrior
+from .process import DiscrepancyProcess
+from .smoother import Smoother
+from .solvers import Solver
+
+__all__ = ["Functionals", "LinearisedSimulator", "RealityEstimate", "RealityPosterior", "Tangent"]
+
+_SLOPE_PRECISION = 0.1  # nearly flat: a slope of 1 moves θ across the whole of Θ
+_RIDGE = 1e-13  # of the largest eigenvalue: keeps slopes that the data cannot see finite
+
+
+class Tangent(NamedTuple):
+    """The simulator at θ₀."""
+
+    values: Tensor
+    """(n, k)."""
+    jacobian: Tensor
+    """(n, k, q)."""
+
+
+class LinearisedSimulator:
+    """The simulator and its sensitivities at θ₀, which is ``point`` (q,).
+
+    Attributes:
+        residuals: (M,) on the observations.
+        trend: (q, M): the sensitivities there.
+        on_nodes: The tangent on the quadrature nodes.
+    """
+
+    def __init__(self, problem: Problem, point: Tensor) -> None:
+        self.problem, self.point = problem, point
+        at_data = self._tangent(problem.at_data)
+        self.residuals = problem.observations.residuals(at_data.values)
+        self.trend = problem.observations.pick(at_data.jacobian.permute(2, 0, 1))
+        self.on_nodes = self._tangent(problem.at_nodes)
+        failed = ~self.on_nodes.values.isfinite().all(1)
+        if failed.any():
+            raise ValueError(
+                "The simulator fails or returns NaN in the domain, for one at x = "
+                f"{problem.quadrature.nodes[failed][0].tolist()} with {problem.space.describe(point)}. "
+                "Narrow the domain or the bounds, or give a Quadrature whose nodes avoid that part."
+            )
+
+    def at(self, x: Tensor) -> Tangent:
+        return self._tangent(self.problem.simulator.at(x))
+
+    def _tangent(self, evaluator: Evaluator) -> Tangent:
+        values, jacobian = evaluator.linearise(self.point[None])
+        return Tangent(values[0], jacobian[0].nan_to_num(0.0, 0.0, 0.0))
+
+
+class Functionals(NamedTuple):
+    """The posterior spread of R inner products with reality."""
+
+    trend: Tensor
+    """(R, q): a square root of the covariance that the unknown slopes give."""
+    process: Tensor
+    """(k, R, R): the covariance that each response's discrepancy gives."""
+    seen: list[Tensor]
+    """For each response, the solver's coefficients of the loads."""
+
+    @property
+    def covariance(self) -> Tensor:
+        return self.trend @ self.trend.T + self.process.sum(0)
+
+
+class RealityPosterior:
+    """Universal kriging. All values are in units of each response's scale."""
+
+    def __init__(
+        self, simulator: LinearisedSimulator, priors: Sequence[DiscrepancyPrior], solvers: Sequence[Solver]
+    ) -> None:
+        self.priors, self.solvers = priors, solvers
+        rows = simulator.problem.observations.split(torch.cat([simulator.trend, simulator.residuals[None]]))
+        grams, coefficients = zip(
+            *(solver.reduce(part) for solver, part in zip(solvers, rows, strict=True)), strict=True
+        )
+        gram = torch.stack([g / prior.variance for g, prior in zip(grams, priors, strict=True)]).sum(0)
+        self.root = _inverse_root(gram[:-1, :-1])
+        """(q, q): a square root of the slopes' covariance."""
+        self.slopes = self.root @ (gram[-1, :-1] @ self.root)
+        self.trend_coefficients = [c[:-1] for c in coefficients]
+        self.coefficients = [c[-1] - self.slopes @ c[:-1] for c in coefficients]
+
+    def mean(self, tangent: Tangent, bases: Sequence[Tensor]) -> Tensor:
+        """(n, k), at the points where the solvers have these ``bases``."""
+        smooth = torch.stack([b @ c for b, c in zip(bases, self.coefficients, strict=True)], 1)
+        return tangent.values + tangent.jacobian @ self.slopes + smooth
+
+    def spread(self, x: Tensor, tangent: Tangent, bases: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """At each point, a root (n, k, q) of the slopes' variance, and the process's variance (n, k)."""
+        explained = torch.stack([b @ c.T for b, c in zip(bases, self.trend_coefficients, strict=True)], 1)
+        variances = []
+        for prior, basis in zip(self.priors, bases, strict=True):
+            share = prior.covariance.diagonal(x) - basis.square().sum(1)
+            variances.append(prior.variance * share.clamp(min=0))
+        return (tangent.jacobian - explained) @ self.root, torch.stack(variances, 1)
+
+    def functionals(self, loads: Tensor, tangent: Tangent, smoothers: Sequence[Smoother]) -> Functionals:
+        """``loads`` (R, N, k) are functions on the nodes times the weights; ``tangent`` is on the nodes."""
+        spreads, seen = zip(*(s.spread(loads[..., j]) for j, s in enumerate(smoothers)), strict=True)
+        trend = loads.flatten(1) @ tangent.jacobian.flatten(0, 1)
+        for coefficients, part in zip(self.trend_coefficients, seen, strict=True):
+            trend = trend - part @ coefficients.T
+        process = torch.stack([prior.variance * s for prior, s in zip(self.priors, spreads, strict=True)])
+        return Functionals(trend @ self.root, process, list(seen))
+
+
+def _inverse_root(information: Tensor) -> Tensor:
+    """A root of the slopes' covariance, from what the data say of them."""
+    values, vectors = torch.linalg.eigh(information)
+    precision = values.clamp(min=0) + _RIDGE * values[-1] + _SLOPE_PRECISION
+    return vectors * precision.rsqrt()
+
+
+class RealityEstimate:
+    """ζ̂, the posterior mean of reality under the fitted hyperparameters: ``values`` (N, k), on the nodes."""
+
+    def __init__(self, problem: Problem, point: Tensor, process: DiscrepancyProcess) -> None:
+        self.problem, self.process = problem, process
+        self.simulator = LinearisedSimulator(problem, point)
+        smoothers = process.smoothers
+        self.posterior = RealityPosterior(self.simulator, process.priors, [smoother.solver for smoother in smoothers])
+        self.values = self.posterior.mean(self.simulator.on_nodes, [smoother.basis for smoother in smoothers])
+
+    def covariance(self, functions: Tensor) -> Tensor:
+        """The covariance (R, R) of the inner products of reality with ``functions`` (R, N, k)."""
+        loads = functions * self.problem.weights
+        return self.posterior.functionals(loads, self.simulator.on_nodes, self.process.smoothers).covariance

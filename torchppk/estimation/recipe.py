@@ -1,0 +1,52 @@
+"""The default recipe, from a built model to θ̂."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from ..losses.estimated_l2 import EstimatedL2Loss
+from ..losses.methods import find_method
+from ..losses.minimise import minimise
+from ..losses.ppk import read_penalty
+from ..pilot.model import CalibrationModel
+from ..search.landscape import ITERATIONS
+from ..uncertainty.uncertainty import Uncertainty
+from .bounds import prefer_bound
+from .refinement import refine
+from .solution import Solution
+
+__all__ = ["Recipe", "read_recipe", "solve"]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The user's choices about the method."""
+
+    method: str
+    settings: dict[str, Any] = field(default_factory=dict)
+    """Of the method's formula."""
+    iterations: int = ITERATIONS
+
+
+def read_recipe(method: str, eta: float | str, penalty: str | None, max_iterations: int) -> Recipe:
+    find_method(method)
+    settings = read_penalty(eta, penalty)
+    if method != "ppk" and (eta != 1 or penalty not in (None, "smoothed")):
+        raise ValueError(f"eta and penalty belong to method 'ppk', but the method is {method!r}.")
+    if not isinstance(max_iterations, int) or max_iterations < 0:
+        raise ValueError(f"max_iterations must be a whole number that is not negative, not {max_iterations!r}.")
+    return Recipe(method, settings if method == "ppk" else {}, max_iterations)
+
+
+def solve(model: CalibrationModel, recipe: Recipe) -> Solution:
+    tuned = find_method(recipe.method).formula(model, **recipe.settings).tuned()
+    formula, minima = minimise(tuned, recipe.iterations)
+    if not model.problem.simulator.verify(minima.point[:1]):
+        formula, minima = minimise(formula, recipe.iterations)
+    loss = EstimatedL2Loss(model)
+    basins = loss.search(torch.cat([minima.point[:4], model.pilot.minima[:4]])).point
+    solution = Solution(formula, minima, Uncertainty(loss, basins))
+    return refine(prefer_bound(solution, recipe.iterations), recipe.iterations)

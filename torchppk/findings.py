@@ -1,0 +1,88 @@
+"""What a calibration found, as plain data in the user's units. It outlives the simulator."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .diagnostics import diagnose
+from .estimation.solution import Solution
+from .losses.base import loss_units
+
+__all__ = ["Findings", "gather"]
+
+_MINIMA_SHOWN = 6
+
+
+@dataclass
+class Findings:
+    method: str
+    theta: Tensor
+    bounds: dict[str, Any]
+    """As ``calibrate`` takes them, by name."""
+    domain: dict[str, str]
+    responses: list[str]
+    measurements: int
+    settings: int
+    loss: float
+    rivals: Tensor
+    """(r, q): the loss's other local minima, best first."""
+    rival_losses: list[float]
+    eta: float | None
+    penalty: str | None
+    lam: list[float]
+    noise: list[float]
+    nodes: int
+    derivatives: str
+    emulator_runs: int
+    seed: int
+    warnings: list[str]
+    runs: dict[str, int] | None = None
+    """For an expensive simulator."""
+    asymptotic: Tensor | None = None
+    """The paper's covariance, for the methods that it holds for."""
+    draws: Tensor | None = None
+    """Of θ*, once they have been computed."""
+    remarks: dict[str, str] = field(default_factory=dict)
+    """What was assumed for the user, as rows for the summary."""
+
+
+def gather(solution: Solution, method: str) -> Findings:
+    formula, problem = solution.formula, solution.problem
+    space, data, observations = problem.space, problem.data, problem.observations
+    shown = 1 if solution.linearisation.on_ridge.any() else _MINIMA_SHOWN  # a ridge is all minima
+    thetas = space.report(solution.minima.point[:shown])
+    values = solution.minima.value[:shown] * loss_units(problem)
+    priors = formula.model.priors
+    return Findings(
+        method=method,
+        theta=thetas[0],
+        bounds=space.bounds(),
+        domain={name: str(axis) for name, axis in zip(data.controls, problem.domain.axes, strict=True)},
+        responses=data.names,
+        measurements=observations.count,
+        settings=len(data.settings),
+        loss=float(values[0]),
+        rivals=thetas[1:],
+        rival_losses=values[1:].tolist(),
+        eta=formula.settings().get("eta"),
+        penalty=formula.settings().get("penalty"),
+        lam=[prior.nugget / response.count for prior, response in zip(priors, observations.responses, strict=True)],
+        noise=[math.sqrt(p.noise_variance) * scale for p, scale in zip(priors, data.scale.tolist(), strict=True)],
+        nodes=len(problem.quadrature.nodes),
+        derivatives=str(problem.simulator.differentiator),
+        emulator_runs=max((len(c.function.runs) for c in problem.simulator.emulators.values()), default=0),
+        seed=int(solution.model.tuning.seed),
+        warnings=diagnose(solution),
+        asymptotic=_asymptotic_covariance(solution) if formula.efficient else None,
+        remarks=problem.remarks(),
+    )
+
+
+def _asymptotic_covariance(solution: Solution) -> Tensor:
+    stretch = torch.autograd.functional.jacobian(solution.problem.space.to_user, solution.point)
+    return stretch @ solution.linearisation.asymptotic_covariance() @ stretch.T

@@ -1,1 +1,0 @@
-"""The discrepancy's Gaussian process: kernels, projection, solvers and hyperparameters."""

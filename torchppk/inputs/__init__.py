@@ -1,1 +1,0 @@
-"""What is calibrated: the parameters, the measurements, the domain and its quadrature."""

@@ -1,0 +1,147 @@
+"""A loss's ``state_dict``: θ, and all that was fitted or chosen.
+
+Factorisations are not stored but made again on loading, so a loss is never part one checkpoint and part another.
+Every entry is a tensor. The entry ``settings`` is UTF-8 JSON, in which ``{"$array": key}`` stands for another entry.
+"""
+
+from __future__ import annotations
+
+import copy
+import json
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchppk_emulators.shared.archive import Archive
+
+from ..discrepancy.records import record_priors, restore_priors
+from ..pilot.least_squares import Pilot
+from ..pilot.model import CalibrationModel
+from ..problem.modules import light_copy
+from ..problem.observations import Observations
+from ..problem.records import record_rule, restore_rule
+from ..problem.simulator.derivatives import computing
+from .first_checkpoints import FIRST_LAYOUT, read_first_layout
+from .formula import Formula
+
+__all__ = ["load_checkpoint", "save_checkpoint"]
+
+State = dict[str, Any]
+
+_ROUNDINGS = 4  # of the coarser precision, by which the same data may differ after a cast
+
+
+def save_checkpoint(loss: Any, state: State, prefix: str, metadata: Any) -> None:
+    """A hook that puts the formula's record in the place of its buffers."""
+    _take(state, f"{prefix}formula.")
+    arrays: State = {}
+    text = json.dumps(_flatten(_record(loss.formula), "", arrays))
+    state[f"{prefix}fitted.settings"] = torch.tensor(
+        list(text.encode()), dtype=torch.uint8, device=loss.raw_theta.device
+    )
+    state.update({f"{prefix}fitted.{key}": array.detach() for key, array in arrays.items()})
+
+
+def load_checkpoint(
+    loss: Any, state: State, prefix: str, metadata: Any, strict: bool, missing: list[str], *_: Any
+) -> None:
+    """A hook that gives the loss the checkpoint's formula. Nothing is changed if the checkpoint does not suit."""
+    if f"{prefix}fitted.settings" in state:
+        entries = _take(state, f"{prefix}fitted.")
+        text = bytes(entries["settings"].tolist())
+        saved = json.loads(text, object_hook=lambda item: entries[item["$array"]] if "$array" in item else item)
+        loss.formula = _restore(loss.formula, saved)
+    elif prefix + FIRST_LAYOUT in state:
+        entries = _take(state, prefix, but="raw_theta")
+        loss.formula = _restore(loss.formula, read_first_layout(entries, loss.formula))
+    else:
+        missing.append(f"{prefix}fitted.settings")
+    state.update(loss.formula.state_dict(prefix=f"{prefix}formula."))  # torch now loads these onto themselves
+
+
+def _take(state: State, prefix: str, but: str | None = None) -> State:
+    """Remove the entries under ``prefix``, and return them without it."""
+    keys = [key for key in state if key.startswith(prefix) and key != f"{prefix}{but}"]
+    return {key.removeprefix(prefix): state.pop(key) for key in keys}
+
+
+def _flatten(item: Any, path: str, arrays: State) -> Any:
+    """``item`` with its tensors moved to ``arrays``."""
+    if isinstance(item, Tensor):
+        arrays[path] = item
+        return {"$array": path}
+    if isinstance(item, dict):
+        return {key: _flatten(value, f"{path}.{key}".lstrip("."), arrays) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return [_flatten(value, f"{path}.{i}", arrays) for i, value in enumerate(item)]
+    return item
+
+
+def _identity(formula: Formula) -> Archive:
+    """What the user gave, which a checkpoint cannot replace."""
+    data, space = formula.problem.data, formula.problem.space
+    bounds = torch.stack([space.low, space.high, space.logarithmic.to(space.low)])
+    return {"x": data.x, "y": data.y, "scales": data.scale, "bounds": bounds}
+
+
+def _record(formula: Formula) -> Archive:
+    model = formula.model
+    kernel = model.tuning.kernel
+    return {
+        "method": type(formula).__name__,
+        "formula": formula.settings(),
+        "buffers": dict(formula.named_buffers(recurse=False)),
+        "data": _identity(formula),
+        "noise": model.problem.observations.record(),
+        "quadrature": record_rule(model.problem.quadrature),
+        "priors": record_priors(model.priors),
+        "pilot": model.pilot.record(),
+        "kernel": None if kernel is None else dict(kernel.state_dict()),
+    }
+
+
+def _check(formula: Formula, saved: Archive) -> None:
+    if saved["method"] != type(formula).__name__:
+        raise RuntimeError(
+            f"The checkpoint is of a {saved['method']} loss, but this is a {type(formula).__name__} loss."
+        )
+    if (saved["kernel"] is None) != (formula.model.tuning.kernel is None):
+        raise RuntimeError("Only one of the checkpoint and this loss was given a kernel. Build the loss as before.")
+    for name, ours in _identity(formula).items():
+        theirs = saved["data"][name].to(ours.device)
+        rtol = _ROUNDINGS * max(torch.finfo(ours.dtype).eps, torch.finfo(theirs.dtype).eps, 1e-14)
+        if ours.shape != theirs.shape or not torch.allclose(theirs.to(ours), ours, rtol, 0.0, equal_nan=True):
+            raise RuntimeError(
+                f"The checkpoint was made on other data or bounds: its {name} differ from this loss's. Build the "
+                "loss as before, or carry θ alone over with theta0=."
+            )
+
+
+def _cast(item: Any, device: torch.device) -> Any:
+    """A record with its own copies of the tensors, those of real numbers in float64."""
+    if isinstance(item, Tensor):
+        return item.to(device, torch.float64 if item.is_floating_point() else item.dtype, copy=True)
+    if isinstance(item, dict):
+        return {key: _cast(value, device) for key, value in item.items()}
+    return [_cast(value, device) for value in item] if isinstance(item, list) else item
+
+
+def _restore(formula: Formula, saved: Archive) -> Formula:
+    _check(formula, saved)
+    reference, tuning = formula.problem.data.x, formula.model.tuning
+    with computing():
+        saved = _cast(saved, reference.device)
+        if saved["kernel"] is not None:
+            kernel = copy.deepcopy(tuning.kernel).double()
+            kernel.load_state_dict(saved["kernel"])
+            tuning = replace(tuning, kernel=kernel)
+        problem = light_copy(formula.problem).double().on(restore_rule(saved["quadrature"]))
+        problem = problem.observing(Observations.restore(saved["noise"], problem.data))
+        priors = restore_priors(saved["priors"], tuning.kernel, problem.data.settings)
+        model = CalibrationModel.factor(problem, priors, tuning, Pilot(**saved["pilot"]))
+        restored = type(formula)(model, **saved["formula"])
+        for name, buffer in saved["buffers"].items():
+            restored.register_buffer(name, buffer)
+        return restored.to(reference.dtype)

@@ -1,0 +1,69 @@
+"""What every method's loss offers to a search and to a prediction."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, Self
+
+from torch import Tensor, nn
+
+from ..pilot.model import CalibrationModel
+from ..problem.problem import Problem
+from ..search.landscape import Landscape
+
+__all__ = ["Formula", "gauss_newton"]
+
+
+def gauss_newton(problem: Problem, points: Tensor) -> Tensor:
+    """2E, the Hessian of the L2 loss where the simulator is linear or exact."""
+    return 2 * problem.gram(problem.at_nodes.linearise(points)[1])
+
+
+class Formula(nn.Module):
+    """A loss as a function of points (B, q) -> (B,), for responses in units of their scale. It never changes."""
+
+    targets_l2: ClassVar[bool] = True
+    """Whether the minimiser estimates θ*, the best fit in L2 over the domain."""
+    efficient: ClassVar[bool] = False
+    """Whether the paper's asymptotic variance is this estimator's."""
+    uses_nodes: ClassVar[bool] = True
+    pinned: tuple[int, ...] = ()
+    """Parameters held on a bound, where δ need not be orthogonal to their sensitivities."""
+
+    def __init__(self, model: CalibrationModel) -> None:
+        super().__init__()
+        self.model = model
+
+    @property
+    def problem(self) -> Problem:
+        return self.model.problem
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments besides the model."""
+        return {}
+
+    def replace(self, model: CalibrationModel | None = None, **settings: Any) -> Self:
+        """The same formula on another model, or with other settings."""
+        return type(self)(model or self.model, **(self.settings() | settings))
+
+    def tuned(self) -> Self:
+        """The formula once the method has chosen whatever it needs beyond the default model."""
+        return self
+
+    def corrected(self, point: Tensor) -> Self:
+        """Another formula, if the minimum ``point`` (q,) shows this one to be biased and that may be mended."""
+        return self
+
+    def holding(self, pinned: tuple[int, ...]) -> Self:
+        """The formula to minimise when θ* has these parameters on a bound. Most methods have no such rule."""
+        return self
+
+    def landscape(self) -> Landscape:
+        problem = self.problem
+        width = problem.at_both.width * (1 + problem.space.size)
+        return Landscape(self, lambda points: gauss_newton(problem, points), width, problem.simulator.batched)
+
+    def discrepancy(self, point: Tensor, x: Tensor) -> Tensor:
+        """δ̂ (n, k) at ``x`` for ``point`` (q,): by default the kernel ridge smoother of the residuals."""
+        process = self.model.process
+        residuals = self.problem.observations.residuals(self.problem.at_data(point[None]))
+        return process.smooth(process.reduce(residuals)[1][0], x)

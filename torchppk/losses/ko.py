@@ -1,0 +1,70 @@
+"""Kennedy–O'Hagan calibration."""
+
+from __future__ import annotations
+
+from typing import Self
+
+from torch import Tensor
+
+from torchppk_emulators.evidence import Evidence
+
+from ..discrepancy.family import PriorFamily, residual_evidence
+from ..discrepancy.prior import DiscrepancyPrior
+from ..search.landscape import Landscape
+from .base import Loss
+from .formula import Formula
+from .minimise import global_minima
+
+__all__ = ["KO", "KOLoss"]
+
+_ROUNDS = 8  # the turns usually settle in three or four
+_SETTLED = 1e-4  # a move of θ, as a share of the bounds, that no longer changes the hyperparameters
+
+
+class KO(Formula):
+    targets_l2 = False
+    uses_nodes = False
+
+    def forward(self, points: Tensor) -> Tensor:
+        process = self.model.process
+        residuals = self.problem.observations.residuals(self.problem.at_data(points))
+        squares = process.reduce(residuals[:, None])[0][:, 0, 0]
+        return process.lam * (squares + process.scatter)
+
+    def landscape(self) -> Landscape:
+        problem, process = self.problem, self.model.process
+
+        def curvature(points: Tensor) -> Tensor:
+            jacobian = problem.at_data.linearise(points)[1]
+            return 2 * process.lam * process.reduce(problem.observations.pick(jacobian.permute(0, 3, 1, 2)))[0]
+
+        return super().landscape()._replace(curvature=curvature)
+
+    def fit_prior(self, family: PriorFamily, evidence: Evidence) -> DiscrepancyPrior:
+        return family.prior(evidence)
+
+    def tuned(self) -> Self:
+        """θ and the hyperparameters at their joint mode, which is found by turns."""
+        formula, point = self, self.model.pilot.point
+        for _ in range(_ROUNDS):
+            priors = [self.fit_prior(*pair) for pair in residual_evidence(self.problem, self.model.tuning, point)]
+            formula = self.replace(self.model.under(priors))
+            previous, point = point, global_minima(formula).point[0]
+            if (point - previous).abs().max() < _SETTLED:
+                break
+        return formula
+
+
+class KOLoss(Loss, formula=KO):
+    r"""Kennedy and O'Hagan, at the joint mode of θ and the hyperparameters. It does not aim at θ*.
+
+    .. math:: L_{KO}(\theta) = \lambda\, r^\top (K(X, X) + n \lambda I)^{-1} r
+
+    The arguments are those of :func:`torchppk.calibrate`.
+
+    Shapes:
+        ``loss()`` is a scalar, at ``loss.theta``. ``loss(theta)`` takes (..., q) and gives (...).
+
+    Example:
+        >>> KOLoss(simulator, x, y, bounds=[(0, 3)]).theta
+    """

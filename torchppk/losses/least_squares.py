@@ -1,0 +1,37 @@
+"""Ordinary least squares."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from ..pilot.least_squares import squared_error
+from ..search.landscape import Landscape
+from .base import Loss
+from .formula import Formula
+
+__all__ = ["LeastSquares", "LeastSquaresLoss"]
+
+
+class LeastSquares(Formula):
+    uses_nodes = False
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.landscape().function(points)
+
+    def landscape(self) -> Landscape:
+        return squared_error(self.problem)
+
+
+class LeastSquaresLoss(Loss, formula=LeastSquares):
+    r"""Wong, Storlie and Lee: least squares for θ, then a smoother for the discrepancy.
+
+    .. math:: L_{LS}(\theta) = \frac1n \sum_i r_i^2
+
+    The arguments are those of :func:`torchppk.calibrate`.
+
+    Shapes:
+        ``loss()`` is a scalar, at ``loss.theta``. ``loss(theta)`` takes (..., q) and gives (...).
+
+    Example:
+        >>> LeastSquaresLoss(simulator, x, y, bounds=[(0, 3)]).theta
+    """

@@ -1,0 +1,128 @@
+"""The projected kernel loss.
+
+K_θ(X, X) + nλI is a fixed matrix C plus a term of rank 2q, so each θ costs a 2q × 2q solve (Woodbury).
+With e an orthonormal basis for the span of g, h = ⟨K, e⟩ and H = ⟨h, eᵀ⟩, that system and its right side are
+
+    [ eᵀC⁻¹e      eᵀC⁻¹h - I ]      [ eᵀC⁻¹r ]
+    [ hᵀC⁻¹e - I  hᵀC⁻¹h - H ]      [ hᵀC⁻¹r ]
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..kernels.projection import orthonormalise
+from ..pilot.model import CalibrationModel
+from .base import Loss
+from .formula import Formula
+
+__all__ = ["PK", "PKLoss", "ProjectedSolve"]
+
+
+class ProjectedSolve(NamedTuple):
+    """The system above, solved for a batch of θ."""
+
+    value: Tensor
+    """(B,) L_PK."""
+    simulated: Tensor
+    """(B, N, k): the simulator on the nodes."""
+    jacobian: Tensor
+    """(B, N, k, q): g on the nodes."""
+    basis: Tensor
+    """(B, q, N, k): e on the nodes."""
+    basis_beyond: Tensor
+    """(B, q, n, k): e at any further points."""
+    coefficients: Tensor
+    """(B, q + 1, R): the process's coefficients of e and then of r."""
+    multipliers: Tensor
+    """(B, 2q): the solution of the system."""
+
+
+class PK(Formula):
+    efficient = True
+
+    def __init__(self, model: CalibrationModel, pinned: Sequence[int] = ()) -> None:
+        super().__init__(model)
+        self.pinned = tuple(pinned)
+
+    def settings(self) -> dict[str, Any]:
+        return {"pinned": self.pinned}
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.solve(points).value
+
+    def discrepancy(self, point: Tensor, x: Tensor) -> Tensor:
+        return self.projected_smoother(self.solve(point[None], x), x)[0]
+
+    def _basis(self, jacobian: Tensor) -> Tensor:
+        """e (B, q, points, k), from g (B, points, k, q) at the settings, the nodes and any further points."""
+        problem = self.problem
+        rows = jacobian.permute(0, 3, 1, 2)
+        if self.pinned:
+            is_free = rows.new_tensor([i not in self.pinned for i in range(rows.shape[1])])
+            rows = rows * is_free[:, None, None]
+        before = len(problem.data.settings)
+        after = rows.shape[2] - before - len(problem.weights)
+        weights = torch.nn.functional.pad(problem.weights, (0, 0, before, after))
+        tolerance = problem.simulator.differentiator.rank_tolerance
+        return orthonormalise(rows.flatten(2), weights.flatten(), tolerance).view(rows.shape)
+
+    def solve(self, points: Tensor, x: Tensor | None = None) -> ProjectedSolve:
+        """``x`` holds further settings at which e is wanted."""
+        problem, process, q = self.problem, self.model.process, points.shape[1]
+        nodes = slice(len(problem.data.settings), len(problem.data.settings) + len(problem.weights))
+        values, jacobian = problem.at_both.linearise(points)
+        if x is not None:
+            jacobian = torch.cat([jacobian, problem.simulator.at(x).linearise(points)[1]], 1)
+        basis = self._basis(jacobian)
+
+        residuals = problem.observations.residuals(values)
+        gram, coefficients = process.reduce(torch.cat([problem.observations.pick(basis), residuals[:, None]], 1))
+        loads = basis[:, :, nodes] * problem.weights
+        of_h = process.project(loads)
+        inner = process.integrate(loads).flatten(2) @ loads.flatten(2).mT
+        cross = of_h @ coefficients.mT
+
+        coupling = cross[..., :q] - torch.eye(q, dtype=points.dtype, device=points.device)
+        upper = torch.cat([gram[:, :q, :q], coupling.mT], 2)
+        lower = torch.cat([coupling, of_h @ of_h.mT - inner], 2)
+        right = torch.cat([gram[:, :q, q], cross[..., q]], 1)
+        multipliers = torch.linalg.solve_ex(torch.cat([upper, lower], 1), right[..., None])[0][..., 0]
+        value = process.lam * (gram[:, q, q] - (right * multipliers).sum(1) + process.scatter)
+        on_nodes, beyond = basis[:, :, nodes], basis[:, :, nodes.stop :]
+        return ProjectedSolve(value, values[:, nodes], jacobian[:, nodes], on_nodes, beyond, coefficients, multipliers)
+
+    def projected_smoother(self, solve: ProjectedSolve, x: Tensor | None = None) -> Tensor:
+        """K_θ(·, X)(K_θ(X, X) + nλI)⁻¹ r, as (B, n, k), on the nodes or at the further settings ``x``."""
+        process = self.model.process
+        of_e, of_h = solve.multipliers.chunk(2, -1)
+        load = _combine(of_h, solve.basis) * self.problem.weights
+        coefficients = solve.coefficients[:, -1] - _combine(of_e, solve.coefficients[:, :-1]) - process.project(load)
+        along_g = _combine(of_e, solve.basis if x is None else solve.basis_beyond)
+        return process.smooth(coefficients, x) + process.integrate(load, x) + along_g
+
+
+def _combine(factors: Tensor, terms: Tensor) -> Tensor:
+    """(B, q) and (B, q, ...) -> (B, ...)."""
+    return torch.einsum("bq,bq...->b...", factors, terms)
+
+
+class PKLoss(Loss, formula=PK):
+    r"""Tuo's projected kernel loss, for the residuals r and the kernel :class:`ProjectedKernel`.
+
+    .. math:: L_{PK}(\theta) = \lambda\, r^\top (K_\theta(X, X) + n \lambda I)^{-1} r
+
+    It has a minimum at every stationary point of the L2 loss, so prefer :class:`PPKLoss`. The arguments are those of
+    :func:`torchppk.calibrate`.
+
+    Shapes:
+        ``loss()`` is a scalar, at ``loss.theta``. ``loss(theta)`` takes (..., q) and gives (...).
+
+    Example:
+        >>> loss = PKLoss(simulator, x, y, bounds=[(0, 3)])
+        >>> loss(torch.linspace(0, 3, 100)[:, None])
+    """

@@ -1,0 +1,172 @@
+"""The penalized projected kernel loss."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchppk_emulators.shared.chunks import by_rows
+
+from ..pilot.model import CalibrationModel
+from ..search.landscape import Landscape
+from .base import Setting
+from .eta import choose_eta
+from .formula import Formula, gauss_newton
+from .minimise import points_to_scan
+from .pk import PK, PKLoss, ProjectedSolve
+
+__all__ = ["PPK", "PPKLoss", "read_penalty"]
+
+_RULES = ("nlo", "amp")
+_PENALTIES = ("smoothed", "projected", "direct")
+_RULE_DENSITY = 4  # counting a loss's turning points takes a finer scan than finding its best basin
+_BIASED = 1.0  # the squared standard errors by which δ may be off orthogonal to g
+
+
+def read_penalty(eta: float | str, penalty: str | None) -> dict[str, Any]:
+    """The settings of :class:`PPK` that the user's arguments mean."""
+    is_valid = eta in _RULES if isinstance(eta, str) else 0 <= eta < math.inf
+    if not is_valid:
+        raise ValueError(f"eta must be a number that is not negative, 'nlo' or 'amp', not {eta!r}.")
+    if penalty not in (None, *_PENALTIES):
+        raise ValueError(f"penalty must be 'smoothed', 'projected' or 'direct', not {penalty!r}.")
+    rule = eta if isinstance(eta, str) else None
+    return {"eta": 1.0 if rule else float(eta), "rule": rule, "penalty": penalty or "smoothed", "adapts": not penalty}
+
+
+class PPK(PK):
+    """``rule`` is the one that chooses η, if any. ``adapts`` says that the penalty was left to the library."""
+
+    reality: Tensor
+    """(N, k): ζ̂ on the nodes, for the direct penalty."""
+
+    def __init__(
+        self,
+        model: CalibrationModel,
+        pinned: Sequence[int] = (),
+        eta: float = 1.0,
+        penalty: str = "smoothed",
+        rule: str | None = None,
+        adapts: bool = False,
+    ) -> None:
+        super().__init__(model, pinned)
+        self.eta, self.penalty, self.rule, self.adapts = eta, penalty, rule, adapts
+        reality = model.reality().values if penalty == "direct" else torch.zeros_like(model.problem.weights)
+        self.register_buffer("reality", reality)
+
+    def settings(self) -> dict[str, Any]:
+        own = {"eta": self.eta, "penalty": self.penalty, "rule": self.rule, "adapts": self.adapts}
+        return super().settings() | own
+
+    def _estimate_discrepancy(self, solve: ProjectedSolve) -> Tensor:
+        """δ̂ (B, N, k)."""
+        if self.penalty == "projected":
+            return self.projected_smoother(solve)
+        if self.penalty == "direct":
+            return self.reality - solve.simulated
+        return self.model.process.smooth(solve.coefficients[:, -1])
+
+    def terms(self, points: Tensor) -> Tensor:
+        """(B, 2): L_PK and the penalty. Neither depends on η."""
+        solve = self.solve(points)
+        return torch.stack([solve.value, self.problem.squared_norm(self._estimate_discrepancy(solve))], 1)
+
+    def forward(self, points: Tensor) -> Tensor:
+        terms = self.terms(points)
+        return terms[:, 0] + self.eta * terms[:, 1]
+
+    def landscape(self) -> Landscape:
+        return super().landscape()._replace(curvature=lambda p: (1 + self.eta) * gauss_newton(self.problem, p))
+
+    def tuned(self) -> Self:
+        if self.rule is None:
+            return self
+        points, width = points_to_scan(self, _RULE_DENSITY), self.landscape().width
+        terms = by_rows(self.terms, points, width=width)
+        return self.replace(eta=choose_eta(self.rule, self.terms, points, terms, self.model, width))
+
+    @property
+    def may_adapt(self) -> bool:
+        return self.adapts and self.eta > 0 and self.model.tuning.is_automatic
+
+    def corrected(self, point: Tensor) -> Self:
+        """A kernel too smooth to follow g biases the smoothed penalty. The direct one has no such bias."""
+        if self.may_adapt and self._off_orthogonal(point) > _BIASED:
+            return self.replace(penalty="direct", adapts=False)
+        return self
+
+    def _off_orthogonal(self, point: Tensor) -> Tensor:
+        """The squared length of δ's part along g at ``point`` (q,), in standard errors."""
+        solve, reality = self.solve(point[None]), self.model.reality()
+        loads = (reality.values - solve.simulated[0]) * self.problem.weights
+        along = solve.basis[0].flatten(1) @ loads.flatten()
+        return along @ torch.linalg.pinv(reality.covariance(solve.basis[0]), hermitian=True) @ along
+
+    def holding(self, pinned: tuple[int, ...]) -> Self:
+        """Without its penalty the loss is PK, which knows nothing of where the discrepancy is least."""
+        return self.replace(pinned=pinned) if self.eta > 0 or self.rule else self
+
+
+class PPKLoss(PKLoss, formula=PPK):
+    r"""The penalized projected kernel loss, for :class:`PKLoss` and an estimate :math:`\hat\delta` of the discrepancy.
+
+    .. math:: L_{PPK}(\theta) = L_{PK}(\theta) + \eta \lVert \hat\delta^\theta \rVert^2
+
+    Args:
+        eta: The penalty's weight, or ``"nlo"`` or ``"amp"`` for the paper's rule with that index.
+        penalty: How δ is estimated: ``"smoothed"`` by the base kernel, ``"projected"`` by K_θ as printed, or
+            ``"direct"`` as one estimate of reality less the simulator. By default ``"smoothed"``, unless a
+            fitted kernel is too smooth to follow g and so biases θ; then ``"direct"``.
+        theta0: Where θ starts. By default at the minimum that a global search finds.
+
+    The other arguments are those of :func:`torchppk.calibrate`.
+
+    Shapes:
+        ``loss()`` is a scalar, at ``loss.theta``. ``loss(theta)`` takes (..., q) and gives (...).
+
+    Example:
+        >>> loss = PPKLoss(simulator, x, y, bounds=[(0, 3)], domain=[(0, 5)])
+        >>> optimizer = torch.optim.Adam(loss.parameters(), lr=0.05)
+        >>> for _ in range(200):
+        ...     optimizer.zero_grad(); loss().backward(); optimizer.step()
+    """
+
+    formula: PPK
+    eta = Setting()
+    penalty = Setting()
+    rule = Setting()
+    adapts = Setting()
+
+    def __init__(
+        self,
+        simulator: Any,
+        x: Any,
+        y: Any,
+        bounds: Any = None,
+        domain: Any = None,
+        *,
+        eta: float | str = 1.0,
+        penalty: str | None = None,
+        **options: Any,
+    ) -> None:
+        self._asked = read_penalty(eta, penalty)
+        super().__init__(simulator, x, y, bounds, domain, **options)
+
+    def _first_formula(self, model: CalibrationModel) -> Formula:
+        return PPK(model, **self._asked)
+
+    @property
+    def reality(self) -> Tensor:
+        return self.formula.reality
+
+    @property
+    def may_adapt(self) -> bool:
+        return self.formula.may_adapt
+
+    def terms(self, unit: Tensor) -> Tensor:
+        """(B, 2): L_PK and the penalty, as :meth:`evaluate` gives their weighted sum."""
+        return self.formula.terms(self.problem.space.from_cube(unit))

@@ -1,0 +1,1 @@
+"""The noise of the measurements: what the user says of it, and its covariance."""

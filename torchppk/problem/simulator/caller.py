@@ -1,0 +1,81 @@
+"""What the library asks of any simulator, and of one that has an error of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Protocol, Self
+
+import numpy as np
+from torch import Tensor, nn
+
+from torchppk_emulators.shared.archive import Archive
+
+__all__ = ["Batched", "Caller", "ErrorDraws", "GraphCut"]
+
+Batched = Callable[[Tensor], Tensor]
+"""θ (B, q) in the user's units -> outputs (B, n, k). A failed row is NaN."""
+
+
+class GraphCut(Exception):
+    """Autograd cannot see through the simulator at some θ."""
+
+
+class ErrorDraws(Protocol):
+    """D random functions: what the true simulator might be, less its stand-in. All is in the user's units."""
+
+    def prepare(self, x: Tensor) -> Tensor:
+        """The part of the work that depends on ``x`` (n, d) alone, for the methods below."""
+
+    def paired(self, prepared: Tensor, theta: Tensor, draws: Tensor) -> Tensor:
+        """(b, n, k): the error of draw ``draws[i]`` at ``theta[i]``, differentiable in θ."""
+
+    def summed(self, prepared: Tensor, theta: Tensor, loads: Tensor) -> Tensor:
+        """(D, b): each draw's error at ``theta[i]``, summed with the weights ``loads[i]`` (n, k)."""
+
+    def at_runs(self, x: Tensor, theta: Tensor) -> Tensor:
+        """(D, n, k): each draw's error at ``x[i]`` and ``theta[i]``."""
+
+
+class Caller(nn.Module):
+    """One of the user's simulators, which gives ``outputs`` of the responses."""
+
+    function: Any
+    outputs = 1
+    batched = True
+    """Whether many θ cost little more than one."""
+    differentiable = True
+    trusted = False
+    """Whether its derivatives are right and its rows independent by construction, so that neither needs a check."""
+    failure: str | None = None
+    """What the simulator first raised."""
+
+    def _hold(self, function: Any, owned: bool) -> None:
+        """Keep ``function`` out of the tree of modules, where ``train()`` and optimisers would reach it."""
+        object.__setattr__(self, "function", function)
+        self._owned = owned
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        if self._owned:
+            self.function._apply(fn)
+        return super()._apply(fn, recurse)
+
+    @property
+    def borrowed(self) -> list[Any]:
+        """The user's own objects, which are neither copied nor moved."""
+        return [] if self._owned else [self.function]
+
+    def at(self, x: Tensor, heartbeat: Callable[[], None]) -> Batched:
+        """The simulator at the settings ``x``, as a function of θ."""
+        raise NotImplementedError
+
+    def draw_errors(self, count: int, rng: np.random.Generator) -> ErrorDraws | None:
+        """``count`` draws of the simulator's own error, or None if it is exact."""
+        return None
+
+    def remarks(self) -> dict[str, str]:
+        """Rows for the summary, on how the simulator was called."""
+        return {}
+
+    def record(self) -> Archive | None:
+        """The simulator as plain data, or None if it is the user's code."""
+        return None

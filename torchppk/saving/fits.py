@@ -1,0 +1,84 @@
+"""A solution as plain data, and back, with nothing fitted again."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchppk_emulators import CalibrationWarning
+from torchppk_emulators.shared.archive import Archive
+from torchppk_emulators.shared.bfgs import Minima
+
+from ..discrepancy.records import record_priors, restore_priors
+from ..discrepancy.tuning import Tuning
+from ..estimation.solution import Solution
+from ..findings import Findings
+from ..losses.estimated_l2 import EstimatedL2Loss
+from ..losses.methods import METHODS
+from ..pilot.least_squares import Pilot
+from ..pilot.model import CalibrationModel
+from ..problem.parameters import ParameterSpace
+from ..problem.records import needs_simulator, record_problem, restore_problem
+from ..uncertainty.uncertainty import Uncertainty
+
+__all__ = ["needs", "record", "restore"]
+
+_SAME = 1e-5  # the difference in a fingerprint that another machine, or float32, could explain
+
+
+def _fingerprint(solution: Solution) -> dict[str, Tensor]:
+    """A few values of what the user must give back, to tell whether they are the same."""
+    simulator = solution.problem.simulator
+    return {
+        "simulator": simulator.at(simulator.sample)(solution.point[None])[0],
+        "kernel": solution.model.priors[0].covariance(simulator.sample[:4], simulator.sample),
+    }
+
+
+def record(solution: Solution) -> Archive:
+    model, own = solution.model, solution.formula.model
+    return {
+        "problem": record_problem(model.problem),
+        "tuning": {**vars(model.tuning), "kernel": model.tuning.kernel is not None},
+        "pilot": model.pilot.record(),
+        "priors": record_priors(model.priors),
+        "loss_priors": None if own is model else record_priors(own.priors),
+        "loss_settings": solution.formula.settings(),
+        "minima": solution.minima._asdict(),
+        "basins": solution.uncertainty.basins,
+        "fingerprint": _fingerprint(solution),
+    }
+
+
+def needs(saved: Archive) -> list[str]:
+    """The arguments of ``load`` without which there is no solution."""
+    needed = {"simulator": needs_simulator(saved["problem"]), "kernel": saved["tuning"]["kernel"]}
+    return [name for name, is_needed in needed.items() if is_needed]
+
+
+def restore(saved: Archive, findings: Findings, function: Any, kernel: Any) -> Solution:
+    space = ParameterSpace(findings.bounds, findings.theta.device)
+    problem = restore_problem(saved["problem"], space, function)
+    tuning = Tuning(**{**saved["tuning"], "kernel": kernel if saved["tuning"]["kernel"] else None})
+    priors = restore_priors(saved["priors"], tuning.kernel, problem.data.settings)
+    own = model = CalibrationModel.factor(problem, priors, tuning, Pilot(**saved["pilot"]))
+    if saved["loss_priors"] is not None:
+        own = model.under(restore_priors(saved["loss_priors"], tuning.kernel, problem.data.settings))
+    formula = METHODS[findings.method].formula(own, **saved["loss_settings"])
+    solution = Solution(formula, Minima(**saved["minima"]), Uncertainty(EstimatedL2Loss(model), saved["basins"]))
+    _warn_of_changes(solution, saved)
+    return solution
+
+
+def _warn_of_changes(solution: Solution, saved: Archive) -> None:
+    fingerprint = _fingerprint(solution)
+    for name in needs(saved):
+        if not torch.allclose(fingerprint[name], saved["fingerprint"][name], rtol=_SAME, atol=_SAME):
+            warnings.warn(
+                f"This {name} gives other values than the one that was calibrated, so the fit may not hold for it.",
+                CalibrationWarning,
+                stacklevel=4,
+            )

@@ -1,0 +1,1 @@
+"""The scan and the local optimiser. Nothing here knows a loss."""

@@ -1,0 +1,1 @@
+"""Standard errors, draws of θ*, bands and the Bayesian form."""
