@@ -20,7 +20,7 @@ def doubts_about(prediction: Prediction, solution: Solution) -> Iterator[str]:
     x, data = prediction.x, problem.data
     if not prediction.mean.isfinite().all():
         yield "The simulator failed or returned NaN at some of these settings, so the prediction holds NaN."
-    known = torch.cat([data.settings, like([axis[:2] for axis in problem.domain.axes], x).T])
+    known = torch.cat([data.settings, like([axis[:2] for axis in problem.domain.axes], x).view(-1, 2).T])
     low, high = known.aminmax(dim=0)
     slack = 0.1 * (high - low) + 1e-6 * high.abs() * (high == low)
     for i in ((x < low - slack) | (x > high + slack)).any(0).nonzero()[:, 0].tolist():

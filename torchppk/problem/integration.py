@@ -45,6 +45,10 @@ def read_domain(
     domain: Any, quadrature: Quadrature | str | None, data: Measurements, seed: int, runs: Tensor | None
 ) -> tuple[Domain, Quadrature]:
     """Ω and the user's rule, or else the coarsest standard one. ``runs`` are an emulator's controls."""
+    if not data.controls:
+        if domain is not None or quadrature is not None:
+            raise ValueError("With x=None there are no controls, so there is no domain or quadrature to give.")
+        return Domain([], seed=seed), Quadrature(data.settings)
     _name_controls(data, domain)
     axes = resolve_domain(domain, data.x, data.controls, runs)
     if not isinstance(quadrature, Quadrature):

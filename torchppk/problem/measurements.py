@@ -10,8 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchppk_emulators.shared.arrays import as_matrix, as_tensor
-from torchppk_emulators.shared.names import column_names, reorder
+from torchppk_emulators.shared.arrays import as_matrix, as_tensor, marked_missing
+from torchppk_emulators.shared.names import arrange, column_names, labels, reorder
 
 from .rows import distinct_rows
 from .values import plain
@@ -24,22 +24,27 @@ _ROUNDING = 1e-15  # a spread below this share of the values is rounding, and no
 
 
 class Measurements(nn.Module):
-    """``x`` (n, d) and ``y`` (n, k). With several responses NaN is a gap."""
+    """``x`` (n, d) and ``y`` (n, k). NaN in y is a gap. With no controls, d is 0 and each row is a repeat."""
 
     x: Tensor
     y: Tensor
     scale: Tensor
     """(k,) the misfit that counts as one unit."""
     settings: Tensor
-    """(m, d) the distinct rows of x, in rising order."""
+    """(m, d) the distinct rows of x at which something was measured, in rising order."""
     setting: Tensor
-    """(n,) each row's place among the settings."""
+    """(n,) each row's place among the settings. It means nothing for a row that is all gaps."""
+    scale_given = False
+    """Whether ``scale`` is the user's own."""
 
     def __init__(self, x: Tensor, y: Tensor, scale: Tensor, controls: list[str], names: list[str], named: bool) -> None:
         """``named`` says whether the names of the controls are the user's."""
         super().__init__()
         self.controls, self.names, self.named = controls, names, named
-        settings, setting = distinct_rows(x)
+        measured = ~y.isnan().all(1)
+        settings, place = distinct_rows(x[measured])
+        setting = place.new_zeros(len(x))
+        setting[measured] = place
         self.register_buffer("x", x)
         self.register_buffer("y", y)
         self.register_buffer("scale", scale)
@@ -59,6 +64,10 @@ class Measurements(nn.Module):
     def read_settings(self, x: Any) -> Tensor:
         """New settings as (n, d), in the order of the controls. One setting may come as a plain row."""
         d = len(self.controls)
+        if not d:
+            if x is not None:
+                raise ValueError("This problem has no controls, so x must be None.")
+            return self.settings.clone()
         if isinstance(x, Mapping):
             x = pd.DataFrame({name: np.atleast_1d(plain(values)) for name, values in x.items()})
         if self.named or set(self.controls) <= set(column_names(x) or ()):
@@ -78,26 +87,56 @@ class Measurements(nn.Module):
 
 
 def read_measurements(x: Any, y: Any, scales: Any, device: torch.device) -> Measurements:
-    settings = as_matrix(x, "x", device)
-    values = as_matrix(y, "y", device, gaps=True)
+    if x is None:
+        values, names = _read_repeats(y, device)
+        settings = values[:, :0].clone()
+    else:
+        settings = as_matrix(x, "x", device)
+        values, names = _read_columns(y, device)
     (n, d), k = settings.shape, values.shape[1]
     if len(values) != n:
         raise ValueError(f"x has {n} rows but y has {len(values)}. They need one row for each measurement.")
     if n > MAX_POINTS:
         raise ValueError(f"{n:,} measurements are more than the limit of {MAX_POINTS:,}. Use a subset.")
-    if k == 1:
-        as_tensor(values[:, 0], "y", device)  # one response may have no gaps
+    responses = names or _numbered("y", k)
+    _check_counts(values, responses, _FEWEST_POINTS if d else 1)
+    scale = _spread(values) if scales is None else _read_scales(scales, responses, names is not None, device)
     controls = column_names(x)
-    names = column_names(y) or _numbered("y", k)
-    for name, count in zip(names, (~values.isnan()).sum(0).tolist(), strict=True):
-        if count < _FEWEST_POINTS:
-            raise ValueError(
-                f"Too few points: {name} has {count} measurement(s), and at least {_FEWEST_POINTS} are needed."
-            )
-    scale = _spread(values) if scales is None else as_tensor(scales, "scales", device).reshape(-1)
-    if scale.shape != (k,) or (scale <= 0).any():
-        raise ValueError(f"scales must be {k} positive number(s), one for each response.")
-    return Measurements(settings, values, scale, controls or _numbered("x", d), names, named=controls is not None)
+    data = Measurements(settings, values, scale, controls or _numbered("x", d), responses, named=controls is not None)
+    data.scale_given = scales is not None
+    return data
+
+
+def _read_columns(y: Any, device: torch.device) -> tuple[Tensor, list[str] | None]:
+    """y (n, k) and its names."""
+    values = as_matrix(y, "y", device, gaps=True)
+    if values.shape[1] == 1:  # a lone response has a gap only where the user marked one
+        marked = torch.as_tensor(marked_missing(y).flatten(), device=device)
+        as_tensor(values[:, 0].masked_fill(marked, 0.0), "y", device)
+    return values, column_names(y)
+
+
+def _read_repeats(y: Any, device: torch.device) -> tuple[Tensor, list[str] | None]:
+    """y (repeats, k) and its names, when there are no controls. A vector holds one value of each response."""
+    values = as_tensor(y, "y", device, gaps=True)
+    if values.ndim > 2 or not values.numel():
+        raise ValueError(f"With x=None, y must have shape (k,) or (repeats, k), not {tuple(values.shape)}.")
+    return torch.atleast_2d(values), labels(y)
+
+
+def _check_counts(values: Tensor, responses: list[str], fewest: int) -> None:
+    counts = (~values.isnan()).sum(0).tolist()
+    for name, count in zip(responses, counts, strict=True):
+        if count < fewest:
+            raise ValueError(f"Too few points: {name} has {count} measurement(s), and at least {fewest} are needed.")
+
+
+def _read_scales(scales: Any, responses: list[str], named: bool, device: torch.device) -> Tensor:
+    arranged = arrange(scales, responses, "scales", by_position=not named)
+    scale = as_tensor(arranged, "scales", device).reshape(-1)
+    if len(scale) != len(responses) or (scale <= 0).any():
+        raise ValueError(f"scales must be {len(responses)} positive number(s), one for each response.")
+    return scale
 
 
 def _numbered(stem: str, count: int) -> list[str]:
@@ -106,7 +145,8 @@ def _numbered(stem: str, count: int) -> list[str]:
 
 def _spread(values: Tensor) -> Tensor:
     """Each response's standard deviation, or its size if it is constant."""
-    spread = torch.stack([column[~column.isnan()].std() for column in values.T])
+    columns = [column[~column.isnan()] for column in values.T]
+    spread = torch.stack([column.std(correction=min(len(column) - 1, 1)) for column in columns])
     size = values.nan_to_num(0.0).abs().amax(0)
     fallback = torch.where(size > 0, size, 1.0)
     return torch.where(spread > _ROUNDING * size, spread, fallback)

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from scipy import special
 from scipy.stats import qmc
 from torch import Tensor, nn
@@ -67,9 +66,10 @@ class Quadrature(nn.Module):
         self.columns = column_names(nodes)
         self.axes: list[Axis] | None = None
         """The box that the rule approximates, if that is known. Only then can it be checked on other nodes."""
-        nodes = as_matrix(nodes, "nodes", device)
+        if not (isinstance(nodes, Tensor) and nodes.shape == (1, 0)):  # the one node of a problem with no controls
+            nodes = as_matrix(nodes, "nodes", device)
         _check_size(len(nodes))
-        weights = torch.ones_like(nodes[:, 0]) if weights is None else as_tensor(weights, "weights", device)
+        weights = nodes.new_ones(len(nodes)) if weights is None else as_tensor(weights, "weights", device)
         if weights.shape != (len(nodes),):
             raise ValueError(f"weights must have shape ({len(nodes)},) like nodes, not {tuple(weights.shape)}.")
         if (weights < 0).any() or not weights.any():

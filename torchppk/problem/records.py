@@ -35,6 +35,7 @@ def record_problem(problem: Problem) -> Archive:
         "controls": data.controls,
         "responses": data.names,
         "named": data.named,
+        "scale_given": data.scale_given,
         "noise": problem.observations.record(),
         "axes": problem.domain.axes,
         "quadrature": record_rule(problem.quadrature),
@@ -53,6 +54,7 @@ def restore_problem(saved: Archive, space: ParameterSpace, function: Any) -> Pro
     """Fields that version 1 lacks are optional."""
     table = saved["data"]
     data = Measurements(table["x"], table["y"], table["scales"], saved["controls"], saved["responses"], saved["named"])
+    data.scale_given = saved.get("scale_given", False)
     if needs_simulator(saved):
         functions = as_list(function)
     else:

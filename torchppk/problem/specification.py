@@ -65,9 +65,9 @@ def specify(
     space = ParameterSpace(bounds, device)
     data = read_measurements(x, y, scales, device)
     observations = Observations(data, read_noise(noise, data))
-    _check_enough(observations, space)
+    _check_enough(data, observations, space)
     runs = None
-    if emulator is not None:
+    if emulator is not None and data.controls:
         _check_shapes(emulator, data, space)
         runs = emulator.runs[:, : emulator.controls].to(device)
         if emulator.names and not data.named:
@@ -76,8 +76,8 @@ def specify(
     return Specification(data, observations, space, region, rule, seed)
 
 
-def _check_enough(observations: Observations, space: ParameterSpace) -> None:
-    needed = space.size + _SPARE_POINTS
+def _check_enough(data: Measurements, observations: Observations, space: ParameterSpace) -> None:
+    needed = space.size + _SPARE_POINTS if data.controls else space.size
     if observations.count < needed:
         raise ValueError(
             f"Too few points: {space.size} free parameter(s) need at least {needed} measurements, "

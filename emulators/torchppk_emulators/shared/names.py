@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import difflib
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+import pandas as pd
+import torch
 from torch import Tensor
 
-__all__ = ["column_names", "fold", "hint", "match_names", "reorder"]
+__all__ = ["arrange", "as_frame", "column_names", "fold", "hint", "labels", "match_keys", "match_names", "reorder"]
 
 
 def fold(name: str) -> str:
-    """A name without its letter case and stray spaces."""
-    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+    """A name without its letter case and spacing: "Flow rate", "flow_rate" and "FlowRate" are one name."""
+    plain = unicodedata.normalize("NFKC", str(name)).casefold()
+    return "".join(plain.replace("_", " ").split())
 
 
 def match_names(given: Sequence[str], wanted: Sequence[str], argument: str) -> list[int] | None:
@@ -29,8 +33,22 @@ def match_names(given: Sequence[str], wanted: Sequence[str], argument: str) -> l
     if len(found) < len(wanted):
         missing = wanted[places.index(None)]
         unused = [name for i, name in enumerate(given) if i not in found]
-        raise ValueError(f"{argument} has no column {missing!r}. {hint(missing, unused or given)}")
+        raise _absent(missing, unused or given, argument)
     return found
+
+
+def match_keys(given: Mapping[Any, Any], known: Sequence[str], argument: str, kind: str) -> dict[str, Any]:
+    """``given`` with its keys spelt as in ``known``. It may leave names out, but every key must be a ``kind``."""
+    keys = [str(key) for key in given]
+    spelling = {_place(name, keys, known, argument): name for name in known}
+    for i, key in enumerate(keys):
+        if i not in spelling:
+            raise ValueError(f"{argument} names {key!r}, which is not {kind}. {hint(key, known)}")
+    return {spelling[i]: value for i, value in enumerate(given.values())}
+
+
+def _absent(name: str, given: Sequence[str], argument: str) -> ValueError:
+    return ValueError(f"{argument} has no column {name!r}. {hint(name, given)}")
 
 
 def _place(name: str, given: Sequence[str], wanted: Sequence[str], argument: str) -> int | None:
@@ -54,19 +72,100 @@ def hint(name: str, known: Iterable[str]) -> str:
 
 
 def column_names(values: Any) -> list[str] | None:
-    """The names that a pandas object carries, if they are text."""
+    """The names of a table's columns, if they are text. A Series is one column."""
+    if isinstance(values, pd.Series):
+        return _texts([values.name])
+    return labels(values)
+
+
+def labels(values: Any) -> list[str] | None:
+    """The names along the last axis, if they are text: a table's columns, a dict's keys or a Series' index."""
+    if isinstance(values, pd.Series):
+        return _texts(values.index)
+    if isinstance(values, Mapping):
+        return _texts(values)
+    if isinstance(values, np.ndarray):
+        return _texts(values.dtype.names or ())
+    return _texts(getattr(values, "columns", ()))
+
+
+def _texts(names: Any) -> list[str] | None:
+    if len(names) and all(isinstance(name, str) for name in names):
+        return [str(name) for name in names]
+    return None
+
+
+def as_frame(values: Any) -> Any:
+    """A dict of columns, a structured array or another library's table as a data frame; anything else as it is."""
+    names = labels(values)
+    if names is None or isinstance(values, pd.DataFrame | pd.Series):
+        return values
+    columns = {name: _as_column(values[name]) for name in names}
+    rows = max(len(column) for column in columns.values())
+    if any(len(column) not in (1, rows) for column in columns.values()):
+        lengths = ", ".join(f"{name!r} has {len(column)}" for name, column in columns.items())
+        raise ValueError(f"The columns must have the same number of values, but {lengths}.")
+    return pd.DataFrame({name: column.repeat(rows // len(column)) for name, column in columns.items()})
+
+
+def _as_column(values: Any) -> Any:
+    """An array, so that pandas aligns nothing by index. Masked values become NA."""
     if isinstance(values, Tensor):
-        return None
-    names = list(values.columns) if hasattr(values, "columns") else [getattr(values, "name", None)]
-    return [str(name) for name in names] if all(isinstance(name, str) for name in names) else None
+        values = values.detach().cpu().numpy()
+    if np.ma.is_masked(values) and values.dtype.kind in "fiu":
+        numbers = np.atleast_1d(np.ma.getdata(values)).astype(float)
+        return pd.arrays.FloatingArray(numbers, np.atleast_1d(np.ma.getmaskarray(values)))
+    if np.ndim(values) == 0:
+        values = [values.item() if isinstance(values, np.ndarray) else values]
+    return pd.Series(values).array
+
+
+def arrange(values: Any, names: Sequence[str], argument: str, *, by_position: bool = False) -> Any:
+    """The entries ``names`` of ``values``, in that order along the last axis. Other entries are left out.
+
+    Args:
+        values: A table, a Series with a text index, or a dict of numbers, columns or tensors. Anything that carries
+            no names comes back as it is.
+        argument: What to call ``values`` in an error.
+        by_position: Whether positions serve if no name at all matches. Otherwise that is an error.
+
+    Returns:
+        Something that ``as_tensor`` reads. A dict that holds tensors becomes one tensor, and keeps its graph.
+    """
+    given = labels(values)
+    if given is None:
+        return values
+    places = match_names(given, names, argument)
+    if places is None and names and not by_position:
+        raise _absent(names[0], given, argument)
+    if places is None:
+        places = list(range(len(given)))
+    if isinstance(values, pd.Series):
+        return values.iloc[places]
+    if isinstance(values, pd.DataFrame):
+        return values.iloc[:, places]
+    return _side_by_side({given[i]: values[given[i]] for i in places})
+
+
+def _side_by_side(entries: dict[str, Any]) -> Any:
+    tensor = next((entry for entry in entries.values() if isinstance(entry, Tensor)), None)
+    if tensor is not None:
+        parts = [_beside(entry, tensor) for entry in entries.values()]
+        return torch.stack(torch.broadcast_tensors(*parts), -1)
+    if all(np.ndim(entry) == 0 for entry in entries.values()):
+        return pd.Series(entries)
+    return as_frame(entries)
+
+
+def _beside(entry: Any, tensor: Tensor) -> Tensor:
+    if not isinstance(entry, Tensor):
+        entry = torch.from_numpy(np.array(entry, dtype=np.float64))
+    return entry.to(tensor.device, torch.float64)
 
 
 def reorder(values: Any, names: Sequence[str], argument: str) -> Any:
-    """The columns ``names`` of a data frame with named columns; anything else as it is."""
-    have = column_names(values) if hasattr(values, "columns") else None
-    if have is None:
+    """As :func:`arrange`, for settings of the controls ``names``: a Series may be one row, or the only column."""
+    is_column = isinstance(values, pd.Series) and len(names) == 1
+    if is_column and match_names(labels(values) or [], names, argument) is None:
         return values
-    for name in names:
-        if name not in have:
-            raise ValueError(f"{argument} has no column {name!r}. {hint(name, have)}")
-    return values[list(names)]
+    return arrange(values, names, argument)

@@ -23,13 +23,16 @@ class GraphCut(Exception):
 class ErrorDraws(Protocol):
     """D random functions: what the true simulator might be, less its stand-in. All is in the user's units."""
 
-    def prepare(self, x: Tensor) -> Tensor:
+    def prepare(self, x: Tensor) -> Any:
         """The part of the work that depends on ``x`` (n, d) alone, for the methods below."""
 
-    def paired(self, prepared: Tensor, theta: Tensor, draws: Tensor) -> Tensor:
+    def width(self, prepared: Any) -> int:
+        """About how many numbers one draw at one θ leads to."""
+
+    def paired(self, prepared: Any, theta: Tensor, draws: Tensor) -> Tensor:
         """(b, n, k): the error of draw ``draws[i]`` at ``theta[i]``, differentiable in θ."""
 
-    def summed(self, prepared: Tensor, theta: Tensor, loads: Tensor) -> Tensor:
+    def summed(self, prepared: Any, theta: Tensor, loads: Tensor) -> Tensor:
         """(D, b): each draw's error at ``theta[i]``, summed with the weights ``loads[i]`` (n, k)."""
 
     def at_runs(self, x: Tensor, theta: Tensor) -> Tensor:
@@ -41,6 +44,8 @@ class Caller(nn.Module):
 
     function: Any
     outputs = 1
+    responses: list[str] | None = None
+    """The names that its outputs carry, if any."""
     batched = True
     """Whether many θ cost little more than one."""
     differentiable = True
@@ -63,6 +68,10 @@ class Caller(nn.Module):
     def borrowed(self) -> list[Any]:
         """The user's own objects, which are neither copied nor moved."""
         return [] if self._owned else [self.function]
+
+    def select(self, places: list[int]) -> None:
+        """From now on give only these of the outputs, in this order. Only outputs with names are selected."""
+        raise ValueError(f"Put the columns of y in the order of the simulator's outputs, {self.responses}.")
 
     def at(self, x: Tensor, heartbeat: Callable[[], None]) -> Batched:
         """The simulator at the settings ``x``, as a function of θ."""

@@ -96,7 +96,7 @@ class FunctionCaller(Caller):
 
     def _check_repeatable(self, x: Tensor, theta: Tensor, expected: Tensor) -> None:
         again = self._call(x, theta, self._convention)
-        if ((again - expected).abs() > 1e-4 * expected.std(0) + 1e-6 * expected.abs()).any():
+        if ((again - expected).abs() > 1e-4 * expected.std(0, correction=0) + 1e-6 * expected.abs()).any():
             raise ValueError(
                 "The simulator gave different outputs for the same input. Fix its seed, or treat it as noisy: "
                 "fit a GPEmulator to its runs, or wrap it in torchppk.Expensive."
@@ -117,13 +117,13 @@ class FunctionCaller(Caller):
         """One call, on copies, since a simulator may write to its arguments."""
         arguments: list[Any] = [item.to(convention.dtype or x.dtype, copy=True) for item in (x, theta)]
         if convention.numpy:
-            with np.errstate(all="ignore"):
-                output = self.function(*(item.detach().cpu().numpy() for item in arguments))
-        elif self._joined:
+            arguments = [item.detach().cpu().numpy() for item in arguments]
+        if self._joined and not convention.numpy:
             inputs = torch.cat([arguments[0], arguments[1].expand(len(x), -1)], 1)
             output = getattr(self.function, "posterior", self.function)(inputs)
         else:
-            output = self.function(*arguments)
+            with np.errstate(all="ignore"):
+                output = self.function(arguments[0] if x.shape[1] else None, arguments[1])
         if isinstance(getattr(type(output), "mean", None), property):  # a distribution or a posterior
             output = output.mean
         if isinstance(output, tuple) and all(isinstance(item, Tensor) for item in output):
@@ -136,6 +136,8 @@ class FunctionCaller(Caller):
             output = torch.from_numpy(np.array(output, dtype=np.result_type(np.asarray(output), np.float64)))
         if output.is_complex():
             raise _WrongOutput("it returned complex numbers")
+        if not x.shape[1] and output.ndim < 2:
+            output = output.reshape(1, -1)
         if output.ndim not in (1, 2) or len(output) != len(x):
             raise _WrongOutput(f"it must return shape ({len(x)},), one value a row, not {tuple(output.shape)}")
         return output.to(x).reshape(len(x), -1)

@@ -1,0 +1,116 @@
+"""Arguments that answer to names, as in ``theta["k"]`` and ``x["t"]``, and are otherwise plain tensors or arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchppk_emulators.shared.codings import Coding, Labels
+from torchppk_emulators.shared.names import hint, match_names
+
+__all__ = ["Naming", "UnknownName"]
+
+
+class UnknownName(LookupError):
+    """The simulator asked for a name or a level that the problem does not have."""
+
+
+class Naming:
+    """The ``names`` along the last axis of the simulator's ``argument``, and the ``codings`` of controls."""
+
+    def __init__(self, argument: str, names: Sequence[str], codings: Sequence[Coding] = ()) -> None:
+        self.argument, self.names, self.codings = argument, list(names), list(codings)
+
+    def __call__(self, values: Any) -> Any:
+        """A view of the tensor or array ``values`` that takes names. What is computed from it is plain again."""
+        view = _view_as(_ByName, values)
+        view.naming, view.plain = self, values
+        return view
+
+    def place(self, name: str) -> int:
+        if name in self.names:
+            return self.names.index(name)
+        places = match_names(self.names, [name], self.argument)
+        if places is None:
+            raise UnknownName(f"it asked for {self.argument}[{name!r}], which does not exist. {hint(name, self.names)}")
+        return places[0]
+
+    def column(self, values: Any, name: str) -> Any:
+        place = self.place(name)
+        column = values[place] if values.ndim == 1 else values[:, place]
+        coding = self.codings[place] if self.codings else None
+        if not isinstance(coding, Labels):
+            return column
+        view = _view_as(_ByLabel, column)
+        view.coding, view.plain = coding, column
+        return view
+
+
+class _ByName:
+    naming: Naming
+    plain: Any = None
+    """None in a copy or a reshaping, which NumPy gives this class too. Those have no names."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if self.plain is None:
+            return np.asarray(self)[key]
+        if isinstance(key, str):
+            return self.naming.column(self.plain, key)
+        if isinstance(key, list) and key and all(isinstance(name, str) for name in key):
+            return self.plain[..., [self.naming.place(name) for name in key]]
+        if not isinstance(key, tuple):
+            picked = self.plain[key]
+            picks_rows = self.plain.ndim == 2 and picked.shape[-1] == self.plain.shape[-1]
+            return self.naming(picked) if picks_rows else picked
+        if isinstance(key[-1], str):
+            return self[key[-1]][key[:-1]]
+        return self.plain[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[i] for i in range(len(self)))  # type: ignore[arg-type]
+
+
+class _ByLabel:
+    """Codes that may also be compared with a label, as in ``x["metal"] == "steel"``."""
+
+    coding: Labels
+    plain: Any = None
+
+    def __eq__(self, other: Any) -> Any:
+        if self.plain is None:
+            return np.asarray(self) == other
+        if not isinstance(other, str):
+            return self.plain == other
+        try:
+            return self.plain == self.coding.code(other, "that control")
+        except ValueError as error:
+            raise UnknownName(f"it compared a control with a label, but {error}") from None
+
+    def __ne__(self, other: Any) -> Any:
+        return ~(self == other)
+
+    __hash__ = object.__hash__
+
+
+class _PlainResults(np.ndarray):
+    def __array_wrap__(self, array: np.ndarray, context: Any = None, return_scalar: bool = False) -> Any:
+        plain = array.view(np.ndarray)
+        return plain[()] if plain.ndim == 0 else plain
+
+
+@cache
+def _joined(behaviour: type, base: type) -> type:
+    untouched = {"__torch_function__": torch._C._disabled_torch_function_impl}  # as in nn.Parameter
+    return type(base.__name__, (behaviour, base), untouched if issubclass(base, torch.Tensor) else {})
+
+
+def _view_as(behaviour: type, values: Any) -> Any:
+    if not isinstance(values, torch.Tensor):
+        return np.asarray(values).view(_joined(behaviour, _PlainResults))
+    view = values.view_as(values)
+    view.__class__ = _joined(behaviour, type(view))  # as_subclass() refuses a tensor that is a subclass already
+    return view
