@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from torchppk_emulators import GPEmulator
+from torchppk_emulators.shared.names import fold
 
 from ..calibration import calibrate
 from ..campaigns.expensive import Expensive
@@ -19,7 +20,7 @@ from ..campaigns.program import Program
 from ..comparison import compare
 from ..files.numbers import to_number
 from ..files.roles import Choices, Study, arrange
-from ..files.tables import fold, read_table
+from ..files.tables import read_table
 from ..fit import Fit, write_results
 from ..report import summary
 from .common import check_target, say, show, users_function

@@ -1,1 +1,1 @@
-"""Tables and saved fits."""
+"""The tables and matrices that users bring, and the tables that we write."""

@@ -9,19 +9,26 @@ from typing import Any
 __all__ = ["decimal_mark", "is_missing", "looks_numeric", "to_number"]
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "#n/a", "-", "–", "—", ".", "?", "<na>"}
-_GAPS = " \xa0\u202f'’"
+_GAPS = " \xa0\u202f'’"  # between thousands, whatever the decimal mark
+_THOUSANDS = {".": ",", ",": "."}  # for each decimal mark
 
 
-def _pattern(mark: str, group: str) -> re.Pattern[str]:
-    whole = rf"(\d+|[1-9]\d{{0,2}}([{group}{_GAPS}]\d{{3}})+)"
-    return re.compile(rf"[+\-−]?({whole}(\{mark}\d*)?|\{mark}\d+)([eEdD][+\-−]?\d+)?", re.ASCII)
+def _pattern(mark: str) -> re.Pattern[str]:
+    sign = r"[+\-−]?"
+    grouped = rf"[1-9]\d{{0,2}}([{_THOUSANDS[mark]}{_GAPS}]\d{{3}})+"
+    digits = rf"(\d+|{grouped})(\{mark}\d*)?|\{mark}\d+"
+    exponent = rf"[eEdD]{sign}\d+"  # Fortran writes D
+    return re.compile(rf"{sign}({digits})({exponent})?", re.ASCII)
 
 
-_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_PLAIN = {
-    mark: str.maketrans({mark: ".", "−": "-", "d": "e", "D": "e", **dict.fromkeys(group + _GAPS)})
-    for mark, group in (".,", ",.")
-}
+def _translation(mark: str) -> dict[int, str | None]:
+    """From a number with this decimal mark to one that Python reads."""
+    removed = dict.fromkeys(_THOUSANDS[mark] + _GAPS)
+    return str.maketrans({mark: ".", "−": "-", "d": "e", "D": "e", **removed})
+
+
+_PATTERNS = {mark: _pattern(mark) for mark in _THOUSANDS}
+_TRANSLATIONS = {mark: _translation(mark) for mark in _THOUSANDS}
 
 
 def is_missing(cell: Any) -> bool:
@@ -33,20 +40,26 @@ def looks_numeric(cell: Any) -> bool:
 
 
 def to_number(cell: Any, mark: str) -> float | None:
+    """None if the cell is no number with this decimal mark."""
     if not isinstance(cell, str):
         return float(cell)
-    return float(cell.translate(_PLAIN[mark])) if _PATTERNS[mark].fullmatch(cell) else None
+    if not _PATTERNS[mark].fullmatch(cell):
+        return None
+    return float(cell.translate(_TRANSLATIONS[mark]))
 
 
 def decimal_mark(cells: Iterable[Any]) -> str | None:
     """The mark that ``cells`` use: "" if they do not show it, and None if, as with 1,234, it matters."""
-    votes, unclear = {".": 0, ",": 0}, False
+    votes = dict.fromkeys(_PATTERNS, 0)
+    unclear = False
     for cell in cells:
-        if isinstance(cell, str) and ("," in cell or "." in cell):
-            fits = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
-            if len(fits) == 1:
-                votes[fits[0]] += 1
-            unclear = unclear or (len(fits) == 2 and "," in cell)
+        if not isinstance(cell, str) or ("," not in cell and "." not in cell):
+            continue
+        fits = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
+        if len(fits) == 1:
+            votes[fits[0]] += 1
+        elif fits and "," in cell:
+            unclear = True
     if any(votes.values()):
         return max(votes, key=votes.__getitem__)
     return None if unclear else ""

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchppk_emulators.shared.names import fold
+
 from .numbers import decimal_mark, to_number
-from .tables import Table, fold
+from .tables import Table
 
 __all__ = ["Choices", "Study", "arrange"]
 

@@ -4,41 +4,38 @@ from __future__ import annotations
 
 import math
 import re
-import unicodedata
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from torchppk_emulators.shared.names import hint
+from torchppk_emulators.shared.names import fold, hint
 
-from .cells import Grid, read_cells
+from .dates import looks_like_time, to_times
+from .formats.sheet import Cell, Sheet, sheet_of_array
+from .formats.source import read_source
+from .layout import Naming, lay_out
 from .numbers import decimal_mark, is_missing, looks_numeric, to_number
-from .writing import FORMULA
+from .wording import listing
 
-__all__ = ["Table", "fold", "read_table"]
+__all__ = ["Habits", "Table", "read_table"]
 
-_SUMMARIES = {"total", "totals", "sum", "mean", "average", "subtotal", "grand total"}
-
-
-def fold(name: str) -> str:
-    """A name without its letter case and stray spaces."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+_NUMBER_WITH_A_UNIT = re.compile(r"[<>~$€£]? ?-?\d+([.,]\d+)? ?[^\d\s]{0,5}")
+_WORDS_THAT_ARE_LEVELS = {"none", "null", "-"}  # gaps among numbers, but in text a choice such as "no coating"
 
 
 @dataclass
 class Table:
     source: str
-    columns: dict[str, list[Any]]
+    columns: dict[str, list[Cell]]
     lines: list[int]
     """Where each row stands in the file."""
     mark: str | None = ""
     """The decimal mark of the table as a whole."""
     notes: list[str] = field(default_factory=list)
     """What was left out in reading."""
+    date_format: str | None = None
 
     def get(self, name: str) -> str | None:
         """The column that ``name`` means, if there is one."""
@@ -55,39 +52,71 @@ class Table:
             raise ValueError(f"{self.source} has no column {name!r}. {hint(name, self.columns)}")
         return column
 
-    def filled(self, name: str) -> list[Any]:
+    def filled(self, name: str) -> list[Cell]:
         return [cell for cell in self.columns[self.find(name)] if not is_missing(cell)]
+
+    def varies(self, name: str) -> bool:
+        return len(set(self.filled(name))) > 1
 
     def is_numeric(self, name: str) -> bool:
         """Whether most of the column is numbers, be it with a unit attached."""
         cells = self.filled(name)
-        numbers = [c for c in cells if looks_numeric(c) or re.fullmatch(r"[<>~$€£]? ?-?\d+([.,]\d+)? ?[^\d\s]{0,5}", c)]
+        numbers = [cell for cell in cells if looks_numeric(cell) or _NUMBER_WITH_A_UNIT.fullmatch(str(cell))]
         return 2 * len(numbers) > len(cells)
+
+    def is_time(self, name: str) -> bool:
+        """Whether most of the column is dates or durations."""
+        cells = self.filled(name)
+        if self.date_format is not None and cells:
+            dates = pd.to_datetime(pd.Series(map(_text, cells)), format=self.date_format, errors="coerce", utc=True)
+            if 2 * dates.notna().sum() > len(cells):
+                return True
+        return 2 * sum(map(looks_like_time, cells)) > len(cells)
+
+    def values(self, name: str) -> pd.Series:
+        """The column as numbers, dates, durations or text, whichever it holds."""
+        if self.is_time(name):
+            return self.times(name)
+        if self.is_numeric(name) or not self.filled(name):
+            return pd.Series(self.numbers(name))
+        return self.labels(name)
+
+    def labels(self, name: str) -> pd.Series:
+        """The column as text, with None where a value is missing."""
+        texts = [_text(cell) for cell in self.columns[self.find(name)]]
+        gaps = [is_missing(text) and text.casefold() not in _WORDS_THAT_ARE_LEVELS for text in texts]
+        return pd.Series([None if gap else text for text, gap in zip(texts, gaps, strict=True)], dtype=object)
+
+    def times(self, name: str) -> pd.Series:
+        texts = [None if is_missing(cell) else _text(cell) for cell in self.columns[self.find(name)]]
+        return to_times(texts, self.date_format, f"{self.source}, column {name!r}")
 
     def numbers(self, name: str) -> np.ndarray:
         """The column, with NaN where a value is missing."""
         name = self.find(name)
-        cells = self.columns[name]
-        own = decimal_mark(cells)
-        mark = own or self.mark
-        if own is None and not mark:
-            example = next(cell for cell in cells if "," in str(cell))
-            raise ValueError(
-                f"In {self.source}, column {name!r}, it is unclear whether the comma in {example!r} marks decimals or "
-                "thousands. Save the numbers with a decimal point and no thousands separator."
-            )
+        mark = self._mark_of(name)
         values = []
-        for line, cell in zip(self.lines, cells, strict=True):
-            value = math.nan if is_missing(cell) else to_number(cell, mark or ".")
+        for line, cell in zip(self.lines, self.columns[name], strict=True):
+            value = math.nan if is_missing(cell) else to_number(cell, mark)
             if value is None or math.isinf(value):
-                cause = (
-                    "has another decimal mark than the rest"
-                    if value is None and looks_numeric(cell)
-                    else "is not a finite number"
-                )
+                other_mark = value is None and looks_numeric(cell)
+                cause = "has another decimal mark than the rest" if other_mark else "is not a finite number"
                 raise ValueError(f"In {self.source}, row {line}, column {name!r}, {cell!r} {cause}.")
             values.append(value)
         return np.array(values, dtype=float)
+
+    def _mark_of(self, name: str) -> str:
+        own = decimal_mark(self.columns[name])
+        if own is None and not self.mark:
+            example = next(cell for cell in self.columns[name] if "," in str(cell))
+            raise ValueError(
+                f"In {self.source}, column {name!r}, it is unclear whether the comma in {example!r} marks decimals or "
+                "thousands. Say which mark is the decimal one with --decimal point or --decimal comma."
+            )
+        return own or self.mark or "."
+
+    def rename(self, names: dict[str, str]) -> None:
+        self.columns = {names.get(name, name): cells for name, cells in self.columns.items()}
 
     def keep(self, rows: Iterable[bool]) -> None:
         taken = [i for i, wanted in enumerate(rows) if wanted]
@@ -96,89 +125,57 @@ class Table:
 
     def drop(self, rows: np.ndarray, reason: str) -> None:
         """Leave out the marked rows, and say so."""
-        lines = [str(line) for line, dropped in zip(self.lines, rows, strict=True) if dropped]
+        lines = [line for line, dropped in zip(self.lines, rows, strict=True) if dropped]
         if lines:
-            listed = ", ".join(lines[:8]) + ", ..." * (len(lines) > 8)
-            self.notes.append(f"Left out {len(lines)} of {len(rows)} rows of {self.source} {reason} (row {listed}).")
+            count = f"{len(lines)} of {len(rows)} rows"
+            self.notes.append(f"Left out {count} of {self.source} {reason} (row {listing(lines)}).")
             self.keep(~rows)
 
 
-def _name(cell: Any) -> str:
-    name = " ".join((cell if isinstance(cell, str) else f"{cell:g}").split())
-    return name[1:] if name.startswith("'") and name[1:].startswith(FORMULA) else name
+def _text(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
 
 
-def _find_header(grid: Grid, wanted: Sequence[str], source: str) -> int:
-    """Of the rows above the numbers, the one that has most of the ``wanted`` names, or else the fullest."""
-    filled = [sum(cell != "" for cell in row) for _, row in grid]
-    usual = Counter(filled).most_common(1)[0][0]
-    names, best = {fold(name) for name in wanted}, None
-    for i, (_, row) in enumerate(grid[:100]):
-        numeric = sum(map(looks_numeric, row))
-        found = len(names & {fold(_name(cell).lstrip("# ")) for cell in row})
-        if 2 * numeric >= filled[i] >= usual and not found and best and best[0][1] >= usual - 1:
-            break
-        if found or 2 * numeric < filled[i]:
-            merit = (found * (2 * filled[i] > usual), min(filled[i], usual), -abs(filled[i] - usual), -numeric)
-            best = max(best or (merit, -i), (merit, -i))
-    if best is None:
-        raise ValueError(f"{source} has no header row. Its first row must name the columns.")
-    return -best[1]
+@dataclass(frozen=True)
+class Habits:
+    """How the user says that their files are written."""
+
+    decimal: str | None = None
+    date_format: str | None = None
 
 
-def _is_remark(row: list[Any], numeric: list[bool]) -> bool:
-    """A comment, a row of totals, or text alone in ``numeric`` columns: a footnote, units, the header again."""
-    first = next(str(cell) for cell in row if cell != "")
-    if re.match(r"#(?!\d+$|N/A|[A-Z/0]+[!?])", first) or fold(first).rstrip(":") in _SUMMARIES:
-        return True
-    misplaced = any(wanted and not is_missing(cell) for cell, wanted in zip(row, numeric, strict=False))
-    return misplaced and not any(map(looks_numeric, row))
-
-
-def _has_row_names(rows: list[list[Any]], names: int, separator: str) -> bool:
-    """Whether each row begins with a name of its own, above which R writes nothing."""
-    if any(len(row) != names + 1 or row[-1] == "" for row in rows) or len({row[0] for row in rows}) < len(rows):
-        return False
-    # Two columns of digits side by side may instead be one number, split at its decimal comma.
-    digits = [all(str(cell).lstrip("-").isdigit() for cell in column) for column in zip(*rows, strict=True)]
-    return separator != "," or not any(a and b for a, b in pairwise(digits))
-
-
-def read_table(source: str, wanted: Sequence[str] = ()) -> Table:
+def read_table(
+    source: str, wanted: Sequence[str] = (), naming: Naming | None = None, habits: Habits | None = None
+) -> Table:
     """``wanted`` are names that the header is expected to hold. They tell it from a title."""
-    grid, separator = read_cells(source)
-    grid = [(line, row) for line, row in grid if any(cell != "" for cell in row)]
-    if not grid:
-        raise ValueError(f"{source} is empty.")
-    start = _find_header(grid, wanted, source)
-    names, body = [_name(cell) for cell in grid[start][1]], grid[start + 1 :]
-    names = names[1:] if names[0] == "#" and len(names) > max((len(row) for _, row in body), default=0) else names
-    names[0] = names[0].lstrip("# ") or names[0]
-    sample = [row for _, row in body[:100]]
-    numeric = [any(i < len(row) and looks_numeric(row[i]) for row in sample) for i in range(len(names))]
-    remarks = [line for line, row in body if _is_remark(row, numeric)]
-    skipped = set(remarks)
-    body = [(line, row) for line, row in body if line not in skipped]
-    if not body:
-        raise ValueError(f"{source} has a header but no rows of numbers.")
-    if _has_row_names([row for _, row in body], len(names), separator):
-        names.insert(0, "")
-    for line, row in body:
-        if any(cell != "" for cell in row[len(names) :]):
-            raise ValueError(
-                f"In {source}, row {line} has {len(row)} cells but the header has {len(names)}. Does a number or "
-                "a note hold the separator, as a decimal comma would?"
-            )
-    table = Table(source, {}, [line for line, _ in body])
-    for i, name in enumerate(names):
-        cells = [row[i] if i < len(row) else "" for _, row in body]
+    naming, habits = naming or Naming(), habits or Habits()
+    content = read_source(source, table=True)
+    sheet = content if isinstance(content, Sheet) else _sheet_of(content, source, naming)
+    layout = lay_out(sheet, source, wanted, naming)
+    table = Table(source, {}, [row.line for row in layout.rows], notes=layout.notes, date_format=habits.date_format)
+    for i, name in enumerate(layout.names):
+        cells = [row.cells[i] if i < len(row.cells) else "" for row in layout.rows]
         if name in table.columns:
-            raise ValueError(f"{source} has two columns named {name!r}. Rename one.")
+            raise ValueError(f"{source} has two columns named {name!r}. Rename one, or use {naming.option}.")
         if name:
             table.columns[name] = cells
-        elif any(cell != "" for cell in cells):
+        elif any(cell != "" for cell in cells) and not naming.names:
             table.notes.append(f"Ignored column {i + 1} of {source}, which has no name.")
-    table.mark = decimal_mark(cell for cells in table.columns.values() for cell in cells)
-    if remarks:
-        table.notes.append(f"Skipped row {', '.join(map(str, remarks))} of {source}: text or totals, not data.")
+    table.mark = habits.decimal or decimal_mark(cell for cells in table.columns.values() for cell in cells)
     return table
+
+
+def _sheet_of(array: np.ndarray, source: str, naming: Naming) -> Sheet:
+    """A plain array, which has a column for each name. A vector is one column, or one row."""
+    if array.ndim > 2:
+        raise ValueError(f"{source} has {array.ndim} axes, of sizes {listing(array.shape)}, but a table has two.")
+    if naming.names is None:
+        raise ValueError(f"{source} has no names for its columns. Give them with {naming.option}, as in a,b,c.")
+    if array.squeeze().ndim < 2:
+        array = array.reshape((1, -1) if array.size == len(naming.names) else (-1, 1))
+    if array.shape[1] != len(naming.names) and len(array) == len(naming.names):
+        raise ValueError(
+            f"{source} has {array.shape[1]} columns but {naming.option} has {len(naming.names)} names, as many as it "
+            "has rows. Save it transposed."
+        )
+    return sheet_of_array(array, [""] * array.shape[1])

@@ -1,4 +1,4 @@
-"""CSV in which names stay text."""
+"""CSV in which names and labels stay text."""
 
 from __future__ import annotations
 
@@ -7,6 +7,8 @@ import io
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
+
+import pandas as pd
 
 from torchppk_emulators.shared.archive import write_atomically
 
@@ -18,17 +20,11 @@ FORMULA = tuple("=+-@\t\r")
 
 def csv_text(columns: Mapping[str, Sequence[Any]]) -> str:
     """CSV in which no text can be taken for a spreadsheet formula. NaN is an empty cell."""
-
-    def safe(cell: Any) -> Any:
-        if isinstance(cell, str):
-            return "'" + cell if cell.lstrip(" ").startswith(FORMULA) else cell
-        return "" if cell != cell else cell
-
+    rows = [list(columns), *zip(*columns.values(), strict=True)]
+    risky = any(_holds_a_separator(cell) for row in rows for cell in row)
     buffer = io.StringIO()
-    writer = csv.writer(
-        buffer, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC if any(map(_risky, columns)) else csv.QUOTE_MINIMAL
-    )
-    writer.writerows([map(safe, columns), *(map(safe, row) for row in zip(*columns.values(), strict=True))])
+    writer = csv.writer(buffer, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL)
+    writer.writerows([_safe(cell) for cell in row] for row in rows)
     return buffer.getvalue()
 
 
@@ -37,6 +33,12 @@ def write_csv(path: str | PathLike[str], columns: Mapping[str, Sequence[Any]]) -
     write_atomically(path, text.encode("ascii" if text.isascii() else "utf-8-sig"))  # Excel needs the mark
 
 
-def _risky(name: str) -> bool:
-    """Whether a spreadsheet that splits at another separator would cut the name in two."""
-    return ";" in name or "\t" in name
+def _safe(cell: Any) -> Any:
+    if isinstance(cell, str) and cell.lstrip(" ").startswith(FORMULA):
+        return "'" + cell
+    return "" if pd.isna(cell) else cell
+
+
+def _holds_a_separator(cell: Any) -> bool:
+    """Whether a spreadsheet that splits at another separator would cut the text in two."""
+    return isinstance(cell, str) and (";" in cell or "\t" in cell)
