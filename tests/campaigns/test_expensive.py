@@ -51,7 +51,7 @@ def test_later_runs_gather_near_the_answer(tmp_path):
 
 def test_after_kill_9_no_finished_run_is_repeated(tmp_path):
     journal, log = tmp_path / "journal", tmp_path / "log"
-    script = "from tests.campaigns.test_expensive import *; calibrated(partial(solver, log=sys.argv[2], dies_at=13), sys.argv[1])"
+    script = f"from {__name__} import *; calibrated(partial(solver, log=sys.argv[2], dies_at=13), sys.argv[1])"
     assert subprocess.run([sys.executable, "-c", script, journal, log], cwd=ROOT).returncode == -signal.SIGKILL
     assert len(finished(journal)) == 12
     with journal.open("a") as file:
