@@ -2,31 +2,30 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import Any, NamedTuple
 
-import gpytorch
-import numpy as np
 import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator import to_linear_operator
 from torch import Tensor
 
-from .lengthscales import JITTER, fit_emulator
-from .matern import MaternKernel, matern
+from .extrapolation import MARGIN, beyond_range, grid_margin, in_hole, with_logs
+from .folds import find_folds
+from .model import EmulatorModel
+from .predictor import Settings
+from .selection import choose_form
 from .shared.archive import Archive, write_archive
-from .shared.arrays import as_matrix, choose_device, like
-from .shared.chunks import CHUNK, by_rows
-from .shared.names import column_names, reorder
+from .shared.arrays import choose_device, like
 from .shared.warning import CalibrationWarning
+from .tables.arguments import read_controls, read_parameters
+from .tables.columns import Columns
+from .tables.runs import MAX_RUNS, read_log, read_runs
+from .validation import LeaveOneOut, leave_one_out, poor_fit
 
 __all__ = ["MAX_RUNS", "EmulatorPrediction", "GPEmulator", "LeaveOneOut"]
-
-MAX_RUNS = 10_000
-NU = 2.5
-_MARGIN = 0.1  # how far past the runs, as a share of their spread, still counts as interpolation
-_POOR_R2 = 0.7
 
 
 class EmulatorPrediction(NamedTuple):
@@ -34,43 +33,22 @@ class EmulatorPrediction(NamedTuple):
     variance: Tensor
 
 
-class LeaveOneOut(NamedTuple):
-    """Each run predicted from the others, at the fitted lengthscales."""
-
-    observed: Tensor
-    mean: Tensor
-    sd: Tensor
-    rmse: float
-    r2: float
-    """The share of the runs' variance that is explained."""
-
-
-class GPEmulator(gpytorch.models.GP):
+class GPEmulator(EmulatorModel):
     r"""A stand-in for a simulator, learnt from a table of its runs. Make one with :meth:`fit`.
 
     .. math:: y^s(x, \theta) \sim \mathcal{GP}(\mu,\ \tau^2 k(x, x')\, k(\theta, \theta'))
 
     Each :math:`k` is a product of one-dimensional Matérn 5/2 kernels. :math:`\mu` and :math:`\tau^2` are
-    integrated out, so predictions are Student-t with ``runs - 1`` degrees of freedom.
+    integrated out, so predictions are Student-t with ``runs - 1`` degrees of freedom. Where a run gives a curve, a
+    field or a vector, each output has its own :math:`\mu` and :math:`\tau^2`, and ``form`` says which share a kernel.
 
     Shapes:
-        ``emulator(x, theta)`` takes (n, d) and (..., q) and gives the mean, (..., n).
+        ``emulator(x, theta)`` takes (n, d) and (..., q) and gives the mean, (..., n), or (..., n, r) for r responses.
 
     Example:
-        >>> emulator = GPEmulator.fit(x_runs, theta_runs, y_runs)
-        >>> mean, variance = emulator.predict(x, theta)
+        >>> emulator = GPEmulator.fit(None, theta_runs, curves, along={"t": times})
+        >>> mean, variance = emulator.predict(new_times, theta)
     """
-
-    runs: Tensor
-    outputs: Tensor
-    logarithmic: Tensor
-    centre: Tensor
-    factor: Tensor
-    weights: Tensor
-    ones: Tensor
-    constant: Tensor
-    outputscale: Tensor
-    nugget: Tensor
 
     def __init__(
         self,
@@ -78,47 +56,28 @@ class GPEmulator(gpytorch.models.GP):
         outputs: Tensor,
         controls: int,
         lengthscale: Tensor,
-        nugget: float,
+        nugget: float | Sequence[float] | Tensor,
         names: Sequence[str] | None = None,
         log: Sequence[int] = (),
+        *,
+        grid: Tensor | None = None,
+        along_columns: Sequence[int] = (),
+        form: str = "shared",
+        columns: Columns | None = None,
+        failed_runs: int = 0,
     ) -> None:
-        """Condition on ``runs`` (m, d + q), the ``controls`` first, at given hyperparameters."""
-        super().__init__()
-        self.controls, self.log = controls, list(log)
-        self.names = None if names is None else list(names)
-        with torch.device(runs.device):
-            positive = gpytorch.constraints.Positive(torch.exp, torch.log)
-            kernel = MaternKernel(NU, product=True, ard_num_dims=runs.shape[1], lengthscale_constraint=positive)
-            self.covar_module = kernel.to(runs.dtype).requires_grad_(False)
-            self.covar_module.lengthscale = lengthscale
-        self.register_buffer("runs", runs)
-        self.register_buffer("outputs", outputs)
-        self.register_buffer("logarithmic", _log_mask(runs, controls, log))
-        self.register_buffer("centre", self._warp(runs).mean(0))
-        self._condition(nugget)
-        self.eval()
+        """Condition on ``runs`` at given hyperparameters.
 
-    def _condition(self, nugget: float) -> None:
-        m, scaled = len(self.runs), self.scaled(self.runs)
-        matrix = by_rows(lambda rows: matern(rows, scaled, NU, product=True), scaled, width=m)
-        while True:
-            matrix.diagonal().fill_(1 + nugget)
-            factor, failed = torch.linalg.cholesky_ex(matrix)
-            if not failed:
-                break
-            nugget = 10 * max(nugget, JITTER)
-        level = self.outputs.mean()
-        columns = torch.stack([torch.ones_like(self.outputs), self.outputs - level], 1)
-        ones, white = torch.linalg.solve_triangular(factor, columns, upper=False).T
-        shift = ones @ white / (ones @ ones)
-        white = white - shift * ones
-        weights = torch.linalg.solve_triangular(factor.T, white[:, None], upper=True)[:, 0]
-        self.register_buffer("factor", factor)
-        self.register_buffer("ones", ones.clone())
-        self.register_buffer("weights", weights)
-        self.register_buffer("constant", level + shift)
-        self.register_buffer("outputscale", white @ white / (m - 1))
-        self.register_buffer("nugget", like(nugget, factor))
+        Of the ``controls``, those at ``along_columns`` are the coordinates of ``grid``. The others are the first
+        columns of ``runs``. ``names`` are the controls' and then the parameters'; ``columns`` can say more.
+        """
+        super().__init__(runs, outputs, grid, controls - len(along_columns), log, form, lengthscale, nugget)
+        self.controls, self.failed_runs = controls, failed_runs
+        self.along_columns = list(along_columns)
+        self.run_columns = [i for i in range(controls) if i not in self.along_columns]
+        self.control_names, self.parameter_names, self.response_names, self.codings = columns or Columns()
+        if names is not None:
+            self.names = list(names)
 
     @classmethod
     def fit(
@@ -127,129 +86,135 @@ class GPEmulator(gpytorch.models.GP):
         theta: Any,
         y: Any,
         *,
+        along: Any = None,
         nugget: bool | float | None = None,
         log: Sequence[int | str] = (),
         device: str | torch.device | None = None,
     ) -> GPEmulator:
-        """Fit the runs ``y[i] = simulator(x[i], theta[i])``.
+        """Fit the runs ``y[i] = simulator(x[i], theta[i])``. A run with a missing or infinite output is left out.
 
         Args:
-            x: Controls, (m, d). A data frame's column names are kept.
+            x: Controls, (m, d), or None. A data frame's column names are kept.
             theta: Calibration parameters, (m, q).
-            y: Outputs, (m,).
+            y: Outputs, (m,), or (m, r) for r responses. With ``along``, (m, k) or (m, k, r).
+            along: The k points of each run's curve or field, as ``{"t": times}``, a data frame or a (k, a) array.
+                They become controls, after those of ``x``. Without it, a long table in which the runs repeat over a
+                grid is recognised, unless ``along`` is False.
             nugget: The runs' noise variance as a share of the process variance. ``True`` estimates it and
                 ``False`` interpolates. By default it is estimated if the runs show noise.
             log: The columns of ``theta``, by name or position, to model on a log scale.
             device: By default that of the data.
         """
-        device = choose_device(device, x, theta, y)
-        controls, parameters = as_matrix(x, "x", device), as_matrix(theta, "theta", device)
-        outputs = as_matrix(y, "y", device)
-        if not len(controls) == len(parameters) == len(outputs):
-            raise ValueError(
-                "x, theta and y need one row for each run, but they have "
-                f"{len(controls)}, {len(parameters)} and {len(outputs)} rows."
-            )
-        if outputs.shape[1] != 1:
-            raise ValueError(
-                f"y has {outputs.shape[1]} columns. Fit one emulator for each and give calibrate() the list."
-            )
-        runs, outputs = torch.cat([controls, parameters], 1), outputs[:, 0]
-        distinct = torch.cat([runs, outputs[:, None]], 1).unique(dim=0)
-        if len(distinct) < len(runs):  # a run listed twice says nothing new
-            runs, outputs = distinct[:, :-1].contiguous(), distinct[:, -1].contiguous()
-        if len(runs) < 4:
-            raise ValueError(f"Too few runs: an emulator needs at least 4 distinct ones, not {len(runs)}.")
-        if len(runs) > MAX_RUNS:
-            raise ValueError(f"{len(runs):,} runs are more than an emulator takes ({MAX_RUNS:,}). Use a subset.")
-        if outputs.amax() == outputs.amin():
-            raise ValueError("y is the same in every run, so the runs say nothing about theta.")
-        x_names, theta_names = column_names(x), column_names(theta)
-        names = x_names + theta_names if x_names and theta_names else None
-        known = [*range(parameters.shape[1]), *(theta_names or ())]
-        if unknown := [column for column in log if column not in known]:
-            raise ValueError(f"log names {unknown[0]!r}, which is no column of theta.")
-        d, logged = controls.shape[1], [known.index(column) % parameters.shape[1] for column in log]
-        if (parameters[:, logged] <= 0).any():
-            raise ValueError("A column of theta that is on a log scale must be above 0 in every run.")
-        warped = torch.where(_log_mask(runs, d, logged), runs.log(), runs)
-        emulator = cls(runs, outputs, d, *fit_emulator(warped, outputs, nugget, NU), names, logged)
+        runs = read_runs(x, theta, y, along, choose_device(device, x, theta, y))
+        logged = read_log(log, runs)
+        logarithmic = torch.tensor([i in logged for i in range(runs.theta.shape[1])], device=runs.theta.device)
+        inputs = torch.cat([runs.x, with_logs(runs.theta, logarithmic)], 1)
+        choice = choose_form(inputs, runs.y, nugget, find_folds(runs.theta) if runs.grid is None else None)
+        emulator = cls(
+            runs.inputs,
+            runs.outputs,
+            runs.x.shape[1] + len(runs.along_columns),
+            choice.lengthscales,
+            choice.nuggets,
+            log=logged,
+            grid=runs.grid,
+            along_columns=runs.along_columns,
+            form=choice.form,
+            columns=runs.columns,
+            failed_runs=runs.failed,
+        )
         for sentence in emulator.doubts():
             warnings.warn(sentence, CalibrationWarning, stacklevel=2)
         return emulator
 
     @property
-    def lengthscale(self) -> Tensor:
-        """(d + q,), in the units of the runs, or of their logarithms for the columns ``log``."""
-        return self.covar_module.lengthscale[0]
+    def names(self) -> list[str] | None:
+        """Those of the controls, then those of the parameters, if all have one."""
+        if self.control_names is None or self.parameter_names is None:
+            return None
+        return self.control_names + self.parameter_names
 
-    def _warp(self, values: Tensor, columns: slice = slice(None)) -> Tensor:
-        if not self.log:
-            return values
-        mask = self.logarithmic[columns]
-        return torch.where(mask, torch.where(mask, values, 1.0).log(), values)
+    @names.setter
+    def names(self, names: Sequence[str] | None) -> None:
+        self.control_names = None if names is None else list(names[: self.controls])
+        self.parameter_names = None if names is None else list(names[self.controls :])
 
-    def scaled(self, values: Tensor, columns: slice = slice(None)) -> Tensor:
-        """``values`` of these input ``columns``, centred and in lengthscales."""
-        return (self._warp(values, columns) - self.centre[columns]) / self.lengthscale[columns]
+    @property
+    def _columns(self) -> Columns:
+        return Columns(self.control_names, self.parameter_names, self.response_names, self.codings)
 
-    def correlation(self, values: Tensor, columns: slice = slice(None)) -> Tensor:
-        """The factor of the correlation with the runs that ``columns`` contribute: (..., c) -> (..., m)."""
-        runs = self.scaled(self.runs[:, columns], columns)
-        return matern(self.scaled(values, columns)[..., None, :], runs, NU, product=True)[..., 0, :]
+    @property
+    def responses(self) -> int:
+        points = 1 if self.grid is None else len(self.grid)
+        return self.outputs.shape[1:].numel() // points
+
+    @property
+    def run_count(self) -> int:
+        return len(self.runs)
+
+    @property
+    def run_controls(self) -> Tensor:
+        """Each run's values of the controls ``run_columns``."""
+        return self.runs[:, : self._own_controls]
+
+    @property
+    def control_ranges(self) -> Tensor:
+        """(d, 2): the least and the greatest value of each control, in the runs or on the grid."""
+        ranges = _ranges(self.run_controls)
+        if self.grid is None:
+            return ranges
+        columns = self.run_columns + self.along_columns
+        return torch.cat([ranges, _ranges(self.grid)])[[columns.index(i) for i in range(self.controls)]]
+
+    @property
+    def parameter_ranges(self) -> Tensor:
+        """(q, 2): the least and the greatest value of each parameter in the runs."""
+        return _ranges(self.runs[:, self._own_controls :])
+
+    def _settings(self, x: Tensor) -> Settings:
+        return Settings(x[:, self.run_columns], x[:, self.along_columns])
+
+    def _warp_theta(self, theta: Tensor) -> Tensor:
+        return self._warp(theta, slice(self._own_controls, None))
 
     def at(self, x: Tensor) -> Callable[[Tensor], Tensor]:
-        """The mean at ``x`` as a function of θ, (..., q) -> (..., n). The x part is computed once."""
-        d, m = self.controls, len(self.runs)
-
-        def x_part(rows: Tensor) -> Tensor:
-            return self.correlation(rows, slice(d)) * self.weights
-
-        def theta_part(theta: Tensor) -> Tensor:
-            return self.correlation(theta, slice(d, None))
-
-        if len(x) * m <= 64 * CHUNK:
-            kept = by_rows(x_part, x, width=m)
-            return lambda theta: self.constant + theta_part(theta) @ kept.T
-
-        def in_pieces(theta: Tensor) -> Tensor:
-            right = theta_part(theta)
-            return self.constant + torch.cat([right @ x_part(rows).T for rows in x.split(CHUNK // m)], -1)
-
-        return in_pieces
+        """The mean at ``x`` as a function of θ, shaped as ``forward``'s. The x part is computed once."""
+        mean = self._predictor.at(self._settings(x))
+        return lambda theta: mean(self._warp_theta(theta)).squeeze(-1)
 
     def forward(self, x: Any, theta: Any) -> Tensor:
         x, theta = self._arguments(x, theta)
         return self.at(x)(theta)
 
     def predict(self, x: Any, theta: Any) -> EmulatorPrediction:
-        """The mean and variance (n,) of the noise-free output. ``theta`` is (q,), or (n, q): one for each row."""
-        x, theta = self._arguments(x, theta)
+        """The noise-free output's mean and variance, (n,) or (n, r). ``theta`` is (q,), or (n, q): one for each row."""
+        mean, variance = self._predictor.moments(*self._pair(*self._arguments(x, theta)))
+        return EmulatorPrediction(mean.squeeze(-1), variance.squeeze(-1))
+
+    def posterior(self, x: Any, theta: Any) -> MultivariateNormal:
+        """The joint distribution with the moments of :meth:`predict`. For several responses it is a multitask one."""
+        predictor, rows = self._predictor, self._pair(*self._arguments(x, theta))
+        mean, variance = predictor.moments(*rows)
+        covariance = to_linear_operator(predictor.covariance(*rows).diagonal_scatter(variance.flatten()))
+        if self.responses == 1:
+            return MultivariateNormal(mean[:, 0], covariance)
+        return MultitaskMultivariateNormal(mean, covariance)
+
+    def _pair(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """For each row, the inputs of the processes and the point along the grid."""
+        if self.controls == 0 and len(x) == 1 and theta.ndim == 2:
+            x = x.expand(len(theta), 0)
         if theta.shape[:-1] not in ((), (1,), (len(x),)):
             raise ValueError(f"theta must have shape (q,) or ({len(x)}, q), not {tuple(theta.shape)}.")
-        m = len(self.runs)
-
-        def moments(rows: Tensor) -> Tensor:
-            correlation = self.correlation(rows)
-            white = torch.linalg.solve_triangular(self.factor, correlation.T, upper=False)
-            share = 1 - white.square().sum(0) + (1 - self.ones @ white).square() / (self.ones @ self.ones)
-            variance = share.clamp(min=0) * self.outputscale * (m - 1) / (m - 3)
-            return torch.stack([self.constant + correlation @ self.weights, variance], 1)
-
-        return EmulatorPrediction(*by_rows(moments, torch.cat([x, theta.expand(len(x), -1)], 1), width=m).T)
+        own, along = self._settings(x)
+        return torch.cat([own, self._warp_theta(theta).expand(len(x), -1)], 1), along
 
     def _arguments(self, x: Any, theta: Any) -> tuple[Tensor, Tensor]:
-        d, q = self.controls, self.runs.shape[1] - self.controls
-        if self.names:
-            x, theta = reorder(x, self.names[:d], "x"), reorder(theta, self.names[d:], "theta")
-        x, theta = (like(v if isinstance(v, Tensor) else np.array(v, float), self.runs) for v in (x, theta))
-        x, theta = x[:, None] if x.ndim == 1 and d == 1 else x, torch.atleast_1d(theta)
-        if x.ndim != 2 or x.shape[1] != d:
-            raise ValueError(f"x must have shape (n, {d}) like the runs, not {tuple(x.shape)}.")
-        if theta.shape[-1] != q:
-            raise ValueError(f"theta must have shape (..., {q}) like the runs, not {tuple(theta.shape)}.")
+        parameters = self.runs.shape[1] - self._own_controls
+        x = read_controls(x, self.controls, self._columns, self.runs)
+        theta = read_parameters(theta, parameters, self._columns, self.runs)
         try:
-            sentences = self.extrapolation(x, theta.reshape(-1, q)) if len(x) else []
+            sentences = self.extrapolation(x, theta.reshape(-1, parameters)) if len(x) and theta.numel() else []
         except RuntimeError:  # under vmap or on the meta device there are no values to look at
             sentences = []
         for sentence in sentences:
@@ -258,41 +223,35 @@ class GPEmulator(gpytorch.models.GP):
 
     def extrapolation(self, x: Tensor, theta: Tensor, names: Sequence[str] | None = None) -> list[str]:
         """A sentence for each input on which ``x`` (n, d) or ``theta`` (b, q) lies well outside the runs."""
-        numbered = [f"x[:, {i}]" for i in range(x.shape[1])] + [f"theta[{i}]" for i in range(theta.shape[1])]
-        ends = [self.runs.amin(0), self.runs.amax(0)]
-        ends += [torch.cat([x.amin(0), theta.amin(0)]), torch.cat([x.amax(0), theta.amax(0)])]
-        low, high, least, most = self._warp(torch.stack(ends))
-        slack = torch.where(high > low, _MARGIN * (high - low), 1e-6 * high.abs())
-        outside = ~((least >= low - slack) & (most <= high + slack))
-        asked = torch.where(most - high > low - least, ends[3], ends[2])
-        table = torch.stack([outside, asked, ends[0], ends[1]], 1).tolist()
-        return [
-            f"The emulator is asked to extrapolate to {name} = {value:.6g}, but its runs cover only "
-            f"{first:.6g} to {last:.6g}. Add runs there, or stay within that range."
-            for name, (fires, value, first, last) in zip(names or self.names or numbered, table, strict=True)
-            if fires
-        ]
+        controls = self.control_names or [f"x[:, {i}]" for i in range(self.controls)]
+        parameters = self.parameter_names or [f"theta[{i}]" for i in range(theta.shape[1])]
+        names = names or controls + parameters
+        past_grid = MARGIN if self.grid is None else grid_margin(self.grid)
+        margins = like([past_grid if i in self.along_columns else MARGIN for i in range(len(names))], self.runs)
+        logarithmic = torch.cat([self.logarithmic.new_zeros(len(self.along_columns)), self.logarithmic])
+        asked = torch.cat([_ranges(x), _ranges(theta)]).detach()
+        covered = torch.cat([self.control_ranges, self.parameter_ranges])
+        sentences = beyond_range(asked, covered, logarithmic, margins, names)
+        interpolation = self._kept.interpolation
+        if sentences or interpolation is None:
+            return sentences
+        return in_hole(interpolation, x[:, self.along_columns], [names[i] for i in self.along_columns])
 
     def leave_one_out(self) -> LeaveOneOut:
-        """How well each run is predicted from the others."""
-        m = len(self.runs)
-        trend = torch.linalg.solve_triangular(self.factor.T, self.ones[:, None], upper=True)[:, 0]
-        precision = torch.cholesky_inverse(self.factor).diagonal() - trend.square() / (self.ones @ self.ones)
-        error = self.weights / precision
-        scale = ((m - 1) * self.outputscale - error * self.weights).clamp(min=0) / (m - 2)
-        squared = float(error.square().mean())
-        r2 = 1 - squared / float(self.outputs.var(correction=0))
-        return LeaveOneOut(self.outputs, self.outputs - error, (scale / precision).sqrt(), math.sqrt(squared), r2)
+        """How well each whole run is predicted from the others."""
+        with torch.no_grad():
+            return leave_one_out(self._predictor, self.outputs)
 
     def doubts(self) -> list[str]:
-        """A sentence if the leave-one-out fit is poor."""
-        check = self.leave_one_out()
-        if check.r2 >= _POOR_R2:
-            return []
-        return [
-            f"The emulator's leave-one-out fit is poor: it explains {max(check.r2, 0):.0%} of the runs' "
-            f"variance (RMSE {check.rmse:.3g}). Add runs, or narrow the ranges that they cover."
-        ]
+        """A sentence if the leave-one-out fit is poor, and one if runs failed."""
+        with torch.no_grad():
+            sentences = poor_fit(self._predictor, self.outputs, self.response_names)
+        if self.failed_runs:
+            sentences.append(
+                f"{self.failed_runs} of {self.run_count + self.failed_runs} runs have missing or infinite outputs, so "
+                "they count as failed and are left out. The emulator knows nothing of where the simulator fails."
+            )
+        return sentences
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the emulator to one file, which ``torchppk.load`` reads."""
@@ -304,12 +263,18 @@ class GPEmulator(gpytorch.models.GP):
             "runs": self.runs,
             "outputs": self.outputs,
             "controls": self.controls,
-            "lengthscale": self.lengthscale,
-            "nugget": float(self.nugget),
-            "names": self.names,
+            "lengthscale": self.lengthscale.detach(),
+            "nugget": self.nugget.tolist(),
             "log": self.log,
+            "grid": self.grid,
+            "along_columns": self.along_columns,
+            "form": self.form,
+            "failed_runs": self.failed_runs,
+            "columns": self._columns.record(),
         }
 
 
-def _log_mask(runs: Tensor, controls: int, log: Sequence[int]) -> Tensor:
-    return torch.tensor([i - controls in log for i in range(runs.shape[1])], device=runs.device)
+def _ranges(rows: Tensor) -> Tensor:
+    """(columns, 2), passing over missing values."""
+    missing = rows.isnan()
+    return torch.stack([rows.masked_fill(missing, torch.inf).amin(0), rows.masked_fill(missing, -torch.inf).amax(0)], 1)

@@ -10,16 +10,38 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .matern import polynomial, slope
+from .pairs import PairCorrelations, ProductPairs, RadialPairs
 
 __all__ = ["Evidence"]
 
-_PRIOR_POWER = 0.2
+_PRIOR_POWER = 0.2  # RobustGaSP's default
+_RANK = 1e-8  # a direction of the trend this much smaller than the whole is rounding
+_TINY = 1e-60  # keeps a sum of squares off 0
+
+
+class _Whitened(NamedTuple):
+    """The data under each of B covariances."""
+
+    factor: Tensor
+    """(B, m, m), the Cholesky factor."""
+    usable: Tensor
+    """(B,): whether the factor exists."""
+    basis: Tensor
+    """(B, m, t), orthonormal, spanning the whitened trend."""
+    residual: Tensor
+    """(B, m, c): the whitened y, less its trend."""
+    log_determinant: Tensor
+    """(B,): half that of the covariance, plus what integrating β out adds."""
+
+
+_PullBack = Callable[[Tensor], Tensor]
+"""The derivative of the density in each entry of the matrix, doubled (B, m, m) -> that in the point (B, p + 1)."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +49,10 @@ class Evidence:
     x: Tensor
     """(m, p) distinct inputs."""
     y: Tensor
-    """(m,) means of the replicates."""
+    """(m,) means of the replicates, or (m, c) for outputs that share the correlation, each with its own β and τ².
+
+    The density is then the c-th root of theirs, so that it has the same scale whatever c is.
+    """
     trend: Tensor
     """(m, t), of full rank."""
     weights: Tensor
@@ -60,103 +85,110 @@ class Evidence:
             self,
             x=self.x[rows],
             y=self.y[rows],
-            trend=left[:, singular > 1e-8 * singular.sum()],
+            trend=left[:, singular > _RANK * singular.sum()],
             weights=self.weights[rows],
             rows=None if self.rows is None else self.rows[rows],
         )
-
-    @cached_property
-    def _pairs(self) -> tuple[Tensor, Tensor]:
-        """Each pair's place in the flattened lower triangle, and its distances (p, pairs), squared if radial."""
-        m = len(self.y)
-        i, j = torch.tril_indices(m, m, -1, device=self.y.device)
-        distance = torch.stack([(c[i] - c[j]).abs_() for c in self.x.T]) * math.sqrt(2 * self.nu)
-        return i * m + j, distance if self.product else distance.square_()
-
-    def _correlate(self, rate: Tensor, derivative: bool) -> tuple[Tensor, list[Tensor]]:
-        """The pairs' correlations, and the factors from which :meth:`_pull_back` gets their derivatives."""
-        distance = self._pairs[1]
-        if not self.product:
-            s = (rate.square() @ distance).sqrt_()
-            decay = torch.exp(-s)
-            factors = [slope(s, self.nu).mul_(decay).div_(s.clamp(min=1e-100))] if derivative else []
-            return polynomial(s, self.nu).mul_(decay), factors
-        value, factors = (rate @ distance).neg_().exp_(), []
-        for column, along in zip(rate.T, distance, strict=True):
-            s = column[:, None] * along
-            factor = polynomial(s, self.nu)
-            value.mul_(factor)
-            if derivative:
-                factors.append(slope(s, self.nu).mul_(s).div_(factor))
-        return value, factors
-
-    def _pull_back(self, rate: Tensor, value: Tensor, factors: list[Tensor], weight: Tensor) -> Tensor:
-        """Σ over pairs of weight × ∂correlation / ∂log rate."""
-        if not self.product:
-            return -(weight.mul_(factors[0]) @ self._pairs[1].T) * rate.square()
-        weight = weight.mul_(value)
-        return -torch.stack([torch.linalg.vecdot(weight, factor) for factor in factors], -1)
-
-    def _jointly_robust(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        m, p = self.x.shape
-        unit = m ** (-1 / max(p, 1))
-        terms = torch.cat([unit * point[:, :-1].exp(), point[:, -1:].exp()], -1)
-        total, b = terms.sum(-1), unit * (_PRIOR_POWER + p)
-        return b * total - _PRIOR_POWER * total.log(), (b - _PRIOR_POWER / total)[:, None] * terms
-
-    def __call__(self, point: Tensor, derivative: bool = True) -> tuple[Tensor, Tensor]:
-        """The negative log density (B,) at ``point`` (B, p + 1) and, if asked, its gradient."""
-        return self._evaluate(point, derivative)[:2]
 
     @property
     def freedom(self) -> float:
         """The degrees of freedom with which τ² is estimated."""
         return len(self.y) - self.trend.shape[1] + self.repeats if self.noise is None else math.inf
 
+    def __call__(self, point: Tensor, derivative: bool = True) -> tuple[Tensor, Tensor]:
+        """The negative log density (B,) at ``point`` (B, p + 1) and, if asked, its gradient."""
+        value, gradient, _ = self._evaluate(point, derivative)
+        return value, gradient
+
     def with_variance(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """The negative log density and the estimate of τ², each (B,)."""
-        return self._evaluate(point, False)[::2]
+        value, _, variance = self._evaluate(point, False)
+        return value, variance
 
     def _evaluate(self, point: Tensor, derivative: bool) -> tuple[Tensor, Tensor, Tensor]:
-        (m, t), count = self.trend.shape, len(point)
-        rate, nugget = point[:, :-1].exp(), point[:, -1].exp()
-        if self.correlation is None:
-            pairs, factors = self._correlate(rate, derivative)
-            matrix = point.new_zeros(count, m * m).index_copy_(1, self._pairs[0], pairs).view(count, m, m)
-            matrix.diagonal(dim1=1, dim2=2).fill_(1.0)
-        else:
-            assert self.rows is not None
-            leaf = point.detach().requires_grad_(derivative)
-            with torch.enable_grad():
-                custom = self.correlation(self.rows, leaf).expand(count, m, m)
-            matrix = custom.detach().clone(memory_format=torch.contiguous_format)
+        nugget = point[:, -1].exp()
+        build = self._matern_matrix if self.correlation is None else self._custom_matrix
+        matrix, pull_back = build(point, derivative)
         matrix.diagonal(dim1=1, dim2=2).add_(nugget[:, None] / self.weights)
-        factor, failed = torch.linalg.cholesky_ex(matrix)
-        factor.diagonal(dim1=1, dim2=2).masked_fill_(failed[:, None] != 0, 1.0)
-        white = torch.linalg.solve_triangular(factor, torch.cat([self.trend, self.y[:, None]], 1), upper=False)
-        basis, triangle = torch.linalg.qr(white[..., :t])
-        residual = white[..., t:] - basis @ (basis.mT @ white[..., t:])
-        squares = residual.square().sum((1, 2))
-        value = factor.diagonal(dim1=1, dim2=2).log().sum(1)
-        value = value + triangle.diagonal(dim1=1, dim2=2).abs().log().sum(1)
-        if self.noise is None:
-            variance = (squares + self.scatter / nugget + 1e-60) / self.freedom
-            value = value + 0.5 * (self.freedom * variance.log() + self.repeats * point[:, -1])
-            direct = 0.5 * (self.repeats - self.scatter / nugget / variance)
-        else:
-            variance = self.noise / nugget
-            value = value + 0.5 * ((m - t) * variance.log() + squares / variance)
-            direct = 0.5 * (squares / variance - (m - t))
+        whitened = self._whiten(matrix)
+        misfit, nugget_slope, variance = self._misfit(whitened.residual.square().sum(1), point[:, -1:])
         prior, gradient = (self.prior or self._jointly_robust)(point)
-        value = torch.where((failed == 0) & value.isfinite(), value + prior, torch.inf)
+        value = whitened.log_determinant + misfit
+        value = torch.where(whitened.usable & value.isfinite(), value + prior, torch.inf)
         if derivative:
-            explained = torch.cat([basis, residual * variance.rsqrt()[:, None, None]], -1)
-            explained = torch.linalg.solve_triangular(factor.mT, explained, upper=True)
-            weight = torch.cholesky_inverse(factor).mT.baddbmm_(explained, explained.mT, alpha=-1)
-            gradient[:, -1] += direct + 0.5 * nugget * (weight.diagonal(dim1=1, dim2=2) / self.weights).sum(1)
-            if self.correlation is None:
-                lower = weight.reshape(count, -1).index_select(1, self._pairs[0])
-                gradient[:, :-1] += self._pull_back(rate, pairs, factors, lower)
-            elif custom.requires_grad:
-                gradient += torch.autograd.grad(custom, leaf, 0.5 * weight)[0]
-        return value, gradient, variance
+            sensitivity = _sensitivity(whitened, variance)
+            through_diagonal = 0.5 * nugget * (sensitivity.diagonal(dim1=1, dim2=2) / self.weights).sum(1)
+            gradient[:, -1] += nugget_slope + through_diagonal
+            gradient += pull_back(sensitivity)
+        return value, gradient, variance.mean(1)
+
+    def _whiten(self, matrix: Tensor) -> _Whitened:
+        m, terms = self.trend.shape
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        diagonal = factor.diagonal(dim1=1, dim2=2).masked_fill_(failed[:, None] != 0, 1.0)
+        columns = torch.cat([self.trend, self.y.reshape(m, -1)], 1)
+        white = torch.linalg.solve_triangular(factor, columns, upper=False)
+        basis, triangle = torch.linalg.qr(white[..., :terms])
+        residual = white[..., terms:] - basis @ (basis.mT @ white[..., terms:])
+        log_determinant = diagonal.log().sum(1) + triangle.diagonal(dim1=1, dim2=2).abs().log().sum(1)
+        return _Whitened(factor, failed == 0, basis, residual, log_determinant)
+
+    def _misfit(self, squares: Tensor, log_nugget: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The part of the density that holds τ², its slope in the log nugget at fixed ``squares`` (B, c), and τ²."""
+        nugget = log_nugget.exp()
+        if self.noise is None:
+            variance = (squares + self.scatter / nugget + _TINY) / self.freedom
+            value = self.freedom * variance.log() + self.repeats * log_nugget
+            nugget_slope = self.repeats - self.scatter / nugget / variance
+        else:
+            contrasts = len(self.y) - self.trend.shape[1]
+            variance = (self.noise / nugget).expand_as(squares)
+            value = contrasts * variance.log() + squares / variance
+            nugget_slope = squares / variance - contrasts
+        return 0.5 * value.mean(1), 0.5 * nugget_slope.mean(1), variance
+
+    def _jointly_robust(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """The negative log of t^a e^(-bt), where t sums the scaled rates and the nugget, and its gradient."""
+        m, p = self.x.shape
+        spacing = m ** (-1 / max(p, 1))
+        terms = torch.cat([spacing * point[:, :-1].exp(), point[:, -1:].exp()], -1)
+        total, b = terms.sum(-1), spacing * (_PRIOR_POWER + p)
+        value = b * total - _PRIOR_POWER * total.log()
+        gradient = (b - _PRIOR_POWER / total)[:, None] * terms
+        columns = self.y.shape[1:].numel()
+        return value / columns, gradient / columns
+
+    def _custom_matrix(self, point: Tensor, derivative: bool) -> tuple[Tensor, _PullBack]:
+        assert self.correlation is not None and self.rows is not None
+        leaf = point.detach().requires_grad_(derivative)
+        with torch.enable_grad():
+            matrix = self.correlation(self.rows, leaf).expand(len(point), len(self.y), len(self.y))
+
+        def pull_back(sensitivity: Tensor) -> Tensor:
+            if not matrix.requires_grad:
+                return torch.zeros_like(point)
+            return torch.autograd.grad(matrix, leaf, 0.5 * sensitivity)[0]
+
+        return matrix.detach().clone(memory_format=torch.contiguous_format), pull_back
+
+    @cached_property
+    def _pairs(self) -> PairCorrelations:
+        return (ProductPairs if self.product else RadialPairs)(self.x, self.nu)
+
+    def _matern_matrix(self, point: Tensor, derivative: bool) -> tuple[Tensor, _PullBack]:
+        """Only the lower triangle is filled, since the Cholesky factor needs no more."""
+        values, to_rates = self._pairs.correlate(point[:, :-1].exp(), derivative)
+
+        def pull_back(sensitivity: Tensor) -> Tensor:
+            return torch.nn.functional.pad(to_rates(self._pairs.pick(sensitivity)), (0, 1))
+
+        return self._pairs.fill(values), pull_back
+
+
+def _sensitivity(whitened: _Whitened, variance: Tensor) -> Tensor:
+    """(B, m, m): twice the derivative of the negative log density in each entry of the covariance."""
+    columns = variance.shape[1]
+    standardised = whitened.residual * (columns * variance).rsqrt()[:, None]
+    explained = torch.cat([whitened.basis, standardised], -1)
+    explained = torch.linalg.solve_triangular(whitened.factor.mT, explained, upper=True)
+    return torch.cholesky_inverse(whitened.factor).mT.baddbmm_(explained, explained.mT, alpha=-1)

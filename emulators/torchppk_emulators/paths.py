@@ -1,96 +1,103 @@
-"""Random functions drawn from an emulator's error: what the simulator might be, less the emulator's mean."""
+"""Random functions drawn from one process's error: what a target might be, less the process's mean."""
 
 from __future__ import annotations
-
-import math
 
 import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
 
-from .emulator import NU, GPEmulator
+from .kriging import NU, Kriging
 from .shared.arrays import like
 from .shared.chunks import by_rows
 
 __all__ = ["ErrorPaths"]
 
-_FEATURES = 768
-_WIDTHS = np.array([1.0, 1.0, 3.0, 10.0, 30.0])
+_ALONG_ONE_INPUT = (3.0, 10.0, 30.0)  # factors by which a proposal widens the spectrum
+_ALONG_ALL_INPUTS = (1.0, 2.0, 4.0)
+_HALF_A_WAVE = 0.5  # a proposal starts from frequencies that turn at least this far, in radians, across the runs
+_LEAST_SPREAD = 1e-3  # in lengthscales; an input that spreads less does not matter
+
+Described = tuple[Tensor, Tensor, Tensor]
+"""For some inputs: the cosines and sines of the phases, and the correlations with the runs."""
 
 
-def _frequencies(rng: np.random.Generator, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _frequencies(count: int, spread: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies and their importance weights, for inputs whose runs ``spread`` over so many lengthscales.
 
     The runs pin down the low frequencies, so the error lives in the tail of the spectrum. The proposal is
     a mixture that widens the spectrum along one input at a time, or along all of them.
     """
-    p, freedom = len(spread), 2 * NU
-    base = np.maximum(1.0, 0.5 / np.maximum(spread, 1e-3))
-    single = [np.where(np.arange(p) == i, width * base, 1.0) for i in range(p) for width in _WIDTHS[2:]]
-    joint = [np.ones(p), np.full(p, 2.0), np.full(p, 4.0), base, 2 * base, 4 * base] * max(1, p // 2)
-    scales = np.array(single + joint)[np.arange(_FEATURES) % (len(single) + len(joint))]
-    frequency = rng.standard_t(freedom, (_FEATURES, p)) * scales
+    inputs, freedom = len(spread), 2 * NU
+    plain = np.ones(inputs)
+    base = np.maximum(1.0, _HALF_A_WAVE / np.maximum(spread, _LEAST_SPREAD))
+    single = [np.where(np.arange(inputs) == i, width * base, 1.0) for i in range(inputs) for width in _ALONG_ONE_INPUT]
+    joint = [width * start for start in (plain, base) for width in _ALONG_ALL_INPUTS]
+    proposals = np.array(single + joint * max(1, inputs // 2))  # about as many of each sort
+    scales = proposals[np.arange(count) % len(proposals)]
+    frequency = rng.standard_t(freedom, (count, inputs)) * scales
     kinds, counts = np.unique(scales, axis=0, return_counts=True)
 
     def log_density(scale: np.ndarray) -> np.ndarray:
         return (-(freedom + 1) / 2 * np.log1p((frequency / scale) ** 2 / freedom) - np.log(scale)).sum(-1)
 
     proposal = special.logsumexp(log_density(kinds[:, None]), axis=0, b=counts[:, None])
-    weight = np.exp(log_density(np.ones(p)) - proposal)
+    weight = np.exp(log_density(plain) - proposal)
     return frequency, weight / weight.sum()
 
 
 class ErrorPaths:
-    """``count`` draws of the error, differentiable in θ.
+    """``count`` draws of the error of ``process`` at unit variance, whose first ``controls`` inputs are x.
 
-    A draw is a prior function made of random Fourier features, less the emulator's own interpolant of that
-    function (Matheron's rule). Both parts factor into an x part and a θ part.
+    A draw is a prior function made of random Fourier features, less the process's own interpolant of that
+    function (Matheron's rule). Both parts factor into an x part and a θ part, and are differentiable in θ.
     """
 
-    def __init__(self, emulator: GPEmulator, count: int, rng: np.random.Generator) -> None:
-        self.emulator = emulator
-        runs = emulator.scaled(emulator.runs)
-        m = len(runs)
-        frequency, weight = _frequencies(rng, (runs.amax(0) - runs.amin(0)).cpu().numpy())
+    def __init__(self, process: Kriging, controls: int, count: int, features: int, rng: np.random.Generator) -> None:
+        self.process, self.features = process, features
+        self._x, self._theta = slice(controls), slice(controls, None)
+        runs = process.runs
+        frequency, weight = _frequencies(features, (runs.amax(0) - runs.amin(0)).cpu().numpy(), rng)
         self.frequency = like(frequency, runs)
-        student = like(np.sqrt((m - 1) / rng.chisquare(m - 1, (count, 1))), runs)
-        # Lengthscales fitted to few runs flatter the emulator. Widen by what leave-one-out shows.
-        check = emulator.leave_one_out()
-        misfit = ((check.observed - check.mean) / check.sd).nan_to_num(0.0, 0.0, 0.0).square().mean()
-        scale = student * (emulator.outputscale * misfit.clamp(min=1.0)).sqrt()
-        self.cosine, self.sine = like(rng.standard_normal((2, count, _FEATURES)) * np.sqrt(weight), runs) * scale
+        self.cosine, self.sine = like(rng.standard_normal((2, count, features)) * np.sqrt(weight), runs)
         phase = runs @ self.frequency.T
-        noise = like(rng.standard_normal((count, m)), runs) * scale * math.sqrt(emulator.nugget)
+        noise = like(rng.standard_normal((count, len(runs))), runs) * process.nugget.sqrt()
         at_runs = self.cosine @ phase.cos().T + self.sine @ phase.sin().T + noise
-        white = torch.linalg.solve_triangular(emulator.factor, at_runs.T, upper=False)
-        self.constant = emulator.ones @ white / (emulator.ones @ emulator.ones)
-        white = white - emulator.ones[:, None] * self.constant
-        self.weights = torch.linalg.solve_triangular(emulator.factor.T, white, upper=True).T
+        self.constant, _, weights = process.regress(at_runs.T)
+        self.weights = weights.T
 
-    def _features(self, values: Tensor, columns: slice) -> Tensor:
-        phase = self.emulator.scaled(values, columns) @ self.frequency[:, columns].T
-        return torch.cat([phase.cos(), phase.sin(), self.emulator.correlation(values, columns)], -1)
+    @property
+    def width(self) -> int:
+        """How many numbers describe one input."""
+        return 2 * self.features + len(self.process.runs)
+
+    def _describe(self, values: Tensor, columns: slice) -> Described:
+        phase = self.process.scaled(values, columns) @ self.frequency[:, columns].T
+        return phase.cos(), phase.sin(), self.process.correlation(values, columns)
 
     def x_part(self, x: Tensor) -> Tensor:
-        """The part of the work that depends on ``x`` (n, d) alone, for the methods below."""
-        width = 2 * _FEATURES + len(self.emulator.runs)
-        return by_rows(lambda rows: self._features(rows, slice(self.emulator.controls)), x, width=width)
+        """(n, width): the part of the work that depends on ``x`` alone, for the methods below."""
+        return by_rows(lambda rows: torch.cat(self._describe(rows, self._x), -1), x, width=self.width)
 
-    def _theta_part(self, theta: Tensor) -> tuple[Tensor, ...]:
-        return _split(self._features(theta, slice(self.emulator.controls, None)))
+    def theta_part(self, theta: Tensor) -> Described:
+        """The part that depends on ``theta`` (b, q) alone."""
+        return self._describe(theta, self._theta)
 
-    def paired(self, x_part: Tensor, theta: Tensor, draws: Tensor) -> Tensor:
-        """(b, n): the error of draw ``draws[i]`` at ``theta[i]``."""
-        cos, sin, correlation = self._theta_part(theta)
+    def _split(self, x_part: Tensor) -> tuple[Tensor, ...]:
+        return x_part.tensor_split([self.features, 2 * self.features], -1)
+
+    def paired(self, x_part: Tensor, theta_part: Described, draws: Tensor) -> Tensor:
+        """(b, n): the error of draw ``draws[i]`` at the i-th θ."""
+        cos, sin, correlation = theta_part
+        x_cos, x_sin, x_correlation = self._split(x_part)
         a, b = self.cosine[draws], self.sine[draws]
-        turned = torch.cat([a * cos + b * sin, b * cos - a * sin, -self.weights[draws] * correlation], -1)
-        return turned @ x_part.T - self.constant[draws, None]
+        prior = (a * cos + b * sin) @ x_cos.T + (b * cos - a * sin) @ x_sin.T
+        return prior - (self.weights[draws] * correlation) @ x_correlation.T - self.constant[draws, None]
 
-    def summed(self, x_part: Tensor, theta: Tensor, loads: Tensor) -> Tensor:
-        """(count, b): each draw's error at ``theta[i]``, summed over x with the weights ``loads[i]``."""
-        cos, sin, correlation = self._theta_part(theta)
-        x_cos, x_sin, x_correlation = _split(loads @ x_part)
+    def summed(self, x_part: Tensor, theta_part: Described, loads: Tensor) -> Tensor:
+        """(count, b): each draw's error at the i-th θ, summed over x with the weights ``loads[i]``."""
+        cos, sin, correlation = theta_part
+        x_cos, x_sin, x_correlation = self._split(loads @ x_part)
         return (
             self.cosine @ (x_cos * cos - x_sin * sin).T
             + self.sine @ (x_sin * cos + x_cos * sin).T
@@ -99,10 +106,6 @@ class ErrorPaths:
         )
 
     def at_points(self, inputs: Tensor) -> Tensor:
-        """(count, n): each draw's error at each row of ``inputs`` (n, d + q)."""
-        coefficients = torch.cat([self.cosine, self.sine, -self.weights], -1)
-        return coefficients @ self._features(inputs, slice(None)).T - self.constant[:, None]
-
-
-def _split(features: Tensor) -> tuple[Tensor, ...]:
-    return features.tensor_split([_FEATURES, 2 * _FEATURES], -1)
+        """(count, n): each draw's error at each row of ``inputs``, which holds x and θ."""
+        cos, sin, correlation = self._describe(inputs, slice(None))
+        return self.cosine @ cos.T + self.sine @ sin.T - self.weights @ correlation.T - self.constant[:, None]

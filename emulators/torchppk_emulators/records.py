@@ -2,10 +2,12 @@
 
 from .emulator import GPEmulator
 from .shared.archive import Archive
+from .tables.columns import Columns
 
 __all__ = ["restore_emulator"]
 
 
 def restore_emulator(record: Archive) -> GPEmulator:
-    """The inverse of :meth:`GPEmulator.record`."""
-    return GPEmulator(**record)
+    """The inverse of :meth:`GPEmulator.record`. Version 1 has ``names`` in place of ``columns``, and no grid."""
+    columns = Columns.restore(record["columns"]) if "columns" in record else None
+    return GPEmulator(**{**record, "columns": columns})

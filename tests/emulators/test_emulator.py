@@ -7,7 +7,7 @@ import torch
 import torchppk
 from experiments.problems import EXACT
 from torchppk import CalibrationWarning, GPEmulator
-from torchppk_emulators.paths import ErrorPaths
+from torchppk_emulators.errors import EmulatorErrors
 
 from .. import oracle
 from ..helpers import close, tensor
@@ -65,7 +65,7 @@ def test_error_paths_have_the_predictive_variance(emulator):
     x, theta, _ = runs(20, seed=2)
     check = emulator.leave_one_out()
     widened = ((check.observed - check.mean) / check.sd).square().mean().clamp(min=1)
-    errors = ErrorPaths(emulator, 2000, np.random.default_rng(0)).at_points(torch.cat([x, theta], 1))
+    errors = EmulatorErrors(emulator, 2000, np.random.default_rng(0)).at_runs(x, theta)[..., 0]
     close(errors.std(0), (emulator.predict(x, theta).variance * widened).sqrt(), rtol=0.25)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -37,13 +37,13 @@ class SimulatorError:
     @property
     def width(self) -> int:
         """About how many numbers one draw at one θ leads to, besides its values."""
-        return sum(part.shape[-1] for part in self.on_nodes)
+        return sum(source.draws.width(part) for source, part in zip(self._sources, self.on_nodes, strict=True))
 
-    def prepare(self, x: Tensor) -> list[Tensor]:
+    def prepare(self, x: Tensor) -> list[Any]:
         """The part of the work that depends on ``x`` alone."""
         return [source.draws.prepare(x) for source in self._sources]
 
-    def add(self, values: Tensor, points: Tensor, draws: Tensor, prepared: list[Tensor]) -> Tensor:
+    def add(self, values: Tensor, points: Tensor, draws: Tensor, prepared: list[Any]) -> Tensor:
         """``values`` (b, n, k) plus the error of draw ``draws[i]`` at ``points[i]``."""
         scale = self.problem.data.scale
         for (responses, errors), part in zip(self._sources, prepared, strict=True):

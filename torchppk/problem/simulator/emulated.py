@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchppk_emulators import GPEmulator
-from torchppk_emulators.paths import ErrorPaths
+from torchppk_emulators.errors import EmulatorErrors, PreparedRows
 from torchppk_emulators.shared.archive import Archive
+from torchppk_emulators.shared.names import match_names
 
-from ..modules import private_copy
+from ..modules import light_copy
 from .caller import Batched, Caller, ErrorDraws
 
 __all__ = ["EmulatorCaller"]
@@ -25,46 +26,69 @@ class EmulatorCaller(Caller):
 
     def __init__(self, emulator: GPEmulator, x: Tensor, controls: list[str], parameters: list[str]) -> None:
         super().__init__()
-        self._hold(private_copy(emulator, x), owned=True)
-        d, names = emulator.controls, emulator.names or []
-        self.controls = _order(names[:d], controls)
-        self.parameters_order = _order(names[d:], parameters)
+        self._hold(light_copy(emulator).to(x.device, x.dtype).requires_grad_(False), owned=True)
+        self.outputs, self.responses = emulator.responses, emulator.response_names
+        self.controls = _order(emulator.control_names, controls, "x")
+        """Where each of the emulator's controls stands among the problem's."""
+        self.parameters_order = _order(emulator.parameter_names, parameters, "bounds")
+        self.selected = list(range(emulator.responses))
+        """Which of the emulator's responses it gives."""
         self._names = [controls[i] for i in self.controls] + [parameters[i] for i in self.parameters_order]
+
+    def select(self, places: list[int]) -> None:
+        self.selected = [self.selected[i] for i in places]
+        self.responses = self.responses and [self.responses[i] for i in places]
+        self.outputs = len(places)
+
+    def pick(self, outputs: Tensor) -> Tensor:
+        """The selected responses, from all of the emulator's along the last axis."""
+        return outputs if self.selected == list(range(outputs.shape[-1])) else outputs[..., self.selected]
 
     def extrapolation(self, x: Tensor, theta: Tensor) -> list[str]:
         return self.function.extrapolation(x[:, self.controls], theta[:, self.parameters_order], self._names)
 
     def at(self, x: Tensor, heartbeat: Callable[[], None]) -> Batched:
         mean = self.function.at(x[:, self.controls])
-        return lambda theta: mean(theta[:, self.parameters_order])[..., None]
+
+        def outputs(theta: Tensor) -> Tensor:
+            values = mean(theta[:, self.parameters_order])
+            return self.pick(values.reshape(len(theta), len(x), self.function.responses))
+
+        return outputs
 
     def draw_errors(self, count: int, rng: np.random.Generator) -> ErrorDraws:
-        return _EmulatorErrors(ErrorPaths(self.function, count, rng), self.controls, self.parameters_order)
+        return _InProblemOrder(EmulatorErrors(self.function, count, rng), self)
 
     def record(self) -> Archive:
         return self.function.record()
 
 
-class _EmulatorErrors:
-    """An emulator's error paths, with the inputs in the problem's order."""
+class _InProblemOrder:
+    """An emulator's errors, with the controls, the parameters and the responses in the problem's order."""
 
-    def __init__(self, paths: ErrorPaths, controls: list[int], parameters: list[int]) -> None:
-        self.paths, self.controls, self.parameters = paths, controls, parameters
+    def __init__(self, errors: EmulatorErrors, caller: EmulatorCaller) -> None:
+        self._errors, self._caller = errors, caller
 
-    def prepare(self, x: Tensor) -> Tensor:
-        return self.paths.x_part(x[:, self.controls])
+    def prepare(self, x: Tensor) -> PreparedRows:
+        return self._errors.prepare(x[:, self._caller.controls])
 
-    def paired(self, prepared: Tensor, theta: Tensor, draws: Tensor) -> Tensor:
-        return self.paths.paired(prepared, theta[:, self.parameters], draws)[..., None]
+    def width(self, prepared: PreparedRows) -> int:
+        return self._errors.width(prepared)
 
-    def summed(self, prepared: Tensor, theta: Tensor, loads: Tensor) -> Tensor:
-        return self.paths.summed(prepared, theta[:, self.parameters], loads[..., 0])
+    def paired(self, prepared: PreparedRows, theta: Tensor, draws: Tensor) -> Tensor:
+        return self._caller.pick(self._errors.paired(prepared, theta[:, self._caller.parameters_order], draws))
+
+    def summed(self, prepared: PreparedRows, theta: Tensor, loads: Tensor) -> Tensor:
+        selected, responses = self._caller.selected, range(self._caller.function.responses)
+        with_zeros = torch.nn.functional.pad(loads, (0, 1))
+        all_loads = with_zeros[..., [selected.index(j) if j in selected else -1 for j in responses]]
+        return self._errors.summed(prepared, theta[:, self._caller.parameters_order], all_loads)
 
     def at_runs(self, x: Tensor, theta: Tensor) -> Tensor:
-        inputs = torch.cat([x[:, self.controls], theta[:, self.parameters]], 1)
-        return self.paths.at_points(inputs)[..., None]
+        caller = self._caller
+        return caller.pick(self._errors.at_runs(x[:, caller.controls], theta[:, caller.parameters_order]))
 
 
-def _order(wanted: list[str], given: list[str]) -> list[int]:
-    """Where each wanted name stands. Names that differ are matched by position."""
-    return [given.index(name) for name in wanted] if set(wanted) == set(given) else list(range(len(given)))
+def _order(wanted: list[str] | None, given: list[str], argument: str) -> list[int]:
+    """Where each wanted name stands. If none matches, positions serve."""
+    return match_names(given, wanted or [], argument) or list(range(len(given)))

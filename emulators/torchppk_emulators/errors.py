@@ -1,0 +1,156 @@
+"""Draws of an emulator's error, correlated over θ, along the grid and between the responses.
+
+A draw is a sum of a few terms for each process. A term is a random function of the run's inputs (a path) times a
+random direction among the outputs. That has the covariance of a path for every output, at the cost of a few.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .emulator import GPEmulator
+from .kriging import Kriging
+from .paths import ErrorPaths
+from .shared.arrays import like
+
+__all__ = ["EmulatorErrors", "PreparedRows"]
+
+_TERMS = 4  # with so many, a draw's 97.5% point is within 5% of a normal one's
+_FEATURES = 768  # of all the processes together
+_FEWEST_FEATURES = 192  # of each
+
+
+class PreparedRows(NamedTuple):
+    """What depends on x (n, d) alone."""
+
+    x_parts: list[Tensor]
+    """For each process, at the distinct values of the runs' own controls."""
+    place: Tensor
+    """(n,): each row's place among those."""
+    loadings: Tensor
+    """(n, c, r), or (1, c, r) without a grid."""
+    of_interpolation: Tensor
+    """(n, ·, r), a root of the covariance that interpolating along the grid adds."""
+
+
+class _Term(NamedTuple):
+    paths: Tensor
+    """(count,): which of the pool's paths each draw uses."""
+    coefficients: Tensor
+    """(count, the process's scores): each draw's direction, in the rows of the process's root."""
+
+
+def _widening(process: Kriging) -> Tensor:
+    """For each score. Lengthscales fitted to few runs flatter the emulator, and left-out runs show by how much."""
+    held_out = process.held_out()
+    standardised = held_out.error.square() / (held_out.share[:, None] * held_out.variance)
+    return standardised.nan_to_num(0.0, 0.0, 0.0).mean(0).clamp(min=1.0).sqrt()
+
+
+class _ProcessErrors:
+    """The terms of one process. ``root`` (its scores, c) is its part of the mixing, and ``scale`` is (count, 1)."""
+
+    def __init__(self, paths: ErrorPaths, root: Tensor, scale: Tensor, rng: np.random.Generator) -> None:
+        self.paths, self.root = paths, root
+        count, pool = len(scale), len(paths.constant)
+        if len(root) <= _TERMS:
+            coefficients = torch.diag(torch.ones_like(root[:, 0]))[:, None]
+        else:
+            coefficients = like(rng.standard_normal((_TERMS, count, len(root))), root) / _TERMS**0.5
+        # Each term of a draw takes another path from one pool, so that more terms need no more paths.
+        first, stride = torch.arange(count, device=root.device), pool // _TERMS
+        self.terms = [_Term((first + i * stride) % pool, each * scale) for i, each in enumerate(coefficients)]
+
+    def paired(self, x_part: Tensor, rows: PreparedRows, theta: Tensor, draws: Tensor) -> Iterator[Tensor]:
+        theta_part = self.paths.theta_part(theta)
+        for paths, coefficients in self.terms:
+            values = self.paths.paired(x_part, theta_part, paths[draws])
+            at_rows = values[:, rows.place] if len(x_part) > 1 else values
+            yield at_rows[..., None] * _spread(coefficients[draws] @ self.root, rows.loadings)
+
+    def summed(self, x_part: Tensor, rows: PreparedRows, theta: Tensor, loads: Tensor) -> Iterator[Tensor]:
+        """The sum runs over x and over the scores. Whichever has fewer values is taken one value at a time."""
+        theta_part, effects = self.paths.theta_part(theta), self.root @ rows.loadings
+        effects = effects.expand(len(rows.place), -1, -1)
+        if len(x_part) < len(self.root):
+            for i, one_x in enumerate(x_part.split(1)):
+                here = rows.place == i
+                score_loads = torch.einsum("bnr,ncr->cb", loads[:, here], effects[here])
+                values = self.paths.summed(one_x, theta_part, torch.ones_like(theta[:, :1]))
+                yield sum(values[paths] * (coefficients @ score_loads) for paths, coefficients in self.terms)
+        else:
+            at_rows = x_part[rows.place]
+            for j, effect in enumerate(effects.unbind(1)):
+                values = self.paths.summed(at_rows, theta_part, (loads * effect).sum(-1))
+                yield sum(values[paths] * coefficients[:, j, None] for paths, coefficients in self.terms)
+
+    def at_points(self, inputs: Tensor, loadings: Tensor) -> Iterator[Tensor]:
+        values = self.paths.at_points(inputs)
+        for paths, coefficients in self.terms:
+            yield values[paths, :, None] * _spread(coefficients @ self.root, loadings)
+
+
+class EmulatorErrors:
+    """``count`` draws, differentiable in θ. Shapes are those of ``Predictor``; x and θ are in the emulator's order."""
+
+    def __init__(self, emulator: GPEmulator, count: int, rng: np.random.Generator) -> None:
+        self._emulator, self._predictor = emulator, emulator._predictor
+        processes, freedom = self._predictor.processes, emulator.run_count - 1
+        features = max(_FEWEST_FEATURES, _FEATURES // len(processes))
+        student = like(np.sqrt(freedom / rng.chisquare(freedom, (count, 1))), emulator.runs)
+        mixing = self._predictor.mixing * torch.cat([_widening(process) for process in processes])
+        self._parts = []
+        for process, root in zip(processes, mixing.split(self._predictor.sizes), strict=True):
+            paths = ErrorPaths(process, len(emulator.run_columns), max(count, _TERMS), features, rng)
+            self._parts.append(_ProcessErrors(paths, root, student, rng))
+        self._between_points = like(rng.standard_normal((count, 1 + len(mixing))), mixing)
+
+    def prepare(self, x: Tensor) -> PreparedRows:
+        own, along = self._emulator._settings(x)
+        distinct, place = np.unique(own.cpu().numpy(), axis=0, return_inverse=True)
+        x_parts = [part.paths.x_part(like(distinct, x)) for part in self._parts]
+        loadings, of_interpolation = self._predictor.basis(along)[1], self._predictor.interpolation_error(along)
+        return PreparedRows(x_parts, torch.as_tensor(place, device=x.device), loadings, of_interpolation)
+
+    def width(self, rows: PreparedRows) -> int:
+        """About how many numbers one draw at one θ leads to, in the largest of its steps."""
+        return max(part.paths.width for part in self._parts) + len(rows.place) * self._predictor.responses
+
+    def _scores_between_points(self, root: Tensor) -> Tensor:
+        return self._between_points[:, : root.shape[1]]
+
+    def paired(self, rows: PreparedRows, theta: Tensor, draws: Tensor) -> Tensor:
+        """(b, n, r): the error of draw ``draws[i]`` at ``theta[i]``."""
+        theta = self._emulator._warp_theta(theta)
+        total = _spread(self._scores_between_points(rows.of_interpolation)[draws], rows.of_interpolation)
+        for part, x_part in zip(self._parts, rows.x_parts, strict=True):
+            total = sum(part.paired(x_part, rows, theta, draws), total)
+        return total.expand(-1, len(rows.place), -1)
+
+    def summed(self, rows: PreparedRows, theta: Tensor, loads: Tensor) -> Tensor:
+        """(count, b): each draw's error at ``theta[i]``, summed with the weights ``loads[i]`` (n, r)."""
+        theta = self._emulator._warp_theta(theta)
+        root = rows.of_interpolation.expand(len(rows.place), -1, -1)
+        total = self._scores_between_points(root) @ torch.einsum("bnr,ncr->cb", loads, root)
+        for part, x_part in zip(self._parts, rows.x_parts, strict=True):
+            total = sum(part.summed(x_part, rows, theta, loads), total)
+        return total
+
+    def at_runs(self, x: Tensor, theta: Tensor) -> Tensor:
+        """(count, n, r): each draw's error at ``x[i]`` and ``theta[i]``."""
+        inputs, along = self._emulator._pair(x, theta)
+        loadings, root = self._predictor.basis(along)[1], self._predictor.interpolation_error(along)
+        total = _spread(self._scores_between_points(root), root)
+        for part in self._parts:
+            total = sum(part.at_points(inputs, loadings), total)
+        return total
+
+
+def _spread(scores: Tensor, loadings: Tensor) -> Tensor:
+    """(b, c) and (n, c, r) -> (b, n, r)."""
+    return torch.tensordot(scores, loadings, ([1], [1]))

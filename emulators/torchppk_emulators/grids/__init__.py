@@ -1,0 +1,1 @@
+"""The grid that a curve or a field is given on, and values between its points."""

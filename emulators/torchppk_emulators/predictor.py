@@ -1,0 +1,217 @@
+"""The conditioned processes and their loadings together: what an emulator predicts, at fixed hyperparameters.
+
+Shapes: m runs, k grid points, r responses, c scores in all, and n rows to predict. Inputs are on the scale that the
+processes see, that is, with logarithms taken.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .forms import Expansion
+from .grids.interpolation import Interpolation
+from .kriging import Kriging
+from .shared.chunks import CHUNK, by_rows, rows_per_chunk
+
+__all__ = ["Predictor", "Settings"]
+
+_MOST_KEPT = 64 * CHUNK  # numbers that `at` keeps between calls; with more it computes them anew, in pieces
+
+
+class Settings(NamedTuple):
+    """Rows of x, split in two. Either part may have no columns."""
+
+    own: Tensor
+    """The controls that stay the same through a run."""
+    along: Tensor
+    """The grid's coordinates."""
+
+
+class Predictor(nn.Module):
+    """``lengthscales`` and ``nuggets`` have a row for each process of the ``expansion``."""
+
+    table: Tensor
+    """(k, 1 + c, r): the offset, then the loadings."""
+    score_sizes: Tensor
+    """(1 + c,): how much each column of the table counts in a typical run."""
+    mixing: Tensor
+    """(c, c): the scores' errors are this matrix's rows, each times an independent error of its process."""
+
+    def __init__(
+        self,
+        inputs: Tensor,
+        expansion: Expansion,
+        grid: Tensor | None,
+        lengthscales: Tensor,
+        nuggets: Tensor,
+        folds: list[list[int]] | None,
+    ) -> None:
+        super().__init__()
+        parts = zip(expansion.scores, lengthscales, nuggets, strict=True)
+        self._processes = nn.ModuleList(Kriging(inputs, *part, folds) for part in parts)
+        self.sizes = [scores.shape[1] for scores in expansion.scores]
+        """How many of the scores each process has."""
+        self.run_count = len(inputs)
+        table = torch.cat([expansion.offset[:, None], expansion.loadings], 1)
+        typical = torch.cat(expansion.scores, 1).square().mean(0).sqrt()
+        self.register_buffer("table", table, persistent=False)
+        self.register_buffer("score_sizes", torch.cat([typical.new_ones(1), typical]), persistent=False)
+        self.register_buffer("mixing", self._mixing(), persistent=False)
+        self.interpolation = None if grid is None else Interpolation(grid, table)
+
+    @property
+    def processes(self) -> list[Kriging]:
+        return [process for process in self._processes if isinstance(process, Kriging)]
+
+    @property
+    def responses(self) -> int:
+        return self.table.shape[-1]
+
+    def _mixing(self) -> Tensor:
+        """Errors are correlated as the whitened scores are. For one process that is its estimated covariance.
+
+        Processes leave different shares of their variance unexplained, so one's error is rescaled for another.
+        """
+        white = torch.cat([process.white for process in self.processes], 1)
+        norm = white.norm(dim=0)
+        unit = (white / torch.where(norm > 0, norm, 1.0)).detach()
+        values, vectors = torch.linalg.eigh(unit.T @ unit)
+        root = vectors * values.clamp(min=0).sqrt() @ vectors.T
+        mixing = root * norm / (self.run_count - 1) ** 0.5
+        if len(self.sizes) == 1:
+            return mixing
+        typical = torch.cat([_typical_error(process).expand(size) for process, size in self._with_sizes()])
+        return mixing * typical / typical[:, None]
+
+    def _with_sizes(self) -> Iterator[tuple[Kriging, int]]:
+        return zip(self.processes, self.sizes, strict=True)
+
+    def basis(self, along: Tensor) -> tuple[Tensor, Tensor]:
+        """The offset (n, r) and the loadings (n, c, r) at the points ``along``. Without a grid n is 1."""
+        table = self.table if self.interpolation is None else self.interpolation.values(along)
+        return table[:, 0], table[:, 1:]
+
+    def interpolation_error(self, along: Tensor) -> Tensor:
+        """(n, 1 + c, r): a root of the covariance that interpolating adds. Without a grid it is (1, 0, r)."""
+        if self.interpolation is None:
+            return self.table[:, :0]
+        return self.interpolation.error(along) * self.score_sizes[:, None]
+
+    def at(self, settings: Settings) -> Callable[[Tensor], Tensor]:
+        """The mean as a function of θ, (..., q) -> (..., n, r). What depends on x alone is computed once."""
+        own, along = settings
+        width = self.run_count * self._kept_columns(settings)
+        if len(own) * width <= _MOST_KEPT or own.shape[1] == 0:
+            kept = self._mean_function(settings)
+            return lambda theta: kept(self._correlations(theta, own.shape[1]))
+
+        def in_pieces(theta: Tensor) -> Tensor:
+            correlations, size = self._correlations(theta, own.shape[1]), rows_per_chunk(width)
+            pieces = zip(own.split(size), along.split(size), strict=True)
+            return torch.cat([self._mean_function(Settings(*piece))(correlations) for piece in pieces], -2)
+
+        return in_pieces
+
+    def _correlations(self, theta: Tensor, controls: int) -> list[Tensor]:
+        return [process.correlation(theta, slice(controls, None)) for process in self.processes]
+
+    def _kept_columns(self, settings: Settings) -> int:
+        """How many columns of weights each row of x has."""
+        return len(self.sizes) * self.responses if settings.along.shape[1] else sum(self.sizes)
+
+    def _mean_function(self, settings: Settings) -> Callable[[list[Tensor]], Tensor]:
+        """The mean as a function of each process's correlations in θ, (..., m)."""
+        own, along = settings
+        offset, loadings = self.basis(along)
+        constants = torch.cat([process.constant for process in self.processes])
+        level = (offset + constants @ loadings).expand(len(own), -1)
+        if own.shape[1] and along.shape[1]:
+            return self._through_outputs(own, level, loadings)
+        return self._through_scores(own if own.shape[1] else own[:1], level, loadings)
+
+    def _weights_at(self, process: Kriging, own: Tensor, weights: Tensor) -> Tensor:
+        """(n · columns, m): ``weights`` (columns, m) or (n, columns, m), times the correlation in x."""
+        correlation = by_rows(lambda rows: process.correlation(rows, slice(own.shape[1])), own, width=self.run_count)
+        return (correlation[:, None] * weights).flatten(0, 1)
+
+    def _through_scores(self, own: Tensor, level: Tensor, loadings: Tensor) -> Callable[[list[Tensor]], Tensor]:
+        """Where the rows share their scores or their loadings, it is cheapest to predict the scores first."""
+        kept = [self._weights_at(process, own, process.weights.T) for process in self.processes]
+        flat_loadings = loadings.transpose(0, 1).flatten(1)
+
+        def mean(correlations: list[Tensor]) -> Tensor:
+            parts = zip(correlations, kept, self.sizes, strict=True)
+            scores = [(right @ left.T).unflatten(-1, (len(own), size)) for right, left, size in parts]
+            outputs = (torch.cat(scores, -1) @ flat_loadings).flatten(-2)
+            return level + outputs.unflatten(-1, (len(own) * len(loadings), self.responses))
+
+        return mean
+
+    def _through_outputs(self, own: Tensor, level: Tensor, loadings: Tensor) -> Callable[[list[Tensor]], Tensor]:
+        """Where each row has its own of both, the loadings are folded into the weights."""
+        parts = zip(self.processes, loadings.split(self.sizes, 1), strict=True)
+        kept = torch.cat([self._weights_at(process, own, part.mT @ process.weights.T) for process, part in parts], 1)
+        return lambda correlations: level + (torch.cat(correlations, -1) @ kept.T).unflatten(-1, level.shape)
+
+    @property
+    def _student(self) -> float:
+        """The variance of Student's t, with one degree of freedom less than the runs."""
+        return (self.run_count - 1) / (self.run_count - 3)
+
+    def _error_roots(self, loadings: Tensor) -> tuple[Tensor, ...]:
+        """For each process, (n, its scores, r): what each of its independent errors does to the outputs."""
+        return (loadings.mT @ self.mixing.T).mT.split(self.sizes, 1)
+
+    def moments(self, inputs: Tensor, along: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance, each (n, r), at the rows of ``inputs`` and ``along``."""
+
+        def of_rows(inputs: Tensor, along: Tensor) -> Tensor:
+            offset, loadings = self.basis(along)
+            scores, shares = zip(*(process.predict(inputs) for process in self.processes), strict=True)
+            mean = offset + (torch.cat(scores, 1)[:, None] @ loadings)[:, 0]
+            variance = self.interpolation_error(along).square().sum(1)
+            for share, root in zip(shares, self._error_roots(loadings), strict=True):
+                variance = variance + self._student * share[:, None] * root.square().sum(1)
+            return torch.stack([mean, variance], 1)
+
+        width = max(self.run_count, self.table[0].numel())
+        mean, variance = by_rows(of_rows, inputs, along, width=width).unbind(1)
+        return mean, variance
+
+    def covariance(self, inputs: Tensor, along: Tensor) -> Tensor:
+        """(n · r, n · r), with the responses of one row side by side."""
+        rows = len(inputs)
+
+        def outer(root: Tensor) -> Tensor:
+            return torch.einsum("icr,jcs->irjs", root, root).expand(rows, -1, rows, -1)
+
+        total = outer(self.interpolation_error(along))
+        for process, root in zip(self.processes, self._error_roots(self.basis(along)[1]), strict=True):
+            total = total + self._student * process.covariance(inputs)[:, None, :, None] * outer(root)
+        return total.reshape(rows * self.responses, rows * self.responses)
+
+    def held_out_errors(self) -> Tensor:
+        """(m, k, r): each run's outputs less their prediction from the other runs."""
+        errors = torch.cat([process.held_out().error for process in self.processes], 1)
+        return torch.tensordot(errors, self.table[:, 1:], ([1], [1]))
+
+    def held_out_variances(self) -> Tensor:
+        """(m, k, r): the variances that the processes expect of those errors."""
+        shares = []
+        for process in self.processes:
+            held_out = process.held_out()
+            change = (held_out.variance / process.outputscale).nan_to_num(1.0).mean(1)
+            shares.append(held_out.share * change)
+        variances = [root.square().sum(1) for root in self._error_roots(self.table[:, 1:])]
+        return torch.tensordot(torch.stack(shares, 1), torch.stack(variances), 1)
+
+
+def _typical_error(process: Kriging) -> Tensor:
+    """The error's usual standard deviation, as a share of the process's own."""
+    share = process.held_out().share
+    noise_free = torch.maximum(share - process.nugget, share / len(share))
+    return noise_free.mean().sqrt()
