@@ -36,7 +36,9 @@ def leave_one_out(predictor: Predictor, outputs: Tensor) -> LeaveOneOut:
     errors = predictor.held_out_errors()
     sd = predictor.held_out_variances().sqrt().reshape(outputs.shape)
     squared, r2 = _scores(errors, outputs)
-    return LeaveOneOut(outputs, outputs - errors.reshape(outputs.shape), sd, math.sqrt(squared.mean()), float(r2.mean()))
+    return LeaveOneOut(
+        outputs, outputs - errors.reshape(outputs.shape), sd, math.sqrt(squared.mean()), float(r2.mean())
+    )
 
 
 def poor_fit(predictor: Predictor, outputs: Tensor, names: list[str] | None) -> list[str]:
