@@ -3,7 +3,8 @@ import warnings
 import pandas as pd
 import pytest
 
-from torchppk.files.roles import Choices, arrange
+from torchppk.files.roles import Choices
+from torchppk.files.study import arrange
 from torchppk.files.tables import read_table
 from torchppk.files.writing import csv_text
 
@@ -155,10 +156,9 @@ def test_options_override_the_guesses(tmp_path):
     assert list(study(tmp_path, FIELD.assign(run=range(5)), runs).x) == ["load"]
 
 
-def test_a_category_in_both_tables_must_be_settled(tmp_path):
-    kinds = ["steel", "steel", "tin", "steel", "tin"]
-    with pytest.raises(ValueError, match="text column 'metal'"):
-        study(tmp_path, FIELD.assign(metal=kinds), RUNS.assign(metal=kinds))
+def test_a_category_in_both_tables_is_a_control(tmp_path):
+    kinds = ["steel", "steel", "None", "steel", "None"]
+    assert study(tmp_path, FIELD.assign(metal=kinds), RUNS.assign(metal=kinds)).x["metal"].tolist() == kinds
     assert len(study(tmp_path, FIELD.assign(metal=kinds), RUNS.assign(metal=kinds), where=[("metal", "Steel")]).x) == 3
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -12,16 +13,13 @@ from .arguments import parse
 
 __all__ = ["main"]
 
+_INTERRUPTED = 130  # as a shell reports SIGINT
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(argv)
-    command = import_module(f".{arguments.command}", __name__)
-    from torchppk_emulators import CalibrationWarning
-
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", CalibrationWarning)  # each command prints its own, once
-            command.run(arguments)
+        _run(arguments)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
@@ -30,5 +28,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         print("torchppk: interrupted", file=sys.stderr)
-        return 130
+        return _INTERRUPTED
     return 0
+
+
+def _run(arguments: Namespace) -> None:
+    with warnings.catch_warnings():
+        # linear_operator sets this off on import, and the user can do nothing about it.
+        warnings.filterwarnings("ignore", message=r".*torch\.jit\.script")
+        command = import_module(f".{arguments.command}", __name__)
+        from torchppk_emulators import CalibrationWarning
+
+        warnings.simplefilter("ignore", CalibrationWarning)  # each command prints its own, once
+        command.run(arguments)

@@ -16,17 +16,20 @@ from ..problem.domain import Axis
 from ..problem.parameters import ParameterSpace
 from . import calibrate
 from .arguments import parse
-from .common import say
+from .console import say
 
 __all__ = ["run"]
 
 _GRAVITY = 9.81
+_TERMINAL_SPEED = 18.0
 _TIMES, _DRAGS = (0.5, 6.0), (0.2, 0.9)
+_SETTINGS, _REPEATS, _NOISE = 12, 2, 0.3  # few noisy measurements, as in the cases that the method is for
+_RUNS = 60  # enough that the emulator's error is small beside the noise
+_NODES = 2001  # for the true answer, to more figures than are printed
 
 
 def _reality(time: np.ndarray) -> np.ndarray:
-    terminal = 18.0
-    return terminal * np.tanh(_GRAVITY * time / terminal)
+    return _TERMINAL_SPEED * np.tanh(_GRAVITY * time / _TERMINAL_SPEED)
 
 
 def _simulator(time: np.ndarray, drag: np.ndarray | float) -> np.ndarray:
@@ -34,7 +37,7 @@ def _simulator(time: np.ndarray, drag: np.ndarray | float) -> np.ndarray:
 
 
 def best_drag() -> float:
-    time = np.linspace(*_TIMES, 2001)
+    time = np.linspace(*_TIMES, _NODES)
     return optimize.minimize_scalar(
         lambda drag: np.square(_reality(time) - _simulator(time, drag)).mean(), bounds=_DRAGS
     ).x
@@ -42,10 +45,10 @@ def best_drag() -> float:
 
 def _tables() -> dict[str, dict[str, list[float]]]:
     rng = np.random.default_rng(0)
-    time = np.repeat(np.linspace(*_TIMES, 12), 2)
-    speed = _reality(time) + 0.3 * rng.standard_normal(len(time))
+    time = np.repeat(np.linspace(*_TIMES, _SETTINGS), _REPEATS)
+    speed = _reality(time) + _NOISE * rng.standard_normal(len(time))
     space = ParameterSpace([_DRAGS], torch.device("cpu"))
-    times, drags = space_filling(60, [Axis(*_TIMES)], space, 0).numpy().round(3).T
+    times, drags = space_filling(_RUNS, [Axis(*_TIMES)], space, 0).numpy().round(3).T
     return {
         "field.csv": {"time": time.tolist(), "speed": speed.round(2).tolist()},
         "runs.csv": {

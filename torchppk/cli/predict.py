@@ -5,37 +5,54 @@ from __future__ import annotations
 import warnings
 from argparse import Namespace
 
-import numpy as np
+import pandas as pd
 
 from torchppk_emulators import CalibrationWarning
 
+from ..files.layout import Naming
 from ..files.tables import read_table
 from ..fit import Fit, load
 from ..report.output import prediction_columns
-from .common import check_target, emit_table, say, users_function
+from .console import check_target, emit_table, say
+from .functions import users_function
+from .options import habits_of
 
 __all__ = ["run"]
 
 
 def run(arguments: Namespace) -> None:
     if arguments.out:
-        check_target(arguments.out, [arguments.fit, arguments.settings])
+        check_target(arguments.out, [arguments.fit, arguments.settings, arguments.simulator])
     with users_function(arguments.simulator) as simulator, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CalibrationWarning)
         fit = load(arguments.fit, simulator, device=arguments.device)
         if not isinstance(fit, Fit):
             raise ValueError(f"{arguments.fit} holds an emulator, not a fit. Save a fit with 'calibrate --save'.")
         try:
-            controls = fit.loss.problem.data.controls
+            data = fit.loss.problem.data
         except ValueError as error:
             raise ValueError(f"{error} Here, give the simulator as --simulator FILE.py:NAME.") from None
-        table = read_table(arguments.settings, controls)
-        x = np.stack([table.numbers(name) for name in controls], 1)
-        gaps = np.isnan(x).any(1)
-        if gaps.all():
-            raise ValueError(f"No row of {table.source} has a value for each of {', '.join(controls)}.")
-        table.drop(gaps, "that have missing values")
-        columns = prediction_columns(fit.loss.problem.data, fit.predict(x[~gaps], arguments.level))
-    for sentence in table.notes + [f"Warning: {w.message}" for w in caught if w.category is CalibrationWarning]:
-        say(sentence)
+        x = _settings(arguments, data.controls)
+        columns = prediction_columns(data, fit.predict(x, arguments.level))
+    for warning in caught:
+        if warning.category is CalibrationWarning:
+            say(f"Warning: {warning.message}")
     emit_table(columns, arguments.out)
+
+
+def _settings(arguments: Namespace, controls: list[str]) -> pd.DataFrame | None:
+    if not controls:
+        if arguments.settings:
+            raise ValueError(f"The fit has no controls, so it takes no table. Leave out {arguments.settings}.")
+        return None
+    if not arguments.settings:
+        raise ValueError(f"Give a table of settings, with the columns {', '.join(controls)}.")
+    table = read_table(arguments.settings, controls, Naming(names=arguments.columns), habits_of(arguments))
+    x = pd.DataFrame({name: table.values(name) for name in controls})
+    gaps = x.isna().any(axis=1).to_numpy()
+    if gaps.all():
+        raise ValueError(f"No row of {table.source} has a value for each of {', '.join(controls)}.")
+    table.drop(gaps, "that have missing values")
+    for note in table.notes:
+        say(note)
+    return x[~gaps]

@@ -16,7 +16,7 @@ from .writing import FORMULA
 
 __all__ = ["find_header", "first_data_row", "is_comment", "names_in", "split_remarks", "usual_width"]
 
-_SUMMARIES = {"total", "totals", "sum", "mean", "average", "subtotal", "grand total"}
+_SUMMARIES = {"total", "totals", "sum", "mean", "average", "subtotal", "grandtotal"}
 _SEARCHED_ROWS = 100  # for a header, and to tell the columns of numbers; an instrument's preamble is shorter
 _GAP_BEFORE_A_NAME = re.compile(r"\s+(?![\s(\[])")  # and not before a unit, as in "time (s)"
 _WIDE_GAP = re.compile(r"\s{2,}|\t")  # between aligned names that hold spaces

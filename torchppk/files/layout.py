@@ -13,9 +13,13 @@ from .header import find_header, first_data_row, is_comment, names_in, split_rem
 from .numbers import looks_numeric
 from .wording import listing
 
-__all__ = ["Layout", "Naming", "lay_out"]
+__all__ = ["Layout", "Naming", "NoHeader", "lay_out"]
 
 _FEWEST_NUMBERED = 3  # a first row of 0, 1, 2 is pandas' header; 0, 1 may well be data
+
+
+class NoHeader(ValueError):
+    """Nothing names the columns."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,7 @@ def _own_header(
     """The header, its names, and the rows below it."""
     best = find_header(rows, separator, wanted)
     if not best or (best[0] >= first_data_row(rows) and _is_like_data(rows, best[0], wanted)):
-        raise ValueError(f"{source} has no header row. Name its columns with {naming.option}, as in a,b,c.")
+        raise NoHeader(f"{source} has no header row. Name its columns with {naming.option}, as in a,b,c.")
     below = rows[best[0] + 1 :]
     width = max((len(row.cells) for row in split_remarks(below)[0]), default=0)
     readings = [names_in(rows[i], separator, width, wanted) for i in best]

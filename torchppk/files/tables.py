@@ -15,7 +15,7 @@ from torchppk_emulators.shared.names import fold, hint
 from .dates import looks_like_time, to_times
 from .formats.sheet import Cell, Sheet, sheet_of_array
 from .formats.source import read_source
-from .layout import Naming, lay_out
+from .layout import Naming, NoHeader, lay_out
 from .numbers import decimal_mark, is_missing, looks_numeric, to_number
 from .wording import listing
 
@@ -56,7 +56,8 @@ class Table:
         return [cell for cell in self.columns[self.find(name)] if not is_missing(cell)]
 
     def varies(self, name: str) -> bool:
-        return len(set(self.filled(name))) > 1
+        values = self.filled(name) if self.is_numeric(name) else self.labels(name).dropna()
+        return len(set(values)) > 1
 
     def is_numeric(self, name: str) -> bool:
         """Whether most of the column is numbers, be it with a unit attached."""
@@ -170,7 +171,7 @@ def _sheet_of(array: np.ndarray, source: str, naming: Naming) -> Sheet:
     if array.ndim > 2:
         raise ValueError(f"{source} has {array.ndim} axes, of sizes {listing(array.shape)}, but a table has two.")
     if naming.names is None:
-        raise ValueError(f"{source} has no names for its columns. Give them with {naming.option}, as in a,b,c.")
+        raise NoHeader(f"{source} has no header. Name its columns with {naming.option}, as in a,b,c.")
     if array.squeeze().ndim < 2:
         array = array.reshape((1, -1) if array.size == len(naming.names) else (-1, 1))
     if array.shape[1] != len(naming.names) and len(array) == len(naming.names):

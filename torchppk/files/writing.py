@@ -1,9 +1,11 @@
-"""CSV in which names and labels stay text."""
+"""CSV in which names and labels stay text, and JSON that any parser reads."""
 
 from __future__ import annotations
 
 import csv
 import io
+import json
+import math
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
@@ -12,7 +14,7 @@ import pandas as pd
 
 from torchppk_emulators.shared.archive import write_atomically
 
-__all__ = ["FORMULA", "csv_text", "write_csv"]
+__all__ = ["FORMULA", "csv_text", "json_text", "write_csv"]
 
 FORMULA = tuple("=+-@\t\r")
 """What a spreadsheet takes for the start of a formula."""
@@ -31,6 +33,19 @@ def csv_text(columns: Mapping[str, Sequence[Any]]) -> str:
 def write_csv(path: str | PathLike[str], columns: Mapping[str, Sequence[Any]]) -> None:
     text = csv_text(columns)
     write_atomically(path, text.encode("ascii" if text.isascii() else "utf-8-sig"))  # Excel needs the mark
+
+
+def json_text(content: Any) -> str:
+    """JSON has no word for an infinite bound or for NaN, so they are null."""
+    return json.dumps(_finite(content), indent=2, allow_nan=False)
+
+
+def _finite(content: Any) -> Any:
+    if isinstance(content, dict):
+        return {key: _finite(value) for key, value in content.items()}
+    if isinstance(content, list | tuple):
+        return [_finite(value) for value in content]
+    return None if isinstance(content, float) and not math.isfinite(content) else content
 
 
 def _safe(cell: Any) -> Any:

@@ -1,0 +1,166 @@
+"""Matrices of numbers, which need no names: the outputs of runs, a grid, a covariance."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from torchppk_emulators.shared.names import fold
+
+from .formats.sheet import Cell, Row, Sheet
+from .formats.source import read_source
+from .header import first_data_row, is_comment, names_in, split_remarks
+from .numbers import decimal_mark, is_missing, looks_numeric, to_number
+from .wording import listing
+
+__all__ = ["Matrix", "counts", "read_matrix"]
+
+_INFINITE = re.compile(r"[+-]?inf(inity)?|\*+", re.IGNORECASE)  # Fortran writes stars for an overflow
+
+
+@dataclass
+class Matrix:
+    source: str
+    values: np.ndarray
+    """With two axes or more, and NaN where a number is missing."""
+    names: list[str] | None = None
+    """Of the columns."""
+    labels: list[str] | None = None
+    """Of the rows."""
+    blanks: list[int] = field(default_factory=list)
+    """For each row of empty cells, how many rows of ``values`` come before it."""
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def size(self) -> str:
+        return " × ".join(map(str, self.values.shape))
+
+    def transposed(self) -> Matrix:
+        return replace(self, values=self.values.T, names=self.labels, labels=self.names, blanks=[])
+
+    def place(self, name: str) -> int | None:
+        """Of the column that ``name`` means."""
+        names = self.names or []
+        if name in names:
+            return names.index(name)
+        return next((i for i, other in enumerate(names) if fold(other) == fold(name)), None)
+
+    def without(self, columns: Sequence[int]) -> Matrix:
+        names = self.names and [name for i, name in enumerate(self.names) if i not in columns]
+        return replace(self, values=np.delete(self.values, list(columns), 1), names=names)
+
+
+def counts(values: np.ndarray) -> bool:
+    """Whether they are 0, 1, 2, ... or 1, 2, 3, ..., as the labels of rows or columns are."""
+    return len(values) > 0 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def read_matrix(source: str, wanted: Sequence[str] = (), decimal: str | None = None) -> Matrix:
+    """A vector is one column. ``wanted`` are names that a header may hold; the first may name an array."""
+    content = read_source(source, table=False, name=wanted[0] if wanted else None)
+    if isinstance(content, Sheet):
+        return _from_sheet(content, source, wanted, decimal)
+    if content.dtype.kind not in "biuf" or not content.size:
+        raise ValueError(f"{source} holds no numbers.")
+    values = content.astype(float)
+    if values.ndim > 2:
+        values = values.squeeze()
+    return Matrix(source, values if values.ndim > 1 else values.reshape(-1, 1))
+
+
+def _from_sheet(sheet: Sheet, source: str, wanted: Sequence[str], decimal: str | None) -> Matrix:
+    rows = sheet.rows if sheet.names is not None else [row for row in sheet.rows if row.filled]
+    start = 0 if sheet.names is not None else _start(rows)
+    body, remarks = (rows, []) if sheet.names is not None else split_remarks(rows[start:])
+    if not body:
+        raise ValueError(f"{source} has no rows of numbers.")
+    cells, first = _rectangle(body, source)
+    names = sheet.names or _header(rows[:start], sheet.separator, first + len(cells[0]), wanted, source)
+    names = names and names[first : first + len(cells[0])]
+    labels = None
+    if len(cells[0]) > 1 and not any(looks_numeric(row[0]) or is_missing(row[0]) for row in cells):
+        labels = [str(row[0]) for row in cells]
+        cells, names = [row[1:] for row in cells], names and names[1:]
+    lines = [row.line for row in body]
+    matrix = Matrix(source, _numbers(cells, lines, source, decimal), names, labels)
+    empty = [row.line for row in sheet.rows if not row.filled and (row.cells or len(cells[0]) == 1)]
+    below_header = rows[start - 1].line if start else 0
+    matrix.blanks = np.searchsorted(lines, [line for line in empty if line > below_header]).tolist()
+    if remarks:
+        matrix.notes.append(f"Skipped row {listing(remarks)} of {source}: text or totals, not data.")
+    return matrix
+
+
+def _start(rows: list[Row]) -> int:
+    """The first row of data. A header may be numbers but for its corner, as in "run, 0, 0.5, 1"."""
+    start = first_data_row(rows)
+    below = [row.cells[0] for row in rows[start + 1 :] if not is_comment(row)]
+    if not below:
+        return start
+    corner = rows[start].cells[0]
+    if corner == "":
+        numbers = np.array([to_number(cell, ".") for cell in below], dtype=float)
+        is_header = counts(numbers) or not any(looks_numeric(cell) or is_missing(cell) for cell in below)
+    else:
+        is_word = not looks_numeric(corner) and not is_missing(corner) and not _INFINITE.fullmatch(str(corner))
+        is_header = is_word and looks_numeric(below[0])
+    return start + 1 if is_header else start
+
+
+def _rectangle(body: list[Row], source: str) -> tuple[list[list[Cell]], int]:
+    """The cells without empty columns at either side, and how many of those were on the left."""
+    width = len(body[0].cells)
+    for row in body:
+        if len(row.cells) != width:
+            raise ValueError(
+                f"In {source}, row {row.line} has {len(row.cells)} cells but row {body[0].line} has {width}. "
+                "Write NaN for each missing number."
+            )
+    used = [i for i in range(width) if any(row.cells[i] != "" for row in body)] or [0]
+    return [row.cells[used[0] : used[-1] + 1] for row in body], used[0]
+
+
+def _header(above: list[Row], separator: str, width: int, wanted: Sequence[str], source: str) -> list[str] | None:
+    """The row with a name for each column. Other rows are titles, unless they list the ``wanted`` names."""
+    folded = set(map(fold, wanted))
+    readings = []
+    for row in above:
+        names = names_in(row, separator, width, wanted)
+        while len(names) > width and names[-1] == "":
+            names.pop()
+        if len(names) == width - 1 and not is_comment(row) and row.text.startswith('"'):  # as R writes row names
+            names.insert(0, "")
+        found = len(folded & set(map(fold, names)))
+        if len(names) == width:
+            readings.append(((found, not is_comment(row), sum(map(bool, names))), names))
+        elif found > 1:
+            raise ValueError(
+                f"In {source}, row {row.line} has {len(names)} names for {width} columns. Give each column one name."
+            )
+    return max(readings, key=lambda reading: reading[0])[1] if readings else None
+
+
+def _numbers(cells: list[list[Cell]], lines: list[int], source: str, decimal: str | None) -> np.ndarray:
+    if decimal != ",":
+        try:  # many times as fast, where it works
+            return np.array(cells, dtype=float)
+        except ValueError:
+            pass
+    mark = decimal or decimal_mark(cell for row in cells for cell in row)
+    if mark is None:
+        raise ValueError(
+            f"In {source}, it is unclear whether commas mark decimals or thousands. "
+            "Say which mark is the decimal one with --decimal point or --decimal comma."
+        )
+    values = np.empty((len(cells), len(cells[0])))
+    for i, row in enumerate(cells):
+        for j, cell in enumerate(row):
+            value = math.nan if is_missing(cell) else to_number(cell, mark or ".")
+            if value is None and not _INFINITE.fullmatch(str(cell)):
+                raise ValueError(f"In {source}, row {lines[i]}, {cell!r} is not a number. Write NaN if there is none.")
+            values[i, j] = math.inf if value is None else value
+    return values
