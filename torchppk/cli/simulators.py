@@ -54,7 +54,8 @@ def with_budget(function: Any, arguments: Namespace, stack: ExitStack) -> Expens
     options: dict[str, Any] = {"executor": executor}
     if arguments.along:
         options["along"] = _along(arguments)
-    expensive = Expensive(function or _program(arguments), arguments.budget, arguments.journal, **options)
+    simulator = _program(arguments) if function is None else function
+    expensive = Expensive(simulator, arguments.budget, arguments.journal, **options)
     expensive.batch = max(expensive.batch, workers)
     return expensive
 
