@@ -1,12 +1,10 @@
 """Where the next runs most reduce the uncertainty of θ.
 
-Each draw of θ* comes with a draw of the emulator's error. A run reveals that error at one point, so it is
-worth the variance of θ* that a regression on the error there explains.
+Each draw of θ* comes with a draw of the emulator's error. A run reveals that error at one point, or along one
+curve, so it is worth the variance of θ* that a regression on the error there explains.
 """
 
 from __future__ import annotations
-
-from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -15,56 +13,101 @@ from torch import Tensor
 from torchppk_emulators.shared.arrays import like
 
 from ..estimation.solution import Solution
-from ..problem.domain import Axis
 from ..problem.quadrature import sobol_points
 from .design import place
+from .layout import Layout
 
 __all__ = ["next_runs"]
 
 _CANDIDATES = 512
 _ANYWHERE = 128  # of the candidates, those whose θ is not a draw
+_EDGE = 0.05  # the share of the candidates put on each end of a control's range, where an emulator errs most
+_SAME_RUN = 1e-6  # a distance, as a share of the runs' spread, below which a run would teach nothing
+_CURVE_POINTS = 8  # at which a curve's error is looked at; it is smooth, so these show its few main shapes
+_MOST_SHAPES = 4  # of a run's error that enter the regression: more would explain the draws of θ* by chance
+_KNOWN = 1e-4  # once the chosen runs leave this share of an error's variance, the rest is rounding
+_CHANCE = 10  # a squared correlation below this many times 1 / draws is sampling noise
+_TINY = 1e-300  # keeps 0 / 0 away
 
 
-def _candidates(solution: Solution, axes: Sequence[Axis], rng: np.random.Generator) -> Tensor:
-    draws = solution.problem.space.to_cube(solution.uncertainty.draws.points).cpu().numpy()
-    unit = sobol_points(_CANDIDATES, len(axes) + draws.shape[1], rng)
-    unit[:, : len(axes)] = (1.1 * unit[:, : len(axes)] - 0.05).clip(0, 1)  # an emulator errs most at the edges
-    unit[_ANYWHERE:, len(axes) :] = rng.choice(draws, _CANDIDATES - _ANYWHERE)
-    return place(unit, axes, solution.problem.space)
+def next_runs(
+    solution: Solution, layout: Layout, finished: Tensor, failed: Tensor, count: int, rng: np.random.Generator
+) -> Tensor:
+    """At most ``count`` runs, chosen greedily, each given those before it."""
+    candidates = _likely_to_work(_candidates(solution, layout, rng), finished, failed)
+    if not len(candidates):
+        return candidates
+    errors = _main_shapes(_errors(solution, layout, candidates))
+    chosen = _most_telling(solution.uncertainty.draws.points, errors, min(count, len(candidates)))
+    return candidates[chosen]
+
+
+def _candidates(solution: Solution, layout: Layout, rng: np.random.Generator) -> Tensor:
+    space, d = solution.problem.space, len(layout.fixed)
+    draws = space.to_cube(solution.uncertainty.draws.points).cpu().numpy()
+    unit = sobol_points(_CANDIDATES, d + space.size, rng)
+    unit[:, :d] = ((1 + 2 * _EDGE) * unit[:, :d] - _EDGE).clip(0, 1)
+    unit[_ANYWHERE:, d:] = rng.choice(draws, _CANDIDATES - _ANYWHERE)
+    return place(unit, layout.fixed_axes, space)
 
 
 def _likely_to_work(candidates: Tensor, finished: Tensor, failed: Tensor) -> Tensor:
     """The candidates that are new, and whose nearest run did not fail."""
     tried = torch.cat([finished, failed])
-    spread = (tried.amax(0) - tried.amin(0)).clamp(min=1e-300)
+    spread = (tried.amax(0) - tried.amin(0)).clamp(min=_TINY)
     nearest = torch.cdist((candidates - tried[0]) / spread, (tried - tried[0]) / spread).min(1)
-    return candidates[(nearest.indices < len(finished)) & (nearest.values > 1e-6)]
+    return candidates[(nearest.indices < len(finished)) & (nearest.values > _SAME_RUN)]
 
 
-def next_runs(
-    solution: Solution, axes: Sequence[Axis], finished: Tensor, failed: Tensor, count: int, rng: np.random.Generator
-) -> Tensor:
-    """At most ``count`` runs (d + q entries each), chosen greedily, each given those before it."""
-    draws, d = solution.uncertainty.draws, len(axes)
-    candidates = _likely_to_work(_candidates(solution, axes, rng), finished, failed)
-    if not len(candidates):
-        return candidates
-    errors = draws.error.at_runs(candidates[:, :d], solution.problem.space.to_point(candidates[:, d:]))
-    errors, theta = errors - errors.mean(0), draws.points - draws.points.mean(0)
-    theta = theta / theta.norm(dim=0).clamp(min=1e-300)
-    floor = 1e-4 * errors.square().sum(0) + 1e-300
-    unused, chosen = like([1.0] * len(candidates), theta), []
-    for _ in range(min(count, len(candidates))):
+def _errors(solution: Solution, layout: Layout, candidates: Tensor) -> Tensor:
+    """(draws, candidates, values): the centred draws of the error in what each candidate would give."""
+    problem, d = solution.problem, len(layout.fixed)
+    points = problem.space.to_point(candidates[:, d:])
+    x = candidates.new_zeros(len(candidates), len(layout.controls))
+    x[:, layout.fixed] = candidates[:, :d]
+    parts = []
+    for position in _positions(problem.data.settings[:, layout.along]):
+        x[:, layout.along] = position
+        parts.append(solution.uncertainty.draws.error.at_runs(x, points) / problem.data.scale)
+    errors = torch.cat(parts, -1)
+    return errors - errors.mean(0)
+
+
+def _positions(measured: Tensor) -> Tensor:
+    """A few of the ``measured`` points along the curve (n, a), evenly by rank. With no curve, one empty point."""
+    distinct = np.unique(measured.cpu().numpy(), axis=0)
+    ranks = np.unique(np.linspace(0, len(distinct) - 1, _CURVE_POINTS).round().astype(int))
+    return like(distinct[ranks], measured)
+
+
+def _main_shapes(errors: Tensor) -> Tensor:
+    """Each candidate's errors, as their leading principal components if there are many."""
+    if errors.shape[-1] <= _MOST_SHAPES:
+        return errors
+    _, directions = torch.linalg.eigh(torch.einsum("dci,dcj->cij", errors, errors))
+    return torch.einsum("dci,cis->dcs", errors, directions[..., -_MOST_SHAPES:])
+
+
+def _most_telling(draws: Tensor, errors: Tensor, count: int) -> list[int]:
+    """The places of the ``count`` candidates whose ``errors`` together explain most of the ``draws`` of θ*."""
+    draws = draws - draws.mean(0)
+    draws = draws / draws.norm(dim=0).clamp(min=_TINY)
+    floor = _KNOWN * errors.square().sum(0) + _TINY
+    chosen: list[int] = []
+    for _ in range(count):
         variance = errors.square().sum(0)
-        explained = (torch.einsum("dq,dck->qck", theta, errors).square().sum(0) / (variance + floor)).sum(1)
+        covariance = torch.einsum("dq,dck->qck", draws, errors)
+        explained = (covariance.square().sum(0) / (variance + floor)).sum(1)
         # Once the emulator adds little, the correlations are sampling noise. Then go where it errs most.
-        doubt = (variance / variance.amax(0).clamp(min=1e-300)).mean(1)
-        best = ((explained + 10 / len(theta) * doubt + 1e-300) * unused).argmax()
-        chosen.append(candidates[best])
-        unused[best] = 0
-        known = torch.linalg.qr(errors[:, best])[0]
-        theta, errors = (
-            theta - known @ (known.T @ theta),
-            errors - torch.tensordot(known, torch.tensordot(known.T, errors, 1), 1),
-        )
-    return torch.stack(chosen)
+        doubt = (variance / variance.amax(0).clamp(min=_TINY)).mean(1)
+        worth = explained + _CHANCE / len(draws) * doubt
+        worth[chosen] = -1
+        chosen.append(int(worth.argmax()))
+        revealed = torch.linalg.qr(errors[:, chosen[-1]]).Q
+        draws, errors = _unexplained(draws, revealed), _unexplained(errors, revealed)
+    return chosen
+
+
+def _unexplained(values: Tensor, basis: Tensor) -> Tensor:
+    """``values`` (draws, ...) less their regression on the orthonormal ``basis`` (draws, k)."""
+    return values - torch.tensordot(basis, torch.tensordot(basis.T, values, 1), 1)

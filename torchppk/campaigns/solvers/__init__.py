@@ -1,0 +1,1 @@
+"""The user's function or program, made to answer one run at a time."""
