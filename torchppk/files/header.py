@@ -68,7 +68,7 @@ def _split(text: str, separator: str) -> list[str]:
 def _mark_is_a_name(names: list[str], separator: str, width: int, wanted: Sequence[str]) -> bool:
     """Whether the first cell is a name that only looks like a comment: "#" over row numbers, or "% strain"."""
     if names[0] == "#":
-        return len(names) <= width or separator not in " \t"
+        return separator != " " and len(names) <= width
     if names[0].startswith("#") or separator == " " or len(names) < width:
         return False
     return fold(COMMENT.sub("", names[0])) not in map(fold, wanted)

@@ -33,6 +33,8 @@ class Matrix:
     """Of the rows."""
     blanks: list[int] = field(default_factory=list)
     """For each row of empty cells, how many rows of ``values`` come before it."""
+    margins: tuple[int, int] = (0, 0)
+    """How many columns of empty cells stood to the left and to the right of ``values``."""
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -79,6 +81,7 @@ def _from_sheet(sheet: Sheet, source: str, wanted: Sequence[str], decimal: str |
     if not body:
         raise ValueError(f"{source} has no rows of numbers.")
     cells, first = _rectangle(body, source)
+    margins = first, len(body[0].cells) - first - len(cells[0])
     names = sheet.names or _header(rows[:start], sheet.separator, first + len(cells[0]), wanted, source)
     names = names and names[first : first + len(cells[0])]
     labels = None
@@ -86,7 +89,7 @@ def _from_sheet(sheet: Sheet, source: str, wanted: Sequence[str], decimal: str |
         labels = [str(row[0]) for row in cells]
         cells, names = [row[1:] for row in cells], names and names[1:]
     lines = [row.line for row in body]
-    matrix = Matrix(source, _numbers(cells, lines, source, decimal), names, labels)
+    matrix = Matrix(source, _numbers(cells, lines, source, decimal), names, labels, margins=margins)
     empty = [row.line for row in sheet.rows if not row.filled and (row.cells or len(cells[0]) == 1)]
     below_header = rows[start - 1].line if start else 0
     matrix.blanks = np.searchsorted(lines, [line for line in empty if line > below_header]).tolist()

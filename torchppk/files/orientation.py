@@ -32,8 +32,7 @@ def alike(first: np.ndarray, second: np.ndarray) -> bool:
 def each_way_round(matrix: Matrix, design: Table, runs_in: str | None) -> list[tuple[str, Matrix]]:
     """The matrix each way round that is still open, without the columns that only say which run a row is."""
     runs = len(design.lines)
-    if matrix.blanks and runs not in matrix.values.shape and len(matrix.values) + len(matrix.blanks) == runs:
-        matrix = _with_blank_rows(matrix)
+    matrix = _with_blank_runs(matrix, runs)
     shared = [i for i, name in enumerate(matrix.names or []) if name in design.columns and design.is_numeric(name)]
     if shared and len(matrix.values) == runs:
         return [("rows", _in_order_of(design, matrix, shared))]
@@ -49,9 +48,17 @@ def each_way_round(matrix: Matrix, design: Table, runs_in: str | None) -> list[t
     return [(way, turn) for way, turn in turns.items() if runs_in in (None, way)]
 
 
-def _with_blank_rows(matrix: Matrix) -> Matrix:
-    """Rows of empty cells are failed runs, where the count of runs says so."""
-    return replace(matrix, values=np.insert(matrix.values, matrix.blanks, np.nan, axis=0), labels=None, blanks=[])
+def _with_blank_runs(matrix: Matrix, runs: int) -> Matrix:
+    """Rows or columns of empty cells are failed runs, where the count of runs says so."""
+    rows, columns = matrix.values.shape
+    if runs in (rows, columns):
+        return matrix
+    if rows + len(matrix.blanks) == runs and matrix.labels is None:
+        return replace(matrix, values=np.insert(matrix.values, matrix.blanks, np.nan, axis=0))
+    if columns + sum(matrix.margins) == runs:
+        padded = np.pad(matrix.values, [(0, 0), matrix.margins], constant_values=np.nan)
+        return replace(matrix, values=padded, names=None)
+    return matrix
 
 
 def _in_order_of(design: Table, matrix: Matrix, shared: list[int]) -> Matrix:
@@ -74,10 +81,16 @@ def _is_a_shuffle(ours: np.ndarray, theirs: np.ndarray) -> bool:
 
 def _by_label(design: Table, matrix: Matrix) -> Matrix:
     """If the rows are labelled as the design's runs are, they take its order."""
-    places = {label: i for i, label in enumerate(matrix.labels or [])}
-    for cells in design.columns.values():
-        if len(places) == len(cells) and set(cells) == set(places):
-            return replace(matrix, values=matrix.values[[places[str(cell)] for cell in cells]])
+    labels = matrix.labels or []
+    places = {label: i for i, label in enumerate(labels)}
+    for name, cells in design.columns.items():
+        found = [places[str(cell)] for cell in cells if cell in places]
+        if len(set(cells)) < len(cells) or not found or design.is_numeric(name):
+            continue
+        if len(found) < len(cells):
+            raise ValueError(f"{matrix.source} and {design.source} disagree on {name}.")
+        heading = sorted(set(places.values()) - set(found))
+        return replace(matrix, values=matrix.values[heading + found])
     return matrix
 
 
