@@ -88,6 +88,16 @@ def test_a_gap_between_spaces_moves_no_cell(read):
     assert pd.isna(table.numbers("y")).tolist() == [False, True, False] and "Row 3" in table.notes[0]
 
 
+def test_decimal_commas_with_no_header(read):
+    table = read("1,5;tin;red;2,25\n2,5;lead;red;3,75\n", columns=["t", "", "", "y"])
+    assert numbers(table) == {"t": [1.5, 2.5], "y": [2.25, 3.75]}
+
+
+def test_an_accountants_negative_numbers_are_no_levels(read):
+    with pytest.raises(ValueError, match="not a finite number"):
+        read("t,y\n(0.5),1\n(1.5),2\n").values("t")
+
+
 def test_the_decimal_mark_can_be_stated(read):
     content = "t;y\n1;1,250\n2;2,500\n"
     assert read(content, decimal=",").numbers("y").tolist() == [1.25, 2.5]

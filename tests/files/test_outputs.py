@@ -58,6 +58,7 @@ WITHOUT = {
     "pandas with no header": FRAME.to_csv(header=False),
     "R": NAMED.set_axis(list("12345")).to_csv(sep=" ", index_label=False, quoting=2),
     "shuffled, with run numbers": NAMED.assign(run=[11, 12, 13, 14, 15]).iloc[[3, 0, 4, 2, 1]].to_csv(index=False),
+    "a column of remarks": NAMED.assign(remark=["", "slow", "", "", "checked"]).to_csv(index=False),
     "with the parameter again": NAMED.assign(k=RATES).to_csv(index=False),
     "shuffled, with labels": pd.DataFrame(CURVES.T, columns=RUNS).iloc[:, ::-1].to_csv(index=False),
 }
@@ -92,6 +93,8 @@ def test_a_square_matrix_must_be_settled(design, matrix):
         (np.c_[RATES, CURVES], "5 × 5"),
         (FRAME.set_axis(2 * GRID, axis=1).to_csv(), "not the grid"),
         (NAMED.assign(k=2 * RATES).to_csv(index=False), "disagree on k"),
+        (FRAME.set_axis(["t1", "t10", "t2", "t3"], axis=1).to_csv(), "out of order"),
+        (bare(np.roll(CURVES, 2, 1)).replace(str(CURVES[0, 2]), "oops", 1), "row 1, 'oops'"),
         (NAMED.iloc[[1, 0, 2, 3, 4]].to_csv(), "out of order"),
         (bare(CURVES, sep=" ").replace(f" {CURVES[2, 1]}", ""), "row 3 has 3 cells"),
         (bare(CURVES).replace(str(CURVES[2, 1]), "oops"), "'oops' is not a number"),

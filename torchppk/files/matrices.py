@@ -17,7 +17,7 @@ from .header import first_data_row, is_comment, names_in, split_remarks
 from .numbers import decimal_mark, is_missing, looks_numeric, to_number
 from .wording import listing
 
-__all__ = ["Matrix", "counts", "read_matrix"]
+__all__ = ["Matrix", "counts", "is_monotone", "read_matrix"]
 
 _INFINITE = re.compile(r"[+-]?inf(inity)?|\*+", re.IGNORECASE)  # Fortran writes stars for an overflow
 
@@ -61,6 +61,11 @@ def counts(values: np.ndarray) -> bool:
     return len(values) > 0 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
+def is_monotone(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
 def read_matrix(source: str, wanted: Sequence[str] = (), decimal: str | None = None) -> Matrix:
     """A vector is one column. ``wanted`` are names that a header may hold; the first may name an array."""
     content = read_source(source, table=False, name=wanted[0] if wanted else None)
@@ -84,10 +89,14 @@ def _from_sheet(sheet: Sheet, source: str, wanted: Sequence[str], decimal: str |
     margins = first, len(body[0].cells) - first - len(cells[0])
     names = sheet.names or _header(rows[:start], sheet.separator, first + len(cells[0]), wanted, source)
     names = names and names[first : first + len(cells[0])]
-    labels = None
-    if len(cells[0]) > 1 and not any(looks_numeric(row[0]) or is_missing(row[0]) for row in cells):
-        labels = [str(row[0]) for row in cells]
-        cells, names = [row[1:] for row in cells], names and names[1:]
+    texts = [j for j, column in enumerate(zip(*cells, strict=True)) if _is_text(column)]
+    labels = [str(row[texts[0]]) for row in cells] if texts else None
+    if len(texts) == len(cells[0]):
+        raise ValueError(f"{source} has no rows of numbers.")
+    if texts:
+        kept = sorted(set(range(len(cells[0]))) - set(texts))
+        cells = [[row[j] for j in kept] for row in cells]
+        names = names and [names[j] for j in kept]
     lines = [row.line for row in body]
     matrix = Matrix(source, _numbers(cells, lines, source, decimal), names, labels, margins=margins)
     empty = [row.line for row in sheet.rows if not row.filled and (row.cells or len(cells[0]) == 1)]
@@ -107,11 +116,23 @@ def _start(rows: list[Row]) -> int:
     corner = rows[start].cells[0]
     if corner == "":
         numbers = np.array([to_number(cell, ".") for cell in below], dtype=float)
-        is_header = counts(numbers) or not any(looks_numeric(cell) or is_missing(cell) for cell in below)
+        is_header = counts(numbers) or all(map(_is_word, below))
     else:
-        is_word = not looks_numeric(corner) and not is_missing(corner) and not _INFINITE.fullmatch(str(corner))
-        is_header = is_word and looks_numeric(below[0])
+        is_header = _is_word(corner) and looks_numeric(below[0]) and _run_one_way(rows[start].cells[1:])
     return start + 1 if is_header else start
+
+
+def _is_word(cell: Cell) -> bool:
+    return not looks_numeric(cell) and not is_missing(cell) and not _INFINITE.fullmatch(str(cell))
+
+
+def _is_text(column: Sequence[Cell]) -> bool:
+    return not any(map(looks_numeric, column)) and any(map(_is_word, column))
+
+
+def _run_one_way(cells: list[Cell]) -> bool:
+    mark = decimal_mark(cells) or "."
+    return is_monotone(np.array([to_number(cell, mark) for cell in cells], dtype=float))
 
 
 def _rectangle(body: list[Row], source: str) -> tuple[list[list[Cell]], int]:

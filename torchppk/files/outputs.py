@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,11 +11,14 @@ import numpy as np
 from torchppk_emulators.shared.names import match_names
 
 from .grids import Grid
-from .matrices import Matrix, counts
+from .matrices import Matrix, counts, is_monotone
 from .orientation import Reading, alike, each_way_round, possible_readings
 from .tables import Table
+from .wording import listing
 
 __all__ = ["Outputs", "as_curves", "as_responses"]
+
+_NUMBERED = re.compile(r"(?P<stem>\D+?)(?P<number>-?\d+(\.\d+)?)")
 
 
 @dataclass
@@ -54,6 +58,8 @@ def as_curves(matrix: Matrix, design: Table, grid: dict[str, np.ndarray | None],
     points = _common_length(known)
     axis = next(iter(known.values())) if len(known) == 1 else None
     reading = _only(possible_readings(matrix, design, runs_in, points, axis), matrix, len(design.lines), points)
+    if axis is not None and is_monotone(axis):
+        _refuse_shuffled_names(matrix.names if reading.runs_in == "rows" else matrix.labels, matrix.source)
     heading = reading.heading
     if axis is not None and heading is not None and not counts(heading) and not alike(heading, axis):
         raise ValueError(f"The numbers that head {matrix.source} are not the grid that --along gives.")
@@ -72,6 +78,15 @@ def _names_any(matrix: Matrix, names: Sequence[str]) -> bool:
 def _refuse_more_axes(matrix: Matrix, advice: str) -> None:
     if matrix.values.ndim > 2:
         raise ValueError(f"{matrix.source} is {matrix.size}, which is more than a matrix. {advice}")
+
+
+def _refuse_shuffled_names(names: list[str] | None, source: str) -> None:
+    """Names such as t1, t10, t2 were sorted as text, which has put the curve out of order."""
+    numbered = [match for match in map(_NUMBERED.fullmatch, names or []) if match]
+    one_stem = len({match["stem"] for match in numbered}) == 1
+    if one_stem and not is_monotone(np.array([float(match["number"]) for match in numbered])):
+        order = listing(match[0] for match in numbered)
+        raise ValueError(f"The points in {source} are out of order ({order}), but those of --along are in order.")
 
 
 def _common_length(grid: Grid) -> int:
@@ -116,10 +131,7 @@ def _with_own_grid(matrix: Matrix, design: Table, names: list[str], runs_in: str
 
 
 def _is_headed_by_a_grid(reading: Reading) -> bool:
-    if reading.heading is None:
-        return False
-    steps = np.diff(reading.heading)
-    return bool((steps > 0).all() or (steps < 0).all())
+    return reading.heading is not None and is_monotone(reading.heading)
 
 
 def _on_axes(matrix: Matrix, runs: int, axes: Grid, runs_in: str | None) -> Outputs:

@@ -21,7 +21,7 @@ from .wording import listing
 
 __all__ = ["Habits", "Table", "read_table"]
 
-_NUMBER_WITH_A_UNIT = re.compile(r"[<>~$€£]? ?-?\d+([.,]\d+)? ?[^\d\s]{0,5}")
+_NUMBER_WITH_A_UNIT = re.compile(r"[<>~$€£(]? ?-?\d+([.,]\d+)? ?[^\d\s]{0,5}")
 _WORDS_THAT_ARE_LEVELS = {"none", "null", "-"}  # gaps among numbers, but in text a choice such as "no coating"
 
 

@@ -10,7 +10,7 @@ from collections import Counter
 from pathlib import Path
 
 from ..numbers import is_missing, looks_numeric
-from .sheet import Row, Sheet
+from .sheet import Cell, Row, Sheet
 
 __all__ = ["COMMENT", "SEPARATORS", "read_text", "split_lines"]
 
@@ -28,7 +28,9 @@ _BYTE_ORDER_MARKS = (  # UTF-32's come first, since one of them begins with UTF-
 )
 _PROBED_BYTES = 400  # enough to see that every other byte is zero
 _ZERO_SHARE = 1 / 3  # half the bytes of Latin text in UTF-16 are zero, and none in UTF-8
+_FROM_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(0x80, 0x100)}
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0e-\x19]")
+_STRONG_SEPARATOR = re.compile(r"\d[;\t]|[;\t]\d")
 _BLANKS = ' \t\n,;|"'
 _SAMPLE_LINES = 200  # on which the separator is chosen: a long preamble is still the lesser part
 _SAMPLE_CHARACTERS = 100_000  # so that a matrix with thousands of columns is judged on a few lines
@@ -76,10 +78,10 @@ def _encoding(raw: bytes) -> str:
 
 def _decode(raw: bytes, path: Path) -> str:
     encoding = _encoding(raw)
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252" if encoding == "utf-8-sig" else encoding, errors="replace")
+    if encoding == "utf-8-sig":  # what is no UTF-8 is Windows-1252, even where one file mixes them
+        text = raw.decode(encoding, errors="surrogateescape").translate(_FROM_WINDOWS)
+    else:
+        text = raw.decode(encoding, errors="replace")
     text = text.replace("\ufeff", "").rstrip("\x1a\0")  # DOS ends a file with 1A
     if _CONTROL_CHARACTERS.search(text):
         raise ValueError(
@@ -103,7 +105,7 @@ def _merit(lines: list[str], separator: str) -> tuple[bool, float, bool]:
     except csv.Error:  # a long line that this separator leaves in one piece
         return False, -1.0, False
     width = Counter(map(len, rows)).most_common(1)[0][0]
-    regular = [row for row in rows if len(row) == width]
+    regular = [row for row in rows if len(row) == width and not _is_cut_wrongly(row)]
     cells = [cell for row in regular for cell in row if not is_missing(cell)]
     numbers = sum(map(looks_numeric, cells))
     share = numbers / max(len(cells), 1) * len(regular) / len(rows)
@@ -111,3 +113,8 @@ def _merit(lines: list[str], separator: str) -> tuple[bool, float, bool]:
         len(row) > 1 and abs(len(row) - width) <= 1 and not any(map(looks_numeric, row)) for row in rows[:_HEADER_LINES]
     )
     return width > 1 and headed and numbers > 0, round(share, 1), width > 1
+
+
+def _is_cut_wrongly(cells: list[Cell]) -> bool:
+    """Whether a cell holds a stronger separator beside a digit, as when 1,5;2,5 is split at its commas."""
+    return any(_STRONG_SEPARATOR.search(str(cell)) for cell in cells)
