@@ -1,86 +1,115 @@
-"""Ω together with the way to integrate over it: the user's own rule, or standard rules that can be refined."""
+"""Ω together with the way to integrate over it: the user's own rule, standard rules, or the measured settings."""
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from .domain import Axis, resolve_domain
-from .measurements import Measurements
-from .quadrature import Quadrature
-from .rules import default_rule, uniform_box
+from torchppk_emulators.shared.archive import Archive
+from torchppk_emulators.shared.arrays import like
 
-__all__ = ["Domain", "read_domain"]
+from .domain import Axis, Box, around
+from .levels import Combinations
+from .measurements import Measurements
+from .overlay import members, overlay_rule
+from .quadrature import Quadrature
+from .rules import default_rule
+
+__all__ = ["Domain", "MeasuredDomain", "restore_domain"]
 
 
 @dataclass(frozen=True)
 class Domain:
-    axes: list[Axis]
+    boxes: list[Box]
+    """One for each response, or one for all."""
     kind: str | None = None
     """The kind of standard rule that the user asked for."""
     given: bool = False
-    """Whether the rule is the user's own. It may then be checked on other nodes, but is never replaced."""
+    """Whether the rule is fixed. It may then be checked on other nodes, but is never replaced."""
     seed: int = 0
+    combinations: Combinations | None = None
+    notes: dict[str, str] = field(default_factory=dict)
+    """Rows for the summary, on how the domain was chosen."""
+
+    @property
+    def axes(self) -> Box:
+        """The box around every response's."""
+        return around(self.boxes)
+
+    def axes_of(self, response: int) -> Box:
+        return self.boxes[response % len(self.boxes)]
+
+    def describe(self, data: Measurements) -> dict[str, str]:
+        """Each control's axis, in the user's labels and dates."""
+        parts = zip(data.controls, data.codings, self.axes, strict=True)
+        return {name: axis.describe(coding.text) for name, coding, axis in parts}
+
+    def standard_rule(self, above: int = 0) -> Quadrature | None:
+        """The smallest with more than ``above`` nodes, if there is one."""
+        boxes = [box for j, box in enumerate(self.boxes) if box not in self.boxes[:j]]
+        if self.combinations is not None:
+            boxes = [self.combinations.collapse(box) for box in boxes]
+        if len(boxes) == 1:
+            rule = default_rule(boxes[0], self.kind, above, self.seed)
+        else:
+            rule = overlay_rule(boxes, self.kind, above, self.seed)
+        if rule is None or self.combinations is None:
+            return rule
+        return Quadrature(self.combinations.expand(rule.nodes.numpy()), rule.weights)
 
     def finer(self, rule: Quadrature) -> Quadrature | None:
         """The next standard rule after ``rule``, if there is one."""
-        if not rule.axes:
+        if not self.given:
+            return self.standard_rule(len(rule.nodes))
+        return default_rule(rule.axes, None, len(rule.nodes), self.seed) if rule.axes else None
+
+    def covers(self, x: Tensor) -> Tensor | None:
+        """(n, k): whether each setting counts for each response, or None if the responses share one domain."""
+        if len(self.boxes) == 1:
             return None
-        return default_rule(rule.axes, self.kind, len(rule.nodes), self.seed)
+        return torch.as_tensor(members(self.boxes, x.cpu().numpy()), device=x.device)
+
+    def _counted(self, rule: Quadrature) -> Tensor | None:
+        return self.covers(rule.nodes)
 
     def weights(self, rule: Quadrature, responses: int) -> Tensor:
         """(N, k): each node's weight in each response's mean."""
-        return rule.weights[:, None].repeat(1, responses)
+        counted = self._counted(rule)
+        if counted is None:
+            return rule.weights[:, None].repeat(1, responses)
+        weights = rule.weights[:, None] * counted.to(rule.weights)
+        if not weights.sum(0).all():
+            raise ValueError("The quadrature has no node in the domain of one of the responses.")
+        return weights / weights.sum(0)
 
-    def remarks(self) -> dict[str, str]:
-        """Rows for the summary, on how the domain was chosen."""
-        return {}
-
-
-def read_domain(
-    domain: Any, quadrature: Quadrature | str | None, data: Measurements, seed: int, runs: Tensor | None
-) -> tuple[Domain, Quadrature]:
-    """Ω and the user's rule, or else the coarsest standard one. ``runs`` are an emulator's controls."""
-    if not data.controls:
-        if domain is not None or quadrature is not None:
-            raise ValueError("With x=None there are no controls, so there is no domain or quadrature to give.")
-        return Domain([], seed=seed), Quadrature(data.settings)
-    _name_controls(data, domain)
-    axes = resolve_domain(domain, data.x, data.controls, runs)
-    if not isinstance(quadrature, Quadrature):
-        coarsest = default_rule(axes, quadrature, 0, seed)
-        assert coarsest is not None
-        return Domain(axes, quadrature, seed=seed), coarsest.to(data.x.device)
-    rule = _adopt(quadrature, data)
-    if domain is None:
-        axes = rule.axes or _box_around(rule.nodes)
-    rule.axes = rule.axes or uniform_box(rule, None if domain is None else axes)
-    return Domain(axes, given=True, seed=seed), rule
+    def record(self) -> Archive:
+        return {"boxes": self.boxes, "combinations": self.combinations, "notes": self.notes}
 
 
-def _name_controls(data: Measurements, domain: Any) -> None:
-    """Controls that have no names take them from the keys of ``domain``."""
-    if data.named or not isinstance(domain, Mapping):
-        return
-    keys = [str(name) for name in domain]
-    if len(keys) == len(data.controls) and not set(keys) & set(data.controls):
-        data.controls, data.named = keys, True
+@dataclass(frozen=True)
+class MeasuredDomain(Domain):
+    """Each response is judged at the settings where it was measured, which weigh the same."""
+
+    given: bool = True
+    measured: np.ndarray = field(default_factory=lambda: np.ones((0, 0), dtype=bool))
+    """(N, k): whether each response was measured at each node."""
+
+    def _counted(self, rule: Quadrature) -> Tensor | None:
+        if len(rule.nodes) != len(self.measured):  # nodes that the user gave later
+            return super()._counted(rule)
+        return like(self.measured, rule.weights)
+
+    def record(self) -> Archive:
+        return {**super().record(), "measured": torch.from_numpy(self.measured)}
 
 
-def _box_around(nodes: Tensor) -> list[Axis]:
-    ends = zip(nodes.amin(0).tolist(), nodes.amax(0).tolist(), strict=True)
-    return [Axis(low, high, (low,) if low == high else ()) for low, high in ends]
-
-
-def _adopt(quadrature: Quadrature, data: Measurements) -> Quadrature:
-    """A private copy of the user's rule, with its columns in the order of x."""
-    rule = copy.deepcopy(quadrature).to(data.x)
-    if rule.nodes.shape[1] != len(data.controls):
-        raise ValueError(f"The quadrature's nodes have {rule.nodes.shape[1]} column(s) but x has {len(data.controls)}.")
-    if rule.columns and set(rule.columns) == set(data.controls):
-        rule.nodes = rule.nodes[:, [rule.columns.index(name) for name in data.controls]]
-    return rule
+def restore_domain(saved: Archive) -> Domain:
+    """Its rule is saved too, and is not refined again."""
+    boxes = [[Axis(low, high, tuple(levels)) for low, high, levels in box] for box in saved["boxes"]]
+    if "measured" in saved:
+        return MeasuredDomain(boxes, notes=saved["notes"], measured=saved["measured"].cpu().numpy())
+    combinations = saved["combinations"] and Combinations(*saved["combinations"])
+    return Domain(boxes, given=True, combinations=combinations, notes=saved["notes"])

@@ -1,7 +1,8 @@
-"""The measurements as the user gave them: checked, named, and with a scale for each response."""
+"""The measurements, with their names, and the reading of further settings in the same terms."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,21 +11,27 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchppk_emulators.shared.arrays import as_matrix, as_tensor, marked_missing
-from torchppk_emulators.shared.names import arrange, column_names, labels, reorder
+from torchppk_emulators.shared.archive import Archive
+from torchppk_emulators.shared.arrays import as_tensor
+from torchppk_emulators.shared.codings import Coding, encode, restore_coding
+from torchppk_emulators.shared.names import labels, match_names, reorder
 
-from .rows import distinct_rows
-from .values import plain
+from .rows import RowError, distinct_rows
 
-__all__ = ["MAX_POINTS", "Measurements", "read_measurements"]
-
-MAX_POINTS = 1_000_000
-_FEWEST_POINTS = 3  # of one response: fewer leave nothing with which to judge its noise
-_ROUNDING = 1e-15  # a spread below this share of the values is rounding, and no scale
+__all__ = ["Measurements"]
 
 
 class Measurements(nn.Module):
-    """``x`` (n, d) and ``y`` (n, k). NaN in y is a gap. With no controls, d is 0 and each row is a repeat."""
+    """``x`` (n, d) and ``y`` (n, k). NaN in y is a gap. With no controls, d is 0 and each row is a repeat.
+
+    Attributes:
+        named, responses_named: Whether the names of the controls, and of the responses, are the user's.
+        codings: How each control's labels or dates became numbers.
+        scale_given: Whether ``scale`` is the user's own.
+        incomplete: How many rows lacked a control. They hold a neighbour's x, and their y is all gaps.
+        numbered: Whether the last control is each row's position, which the user did not give.
+        doubts: Sentences about what may have been misread.
+    """
 
     x: Tensor
     y: Tensor
@@ -34,22 +41,34 @@ class Measurements(nn.Module):
     """(m, d) the distinct rows of x at which something was measured, in rising order."""
     setting: Tensor
     """(n,) each row's place among the settings. It means nothing for a row that is all gaps."""
-    scale_given = False
-    """Whether ``scale`` is the user's own."""
+
+    _SAVED = ("responses_named", "scale_given", "incomplete", "numbered")
 
     def __init__(self, x: Tensor, y: Tensor, scale: Tensor, controls: list[str], names: list[str], named: bool) -> None:
-        """``named`` says whether the names of the controls are the user's."""
         super().__init__()
         self.controls, self.names, self.named = controls, names, named
+        self.codings = [Coding() for _ in controls]
+        self.responses_named = self.scale_given = self.numbered = False
+        self.incomplete = 0
+        self.doubts: list[str] = []
+        self.register_buffer("scale", scale)
+        self._hold(x, y)
+
+    def _hold(self, x: Tensor, y: Tensor) -> None:
         measured = ~y.isnan().all(1)
         settings, place = distinct_rows(x[measured])
         setting = place.new_zeros(len(x))
         setting[measured] = place
         self.register_buffer("x", x)
         self.register_buffer("y", y)
-        self.register_buffer("scale", scale)
         self.register_buffer("settings", settings)
         self.register_buffer("setting", setting)
+
+    def _with(self, x: Tensor, y: Tensor) -> Measurements:
+        """Other rows, read in the same way."""
+        other = copy.deepcopy(self, {id(buffer): buffer for buffer in self.buffers()})
+        other._hold(x, y)
+        return other
 
     def sample_rows(self, size: int) -> Tensor:
         """The rows of about ``size`` measurements of each response, always the same ones."""
@@ -59,94 +78,135 @@ class Measurements(nn.Module):
         return torch.cat(chosen).unique()
 
     def subset(self, rows: Tensor) -> Measurements:
-        return Measurements(self.x[rows], self.y[rows], self.scale, self.controls, self.names, self.named)
+        return self._with(self.x[rows], self.y[rows])
+
+    def with_levels(self, controls: list[int]) -> Measurements:
+        """The same measurements, with nothing between the values of these ``controls``."""
+        other = self._with(self.x, self.y)
+        for i in controls:
+            other.codings[i] = Coding(discrete=True)
+        return other
+
+    def with_row_numbers(self) -> Measurements:
+        """The same measurements with one more control, each row's position, so that no two rows are replicates."""
+        other = self._with(_number_rows(self.x), self.y)
+        name = "row"
+        while name in self.controls:
+            name += "_"
+        other.controls.append(name)
+        other.codings.append(Coding())
+        other.numbered = True
+        return other
+
+    def measured(self) -> Tensor:
+        """(m, k): whether each response was measured at each setting."""
+        rows, responses = (~self.y.isnan()).nonzero().unbind(1)
+        found = self.y.new_zeros(len(self.settings), len(self.names), dtype=torch.bool)
+        found[self.setting[rows], responses] = True
+        return found
 
     def read_settings(self, x: Any) -> Tensor:
-        """New settings as (n, d), in the order of the controls. One setting may come as a plain row."""
+        """New settings as (n, d), in the order of the controls. A tensor keeps its graph."""
         d = len(self.controls)
         if not d:
             if x is not None:
                 raise ValueError("This problem has no controls, so x must be None.")
             return self.settings.clone()
-        if isinstance(x, Mapping):
-            x = pd.DataFrame({name: np.atleast_1d(plain(values)) for name, values in x.items()})
-        if self.named or set(self.controls) <= set(column_names(x) or ()):
-            x = reorder(x, self.controls, "x")
+        if not self.numbered or self.controls[-1] in (labels(x) or ()):
+            return self._read_controls(x, d)
+        series = self._read_controls(x, d - 1)
+        shared = min(len(series), len(self.x))
+        if not series[:shared].equal(self.x[:shared, :-1]):
+            raise RowError(
+                "The simulator's rows depend on each other, and equal rows give different values. So x must be the "
+                "measured rows, in order from the first, followed by any new ones."
+            )
+        return _number_rows(series)
+
+    def _read_controls(self, x: Any, d: int) -> Tensor:
+        """Values of the first ``d`` controls. One setting may come as a plain row."""
+        controls = self.controls[:d]
+        if isinstance(x, Mapping) and any(isinstance(column, Tensor) for column in x.values()):
+            x = self._encode_beside_tensors(x)
+        x = reorder(x, controls, "x", by_position=not self.named)
+        x = encode(_as_rows(x, d), self.codings[:d])
         settings = as_tensor(x, "x", self.x.device)
+        if isinstance(x, Tensor) and x.requires_grad:
+            settings = x.to(settings)
         if settings.ndim < 2 and (d == 1 or settings.shape == (d,)):
             settings = settings.reshape(-1, d)
         if settings.ndim != 2 or settings.shape[1] != d or not len(settings):
-            raise ValueError(
-                f"x must have shape (n, {d}), for {', '.join(self.controls)}, not {tuple(settings.shape)}."
-            )
+            raise ValueError(f"x must have shape (n, {d}), for {', '.join(controls)}, not {tuple(settings.shape)}.")
         return settings
+
+    def _encode_beside_tensors(self, x: Mapping[str, Any]) -> dict[str, Any]:
+        """Labels and dates as numbers, so that they can be stacked with the tensors."""
+        encoded = dict(x)
+        for name, column in x.items():
+            places = match_names(self.controls, [name], "x")
+            if places and not isinstance(column, Tensor):
+                numbers = encode(_as_rows(column, 1), [self.codings[places[0]]])
+                encoded[name] = as_tensor(numbers, "x", self.x.device).flatten()
+        return encoded
+
+    def read_value(self, control: int, value: Any, argument: str = "x") -> float:
+        """The number that stands for one label, date or number of a control."""
+        number = self.codings[control].encode(pd.Series([value]), f"In {argument}, {self.controls[control]}")
+        return float(number.iloc[0])
+
+    def decode(self, x: Tensor) -> pd.DataFrame:
+        """Settings (n, d) in the user's own labels and dates."""
+        columns = zip(self.controls, self.codings, x.T.tolist(), strict=True)
+        return pd.DataFrame({name: coding.decode(numbers) for name, coding, numbers in columns})
 
     def remarks(self) -> dict[str, str]:
         """Rows for the summary, on how the measurements were read."""
-        return {}
+        rows = {}
+        for name, coding in zip(self.controls, self.codings, strict=True):
+            meaning = coding.meaning()
+            if meaning is not None:
+                rows[f"{name} as a number"] = meaning
+        empty = int(self.y.isnan().all(1).sum())
+        if empty:
+            rows["missing"] = f"{empty} of {len(self.y)} rows, for lack of y or of a control"
+        return rows
+
+    def record(self) -> Archive:
+        return {
+            "data": {"x": self.x, "y": self.y, "scales": self.scale},
+            "controls": self.controls,
+            "responses": self.names,
+            "named": self.named,
+            "codings": [coding.record() for coding in self.codings],
+            "reading": {name: getattr(self, name) for name in self._SAVED},
+        }
+
+    @classmethod
+    def restore(cls, saved: Archive) -> Measurements:
+        """Version 1 has no ``codings`` and no ``reading``."""
+        table = saved["data"]
+        data = cls(table["x"], table["y"], table["scales"], saved["controls"], saved["responses"], saved["named"])
+        if "codings" in saved:
+            data.codings = [restore_coding(coding) for coding in saved["codings"]]
+            for name in cls._SAVED:
+                setattr(data, name, saved["reading"][name])
+        return data
 
 
-def read_measurements(x: Any, y: Any, scales: Any, device: torch.device) -> Measurements:
-    if x is None:
-        values, names = _read_repeats(y, device)
-        settings = values[:, :0].clone()
-    else:
-        settings = as_matrix(x, "x", device)
-        values, names = _read_columns(y, device)
-    (n, d), k = settings.shape, values.shape[1]
-    if len(values) != n:
-        raise ValueError(f"x has {n} rows but y has {len(values)}. They need one row for each measurement.")
-    if n > MAX_POINTS:
-        raise ValueError(f"{n:,} measurements are more than the limit of {MAX_POINTS:,}. Use a subset.")
-    responses = names or _numbered("y", k)
-    _check_counts(values, responses, _FEWEST_POINTS if d else 1)
-    scale = _spread(values) if scales is None else _read_scales(scales, responses, names is not None, device)
-    controls = column_names(x)
-    data = Measurements(settings, values, scale, controls or _numbered("x", d), responses, named=controls is not None)
-    data.scale_given = scales is not None
-    return data
+def _number_rows(x: Tensor) -> Tensor:
+    position = torch.arange(len(x), dtype=x.dtype, device=x.device)
+    return torch.cat([x, position[:, None]], 1)
 
 
-def _read_columns(y: Any, device: torch.device) -> tuple[Tensor, list[str] | None]:
-    """y (n, k) and its names."""
-    values = as_matrix(y, "y", device, gaps=True)
-    if values.shape[1] == 1:  # a lone response has a gap only where the user marked one
-        marked = torch.as_tensor(marked_missing(y).flatten(), device=device)
-        as_tensor(values[:, 0].masked_fill(marked, 0.0), "y", device)
-    return values, column_names(y)
+def _as_rows(x: Any, d: int) -> Any:
+    """A lone value or a lone row as a table, so that labels and dates are read a column at a time."""
+    if _is_lone(x):
+        return [x]
+    is_row = isinstance(x, pd.Series | list | tuple) and all(_is_lone(value) for value in x)
+    if is_row and len(x) == d > 1:
+        return pd.DataFrame([list(x)])
+    return x
 
 
-def _read_repeats(y: Any, device: torch.device) -> tuple[Tensor, list[str] | None]:
-    """y (repeats, k) and its names, when there are no controls. A vector holds one value of each response."""
-    values = as_tensor(y, "y", device, gaps=True)
-    if values.ndim > 2 or not values.numel():
-        raise ValueError(f"With x=None, y must have shape (k,) or (repeats, k), not {tuple(values.shape)}.")
-    return torch.atleast_2d(values), labels(y)
-
-
-def _check_counts(values: Tensor, responses: list[str], fewest: int) -> None:
-    counts = (~values.isnan()).sum(0).tolist()
-    for name, count in zip(responses, counts, strict=True):
-        if count < fewest:
-            raise ValueError(f"Too few points: {name} has {count} measurement(s), and at least {fewest} are needed.")
-
-
-def _read_scales(scales: Any, responses: list[str], named: bool, device: torch.device) -> Tensor:
-    arranged = arrange(scales, responses, "scales", by_position=not named)
-    scale = as_tensor(arranged, "scales", device).reshape(-1)
-    if len(scale) != len(responses) or (scale <= 0).any():
-        raise ValueError(f"scales must be {len(responses)} positive number(s), one for each response.")
-    return scale
-
-
-def _numbered(stem: str, count: int) -> list[str]:
-    return [stem] if count == 1 else [f"{stem}{i + 1}" for i in range(count)]
-
-
-def _spread(values: Tensor) -> Tensor:
-    """Each response's standard deviation, or its size if it is constant."""
-    columns = [column[~column.isnan()] for column in values.T]
-    spread = torch.stack([column.std(correction=min(len(column) - 1, 1)) for column in columns])
-    size = values.nan_to_num(0.0).abs().amax(0)
-    fallback = torch.where(size > 0, size, 1.0)
-    return torch.where(spread > _ROUNDING * size, spread, fallback)
+def _is_lone(value: Any) -> bool:
+    return isinstance(value, str) or not hasattr(value, "__len__")

@@ -61,6 +61,11 @@ class Problem(nn.Module):
         data = self.data.subset(rows)
         return Problem(self.simulator, data, self.observations.subset(data, rows), self.domain, self.quadrature)
 
+    def settings_of(self, response: int) -> Tensor:
+        """(n, d): the settings at which ``response`` was measured, and the nodes on which it is judged."""
+        measured = self.data.settings[self.observations.responses[response].rows]
+        return torch.cat([measured, self.quadrature.nodes[self.weights[:, response] > 0]])
+
     def squared_norm(self, functions: Tensor) -> Tensor:
         """‖f‖² over the domain, summed over responses: (..., N, k) -> (...)."""
         return functions.square().flatten(-2) @ self.weights.flatten()
@@ -72,7 +77,7 @@ class Problem(nn.Module):
 
     def remarks(self) -> dict[str, str]:
         """Rows for the summary, on what was assumed for the user."""
-        return self.data.remarks() | self.domain.remarks() | self.observations.remarks() | self.simulator.remarks()
+        return self.data.remarks() | self.domain.notes | self.observations.remarks() | self.simulator.remarks()
 
 
 def pose(specification: Specification, simulator: Any) -> Problem:

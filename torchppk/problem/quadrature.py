@@ -12,11 +12,12 @@ from scipy.stats import qmc
 from torch import Tensor, nn
 
 from torchppk_emulators.shared.arrays import as_matrix, as_tensor, choose_device
-from torchppk_emulators.shared.names import column_names
+from torchppk_emulators.shared.names import column_names, labels
 
 from .domain import Axis, read_axes
+from .values import plain
 
-__all__ = ["MAX_NODES", "Quadrature", "from_unit", "sobol_points"]
+__all__ = ["MAX_NODES", "Quadrature", "from_unit", "product_rule", "sobol_points"]
 
 MAX_NODES = 32_768
 
@@ -36,6 +37,20 @@ def _along(axis: Axis, unit: np.ndarray) -> np.ndarray:
         return axis.low + unit * (axis.high - axis.low)
     level = (unit * len(axis.levels)).astype(int).clip(max=len(axis.levels) - 1)
     return np.array(axis.levels)[level]
+
+
+def _gauss_line(axis: Axis, points: int) -> tuple[np.ndarray, np.ndarray]:
+    if axis.levels:
+        return np.array(axis.levels), np.ones(len(axis.levels))
+    unit, mass = special.roots_legendre(points)
+    return axis.low + (unit + 1) / 2 * (axis.high - axis.low), mass
+
+
+def product_rule(lines: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes (N, d) and weights of a grid, from those along each control."""
+    nodes = np.meshgrid(*(line[0] for line in lines), indexing="ij")
+    masses = np.meshgrid(*(line[1] for line in lines), indexing="ij")
+    return np.stack([along.ravel() for along in nodes], 1), np.prod(masses, axis=0).ravel()
 
 
 def _check_size(count: int) -> None:
@@ -82,31 +97,26 @@ class Quadrature(nn.Module):
         """The product of Gauss–Legendre rules with so many ``points`` on each continuous control."""
         axes = read_axes(domain)
         _check_size(math.prod(len(axis.levels) or points for axis in axes))
-        unit, mass = special.roots_legendre(points)
-        lines = [np.array(a.levels) if a.levels else a.low + (unit + 1) / 2 * (a.high - a.low) for a in axes]
-        masses = [np.ones(len(axis.levels)) if axis.levels else mass for axis in axes]
-        index = np.indices([len(line) for line in lines]).reshape(len(axes), -1)
-        nodes = np.stack([line[i] for line, i in zip(lines, index, strict=True)], 1)
-        return cls._on(axes, nodes, np.prod([m[i] for m, i in zip(masses, index, strict=True)], axis=0))
+        return cls._on(domain, *product_rule([_gauss_line(axis, points) for axis in axes]))
 
     @classmethod
     def sobol(cls, domain: Any, size: int, seed: int = 0) -> Quadrature:
         """``size`` scrambled Sobol points. A power of two is best."""
         axes = read_axes(domain)
         _check_size(size)
-        return cls._on(axes, from_unit(sobol_points(size, len(axes), seed), axes))
+        return cls._on(domain, from_unit(sobol_points(size, len(axes), seed), axes))
 
     @classmethod
     def monte_carlo(cls, domain: Any, size: int, seed: int = 0) -> Quadrature:
         """``size`` independent uniform points, as in the paper."""
         axes = read_axes(domain)
         _check_size(size)
-        return cls._on(axes, from_unit(np.random.default_rng(seed).random((size, len(axes))), axes))
+        return cls._on(domain, from_unit(np.random.default_rng(seed).random((size, len(axes))), axes))
 
     @classmethod
-    def _on(cls, axes: list[Axis], nodes: np.ndarray, weights: np.ndarray | None = None) -> Quadrature:
+    def _on(cls, domain: Any, nodes: np.ndarray, weights: np.ndarray | None = None) -> Quadrature:
         rule = cls(nodes, weights)
-        rule.axes = axes
+        rule.axes, rule.columns = read_axes(domain), labels(plain(domain))
         return rule
 
     def extra_repr(self) -> str:

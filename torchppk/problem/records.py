@@ -7,8 +7,7 @@ from typing import Any
 from torchppk_emulators.records import restore_emulator
 from torchppk_emulators.shared.archive import Archive
 
-from .domain import Axis
-from .integration import Domain
+from .integration import restore_domain
 from .measurements import Measurements
 from .observations import Observations
 from .parameters import ParameterSpace
@@ -31,13 +30,9 @@ def restore_rule(saved: Archive) -> Quadrature:
 def record_problem(problem: Problem) -> Archive:
     data, simulator = problem.data, problem.simulator
     return {
-        "data": {"x": data.x, "y": data.y, "scales": data.scale},
-        "controls": data.controls,
-        "responses": data.names,
-        "named": data.named,
-        "scale_given": data.scale_given,
+        **data.record(),
         "noise": problem.observations.record(),
-        "axes": problem.domain.axes,
+        "domain": problem.domain.record(),
         "quadrature": record_rule(problem.quadrature),
         "emulators": [caller.record() for caller in simulator.callers],
         "sample": simulator.sample,
@@ -52,15 +47,13 @@ def needs_simulator(saved: Archive) -> bool:
 
 def restore_problem(saved: Archive, space: ParameterSpace, function: Any) -> Problem:
     """Fields that version 1 lacks are optional."""
-    table = saved["data"]
-    data = Measurements(table["x"], table["y"], table["scales"], saved["controls"], saved["responses"], saved["named"])
-    data.scale_given = saved.get("scale_given", False)
+    data = Measurements.restore(saved)
     if needs_simulator(saved):
         functions = as_list(function)
     else:
         functions = [restore_emulator(emulator) for emulator in saved["emulators"]]
     simulator = Simulator(functions, space, saved["sample"], data.scale, data.controls)
     simulator.differentiator.restore(saved["derivatives"])
-    domain = Domain([Axis(low, high, tuple(levels)) for low, high, levels in saved["axes"]])
+    domain = restore_domain(saved.get("domain") or {"boxes": [saved["axes"]], "combinations": None, "notes": {}})
     observations = Observations.restore(saved["noise"], data)
     return Problem(simulator, data, observations, domain, restore_rule(saved["quadrature"]))

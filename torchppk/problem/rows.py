@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
-__all__ = ["distinct_rows", "thin"]
+__all__ = ["RowError", "distinct_rows", "find_rows", "thin"]
+
+
+class RowError(ValueError):
+    """Settings that a simulator cannot serve, because its rows depend on each other."""
 
 
 def distinct_rows(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -19,6 +24,15 @@ def distinct_rows(x: Tensor) -> tuple[Tensor, Tensor]:
     place = torch.empty_like(order)
     place[order] = is_new.cumsum(0) - 1
     return ordered[is_new], place
+
+
+def find_rows(x: Tensor, table: Tensor) -> Tensor:
+    """For each row of ``x``, the first equal row of ``table``, or -1."""
+    distinct, place = distinct_rows(torch.cat([table, x]))
+    places, first_rows = np.unique(place[: len(table)].cpu().numpy(), return_index=True)
+    row_of = np.full(len(distinct), -1)
+    row_of[places] = first_rows
+    return torch.as_tensor(row_of, device=x.device)[place[len(table) :]]
 
 
 def thin(rows: Tensor, count: int) -> Tensor:

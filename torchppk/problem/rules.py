@@ -9,12 +9,12 @@ import numpy as np
 from .domain import Axis, read_axes
 from .quadrature import Quadrature
 
-__all__ = ["default_rule", "uniform_box"]
+__all__ = ["RANDOM_SIZES", "default_rule", "gauss_points", "random_rule", "uniform_box"]
 
 # Each size is two to three times the last, so that two rules' agreement means something.
 _LINE_SIZES = (96, 200, 512, 1536)
 _GAUSS_SIZES = (256, 600, 1500, 4096)
-_RANDOM_SIZES = (512, 1024, 2048, 4096)
+RANDOM_SIZES = (512, 1024, 2048, 4096)
 _FEWEST_GAUSS_POINTS = 4  # along a control; where that many are too costly, Sobol points do better
 _LEVEL_ALLOWANCE = 64  # with levels, a rule of size s may grow to this many times √s nodes
 # The standard deviations of u, of uv or u², and of u²v² or u⁴, for uniform u and v on [-1, 1], at their largest.
@@ -23,25 +23,36 @@ _MOMENT_SDS = np.array([0.58, 0.34, 0.27])
 
 def default_rule(axes: list[Axis], kind: str | None, above: int, seed: int) -> Quadrature | None:
     """The smallest standard rule with more than ``above`` nodes, if there is one."""
+    counts = gauss_points(axes, kind)
+    for points in counts:
+        if math.prod(len(axis.levels) or points for axis in axes) > above:
+            return Quadrature.gauss(axes, points)
+    size = next((size for size in RANDOM_SIZES if size > above), None)
+    if counts or size is None:
+        return None
+    return random_rule(axes, kind, size, seed + size)
+
+
+def random_rule(axes: list[Axis], kind: str | None, size: int, seed: int) -> Quadrature:
+    draw = Quadrature.monte_carlo if kind == "monte_carlo" else Quadrature.sobol
+    return draw(axes, size, seed)
+
+
+def gauss_points(axes: list[Axis], kind: str | None) -> list[int]:
+    """The points along each continuous control in the standard Gauss rules. Empty if random rules serve instead."""
     if kind not in (None, "gauss", "sobol", "monte_carlo"):
         raise ValueError(f"quadrature must be a Quadrature, 'gauss', 'sobol' or 'monte_carlo', not {kind!r}.")
     continuous = sum(not axis.levels for axis in axes)
-    cells = math.prod(len(axis.levels) or 1 for axis in axes)
-    gauss_is_affordable = cells * _FEWEST_GAUSS_POINTS**continuous <= _GAUSS_SIZES[-2]
-    if kind == "gauss" or (kind is None and gauss_is_affordable):
-        return _gauss_rule(axes, continuous, cells, above)
-    rule = Quadrature.monte_carlo if kind == "monte_carlo" else Quadrature.sobol
-    return next((rule(axes, size, seed + size) for size in _RANDOM_SIZES if size > above), None)
-
-
-def _gauss_rule(axes: list[Axis], continuous: int, cells: int, above: int) -> Quadrature | None:
-    """``cells`` is the number of combinations of levels."""
+    cells = math.prod(len(axis.levels) or 1 for axis in axes)  # combinations of levels
+    is_affordable = cells * _FEWEST_GAUSS_POINTS**continuous <= _GAUSS_SIZES[-2]
+    if kind != "gauss" and not (kind is None and is_affordable):
+        return []
+    counts = []
     for size in _LINE_SIZES if continuous == 1 else _GAUSS_SIZES:
         in_each_cell = min(size, _LEVEL_ALLOWANCE * size**0.5 / cells)
-        points = max(2, round(in_each_cell ** (1 / max(continuous, 1))))
-        if cells * points**continuous > above:
-            return Quadrature.gauss(axes, points)
-    return None
+        along_each = round(in_each_cell ** (1 / max(continuous, 1)))
+        counts.append(max(2, along_each))
+    return counts
 
 
 def uniform_box(rule: Quadrature, axes: list[Axis] | None) -> list[Axis] | None:

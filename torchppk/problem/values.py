@@ -5,11 +5,17 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import pandas as pd
+
+from torchppk_emulators.shared.names import labels
+
 __all__ = ["check_seed", "plain", "read_range"]
 
 
 def plain(value: Any) -> Any:
-    """Tensors and arrays as nested lists; anything else as it is."""
+    """Tensors and arrays as nested lists, a Series with names as a dict, and anything else as it is."""
+    if isinstance(value, pd.Series) and labels(value):
+        return value.to_dict()
     return value.tolist() if hasattr(value, "tolist") else value
 
 

@@ -163,9 +163,9 @@ def _beside(entry: Any, tensor: Tensor) -> Tensor:
     return entry.to(tensor.device, torch.float64)
 
 
-def reorder(values: Any, names: Sequence[str], argument: str) -> Any:
+def reorder(values: Any, names: Sequence[str], argument: str, *, by_position: bool = False) -> Any:
     """As :func:`arrange`, for settings of the controls ``names``: a Series may be one row, or the only column."""
     is_column = isinstance(values, pd.Series) and len(names) == 1
     if is_column and match_names(labels(values) or [], names, argument) is None:
         return values
-    return arrange(values, names, argument)
+    return arrange(values, names, argument, by_position=by_position)

@@ -2,18 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, Protocol, Self
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from torch import Tensor, nn
 
 from torchppk_emulators.shared.archive import Archive
+from torchppk_emulators.shared.codings import Coding
 
-__all__ = ["Batched", "Caller", "ErrorDraws", "GraphCut"]
+__all__ = ["Batched", "Caller", "ErrorDraws", "GraphCut", "Names", "Trials", "silent"]
 
 Batched = Callable[[Tensor], Tensor]
 """θ (B, q) in the user's units -> outputs (B, n, k). A failed row is NaN."""
+
+
+def silent() -> None:
+    """The heartbeat of work that nobody watches."""
+
+
+class Names(NamedTuple):
+    """What the problem calls the simulator's inputs and outputs."""
+
+    controls: list[str]
+    parameters: list[str]
+    responses: Sequence[str] = ()
+    """Empty unless the user named them."""
+    codings: Sequence[Coding] = ()
+
+
+class Trials(NamedTuple):
+    """What a function is first tried on."""
+
+    tables: list[Tensor]
+    """Settings (n, d): those that it should take, and then others in case it cannot."""
+    thetas: Tensor
+    """(B, q), in the user's units."""
+    gaps: bool = False
+    """Whether some of its outputs may not be needed, so that NaN is no failure."""
 
 
 class GraphCut(Exception):
@@ -46,6 +72,10 @@ class Caller(nn.Module):
     outputs = 1
     responses: list[str] | None = None
     """The names that its outputs carry, if any."""
+    offered: list[str] | None = None
+    """The names of all that it could give, if some were left out from the start."""
+    works_at: list[float] | None = None
+    """A θ at which it is known to work, if it is code whose treatment of x has to be probed."""
     batched = True
     """Whether many θ cost little more than one."""
     differentiable = True

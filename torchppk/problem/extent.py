@@ -1,0 +1,237 @@
+"""The arguments ``domain`` and ``quadrature``, and the defaults for what they leave out."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torchppk_emulators.shared.codings import Labels, Times
+from torchppk_emulators.shared.names import fold, match_keys, match_names
+
+from .domain import Axis, Box, read_axis
+from .integration import Domain, MeasuredDomain
+from .levels import Combinations, RunControls, find_levels
+from .measurements import Measurements
+from .quadrature import Quadrature
+from .rules import uniform_box
+from .values import plain
+
+__all__ = ["Extent", "measured_domain"]
+
+_MOST_MEASURED = 4096  # nodes of each response; the cost of more grows with their square
+_RESPONSES_SHOWN = 6
+
+Chosen = dict[int, Axis]
+"""The axes that the user gave, by the control's place in x."""
+
+
+@dataclass(frozen=True)
+class Extent:
+    """What the user asked for. It is read again if the simulator shows that a control has levels."""
+
+    domain: Any
+    quadrature: Quadrature | str | None
+    seed: int
+    runs: Sequence[RunControls] = ()
+
+    @property
+    def is_measured(self) -> bool:
+        return isinstance(self.domain, str) and self.domain == "measured"
+
+    @property
+    def is_default(self) -> bool:
+        return self.domain is None and not isinstance(self.quadrature, Quadrature)
+
+    def name_controls(self, data: Measurements) -> None:
+        """Controls that have no names take them from the keys of the domain."""
+        domain = plain(self.domain)
+        if _is_by_response(domain, data):
+            domain = next(iter(domain.values()))
+        if data.named or not isinstance(domain, Mapping) or len(domain) != len(data.controls):
+            return
+        if not {fold(key) for key in domain} & set(data.controls):
+            data.controls, data.named = [str(key) for key in domain], True
+
+    def read(self, data: Measurements) -> tuple[Domain, Quadrature]:
+        """Ω, and the user's rule or else the coarsest standard one."""
+        if self.is_measured or not data.controls:
+            self._check_nothing_to_choose()
+            return measured_domain(data)
+        chosen = _read_choices(plain(self.domain), data)
+        if isinstance(self.quadrature, Quadrature):
+            return self._with_own_rule(self.quadrature, chosen, data)
+        domain = self._fill_in(chosen, data)
+        coarsest = domain.standard_rule()
+        assert coarsest is not None
+        return domain, coarsest.to(data.x.device)
+
+    def _check_nothing_to_choose(self) -> None:
+        if self.is_measured and self.quadrature is not None:
+            raise ValueError('With domain="measured" the measured settings are the nodes, so give no quadrature.')
+        if not self.is_measured and (self.domain is not None or self.quadrature is not None):
+            raise ValueError("With x=None there are no controls, so there is no domain or quadrature to give.")
+
+    def _fill_in(self, chosen: list[Chosen], data: Measurements) -> Domain:
+        """What the user left out is, for each response, the range or the levels where it was measured."""
+        d = len(data.controls)
+        free = [i for i in range(d) if not any(i in axes for axes in chosen)]
+        discrete, combinations = find_levels(data, self.runs, free)
+        discrete |= {i for i in range(d) if data.codings[i].discrete}
+        boxes = []
+        for axes, box in zip(chosen, _measured_boxes(data, discrete), strict=True):
+            boxes.append([axes.get(i, default) for i, default in enumerate(box)])
+        notes = _note_boxes(boxes, data) | _note_combinations(combinations, data)
+        kind = None if isinstance(self.quadrature, Quadrature) else self.quadrature
+        return Domain(_one_if_alike(boxes), kind, seed=self.seed, combinations=combinations, notes=notes)
+
+    def _with_own_rule(self, own: Quadrature, chosen: list[Chosen], data: Measurements) -> tuple[Domain, Quadrature]:
+        if any(axes != chosen[0] for axes in chosen):
+            raise ValueError("A Quadrature serves every response alike, so it takes no domain for each response.")
+        rule = _adopt(own, data)
+        if self.domain is None:
+            box = rule.axes or [_axis_of(column, discrete=False) for column in rule.nodes.T]
+            rule.axes = rule.axes or uniform_box(rule, None)
+        else:
+            box = self._fill_in(chosen, data).axes
+            rule.axes = rule.axes or uniform_box(rule, box)
+        return Domain([box], given=True, seed=self.seed), rule
+
+
+def measured_domain(data: Measurements) -> tuple[Domain, Quadrature]:
+    """The measured settings as the nodes. With no controls there is one."""
+    nodes, measured = data.settings, data.measured()
+    note = f"the {len(nodes):,} measured settings"
+    if len(nodes) > _MOST_MEASURED:
+        kept = data.setting[data.sample_rows(_MOST_MEASURED // len(data.names) + 1)].unique()
+        nodes, measured = nodes[kept], measured[kept]
+        note = f"{len(nodes):,} of {note}"
+    discrete = {i for i, coding in enumerate(data.codings) if coding.discrete}
+    boxes = _one_if_alike(_measured_boxes(data, discrete))
+    notes = {"judged at": f'{note} (domain="measured")'} if data.controls else {}
+    return MeasuredDomain(boxes, notes=notes, measured=measured.cpu().numpy()), Quadrature(nodes)
+
+
+def _measured_boxes(data: Measurements, discrete: set[int]) -> list[Box]:
+    boxes = []
+    for measured in data.measured().T:
+        columns = data.settings[measured].T
+        boxes.append([_axis_of(column, i in discrete) for i, column in enumerate(columns)])
+    return boxes
+
+
+def _axis_of(values: Tensor, discrete: bool) -> Axis:
+    if discrete:
+        return Axis.of_levels(values.unique().tolist())
+    return Axis.between(float(values.min()), float(values.max()))
+
+
+def _one_if_alike(boxes: list[Box]) -> list[Box]:
+    return boxes[:1] if all(box == boxes[0] for box in boxes) else boxes
+
+
+def _is_by_response(domain: Any, data: Measurements) -> bool:
+    """Whether ``domain`` holds a whole domain for each of some responses."""
+    if not isinstance(domain, Mapping) or not domain:
+        return False
+    responses = {fold(name) for name in data.names} - {fold(name) for name in data.controls}
+    for key, entry in domain.items():
+        is_whole_domain = isinstance(entry, Mapping) or (fold(key) in responses and _is_list_of_axes(entry))
+        if not is_whole_domain:
+            return False
+    return True
+
+
+def _is_list_of_axes(entry: Any) -> bool:
+    return isinstance(entry, list | tuple) and any(isinstance(axis, list | tuple | set) for axis in entry)
+
+
+def _read_choices(domain: Any, data: Measurements) -> list[Chosen]:
+    """For each response."""
+    if not _is_by_response(domain, data):
+        return [_read_choice(domain, data, "domain")] * len(data.names)
+    own = match_keys(domain, data.names, "domain", "a response")
+    return [_read_choice(own.get(name), data, f"domain[{name!r}]") for name in data.names]
+
+
+def _read_choice(domain: Any, data: Measurements, argument: str) -> Chosen:
+    if domain is None:
+        return {}
+    if isinstance(domain, Mapping):
+        entries = match_keys(domain, data.controls, argument, "a control")
+        places = {data.controls.index(name): name for name in entries}
+        return {i: _read_entry(entries[name], data, i, f"{argument}[{name!r}]") for i, name in places.items()}
+    if not isinstance(domain, list | tuple) or not domain:
+        raise ValueError(
+            f'{argument} must be a list or dict with an entry for each control, or "measured", not {domain!r}.'
+        )
+    if len(domain) != len(data.controls):
+        raise ValueError(
+            f"{argument} has {len(domain)} entries but x has {len(data.controls)} column(s). "
+            "Give one (low, high) pair for each, as in [(0, 5)]."
+        )
+    return {i: _read_entry(entry, data, i, f"{argument}[{i}]") for i, entry in enumerate(domain)}
+
+
+def _read_entry(entry: Any, data: Measurements, i: int, label: str) -> Axis:
+    """One control's axis, which may be written in its labels or dates."""
+    coding = data.codings[i]
+    if isinstance(coding, Labels | Times) and not isinstance(entry, Axis):
+        entry = _as_numbers(entry, data, i, label)
+    axis = read_axis(entry, label)
+    if axis.levels or not coding.discrete:
+        return axis
+    # A range of codes means the codes in it. The top end may be one past the last, as in range().
+    measured = set(data.settings[:, i].unique().tolist())
+    last = math.floor(axis.high)
+    if last not in measured and not isinstance(coding, Labels):
+        last -= 1
+    codes = range(math.ceil(axis.low), last + 1)
+    is_known = isinstance(coding, Labels) or all(code in measured for code in codes)
+    return Axis.of_levels(map(float, codes)) if codes and is_known else axis
+
+
+def _as_numbers(entry: Any, data: Measurements, i: int, label: str) -> Any:
+    """Labels are levels, whatever holds them."""
+    if isinstance(entry, str) or not hasattr(entry, "__iter__"):
+        return data.read_value(i, entry, label)
+    numbers = [data.read_value(i, value, label) for value in entry]
+    are_labels = isinstance(data.codings[i], Labels) and any(isinstance(value, str) for value in entry)
+    return set(numbers) if are_labels or isinstance(entry, set | frozenset) else numbers
+
+
+def _adopt(quadrature: Quadrature, data: Measurements) -> Quadrature:
+    """A private copy of the user's rule, with its columns in the order of x."""
+    rule = copy.deepcopy(quadrature).to(data.x)
+    if rule.nodes.shape[1] != len(data.controls):
+        raise ValueError(f"The quadrature's nodes have {rule.nodes.shape[1]} column(s) but x has {len(data.controls)}.")
+    places = match_names(rule.columns or [], data.controls, "The quadrature")
+    if places is not None:
+        rule.nodes = rule.nodes[:, places]
+        rule.axes = rule.axes and [rule.axes[i] for i in places]
+    return rule
+
+
+def _note_boxes(boxes: list[Box], data: Measurements) -> dict[str, str]:
+    differing = [i for i, axes in enumerate(zip(*boxes, strict=True)) if len(set(axes)) > 1]
+    if not differing:
+        return {}
+    notes = {}
+    for response, box in zip(data.names[:_RESPONSES_SHOWN], boxes, strict=False):
+        parts = [f"{data.controls[i]} in {box[i].describe(data.codings[i].text)}" for i in differing]
+        notes[f"domain of {response}"] = ", ".join(parts)
+    if len(boxes) > _RESPONSES_SHOWN:
+        notes["other responses"] = "each has a domain of its own too"
+    return notes
+
+
+def _note_combinations(combinations: Combinations | None, data: Measurements) -> dict[str, str]:
+    if combinations is None:
+        return {}
+    names = ", ".join(data.controls[i] for i in combinations.columns)
+    count = len(combinations.rows)
+    return {"combinations": f"{names}: the {count} that the runs and the measurements share, and nothing between"}
