@@ -1,12 +1,10 @@
 import json
-import multiprocessing
 import os
 import shutil
 import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -90,27 +88,6 @@ def test_another_file_is_not_taken_for_the_journal(tmp_path):
     (tmp_path / "other").write_text('{"format": "torchppk-runs", "version": 1, "inputs": ["u"], "outputs": 1}\n')
     with pytest.raises(ValueError, match="holds runs of"):
         calibrated(solver, tmp_path / "other")
-
-
-def test_local_processes(tmp_path):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
-        assert calibrated(solver, tmp_path / "journal", executor=executor, initial=20).runs["finished"] == 20
-
-
-def test_a_dask_cluster_that_loses_a_worker(tmp_path):
-    distributed = pytest.importorskip("distributed")
-    mark = tmp_path / "killed"
-
-    def mortal(x, theta):
-        if 1 < x[0, 0] < 2 and not mark.exists():
-            mark.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-        return theta[1] * np.exp(-theta[0] * x[:, 0])
-
-    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
-    with cluster, distributed.Client(cluster) as client:
-        fit = calibrated(mortal, tmp_path / "journal", executor=client, initial=15)
-    assert mark.exists() and fit.runs == {"finished": 20, "failed": 0, "resumed": 0}
 
 
 SCRIPT = "import math, sys; x, rate = map(float, sys.argv[1:3]); print('solving'); print(5 * math.exp(-rate * x))"

@@ -1,4 +1,4 @@
-"""What a program gives back: a line of numbers, or a table."""
+"""What a program gives back: a line of numbers, a list of named numbers, or a table."""
 
 from __future__ import annotations
 
@@ -13,6 +13,8 @@ import pandas as pd
 from torchppk_emulators.shared.codings import Coding
 from torchppk_emulators.shared.names import hint, match_names
 
+from ...files.layout import NoHeader
+from ...files.matrices import read_matrix
 from ...files.tables import Table, read_table
 from ..layout import Layout
 from ..outcomes import Output
@@ -20,7 +22,9 @@ from ..outcomes import Output
 __all__ = ["numbers_in", "read_numbers", "read_output"]
 
 _SEPARATORS = re.compile(r"[\s,;]+")
-_READING = threading.Lock()  # read_table changes the warning filters for a moment, which threads would garble
+_NAMED_NUMBER = re.compile(r'"?([^\W\d][^",;:=]*?)"?[\s,;:=]+([-+]?[\d.]+(?:[eEdD][-+]?\d+)?)')  # as in drag = 0.3
+_READING = threading.Lock()  # the readers of binary files change the warning filters, which threads would garble
+_SOURCE = "the program's table"
 
 
 def numbers_in(line: str) -> list[float]:
@@ -33,101 +37,110 @@ def numbers_in(line: str) -> list[float]:
 
 def read_numbers(path: Path) -> list[float]:
     """All the numbers in a table, row by row."""
-    bare = _bare_numbers(path)
-    if bare is None:
-        table = _named_table(path, ())
-        bare = np.stack([table.numbers(name) for name in table.columns], 1)
-    return bare.reshape(-1).tolist()
+    content = _read(path, ())
+    if isinstance(content, Table):
+        content = np.stack([content.numbers(name) for name in content.columns if content.is_numeric(name)], 1)
+    return content.reshape(-1).tolist()
 
 
 def read_output(path: Path, layout: Layout) -> Output:
-    """A table with a column for each control along the curve, and for each response."""
-    along = layout.along_names
-    columns = _bare_numbers(path)
-    if columns is None:
-        columns = _named_columns(_named_table(path, along + layout.responses), layout)
-    if not along:
-        return Output(_one_row(columns, len(layout.responses), path.name))
-    if columns.shape[1] != len(along) + len(layout.responses):
-        raise ValueError(
-            f"{path.name} has no header, so its columns must be {', '.join(along + layout.responses)}, but it has "
-            f"{columns.shape[1]}"
-        )
-    return Output(columns[:, len(along) :], columns[:, : len(along)])
+    """Columns are found by name. Positions serve only if no name matches and the count of columns is right."""
+    if layout.along:
+        return _curve(_read(path, layout.along_names + layout.responses), layout)
+    listed = _listed(path, layout.responses)
+    if listed is not None:
+        return Output(listed)
+    return Output(_vector(_read(path, layout.responses), layout))
 
 
-def _one_row(columns: np.ndarray, responses: int, source: str) -> np.ndarray:
-    """The responses may also stand one below another."""
-    if len(columns) > 1 and columns.shape != (responses, 1):
-        raise ValueError(
-            f"{source} has {len(columns)} rows, but y has {responses} response(s). If it is a curve, name the "
-            "control that runs down the rows as along"
-        )
-    return columns.reshape(-1)
-
-
-def _bare_numbers(path: Path) -> np.ndarray | None:
-    """(rows, columns) if the file holds nothing but numbers."""
+def _lines(path: Path) -> list[str]:
     if not path.is_file():
         raise FileNotFoundError(f"the program wrote no {path.name}")
-    if path.suffix == ".npy":
-        array = np.load(path, allow_pickle=False).astype(float)
-        return array if array.ndim == 2 else array.reshape(-1, 1)
     lines = [line.strip(" \t,;") for line in path.read_text(errors="replace").splitlines()]
-    try:
-        rows = [numbers_in(line) for line in lines if line]
-    except ValueError:
-        return None
-    if not rows:
+    return [line for line in lines if line]
+
+
+def _read(path: Path, wanted: Sequence[str]) -> Table | np.ndarray:
+    """A table, or (rows, columns) if it has no header. Among bare numbers a comma is never a decimal mark."""
+    lines = _lines(path)
+    if not lines:
         raise ValueError(f"the program left {path.name} empty")
-    if len({len(row) for row in rows}) > 1:
-        raise ValueError(f"the rows of {path.name} are not equally long")
-    return np.array(rows)
-
-
-def _named_table(path: Path, wanted: Sequence[str]) -> Table:
+    try:
+        return np.array([numbers_in(line) for line in lines])
+    except ValueError:
+        pass
     with _READING:
-        return read_table(str(path), wanted)
+        try:
+            return read_table(str(path), wanted)
+        except NoHeader:
+            return read_matrix(str(path)).values
 
 
-def _named_columns(table: Table, layout: Layout) -> np.ndarray:
-    """The grid's columns, then the responses'. Only if no name matches do positions serve."""
-    header = list(table.columns)
-    along = _choose(header, layout.along_names, len(layout.responses))
-    rest = [name for name in header if name not in along]
-    if not match_names(rest, layout.responses, "the program's table"):
-        rest = [name for name in rest if name not in layout.inputs and table.is_numeric(name)]  # echoes and labels
-    is_list = not along and len(rest) == 1 and len(table.lines) > 1
-    if is_list:
-        return table.numbers(rest[0])[_listed_order(table, layout.responses), None]
-    grid = [_control(table, name, layout.codings[i]) for name, i in zip(along, layout.along, strict=True)]
-    if not along and len(table.lines) > 1:  # a curve that was not announced, which the caller explains
-        return np.empty((len(table.lines), len(rest)))
-    return np.stack(grid + [table.numbers(name) for name in _choose(rest, layout.responses, 0)], 1)
+def _listed(path: Path, responses: list[str]) -> np.ndarray | None:
+    """The responses, if the file has a name and a number on each line, after one line of headings at most."""
+    matches = [_NAMED_NUMBER.fullmatch(line) for line in _lines(path)]
+    pairs = [match.groups() for match in matches if match]
+    if not pairs or not all(matches[1:]):
+        return None
+    names = [name for name, _ in pairs]
+    return np.array([numbers_in(pairs[place][1])[0] for place in _places(names, responses)])
 
 
-def _choose(header: list[str], names: list[str], spare: int) -> list[str]:
-    """The columns for ``names``. Failing that the first ones, if just ``spare`` others are left."""
-    if not names:
-        return []
-    places = match_names(header, names, "the program's table")
+def _vector(content: Table | np.ndarray, layout: Layout) -> np.ndarray:
+    """The responses stand in one row, or in one column."""
+    k = len(layout.responses)
+    if isinstance(content, np.ndarray):
+        rows, columns = content.shape
+    else:
+        header = _candidates(content, list(content.columns), layout)
+        rows, columns = len(content.lines), len(header)
+    if rows > 1 and (rows, columns) != (k, 1):
+        raise ValueError(
+            f"{_SOURCE} has {rows} rows and {columns} column(s), but y has {k} response(s). If it is a curve, name "
+            "the control that runs down the rows as along"
+        )
+    if isinstance(content, np.ndarray):
+        return content.reshape(-1)
+    if rows > 1:
+        return content.numbers(header[0])
+    return np.concatenate([content.numbers(header[place]) for place in _places(header, layout.responses)])
+
+
+def _curve(content: Table | np.ndarray, layout: Layout) -> Output:
+    along, responses = layout.along_names, layout.responses
+    if isinstance(content, np.ndarray):
+        if content.shape[1] != len(along + responses):
+            raise ValueError(
+                f"{_SOURCE} has no header, so its columns must be {', '.join(along + responses)}, but it has "
+                f"{content.shape[1]}"
+            )
+        return Output(content[:, len(along) :], content[:, : len(along)])
+    header = list(content.columns)
+    of_grid = [header[place] for place in _places(header, along, spare=len(responses))]
+    rest = _candidates(content, [name for name in header if name not in of_grid], layout)
+    grid = [_control(content, name, layout.codings[i]) for name, i in zip(of_grid, layout.along, strict=True)]
+    values = [content.numbers(rest[place]) for place in _places(rest, responses)]
+    return Output(np.stack(values, 1), np.stack(grid, 1))
+
+
+def _candidates(table: Table, header: list[str], layout: Layout) -> list[str]:
+    """The columns that may be responses: neither labels nor echoes of the run's inputs."""
+    numeric = [name for name in header if table.is_numeric(name) or not table.filled(name)]
+    return [name for name in numeric if name not in layout.inputs]
+
+
+def _places(header: list[str], names: list[str], spare: int = 0) -> list[int]:
+    """Where ``names`` stand. If none does, the first places, provided that just ``spare`` others are left."""
+    places = match_names(header, names, _SOURCE)
     if places is not None:
-        return [header[i] for i in places]
+        return places
     if len(header) != len(names) + spare:
-        raise ValueError(f"the program's table has no column {names[0]!r}. {hint(names[0], header)}")
-    return header[: len(names)]
-
-
-def _listed_order(table: Table, responses: list[str]) -> list[int]:
-    """The rows of a table that lists one response a row, perhaps beside its name."""
-    for cells in table.columns.values():
-        places = match_names([str(cell) for cell in cells], responses, "the program's table")
-        if places is not None:
-            return places
-    return list(range(len(table.lines)))
+        raise ValueError(f"{_SOURCE} has no column {names[0]!r}. {hint(names[0], header)}")
+    return list(range(len(names)))
 
 
 def _control(table: Table, name: str, coding: Coding) -> np.ndarray:
-    if table.is_numeric(name) or coding.meaning() is None:
+    """A column of the grid, which may hold dates or labels."""
+    if coding.meaning() is None or table.is_numeric(name):
         return table.numbers(name)
     return coding.encode(pd.Series(table.columns[name]), f"column {name!r}").to_numpy(float, na_value=np.nan)

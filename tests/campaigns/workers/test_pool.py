@@ -1,0 +1,123 @@
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+
+import pytest
+import torch
+
+from torchppk.campaigns.processes import child
+
+from ..helpers import RUNS, made, solver_of
+
+linux = pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+LOADED = {}
+
+
+def pool(workers=2, **options):
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), **options)
+
+
+def crashes(x, theta):
+    if theta[0] == 1:
+        os._exit(139)
+    if theta[0] == 3:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return 2 * theta[0]
+
+
+def killed_once(x, theta, mark):
+    if not mark.exists():
+        mark.touch()
+        os.kill(os.getpid(), signal.SIGKILL)
+    return theta[0]
+
+
+def load():
+    torch.set_num_threads(2)
+    LOADED["mesh"] = torch.ones(200_000).exp().log()  # large enough to start OpenMP's threads
+
+
+def uses_what_was_loaded(x, theta):
+    return LOADED["mesh"].exp().log().mean() * theta[0]
+
+
+@linux
+def test_a_crash_fails_its_own_run_alone():
+    with pool() as executor:
+        results = made(crashes, executor)
+        assert executor.submit(abs, -1).result() == 1
+    assert "status 139" in results.pop(1) and "status -9" in results.pop(3)
+    assert results == {0: 0, 2: 4, 4: 8, 5: 10}
+
+
+@linux
+def test_a_run_that_was_killed_gets_a_second_chance(tmp_path):
+    with pool(1) as executor:
+        assert made(partial(killed_once, mark=tmp_path / "mark"), executor, RUNS[2:3]) == {2: 2}
+
+
+@linux
+def test_a_run_sees_what_its_worker_loaded_even_with_openmp():
+    with pool(1, initializer=load) as executor:
+        assert made(uses_what_was_loaded, executor, RUNS[2:3]) == {2: pytest.approx(2)}
+
+
+def test_a_crash_where_a_fork_is_unsafe(monkeypatch):
+    monkeypatch.setattr(child, "_can_fork", lambda: False)
+    assert "status 7" in child.call_in_child(partial(os._exit, 7), lambda: True).reason
+
+
+def test_threads_waste_one_call_at_most_on_the_wrong_kind_of_argument():
+    calls, together = [], threading.Barrier(5, timeout=20)
+
+    def for_tensors(x, theta):
+        calls.append(1)
+        time.sleep(0.05)
+        value = theta[0].square()
+        if value > 0:
+            together.wait()
+        return value
+
+    with ThreadPoolExecutor(5) as executor:
+        assert made(for_tensors, executor, settled=False) == {k: k**2 for k in range(6)}
+    assert len(calls) == 7
+
+
+def test_a_function_that_exits_in_a_thread_has_failed():
+    with ThreadPoolExecutor(1) as executor:
+        assert made(lambda x, theta: sys.exit("no licence"), executor, RUNS[:1]) == {0: "SystemExit: no licence"}
+
+
+def test_cancelled_runs_are_explained_and_finished_ones_kept():
+    executor, results = ThreadPoolExecutor(1), {}
+
+    def cancels_the_rest(x, theta):
+        time.sleep(0.1)
+        if theta[0] == 1:
+            executor.shutdown(wait=False, cancel_futures=True)
+            time.sleep(0.1)
+        return theta[0]
+
+    with pytest.raises(RuntimeError, match="cancelled.*resumes"):
+        made(cancels_the_rest, executor, results=results)
+    assert results == {0: 0, 1: 1}
+    with pytest.raises(RuntimeError, match="has been shut down"):
+        made(cancels_the_rest, executor)
+
+
+@linux
+def test_a_function_that_cannot_be_pickled_fails_no_run():
+    results = {}
+    with pool(1) as executor, pytest.raises(RuntimeError, match="be pickled"):
+        made(lambda x, theta: 1, executor, results=results)
+    assert results == {}
+
+
+def test_a_function_reads_names_and_a_tuple_is_its_responses():
+    assert solver_of(lambda x, theta: (x["t"] * theta["K"],))((2.0, 3.0)).values.tolist() == [6]
+    assert "Did you mean" in solver_of(lambda x, theta: theta["kk"])((2.0, 3.0)).reason
