@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 import threading
 from collections.abc import Sequence
@@ -65,15 +66,19 @@ def _read(path: Path, wanted: Sequence[str]) -> Table | np.ndarray:
     lines = _lines(path)
     if not lines:
         raise ValueError(f"the program left {path.name} empty")
-    try:
-        return np.array([numbers_in(line) for line in lines])
-    except ValueError:
-        pass
+    comments = [line for line in lines if line.startswith("#")]
+    if not _words(comments) & _words(wanted):  # or else the header is in a comment
+        with contextlib.suppress(ValueError):
+            return np.array([numbers_in(line) for line in lines if not line.startswith("#")], ndmin=2)
     with _READING:
         try:
             return read_table(str(path), wanted)
         except NoHeader:
             return read_matrix(str(path)).values
+
+
+def _words(texts: Sequence[str]) -> set[str]:
+    return set(re.findall(r"[^\W_]+", " ".join(texts).casefold()))
 
 
 def _listed(path: Path, responses: list[str]) -> np.ndarray | None:
