@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import torchppk
 from torchppk import Expensive
@@ -49,6 +50,21 @@ def test_a_field(tmp_path):
     close(torchppk.calibrate(expensive, x, noisy(plate(x, [0.7]), 0.002), [(0.1, 2)]).theta, [0.7], atol=0.01)
 
 
+def test_a_measured_domain_gives_a_function_with_a_memory_all_its_rows(tmp_path):
+    def reservoir(x, theta):
+        assert np.array_equal(x, table)
+        return lfilter([1], [1, -theta[0]], x["rain"])
+
+    table = pd.DataFrame({"rain": np.random.default_rng(2).exponential(size=25), "day": np.arange(25.0), "area": 3.0})
+    y = noisy(lfilter([1], [1, -0.6], table.rain))
+    expensive = Expensive(reservoir, 10, tmp_path / "journal", initial=10)
+    close(torchppk.calibrate(expensive, table, y, [(0.3, 0.8)], "measured").theta, [0.6], atol=0.003)
+    with pytest.raises(ValueError, match="other rows of x"):
+        torchppk.calibrate(expensive, table[::-1], y, [(0.3, 0.8)], "measured")
+    with pytest.raises(ValueError, match="rows of x that all differ"):
+        torchppk.calibrate(expensive, table.rain.round(), y, [(0.3, 0.8)], "measured")
+
+
 def test_no_controls(tmp_path):
     def features(x, theta):
         assert x is None
@@ -74,7 +90,7 @@ def test_a_series_is_asked_for_as_measured_and_a_sparse_curve_in_between_too():
     days = np.arange(30.0)[:, None]
     np.testing.assert_array_equal(choose_grid(days[::-1], [Axis(0, 29)], 0), days)
     grid = choose_grid(np.array([[0.3], [1.0], [4.0]]), [Axis(0, 5)], 0)[:, 0]
-    assert {0, 0.3, 1, 4, 5} <= set(grid) and 0 < np.diff(grid).min() and np.diff(grid).max() <= 0.05 + 1e-12
+    assert {0, 0.3, 1, 4, 5} <= set(grid) and np.diff(grid).min() > 0 and np.diff(grid).max() <= 0.05 + 1e-12
 
 
 @pytest.mark.parametrize(("columns", "error"), [(1, 1e-4), (2, 5e-3)])

@@ -47,7 +47,7 @@ class Campaign:
 
     def __init__(self, expensive: Expensive, specification: Specification) -> None:
         self.expensive, self.space, self.seed = expensive, specification.space, specification.seed
-        self.layout = read_layout(specification, expensive.along)
+        self.layout = read_layout(specification, expensive.along, not isinstance(expensive.simulator, Program))
         self.path = Path(expensive.journal).absolute()  # a simulator may change the working folder
         self.folders = self.path.with_name(f"{self.path.name}.runs")
         self.solver: Solver
@@ -97,7 +97,7 @@ class Campaign:
         for output in journal.finished.values():
             shortfall = None if output.grid is None else self.layout.shortfall(output.grid)
             if shortfall:
-                raise ValueError(f"A run in the journal {self.path} is too short: {shortfall}. Name another file.")
+                raise ValueError(f"A run in the journal {self.path} does not serve: {shortfall}. Name another file.")
         if not journal.finished:  # nothing has ever worked, so the user may have mended the simulator
             journal.plan(list(journal.failed))
         self.resumed = journal.ended

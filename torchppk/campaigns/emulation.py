@@ -33,7 +33,7 @@ def emulate(finished: Mapping[Run, Output], layout: Layout, space: ParameterSpac
         values = np.stack([output.values for output in outputs])
         if not layout.controls:
             return [GPEmulator.fit(None, theta, values, **options)]
-        return [GPEmulator.fit(x, theta, column, **options) for column in values.T]
+        return [GPEmulator.fit(x, theta, column, along=False, **options) for column in values.T]
 
 
 def _of_curves(

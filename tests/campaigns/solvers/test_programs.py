@@ -60,9 +60,14 @@ def test_a_program_is_told_labels_and_dates_as_text(coding, text, tmp_path):
     assert outcome(program, tmp_path, coding=coding).reason.endswith(f": {text}|{text}")
 
 
-def test_a_curve_that_stops_early_has_failed(tmp_path):
-    program = Program([*PYTHON, "-c", "print('t y'); print(0, 5); print(1.5, 4)", "{k}"])
-    assert "covers t from 0 to 1.5" in outcome(program, tmp_path, run=(0.25,), along=[0]).reason
+@pytest.mark.parametrize(
+    ("rows", "reason"),
+    [("0 5|1.5 4", "covers t from 0 to 1.5"), ("0 5|2 4|0 6|2 7", "several outputs"), ("0 5|2 nan", "NaN")],
+)
+def test_a_curve_that_cannot_be_used_has_failed(rows, reason, tmp_path):
+    program = Program([*PYTHON, "-c", f"print('t y|{rows}'.replace('|', chr(10)))", "{k}"])
+    failure = outcome(program, tmp_path, run=(0.25,), along=[0])
+    assert reason in failure.reason and Path(failure.folder, "stdout.txt").exists()
 
 
 def test_a_subclass_may_read_its_own_output(tmp_path):
