@@ -156,3 +156,16 @@ def test_help_and_usage_errors_do_not_import_torch(arguments):
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert done.returncode == (0 if "--help" in arguments else 2)
     assert "argparse" in imported and not imported & {"torch", "numpy"}
+
+
+def test_both_ways_of_starting_it_are_quiet_and_leave_the_filters_alone():
+    """The second is what the installed script does."""
+    script = (
+        "import warnings\n"
+        "from torchppk.cli import main\n"
+        "before = list(warnings.filters)\n"
+        "assert main(['design', '--bounds', 'k=0:1']) == 0 and warnings.filters == before\n"
+    )
+    for start in (["-m", "torchppk", "design", "--bounds", "k=0:1"], ["-c", script]):
+        done = subprocess.run([sys.executable, "-W", "always", *start], capture_output=True, text=True)
+        assert (done.returncode, done.stderr) == (0, "")

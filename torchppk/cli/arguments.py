@@ -133,6 +133,7 @@ def _parameters_and_domain(group: Any) -> None:
     _repeated(group, "--prior", "NAME=DISTRIBUTION(...)", text, type=values.prior)
     text = (
         "a control's range, or its levels as NAME=A,B,C (default: the range of the data); "
+        "RESPONSE:NAME=... for one response; "
         "or the word 'measured', for a simulator that must see the measured rows whole and in order"
     )
     _repeated(group, "--domain", "NAME=LOW:HIGH", text, type=values.domain)

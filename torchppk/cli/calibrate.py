@@ -7,6 +7,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from torchppk_emulators.shared.names import fold
+
 from ..calibration import calibrate
 from ..comparison import Comparison, compare
 from ..files.study import Study
@@ -66,9 +68,11 @@ def _check_targets(arguments: Namespace) -> None:
 
 def _describe(study: Study, arguments: Namespace) -> None:
     if not arguments.runs:
-        for name, _ in (*arguments.bounds, *arguments.start, *arguments.prior):
-            if name is not None:
-                study.roles.setdefault(name, "parameter")
+        for entries in (arguments.bounds, arguments.start, arguments.prior):
+            listed = {fold(name) for name, role in study.roles.items() if role == "parameter"}
+            for name, _ in entries:
+                if name is not None and fold(name) not in listed:
+                    study.roles.setdefault(name, "parameter")
     say("Columns: " + "; ".join(f"{name}: {role}" for name, role in study.roles.items()))
     for note in study.notes:
         say(note)

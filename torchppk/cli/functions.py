@@ -47,7 +47,7 @@ def users_function(reference: str | None) -> Iterator[Any]:
             yield getattr(module, name)
     finally:
         sys.path.remove(folder)
-        del sys.modules[spec.name]
+        sys.modules.pop(MODULE, None)
 
 
 def columns_asked_for(function: Any) -> list[str | int]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchppk_emulators.shared.names import match_keys
+from torchppk_emulators.shared.names import fold, match_keys
 
 from ..files.covariance import read_covariance
 from ..files.numbers import to_number
@@ -18,7 +18,7 @@ from ..problem.noise.declaration import Noise
 from .priors import read_distribution
 from .values import MEASURED
 
-__all__ = ["habits_of", "noise_columns", "read_options"]
+__all__ = ["habits_of", "noise_columns", "read_options", "split_domain_name"]
 
 _MARKS = {"point": ".", "comma": ",", None: None}
 _PASSED_ON = ("max_iterations", "seed", "device", "lam", "eta")
@@ -69,7 +69,24 @@ def _priors(arguments: Namespace, study: Study) -> dict[str, Any] | None:
 def _domain(arguments: Namespace, study: Study) -> dict[str, Any] | str | None:
     if (MEASURED, None) in arguments.domain:
         return MEASURED
-    return match_keys(dict(arguments.domain), list(study.x), "--domain", "a control") or None
+    entries: dict[str | None, dict[str, Any]] = {}
+    for name, entry in arguments.domain:
+        response, control = split_domain_name(name, arguments.response)
+        entries.setdefault(response, {})[control] = entry
+    spelt = {key: match_keys(given, list(study.x), "--domain", "a control") for key, given in entries.items()}
+    shared = spelt.pop(None, {})
+    if not spelt:
+        return shared or None
+    own = match_keys(spelt, list(study.y), "--domain", "a response")
+    return {response: shared | own.get(response, {}) for response in study.y}
+
+
+def split_domain_name(name: str, responses: Sequence[str]) -> tuple[str | None, str]:
+    """``RESPONSE:CONTROL``, or a control alone, whose domain then serves every response."""
+    response, colon, control = name.partition(":")
+    if colon and fold(response) in map(fold, responses):
+        return response.strip(), control.strip()
+    return None, name
 
 
 def _for_each_response(entries: Sequence[tuple[str | None, float]], study: Study, flag: str) -> list[float] | None:

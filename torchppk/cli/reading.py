@@ -18,7 +18,7 @@ from ..files.outputs import as_curves, as_responses
 from ..files.roles import Choices
 from ..files.study import Study, arrange
 from ..files.tables import Habits, Table, read_table
-from .options import habits_of, noise_columns
+from .options import habits_of, noise_columns, split_domain_name
 
 __all__ = ["Results", "read_study"]
 
@@ -52,7 +52,7 @@ def read_study(arguments: Namespace, mentioned: Sequence[str]) -> tuple[Study, l
 
 def _choices(arguments: Namespace, mentioned: Sequence[str]) -> Choices:
     parameters = [name for name, _ in (*arguments.bounds, *arguments.start, *arguments.prior) if name]
-    controls = [name for name, entry in arguments.domain if entry is not None]
+    controls = [split_domain_name(name, arguments.response)[1] for name, entry in arguments.domain if entry is not None]
     return Choices(
         responses=arguments.response,
         controls=arguments.control,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 import shlex
+import sys
 from argparse import Namespace
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -15,8 +16,10 @@ from torchppk_emulators import GPEmulator
 
 from ..campaigns.expensive import Expensive
 from ..campaigns.program import Program
+from ..campaigns.workers.cluster import connect
 from ..files.grids import read_grid
 from ..files.study import Study
+from .functions import MODULE
 from .options import habits_of
 from .reading import Results
 
@@ -51,24 +54,20 @@ def placeholders(arguments: Namespace) -> list[str]:
 def with_budget(function: Any, arguments: Namespace, stack: ExitStack) -> Expensive:
     """``function`` is None for a program. ``stack`` ends the workers."""
     executor, workers = _executor(arguments, stack)
-    options: dict[str, Any] = {"executor": executor}
-    if arguments.along:
-        options["along"] = _along(arguments)
     simulator = _program(arguments) if function is None else function
-    expensive = Expensive(simulator, arguments.budget, arguments.journal, **options)
+    expensive = Expensive(simulator, arguments.budget, arguments.journal, executor=executor, along=_along(arguments))
     expensive.batch = max(expensive.batch, workers)
     return expensive
 
 
 def _program(arguments: Namespace) -> Program:
     command = arguments.program.replace("\\", "\\\\") if os.name == "nt" else arguments.program
-    options = {"inputs": arguments.input, "output": arguments.output}
-    return Program(shlex.split(command), arguments.timeout, **{key: value for key, value in options.items() if value})
+    return Program(shlex.split(command), arguments.timeout, inputs=arguments.input, output=arguments.output)
 
 
-def _along(arguments: Namespace) -> list[str] | dict[str, Any]:
+def _along(arguments: Namespace) -> list[str] | dict[str, Any] | None:
     if not any(source for _, source in arguments.along):
-        return [name for names, _ in arguments.along for name in names]
+        return [name for names, _ in arguments.along for name in names] or None
     if not all(source for _, source in arguments.along):
         raise ValueError("Give every --along a file of its values, or none.")
     grids = [read_grid(names, source, habits_of(arguments).decimal) for names, source in arguments.along]
@@ -77,6 +76,10 @@ def _along(arguments: Namespace) -> list[str] | dict[str, Any]:
 
 def _executor(arguments: Namespace, stack: ExitStack) -> tuple[Any, int]:
     """It, and how many runs it makes at a time."""
+    if arguments.scheduler:
+        client = stack.enter_context(connect(arguments.scheduler))
+        sys.modules.pop(MODULE, None)  # so that the function travels whole: the workers cannot import its file
+        return client, sum(client.nthreads().values())
     if arguments.workers > 1:
         return stack.enter_context(ThreadPoolExecutor(arguments.workers)), arguments.workers
     return None, 1
