@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,6 +11,7 @@ from torch import Tensor
 from torchppk_emulators.evidence import Evidence
 from torchppk_emulators.shared.arrays import like
 
+from .correlated import CorrelatedEvidence
 from .covariance import Covariance
 from .tuning import Tuning
 
@@ -23,6 +26,10 @@ def cross_validated_nugget(
     """The nλ within ``limits`` that scores best under the rule ``tuning.lam``."""
     nuggets = like(np.geomspace(*limits, _CANDIDATES), data.y)
     matrix = covariance(data.rows, data.rows)
+    if isinstance(data, CorrelatedEvidence):  # what is held out must be independent of what is kept
+        whiten = data.covariance.whiten
+        matrix = whiten(whiten(matrix).T)
+        data = replace(data, y=whiten(data.y), weights=torch.ones_like(data.y))
     if tuning.lam == "gcv":
         return float(nuggets[_generalised_score(matrix, data, nuggets).argmin()])
     return float(nuggets[_held_out_error(matrix, data, nuggets, tuning, controls).argmin()])

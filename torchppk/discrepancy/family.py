@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,24 +12,24 @@ from torchppk_emulators.evidence import Evidence
 from torchppk_emulators.fitting import find_mode
 from torchppk_emulators.shared.arrays import like
 
-from ..problem.noise.covariance import IndependentNoise
 from ..problem.observations import Response
 from ..problem.problem import Problem
+from .correlated import noise_of, orthonormal_span, with_noise
 from .covariance import Covariance, GivenCovariance, MaternCovariance
 from .cross_validation import cross_validated_nugget
 from .prior import DiscrepancyPrior
 from .solvers import make_solver
 from .tuning import Tuning
 
-__all__ = ["FIT_SIZE", "PriorFamily", "families", "residual_evidence"]
+__all__ = ["FIT_SIZE", "SHORTEST", "PriorFamily", "families", "residual_evidence"]
 
 FIT_SIZE = 512
 """The most settings on which hyperparameters are fitted."""
+SHORTEST = 1e-3
+"""The least lengthscale, as a share of the data's range."""
 
 _NUGGETS = (1e-8, 1e3)  # from the least that factors safely to noise that drowns the discrepancy
-_SHORTEST = 1e-3  # lengthscale, as a share of the data's range
 _SPACINGS = 1.5  # a lengthscale of fewer spacings of the settings would let the discrepancy pass for noise
-_DEPENDENT = 1e-6  # a singular value of the normalised trend below which a direction is dropped
 
 
 class PriorFamily:
@@ -50,29 +51,33 @@ class PriorFamily:
             self.given = MaternCovariance(self.centre, self.spread, tuning.nu)
 
     def evidence(self, residual: Tensor, trend: Tensor | None = None) -> Evidence:
-        """The likelihood of ``residual`` (m,), with the span of the rows of ``trend`` (t, m) removed."""
-        response, given = self.response, self.given
+        """The likelihood of ``residual`` (m,) on the observations, with the span of ``trend`` (t, m) removed."""
+        response = self.response
+        even = self.evidence_at(self.x, residual, residual[None][:0] if trend is None else trend)
+        return with_noise(replace(even, scatter=response.scatter, repeats=response.repeats), response.noise)
+
+    def evidence_at(self, x: Tensor, residual: Tensor, trend: Tensor) -> Evidence:
+        """The same for single measurements at ``x``, under even noise."""
+        given = self.given
         return Evidence(
-            x=((self.x - self.centre) / self.spread)[:, self.varies & (given is None)],
+            x=((x - self.centre) / self.spread)[:, self.varies & (given is None)],
             y=residual,
-            trend=_span(residual[None][:0] if trend is None else trend),
-            weights=response.weights,
-            scatter=response.scatter,
-            repeats=response.repeats,
-            noise=response.known_variance,
+            trend=orthonormal_span(trend),
+            weights=torch.ones_like(residual),
+            noise=self.response.known_variance,
             nu=self.tuning.nu,
             correlation=None if given is None else lambda x, _: given(x, x) / self.kernel_variance,
-            rows=self.x,
+            rows=x,
             shortest=self._shortest_lengthscale(),
         )
 
     def _shortest_lengthscale(self) -> float:
         if self.response.repeats or self.response.known_variance is not None:
-            return _SHORTEST
+            return SHORTEST
         # Between the spacing along one control, 1 / m, and that in all p of them, m^(-1/p).
         p = max(int(self.varies.sum()), 1)
         spacing = len(self.x) ** (-(1 + 1 / p) / 2)
-        return max(_SPACINGS * spacing, _SHORTEST)
+        return max(_SPACINGS * spacing, SHORTEST)
 
     def covariance(self, point: Tensor) -> Covariance:
         if self.given is not None:
@@ -93,7 +98,8 @@ class PriorFamily:
     def nugget(self, point: Tensor) -> float:
         return float(point[-1].exp()) * self.kernel_variance
 
-    def _fixed_nugget(self) -> float | None:
+    def fixed_nugget(self) -> float | None:
+        """nλ, if the user's choices leave nothing of it to estimate."""
         n, tuning = self.response.count, self.tuning
         if not isinstance(tuning.lam, str):
             return n * float(tuning.lam)
@@ -101,7 +107,7 @@ class PriorFamily:
 
     def nugget_limits(self) -> tuple[float, float]:
         """The range of the nugget, relative to the kernel's variance."""
-        fixed = self._fixed_nugget()
+        fixed = self.fixed_nugget()
         return _NUGGETS if fixed is None else (fixed / self.kernel_variance, fixed / self.kernel_variance)
 
     def mode(self, evidence: Evidence) -> Tensor:
@@ -111,7 +117,7 @@ class PriorFamily:
         """The prior that the user's rule for λ chooses, with the lengthscales of ``point`` or of the mode."""
         point = self.mode(evidence) if point is None else point
         covariance, small = self.covariance(point), evidence.subset(FIT_SIZE)
-        nugget = self._fixed_nugget()
+        nugget = self.fixed_nugget()
         if nugget is None and self.tuning.lam == "ml":
             nugget = self.nugget(point)
         elif nugget is None:
@@ -120,19 +126,12 @@ class PriorFamily:
         return DiscrepancyPrior(covariance, nugget, _process_variance(covariance, nugget, small))
 
 
-def _span(trend: Tensor) -> Tensor:
-    """Orthonormal columns (m, rank) that span the rows of ``trend`` (t, m)."""
-    normalised = trend / torch.linalg.vector_norm(trend, dim=1, keepdim=True).clamp(min=1e-14)
-    left, singular, _ = torch.linalg.svd(normalised.T, full_matrices=False)
-    return left[:, singular > _DEPENDENT]
-
-
 def _process_variance(covariance: Covariance, nugget: float, data: Evidence) -> float:
     """τ²: from the noise if that is known, else by restricted maximum likelihood."""
     if data.noise is not None:
         return data.noise / nugget
     assert data.rows is not None
-    solver = make_solver(covariance, data.rows, IndependentNoise(nugget / data.weights))
+    solver = make_solver(covariance, data.rows, noise_of(data).scaled(nugget))
     gram = solver.reduce(torch.cat([data.trend.T, data.y[None]]))[0]
     explained = gram[-1, :-1] @ torch.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
     squares = float(gram[-1, -1] - explained) + data.scatter / nugget

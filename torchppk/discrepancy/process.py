@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..problem.problem import Problem
+from .blocks import factor_responses, find_blocks
 from .prior import DiscrepancyPrior
 from .smoother import Smoother
 from .solvers import Solver
@@ -32,6 +33,7 @@ class DiscrepancyProcess(nn.Module):
         super().__init__()
         self.priors, self.observations = list(priors), problem.observations
         self._smoothers = nn.ModuleList(Smoother(solver, problem.quadrature.nodes) for solver in solvers)
+        self._blocks = find_blocks(solvers)
         self.typical_variance = math.exp(sum(math.log(prior.variance) for prior in priors) / len(priors))
         self._sizes = [math.sqrt(prior.variance / self.typical_variance) for prior in priors]
         noises = [prior.noise_variance / self.typical_variance for prior in priors]
@@ -41,9 +43,8 @@ class DiscrepancyProcess(nn.Module):
 
     @classmethod
     def factor(cls, problem: Problem, priors: Sequence[DiscrepancyPrior], solver: str) -> DiscrepancyProcess:
-        pairs = zip(priors, problem.observations.responses, strict=True)
-        solvers = [prior.solver(problem.data.settings, response, solver) for prior, response in pairs]
-        return cls(problem, priors, solvers)
+        observations = problem.observations
+        return cls(problem, priors, factor_responses(observations, observations.responses, priors, solver))
 
     def on(self, problem: Problem) -> DiscrepancyProcess:
         """The same process on the nodes of ``problem``. Nothing is factored again."""
@@ -60,19 +61,20 @@ class DiscrepancyProcess(nn.Module):
 
     def reduce(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Rows V (..., p, M) -> V C⁻¹ Vᵀ (..., p, p) and their coefficients (..., p, R)."""
-        parts = zip(self.smoothers, self.observations.split(rows), self._sizes, strict=True)
-        reduced = [smoother.solver.reduce(_times(part, 1 / size)) for smoother, part, size in parts]
-        grams, coefficients = zip(*reduced, strict=True)
+        parts = [_times(part, 1 / size) for part, size in zip(self.observations.split(rows), self._sizes, strict=True)]
+        grams, coefficients = zip(*(block.solver.reduce(block.gather(parts)) for block in self._blocks), strict=True)
         return sum(grams[1:], grams[0]), _join(coefficients)
 
     def project(self, loads: Tensor) -> Tensor:
         """The coefficients s (..., R) for which ⟨K(·, X) C⁻¹ vᵀ, load⟩ is s times the coefficients of v."""
         parts = zip(self.smoothers, loads.unbind(-1), self._sizes, strict=True)
-        return _join([_times(load @ smoother.basis, size) for smoother, load, size in parts])
+        seen = [_times(load @ smoother.basis, size) for smoother, load, size in parts]
+        return _join([block.total(seen) for block in self._blocks])
 
     def smooth(self, coefficients: Tensor, x: Tensor | None = None) -> Tensor:
         """The functions (..., n, k) that have these coefficients, at ``x`` or else on the nodes."""
-        parts = coefficients.split([smoother.solver.rank for smoother in self.smoothers], -1)
+        of_blocks = coefficients.split([block.solver.rank for block in self._blocks], -1)
+        parts = [shared for block, shared in zip(self._blocks, of_blocks, strict=True) for _ in block.columns]
         columns = []
         for smoother, part, size in zip(self.smoothers, parts, self._sizes, strict=True):
             basis = smoother.basis if x is None else smoother.solver.basis(x)

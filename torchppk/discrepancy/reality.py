@@ -12,14 +12,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..problem.observations import Response
 from ..problem.problem import Problem
 from ..problem.simulator.simulator import Evaluator
+from .blocks import find_blocks
 from .prior import DiscrepancyPrior
 from .process import DiscrepancyProcess
 from .smoother import Smoother
 from .solvers import Solver
 
-__all__ = ["Functionals", "LinearisedSimulator", "RealityEstimate", "RealityPosterior", "Tangent"]
+__all__ = ["Functionals", "LinearisedSimulator", "RealityEstimate", "RealityPosterior", "Tangent", "tangent_of"]
 
 _SLOPE_PRECISION = 0.1  # nearly flat: a slope of 1 moves θ across the whole of Θ
 _RIDGE = 1e-13  # of the largest eigenvalue: keeps slopes that the data cannot see finite
@@ -34,21 +36,23 @@ class Tangent(NamedTuple):
     """(n, k, q)."""
 
 
+def tangent_of(evaluator: Evaluator, point: Tensor) -> Tangent:
+    values, jacobian = evaluator.linearise(point[None])
+    return Tangent(values[0], jacobian[0].nan_to_num(0.0, 0.0, 0.0))
+
+
 class LinearisedSimulator:
     """The simulator and its sensitivities at θ₀, which is ``point`` (q,).
 
     Attributes:
-        residuals: (M,) on the observations.
-        trend: (q, M): the sensitivities there.
+        at_data: The tangent at the settings.
         on_nodes: The tangent on the quadrature nodes.
     """
 
     def __init__(self, problem: Problem, point: Tensor) -> None:
         self.problem, self.point = problem, point
-        at_data = self._tangent(problem.at_data)
-        self.residuals = problem.observations.residuals(at_data.values)
-        self.trend = problem.observations.pick(at_data.jacobian.permute(2, 0, 1))
-        self.on_nodes = self._tangent(problem.at_nodes)
+        self.at_data = tangent_of(problem.at_data, point)
+        self.on_nodes = tangent_of(problem.at_nodes, point)
         failed = ~self.on_nodes.values.isfinite().all(1)
         if failed.any():
             raise ValueError(
@@ -58,11 +62,13 @@ class LinearisedSimulator:
             )
 
     def at(self, x: Tensor) -> Tangent:
-        return self._tangent(self.problem.simulator.at(x))
+        return tangent_of(self.problem.simulator.at(x), self.point)
 
-    def _tangent(self, evaluator: Evaluator) -> Tangent:
-        values, jacobian = evaluator.linearise(self.point[None])
-        return Tangent(values[0], jacobian[0].nan_to_num(0.0, 0.0, 0.0))
+    def rows(self, column: int, response: Response) -> Tensor:
+        """(q + 1, m): the sensitivities and then the residuals, on the observations of one response."""
+        values, jacobian = self.at_data
+        residuals = response.mean - values[response.rows, column]
+        return torch.cat([jacobian[response.rows, column].T, residuals[None]])
 
 
 class Functionals(NamedTuple):
@@ -71,9 +77,9 @@ class Functionals(NamedTuple):
     trend: Tensor
     """(R, q): a square root of the covariance that the unknown slopes give."""
     process: Tensor
-    """(k, R, R): the covariance that each response's discrepancy gives."""
+    """(blocks, R, R): the covariance that the discrepancy of each block of responses gives."""
     seen: list[Tensor]
-    """For each response, the solver's coefficients of the loads."""
+    """For each block, the solver's coefficients of the loads, each response's times its τ."""
 
     @property
     def covariance(self) -> Tensor:
@@ -81,17 +87,27 @@ class Functionals(NamedTuple):
 
 
 class RealityPosterior:
-    """Universal kriging. All values are in units of each response's scale."""
+    """Universal kriging. All values are in units of each response's scale.
+
+    ``responses`` are those that ``solvers`` were made for, by default the problem's own.
+    """
 
     def __init__(
-        self, simulator: LinearisedSimulator, priors: Sequence[DiscrepancyPrior], solvers: Sequence[Solver]
+        self,
+        simulator: LinearisedSimulator,
+        priors: Sequence[DiscrepancyPrior],
+        solvers: Sequence[Solver],
+        responses: Sequence[Response] | None = None,
     ) -> None:
-        self.priors, self.solvers = priors, solvers
-        rows = simulator.problem.observations.split(torch.cat([simulator.trend, simulator.residuals[None]]))
-        grams, coefficients = zip(
-            *(solver.reduce(part) for solver, part in zip(solvers, rows, strict=True)), strict=True
-        )
-        gram = torch.stack([g / prior.variance for g, prior in zip(grams, priors, strict=True)]).sum(0)
+        self.priors, self.solvers, self.blocks = priors, solvers, find_blocks(solvers)
+        self.sizes = [prior.variance**0.5 for prior in priors]
+        """Each response's τ."""
+        responses = responses or simulator.problem.observations.responses
+        rows = [simulator.rows(column, response) / self.sizes[column] for column, response in enumerate(responses)]
+        grams, self._whitened = zip(*(block.solver.reduce(block.gather(rows)) for block in self.blocks), strict=True)
+        gram = torch.stack(grams).sum(0)
+        pairs = zip(self.blocks, self._whitened, strict=True)
+        coefficients = [self.sizes[column] * shared for block, shared in pairs for column in block.columns]
         self.root = _inverse_root(gram[:-1, :-1])
         """(q, q): a square root of the slopes' covariance."""
         self.slopes = self.root @ (gram[-1, :-1] @ self.root)
@@ -114,12 +130,15 @@ class RealityPosterior:
 
     def functionals(self, loads: Tensor, tangent: Tangent, smoothers: Sequence[Smoother]) -> Functionals:
         """``loads`` (R, N, k) are functions on the nodes times the weights; ``tangent`` is on the nodes."""
-        spreads, seen = zip(*(s.spread(loads[..., j]) for j, s in enumerate(smoothers)), strict=True)
+        sized = [size * loads[..., column] for column, size in enumerate(self.sizes)]
+        before = [smoother.integrate(load) @ load.T for smoother, load in zip(smoothers, sized, strict=True)]
+        of_responses = [load @ smoother.basis for smoother, load in zip(smoothers, sized, strict=True)]
+        seen = [block.total(of_responses) for block in self.blocks]
         trend = loads.flatten(1) @ tangent.jacobian.flatten(0, 1)
-        for coefficients, part in zip(self.trend_coefficients, seen, strict=True):
-            trend = trend - part @ coefficients.T
-        process = torch.stack([prior.variance * s for prior, s in zip(self.priors, spreads, strict=True)])
-        return Functionals(trend @ self.root, process, list(seen))
+        for whitened, part in zip(self._whitened, seen, strict=True):
+            trend = trend - part @ whitened[:-1].T
+        after = [block.total(before) - part @ part.T for block, part in zip(self.blocks, seen, strict=True)]
+        return Functionals(trend @ self.root, torch.stack(after), seen)
 
 
 def _inverse_root(information: Tensor) -> Tensor:
@@ -138,6 +157,11 @@ class RealityEstimate:
         smoothers = process.smoothers
         self.posterior = RealityPosterior(self.simulator, process.priors, [smoother.solver for smoother in smoothers])
         self.values = self.posterior.mean(self.simulator.on_nodes, [smoother.basis for smoother in smoothers])
+
+    def smoothers_of(self, member: RealityPosterior) -> list[Smoother]:
+        """For a posterior under other hyperparameters."""
+        pairs = zip(self.process.smoothers, member.solvers, strict=True)
+        return [own if own.solver is solver else Smoother(solver, own.nodes, reused=False) for own, solver in pairs]
 
     def covariance(self, functions: Tensor) -> Tensor:
         """The covariance (R, R) of the inner products of reality with ``functions`` (R, N, k)."""

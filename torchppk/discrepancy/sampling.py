@@ -1,44 +1,46 @@
-"""Draws of the discrepancy's hyperparameters from their posterior, by adaptive importance sampling."""
+"""Draws of the hyperparameters from their posterior, by adaptive importance sampling."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from scipy import special, stats
+from scipy import linalg, special
 from torch import Tensor
 
-from torchppk_emulators.evidence import Evidence
-from torchppk_emulators.fitting import hyperparameter_box
 from torchppk_emulators.shared.arrays import like
-from torchppk_emulators.shared.bfgs import minimize
-from torchppk_emulators.shared.chunks import by_rows
 
-from .family import PriorFamily
-from .hyperprior import LENGTHSCALE, NUGGETS, Hyperprior
-from .prior import DiscrepancyPrior
+from ..problem.quadrature import sobol_points
+from .hyperposterior import Hyperposterior, Modes
 
-__all__ = ["sample_priors"]
-
-Box = tuple[Tensor, Tensor]
+__all__ = ["posterior_mean", "sample_points"]
 
 _ROUNDS = 3
-_ROUND_SIZES = ((32, 384), (64, 192), (math.inf, 72))  # (most settings, draws): more settings cost more, and need fewer
+_ROUND_SIZES = ((32, 256), (64, 128), (math.inf, 64))  # (most settings, draws): more settings cost more, and need fewer
 _TAILS = 5  # the proposals' degrees of freedom, as heavy as the prior's
 _INFLATION = 1.5  # of the Laplace covariance, since a proposal should be wider than its target
 _MEMORY = 0.1  # the share of the last proposal's shape in the next, which keeps it from collapsing
-_LEAST_CURVATURE = 0.2  # so that a flat direction gets a standard deviation of about 2, not an endless one
-_RELEVANT = 8.0  # a mode whose log density is further below the best adds nothing
 _LEAST_DRAWS = 12  # the effective size below which weights are tempered
-_LONGEST_START = 2.0  # log lengthscale: beyond it the likelihood is too flat to climb
+_OPEN = 1e-9  # keeps quasi-random points off 0 and 1, where quantiles are infinite
 
 
-class _Shape(NamedTuple):
-    centre: np.ndarray
-    covariance: np.ndarray
+class _Student:
+    """A proposal. Its draws follow a Cholesky factor, which unlike eigenvectors moves little when the data do."""
+
+    def __init__(self, centre: np.ndarray, covariance: np.ndarray) -> None:
+        self.centre, self.covariance, self.root = centre, covariance, np.linalg.cholesky(covariance)
+
+    def draw(self, uniform: np.ndarray) -> np.ndarray:
+        """(count, h + 1) -> (count, h)."""
+        stretch = np.sqrt(_TAILS / special.chdtri(_TAILS, uniform[:, -1:]))
+        return self.centre + stretch * special.ndtri(uniform[:, :-1]) @ self.root.T
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        """Up to a constant that all proposals share."""
+        scores = linalg.solve_triangular(self.root, (points - self.centre).T, lower=True)
+        power = (_TAILS + len(self.centre)) / 2
+        return -power * np.log1p(np.square(scores).sum(0) / _TAILS) - np.log(self.root.diagonal()).sum()
 
 
 class _WeightedDraws(NamedTuple):
@@ -48,38 +50,25 @@ class _WeightedDraws(NamedTuple):
     """Each point's estimate of τ²."""
 
 
-def sample_priors(
-    family: PriorFamily, evidence: Evidence, fitted: DiscrepancyPrior, count: int, rng: np.random.Generator
-) -> list[DiscrepancyPrior]:
-    """``count`` equally likely priors. The search for their modes starts from the ``fitted`` one."""
-    evidence = replace(evidence, prior=Hyperprior(evidence.freedom), shortest=1e-3)
-    box, start = hyperparameter_box(evidence, family.nugget_limits()), family.point(fitted)
-    draws = _importance_sample(evidence, start, box, rng)
-    if not np.isfinite(draws.log_weights).any():
-        return [fitted] * count
-    order = draws.points[:, -1].argsort()  # so that the picks are spread evenly over the nugget
+def sample_points(
+    posterior: Hyperposterior, modes: Modes, count: int, rng: np.random.Generator
+) -> list[tuple[Tensor, float | None]]:
+    """``count`` equally likely points, each with its estimate of τ²."""
+    draws = _importance_sample(posterior, modes, _ROUNDS, rng)
+    if draws is None:
+        return [(modes.points[0], None)] * count
+    order = draws.points[:, -1].argsort(kind="stable")  # so that the picks are spread evenly over the nugget
     cumulative = _temper(draws.log_weights, _LEAST_DRAWS)[order].cumsum()
     chosen = order[np.searchsorted(cumulative, (np.arange(count) + 0.5) / count)]
-    return [
-        DiscrepancyPrior(family.covariance(point), family.nugget(point), variance / family.kernel_variance)
-        for point, variance in zip(like(draws.points[chosen], start), draws.variances[chosen].tolist(), strict=True)
-    ]
+    return list(zip(like(draws.points[chosen], modes.points), draws.variances[chosen].tolist(), strict=True))
 
 
-def _laplace(evidence: Evidence, start: Tensor, box: Box) -> list[_Shape]:
-    """The modes found from ``start`` and from each regime of the prior, with their Laplace covariances."""
-    fitted = torch.cat([start[:-1].clamp(min=-_LONGEST_START), start[-1:]])
-    log_rates = [-math.log(LENGTHSCALE.median)] * (len(start) - 1)
-    regimes = like([[*log_rates, math.log(regime.median)] for regime in NUGGETS], start)
-    hessian = torch.diag(torch.full_like(start, 1 + len(evidence.y) / 32))
-    starts = torch.cat([fitted[None], regimes])
-    found = minimize(
-        lambda point, _: evidence(point), starts, *box, hessian=hessian, radius=1.0, atol=0.02, iterations=20
-    )
-    values, vectors = torch.linalg.eigh(found.hessian)
-    covariances = vectors / values.clamp(min=_LEAST_CURVATURE)[:, None] @ vectors.mT
-    near = found.value <= found.value.min() + _RELEVANT
-    return list(map(_Shape, found.point[near].cpu().numpy(), covariances[near].cpu().numpy()))
+def posterior_mean(posterior: Hyperposterior, modes: Modes) -> Tensor:
+    """The mean point, from one round. It is a quadrature, and so does not depend on the user's seed."""
+    draws = _importance_sample(posterior, modes, 1, np.random.default_rng(0))
+    if draws is None:
+        return modes.points[0]
+    return like(_temper(draws.log_weights, _LEAST_DRAWS) @ draws.points, modes.points)
 
 
 def _temper(log_weights: np.ndarray, least: float) -> np.ndarray:
@@ -91,41 +80,50 @@ def _temper(log_weights: np.ndarray, least: float) -> np.ndarray:
     return weights
 
 
-def _evaluate(evidence: Evidence, points: Tensor, box: Box) -> _WeightedDraws:
-    """The posterior's log density at ``points``, which is -inf outside the box."""
-    inside = points.clamp(*box)
-    width = 4 * len(evidence.y) ** 2
-    value, variance = by_rows(lambda rows: torch.stack(evidence.with_variance(rows), 1), inside, width=width).T
-    density = torch.where((inside == points).all(1), -value, -torch.inf)
-    return _WeightedDraws(*(item.cpu().numpy() for item in (inside, density, variance)))
+def _evaluate(posterior: Hyperposterior, proposed: np.ndarray) -> _WeightedDraws:
+    """The posterior's log density, which is -inf outside its box."""
+    points = like(proposed, posterior.low)
+    inside = points.clamp(posterior.low, posterior.high)
+    values, variances = posterior.evaluate(inside)
+    density = (-values).masked_fill((inside != points).any(1), -math.inf)
+    return _WeightedDraws(*(item.cpu().numpy() for item in (inside, density, variances)))
 
 
-def _importance_sample(evidence: Evidence, start: Tensor, box: Box, rng: np.random.Generator) -> _WeightedDraws:
-    """Each round's proposal is fitted to the rounds before, and all are weighed against the mixture of proposals."""
-    free, modes = (box[0] < box[1]).cpu().numpy(), _laplace(evidence, start, box)
+def _importance_sample(
+    posterior: Hyperposterior, modes: Modes, rounds: int, rng: np.random.Generator
+) -> _WeightedDraws | None:
+    """Each round's proposal is fitted to the rounds before, and all are weighed against the mixture of proposals.
+
+    None if nothing is free, or no draw has any density.
+    """
+    free = (posterior.low < posterior.high).cpu().numpy()
     if not free.any():
-        return _evaluate(evidence, box[0][None], box)._replace(log_weights=np.zeros(1))
-    size = next(draws for most, draws in _ROUND_SIZES if len(evidence.y) <= most)
-    shapes = [_Shape(mode[free], _INFLATION * covariance[free][:, free]) for mode, covariance in modes]
-    proposals: list[Any] = []
+        return None
+    centres, curvatures = modes.points.cpu().numpy(), posterior.curvatures(modes.points).cpu().numpy()
+    covariances = _INFLATION * np.linalg.inv(curvatures[:, free][:, :, free])
+    latest = list(map(_Student, centres[:, free], covariances))
+    size = next(draws for most, draws in _ROUND_SIZES if len(posterior.evidence.y) <= most)
+    uniforms = sobol_points(rounds * size, int(free.sum()) + 1, rng).clip(_OPEN, 1 - _OPEN)
+    proposals: list[_Student] = []
     shares: list[list[float]] = []
-    rounds = []
-    for _ in range(_ROUNDS):
-        new = [stats.multivariate_t(centre, covariance, _TAILS, seed=rng) for centre, covariance in shapes]
-        proposals += new
-        shares += [[1 / len(new)]] * len(new)
-        proposed = np.tile(modes[0].centre, (size, 1))
-        proposed[:, free] = np.concatenate([p.rvs(size // len(new)).reshape(-1, free.sum()) for p in new])
-        rounds.append(_evaluate(evidence, like(proposed, start), box))
-        points, density, variances = (np.concatenate(part) for part in zip(*rounds, strict=True))
-        log_weights = density - special.logsumexp([p.logpdf(points[:, free]) for p in proposals], axis=0, b=shares)
+    evaluated = []
+    for uniform in np.split(uniforms, rounds):
+        parts = np.array_split(uniform, len(latest))
+        proposals += latest
+        shares += [[len(part)] for part in parts]
+        proposed = np.tile(centres[0], (size, 1))
+        proposed[:, free] = np.concatenate([proposal.draw(part) for proposal, part in zip(latest, parts, strict=True)])
+        evaluated.append(_evaluate(posterior, proposed))
+        points, density, variances = (np.concatenate(part) for part in zip(*evaluated, strict=True))
+        proposed_density = [proposal.log_density(points[:, free]) for proposal in proposals]
+        log_weights = density - special.logsumexp(proposed_density, axis=0, b=shares)
         if np.isfinite(log_weights).any():
-            shapes = [_refit(points[:, free], log_weights, shapes[0])]
-    return _WeightedDraws(points, log_weights, variances)
+            latest = [_refit(points[:, free], log_weights, latest[0])]
+    return _WeightedDraws(points, log_weights, variances) if np.isfinite(log_weights).any() else None
 
 
-def _refit(points: np.ndarray, log_weights: np.ndarray, last: _Shape) -> _Shape:
+def _refit(points: np.ndarray, log_weights: np.ndarray, last: _Student) -> _Student:
     weights = _temper(log_weights, 4 * (points.shape[1] + 1))  # four draws a dimension can give a covariance
     centre = weights @ points
     apart = points - centre
-    return _Shape(centre, (1 - _MEMORY) * apart.T * weights @ apart + _MEMORY * last.covariance)
+    return _Student(centre, (1 - _MEMORY) * apart.T * weights @ apart + _MEMORY * last.covariance)

@@ -50,8 +50,3 @@ class Smoother(nn.Module):
         if self.prior is None:
             return _SymmetricProduct.apply(loads, self.solver.covariance, self.nodes)
         return loads @ self.prior
-
-    def spread(self, loads: Tensor) -> tuple[Tensor, Tensor]:
-        """The covariance (..., p, p) of ⟨δ, load⟩ given the data, and the loads' coefficients (..., p, rank)."""
-        seen = loads @ self.basis
-        return self.integrate(loads) @ loads.mT - seen @ seen.mT, seen

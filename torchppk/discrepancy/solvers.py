@@ -74,6 +74,11 @@ class ExactSolver(Solver):
     def basis(self, x: Tensor) -> Tensor:
         return _whiten(self.factor, self.covariance(x, self.x))
 
+    def smooth(self, coefficients: Tensor, x: Tensor) -> Tensor:
+        """``basis(x) @ coefficients`` for one function, without making the basis."""
+        weights = torch.linalg.solve_triangular(self.factor.T, coefficients[:, None], upper=True)
+        return self.covariance.times(weights.T, self.x, x)[0]
+
 
 class LowRankSolver(Solver):
     """K(X, X) as a Nyström approximation plus the diagonal that it misses. Time and memory are linear in m."""

@@ -1,12 +1,14 @@
 """The measurements as the mathematics sees them: scaled, with replicates pooled, and with their noise.
 
-An *observation* is the mean of one response's replicates at one setting. Vectors over the M observations hold one
-response after another.
+An *observation* is the mean of one response's replicates at one setting or, where errors are correlated, a single
+measurement. Vectors over the M observations hold one response after another.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -16,7 +18,13 @@ from torchppk_emulators.shared.archive import Archive
 from torchppk_emulators.shared.arrays import like
 
 from .measurements import Measurements
+from .noise.across import join_responses
+from .noise.building import build_family
 from .noise.covariance import IndependentNoise, NoiseCovariance
+from .noise.describing import describe
+from .noise.family import Form, NoiseFamily
+from .noise.fitted import FittedNoise
+from .noise.stated import StatedNoise
 
 __all__ = ["Observations", "Response"]
 
@@ -29,62 +37,119 @@ def _sum_by_group(values: Tensor, group: Tensor) -> Tensor:
 
 
 class Response(nn.Module):
-    """The m observations of one measured quantity, in units of its scale."""
+    """The m observations of one measured quantity, in units of its scale.
+
+    Args:
+        setting, y: (n,), for each measurement.
+        noise: Their covariance, relative to the variance of a typical measurement.
+        known_variance: That variance, if it is known.
+        alone: Whether the noise is independent of the other responses'.
+    """
 
     rows: Tensor
     """(m,) their settings."""
     mean: Tensor
-    weights: Tensor
-    """(m,) the precision of each, relative to a typical measurement. They sum to ``count``."""
     noise: NoiseCovariance
-    """Relative to the variance of a typical measurement."""
 
-    def __init__(self, setting: Tensor, y: Tensor, sd: Tensor | None) -> None:
+    def __init__(
+        self, setting: Tensor, y: Tensor, noise: NoiseCovariance, known_variance: float | None, alone: bool
+    ) -> None:
         super().__init__()
-        precision = torch.ones_like(y) if sd is None else sd.pow(-2)
-        weight = precision / precision.mean()
-        rows, group = setting.unique(return_inverse=True)
-        weights = _sum_by_group(weight, group)
-        mean = _sum_by_group(weight * y, group) / weights
-        self.count = len(y)
-        self.known_variance = None if sd is None else float(1 / precision.mean())
-        """Of a typical measurement."""
-        self.scatter = float((weight * (y - mean[group]).square()).sum())
+        self.count, self.known_variance = len(y), known_variance
+        self.scatter = 0.0
         """The weighted sum of squares of the replicates about their means."""
-        self.repeats = len(y) - len(rows) if self.scatter > _COPIED * len(y) else 0
+        self.repeats = 0
         """The degrees of freedom of ``scatter``."""
-        self.noise = IndependentNoise(1 / weights)
-        self.register_buffer("rows", rows)
-        self.register_buffer("mean", mean)
-        self.register_buffer("weights", weights)
+        if alone and isinstance(noise, IndependentNoise):
+            setting, y, noise = self._pool(setting, y, 1 / noise.variances)
+        self.noise = noise
+        self.register_buffer("rows", setting)
+        self.register_buffer("mean", y)
+
+    def _pool(self, setting: Tensor, y: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, IndependentNoise]:
+        rows, group = setting.unique(return_inverse=True)
+        weights = _sum_by_group(precision, group)
+        mean = _sum_by_group(precision * y, group) / weights
+        self.scatter = float((precision * (y - mean[group]).square()).sum())
+        if self.scatter > _COPIED * len(y):
+            self.repeats = len(y) - len(rows)
+        return rows, mean, IndependentNoise(1 / weights)
+
+    @property
+    def weights(self) -> Tensor:
+        """(m,) the precision of each observation by itself, relative to a typical measurement."""
+        return 1 / self.noise.diagonal()
 
 
 class Observations(nn.Module):
-    """All the responses. ``sd`` (n, k) is the known standard deviation of each measurement, in the user's units."""
+    """All the responses, under the noise that was ``stated`` and, once there are residuals, ``fitted``."""
 
-    sd: Tensor | None
     mean: Tensor
     """(M,)."""
     rows: Tensor
     """(M,) each observation's setting."""
     columns: Tensor
     """(M,) each observation's response."""
+    joint: NoiseCovariance | None
+    """If noise is correlated across responses, the covariance of all M, in units of each response's scale."""
 
-    def __init__(self, data: Measurements, sd: Tensor | None) -> None:
+    def __init__(
+        self, data: Measurements, stated: StatedNoise | None = None, fitted: FittedNoise | None = None
+    ) -> None:
         super().__init__()
+        self.data, self.stated = data, stated or StatedNoise()
+        self.fitted = fitted or FittedNoise.nothing(len(data.names))
         responses = []
-        for j, scale in enumerate(data.scale):
-            seen = ~data.y[:, j].isnan()
-            known = None if sd is None else sd[seen, j] / scale
-            responses.append(Response(data.setting[seen], data.y[seen, j] / scale, known))
+        for column, (taken, *_) in enumerate(self.fitted.forms):
+            responses.append(self.response(column, self.family(column, taken.form), like(taken.shape, data.y)))
         self._responses = nn.ModuleList(responses)
         self.count = sum(response.count for response in responses)
         """The number of measurements."""
-        self._one_a_setting = len(responses) == 1 and len(responses[0].rows) == len(data.settings)
-        self.register_buffer("sd", sd)
         self.register_buffer("mean", torch.cat([response.mean for response in responses]))
         self.register_buffer("rows", torch.cat([response.rows for response in responses]))
         self.register_buffer("columns", torch.cat([torch.full_like(r.rows, j) for j, r in enumerate(responses)]))
+        in_order = self.rows.equal(torch.arange(len(data.settings), device=self.rows.device))
+        self._one_a_setting = len(responses) == 1 and in_order
+        self.joint = self.join(responses, torch.ones_like(data.scale)) if self.stated.joins_responses else None
+
+    def measured(self, column: int) -> Tensor:
+        """The rows of y that hold this response."""
+        return (~self.data.y[:, column].isnan()).nonzero()[:, 0]
+
+    def family(self, column: int, form: Form, reality: Tensor | None = None) -> NoiseFamily:
+        """The covariances that this response may have under ``form``. ``reality`` (n,) overrides the fitted ζ̂."""
+        rows, fitted = self.measured(column), self.fitted
+        if reality is None and fitted.reality is not None:
+            reality = fitted.reality[rows, column]
+        family = build_family(self.data, self.stated, column, form, reality)
+        return family if fitted.extra is None else replace(family, extra=fitted.extra[rows, column])
+
+    def response(self, column: int, family: NoiseFamily, shape: Tensor) -> Response:
+        """This response, were its noise that member of ``family``."""
+        rows, data = self.measured(column), self.data
+        y = data.y[rows, column] / data.scale[column]
+        alone = not self.stated.joins_responses
+        return Response(data.setting[rows], y, family.covariance(shape), family.known_variance, alone)
+
+    def join(self, responses: Sequence[Response], sizes: Tensor) -> NoiseCovariance:
+        """The covariance of ``responses``, which a known covariance links, once each is divided by its size (k,)."""
+        known, units = self.stated.covariance, self.data.scale * sizes
+        assert known is not None
+        products = units[:, None] * units
+        known = known / (products if known.ndim == 3 else products[:, None])
+        pairs = zip(_known_covariances(responses), sizes.tolist(), strict=True)
+        return join_responses([noise.scaled(size**-2) for noise, size in pairs], known, ~self.data.y.isnan())
+
+    def dense(self) -> Tensor:
+        """(M, M): the covariance of noise whose size is known, in units of each response's scale."""
+        if self.joint is not None:
+            return self.joint.matrix()
+        return torch.block_diag(*(noise.matrix() for noise in _known_covariances(self.responses)))
+
+    @property
+    def sd(self) -> Tensor | None:
+        """(n, k): the known standard deviations, in the user's units."""
+        return self.stated.sd
 
     @property
     def responses(self) -> list[Response]:
@@ -108,6 +173,9 @@ class Observations(nn.Module):
 
     def standardise(self, rows: Tensor) -> Tensor:
         """(..., M) -> (..., M). For residuals, the squares and :attr:`mean_scatter` sum to the least-squares loss."""
+        if self.joint is not None:
+            precision = sum(response.count / (response.known_variance or 1.0) for response in self.responses)
+            return self.joint.whiten(rows) * math.sqrt(len(self.responses) / precision)
         pairs = zip(self.responses, self.split(rows), strict=True)
         return torch.cat([response.noise.whiten(part) / math.sqrt(response.count) for response, part in pairs], -1)
 
@@ -116,17 +184,42 @@ class Observations(nn.Module):
         """What replicates add to the least-squares loss, whatever θ is."""
         return sum(response.scatter / response.count for response in self.responses)
 
+    def under(self, fitted: FittedNoise) -> Observations:
+        return Observations(self.data, self.stated, fitted)
+
+    def as_stated(self) -> Observations:
+        """Under the noise for which θ₀ is the least-squares point: of what was fitted, only heavy tails remain."""
+        if all(weighed[0].form == Form() for weighed in self.fitted.forms):
+            return self
+        return self.under(FittedNoise.nothing(len(self.responses), self.fitted.extra))
+
     def subset(self, data: Measurements, rows: Tensor) -> Observations:
         """The same noise for ``data``, which are these ``rows`` of the measurements."""
-        return Observations(data, None if self.sd is None else self.sd[rows])
+        return Observations(data, self.stated.subset(rows), self.fitted.subset(rows))
 
     def remarks(self) -> dict[str, str]:
         """Rows for the summary, on the noise."""
-        return {}
+        if not self.data.controls:
+            return {}
+        remarks = {}
+        for column, (name, weighed) in enumerate(zip(self.data.names, self.fitted.forms, strict=True)):
+            label = "noise form" if len(self.data.names) == 1 else f"noise form of {name}"
+            remarks[label] = describe(self.family(column, weighed[0].form), weighed, self.stated, self.data)
+        return remarks
 
     def record(self) -> Archive:
-        return {"sd": self.sd}
+        return {**self.stated.record(), "fitted": self.fitted.record()}
 
     @classmethod
     def restore(cls, saved: Archive, data: Measurements) -> Observations:
-        return cls(data, saved["sd"])
+        """Version 1 has ``sd`` alone."""
+        stated = StatedNoise(**{name: value for name, value in saved.items() if name != "fitted"})
+        return cls(data, stated, FittedNoise.restore(saved["fitted"]) if "fitted" in saved else None)
+
+
+def _known_covariances(responses: Sequence[Response]) -> list[NoiseCovariance]:
+    covariances = []
+    for response in responses:
+        assert response.known_variance is not None
+        covariances.append(response.noise.scaled(response.known_variance))
+    return covariances

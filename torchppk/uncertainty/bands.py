@@ -32,13 +32,14 @@ def half_width(uncertainty: Uncertainty, x: Tensor, centre: Tensor, level: float
     """
     mixture, tangent = uncertainty.mixture, uncertainty.loss.reality.simulator.at(x)
     within, between = torch.zeros_like(centre), torch.zeros_like(centre)
-    for member in mixture.members:
+    for i, member in enumerate(mixture.members):
         bases = [solver.basis(x) for solver in member.solvers]
         trend, variance = member.spread(x, tangent, bases)
         within += trend.square().sum(-1) + variance
+        mean = member.mean(tangent, bases)
         if noisy:
-            within += like([prior.noise_variance for prior in member.priors], x)
-        between += (member.mean(tangent, bases) - centre).square()
+            within += mixture.noise_variance(i, mean)
+        between += (mean - centre).square()
     tail = (1 + level) / 2
     student, normal = like(special.stdtrit(mixture.freedom, tail), x), special.ndtri(tail)
     return ((student**2 * within + normal**2 * between) / len(mixture.members)).sqrt()

@@ -6,6 +6,8 @@ the few directions that those span, and is its posterior's mean in all the other
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from scipy import special
@@ -14,8 +16,7 @@ from torch import Tensor
 from torchppk_emulators.shared.arrays import like
 
 from ..discrepancy.mixture import RealityMixture
-from ..discrepancy.reality import RealityEstimate
-from ..discrepancy.smoother import Smoother
+from ..discrepancy.reality import Functionals, RealityEstimate, RealityPosterior, Tangent
 from ..kernels.projection import orthonormalise
 from ..problem.quadrature import sobol_points
 
@@ -52,8 +53,53 @@ def _roots(covariance: Tensor) -> tuple[Tensor, Tensor]:
     return kept * root @ vectors.mT, kept / root @ vectors.mT
 
 
+class _Scores(NamedTuple):
+    """Each draw's member, and its Student-t scores."""
+
+    member: Tensor
+    """(count,)."""
+    slopes: Tensor
+    """(count, q)."""
+    process: Tensor
+    """(count, R, blocks): along the directions."""
+    point: Tensor
+    """(count, k): for what the directions leave open at a point off the nodes."""
+
+
+def _draw_scores(mixture: RealityMixture, directions: Tensor, count: int, rng: np.random.Generator) -> _Scores:
+    size, _, k = directions.shape
+    q, blocks = len(mixture.members[0].slopes), mixture.members[0].blocks
+    uniform = sobol_points(count, 1 + q + 2 * k + size * len(blocks), rng).clip(_OPEN, 1 - _OPEN)
+    member, slopes, variance, point, process = np.split(uniform, np.cumsum([1, q, k, k]), axis=1)
+    stretch = np.sqrt(mixture.freedom / special.chdtri(mixture.freedom, variance))
+    of_blocks = stretch[:, None, [block.columns[0] for block in blocks]]
+    return _Scores(
+        member=torch.as_tensor((member[:, 0] * len(mixture.members)).astype(int), device=directions.device),
+        slopes=like(special.ndtri(slopes) * stretch.mean(1, keepdims=True), directions),
+        process=like(special.ndtri(process).reshape(count, size, len(blocks)) * of_blocks, directions),
+        point=like(special.ndtri(point) * stretch, directions),
+    )
+
+
+class _MemberOnNodes(NamedTuple):
+    """One member of the mixture, seen along the directions."""
+
+    mean: Tensor
+    """(N, k)."""
+    functionals: Functionals
+    root: Tensor
+    """(blocks, R, R), of the covariance that the discrepancy gives."""
+    inverse_root: Tensor
+
+
 class RealityDraws:
-    """``count`` quasi-random draws from ``mixture``, random along the orthonormal ``directions`` (R, N, k)."""
+    """``count`` quasi-random draws from ``mixture``, random along the orthonormal ``directions`` (R, N, k).
+
+    Attributes:
+        member: (count,) the member of the mixture that each draw is from.
+        means: (members, N, k).
+        offsets: (count, R): each draw's departure from its member's mean, along each direction.
+    """
 
     def __init__(
         self,
@@ -66,35 +112,24 @@ class RealityDraws:
         self.simulator, self.members, self.directions = estimate.simulator, mixture.members, directions
         self.nodes, self.weights = estimate.problem.quadrature.nodes, estimate.problem.weights
         self.loads = directions * self.weights
-        self._draw_scores(mixture, estimate.problem.space.size, count, rng)
+        self._scores = _draw_scores(mixture, directions, count, rng)
+        self.member = self._scores.member
+        distinct = {member: self._see_from_nodes(member, estimate) for member in dict.fromkeys(self.members)}
+        self._on_nodes = [distinct[member] for member in self.members]
+        self.means = torch.stack([on_nodes.mean for on_nodes in self._on_nodes])
         self.offsets = directions.new_zeros(count, len(directions))
-        """Each draw's departure from its member's mean, along each direction."""
-        means, self._whitening = [], []
-        for i, member in enumerate(self.members):
-            estimate.problem.simulator.heartbeat()
-            smoothers = [
-                kept if kept.solver is solver else Smoother(solver, self.nodes, reused=False)
-                for kept, solver in zip(estimate.process.smoothers, member.solvers, strict=True)
-            ]
-            means.append(member.mean(self.simulator.on_nodes, [smoother.basis for smoother in smoothers]))
-            functionals = member.functionals(self.loads, self.simulator.on_nodes, smoothers)
-            root, inverse = _roots(functionals.process)
-            rows = self._draws_of(i)
-            of_process = torch.einsum("dsk,ksr->dr", self.process_scores[rows], root)
-            self.offsets[rows] = self.slope_scores[rows] @ functionals.trend.T + of_process
-            self._whitening.append((inverse, functionals.seen))
-        self.means = torch.stack(means)
+        for i, on_nodes in enumerate(self._on_nodes):
+            draws = self._draws_of(i)
+            of_slopes = self._scores.slopes[draws] @ on_nodes.functionals.trend.T
+            of_process = torch.einsum("dsb,bsr->dr", self._scores.process[draws], on_nodes.root)
+            self.offsets[draws] = of_slopes + of_process
 
-    def _draw_scores(self, mixture: RealityMixture, q: int, count: int, rng: np.random.Generator) -> None:
-        """Each draw's member, and its Student-t scores: for the slopes, the directions, and a point off the nodes."""
-        size, _, k = self.directions.shape
-        uniform = sobol_points(count, 1 + q + k * (size + 2), rng).clip(_OPEN, 1 - _OPEN)
-        member, slopes, variance, point, process = np.split(uniform, np.cumsum([1, q, k, k]), axis=1)
-        stretch = np.sqrt(mixture.freedom / special.chdtri(mixture.freedom, variance))
-        self.member = torch.as_tensor((member[:, 0] * len(self.members)).astype(int), device=self.nodes.device)
-        self.slope_scores = like(special.ndtri(slopes) * stretch.mean(1, keepdims=True), self.nodes)
-        self.point_scores = like(special.ndtri(point) * stretch, self.nodes)
-        self.process_scores = like(special.ndtri(process).reshape(count, size, k) * stretch[:, None], self.nodes)
+    def _see_from_nodes(self, member: RealityPosterior, estimate: RealityEstimate) -> _MemberOnNodes:
+        estimate.problem.simulator.heartbeat()
+        smoothers = estimate.smoothers_of(member)
+        mean = member.mean(self.simulator.on_nodes, [smoother.basis for smoother in smoothers])
+        functionals = member.functionals(self.loads, self.simulator.on_nodes, smoothers)
+        return _MemberOnNodes(mean, functionals, *_roots(functionals.process))
 
     def _draws_of(self, member: int) -> Tensor:
         return (self.member == member).nonzero()[:, 0]
@@ -113,14 +148,23 @@ class RealityDraws:
         """(count, n, k): the draws carried to ``x``. Each point is right jointly with the nodes."""
         tangent = self.simulator.at(x)
         result = x.new_empty(len(self.member), *tangent.values.shape)
-        for i, (member, (inverse, seen)) in enumerate(zip(self.members, self._whitening, strict=True)):
-            bases, rows = [solver.basis(x) for solver in member.solvers], self._draws_of(i)
-            trend, variance = member.spread(x, tangent, bases)
-            values = member.mean(tangent, bases) + torch.einsum("dq,nkq->dnk", self.slope_scores[rows], trend)
-            for j, (prior, basis) in enumerate(zip(member.priors, bases, strict=True)):
-                covariance = prior.covariance.times(self.loads[..., j], self.nodes, x) - seen[j] @ basis.T
-                shared = prior.variance * inverse[j] @ covariance
-                own = (variance[:, j] - shared.square().sum(0)).clamp(min=0).sqrt()
-                values[..., j] += self.process_scores[rows, :, j] @ shared + self.point_scores[rows, j, None] * own
-            result[rows] = values
+        for i in range(len(self.members)):
+            draws = self._draws_of(i)
+            result[draws] = self._carry(i, draws, x, tangent)
         return result
+
+    def _carry(self, i: int, draws: Tensor, x: Tensor, tangent: Tangent) -> Tensor:
+        """As :meth:`at`, for these ``draws`` of member ``i``."""
+        member, on_nodes, scores = self.members[i], self._on_nodes[i], self._scores
+        bases = [solver.basis(x) for solver in member.solvers]
+        trend, variance = member.spread(x, tangent, bases)
+        values = member.mean(tangent, bases) + torch.einsum("dq,nkq->dnk", scores.slopes[draws], trend)
+        for b, block in enumerate(member.blocks):
+            for j in block.columns:
+                prior = member.priors[j]
+                before = prior.variance * prior.covariance.times(self.loads[..., j], self.nodes, x)
+                explained = member.sizes[j] * on_nodes.functionals.seen[b] @ bases[j].T
+                shared = on_nodes.inverse_root[b] @ (before - explained)
+                own = (variance[:, j] - shared.square().sum(0)).clamp(min=0).sqrt()
+                values[..., j] += scores.process[draws, :, b] @ shared + scores.point[draws, j, None] * own
+        return values

@@ -1,0 +1,128 @@
+"""One response's residuals at θ₀, from which its noise and its discrepancy are learnt."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchppk_emulators.evidence import Evidence
+
+from ..problem.noise.family import Form, NoiseFamily
+from ..problem.noise.fitted import LEFT_OUT
+from ..problem.noise.host import to_host
+from ..problem.observations import Observations
+from ..problem.problem import Problem
+from .correlated import orthonormal_span
+from .family import PriorFamily, families
+from .prior import DiscrepancyPrior
+from .solvers import ExactSolver
+from .tuning import Tuning
+
+__all__ = ["Residuals", "split_residuals"]
+
+_LEAST_FREEDOM = 2  # with fewer degrees of freedom left, none can be spared for the trend
+_HELD = 3.0  # standard errors of the residuals along a sensitivity, beyond which θ₀ was not free to remove them
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Those of the response ``column``, in units of its scale. ``family`` holds its priors."""
+
+    observations: Observations
+    column: int
+    family: PriorFamily
+    simulated: Tensor
+    """(settings,): the simulator at θ₀."""
+    sensitivities: Tensor
+    """(t, settings): those along which θ may explain the residuals."""
+    reality: Tensor | None = None
+    """(n,): a newer ζ̂ than the observations hold, to which noise may be proportional."""
+
+    @cached_property
+    def rows(self) -> Tensor:
+        """(n,): the row of y of each measurement."""
+        return self.observations.measured(self.column)
+
+    @cached_property
+    def setting(self) -> Tensor:
+        return self.observations.data.setting[self.rows]
+
+    @cached_property
+    def x(self) -> Tensor:
+        return self.observations.data.x[self.rows]
+
+    @cached_property
+    def values(self) -> Tensor:
+        """(n,): measured less simulated."""
+        data = self.observations.data
+        return data.y[self.rows, self.column] / data.scale[self.column] - self.simulated[self.setting]
+
+    @cached_property
+    def trend(self) -> Tensor:
+        """(t, n)."""
+        return self.sensitivities[:, self.setting]
+
+    def noise(self, form: Form) -> NoiseFamily:
+        return self.observations.family(self.column, form, self.reality)
+
+    def order(self, noise: NoiseFamily) -> np.ndarray:
+        """The measurements, with neighbours together, whatever the order of the user's rows."""
+        keys = [to_host(self.setting)]
+        if noise.series is not None:
+            keys += [to_host(noise.series.position), to_host(noise.series.label)]
+        if noise.groups is not None and not (noise.series is not None and noise.series.crosses_groups):
+            keys.append(to_host(noise.groups))
+        return np.lexsort(keys)
+
+    def counted(self, noise: NoiseFamily) -> np.ndarray:
+        """As :meth:`order`, without those that heavy tails have left out."""
+        order = self.order(noise)
+        return order if noise.extra is None else order[to_host(noise.extra)[order] < LEFT_OUT]
+
+    def pooled_evidence(self) -> Evidence:
+        """The likelihood of the observations, under the noise that ``family`` was made with."""
+        response = self.family.response
+        return self.family.evidence(response.mean - self.simulated[response.rows], self.sensitivities[:, response.rows])
+
+    def evidence(self, index: Tensor) -> Evidence:
+        """The likelihood of these measurements under even noise, with nothing pooled."""
+        return self.family.evidence_at(self.x[index], self.values[index], self.trend[:, index])
+
+    def krige(self, prior: DiscrepancyPrior, noise: NoiseFamily, shape: Tensor, index: Tensor) -> Tensor:
+        """ζ̂ (n,) at each measurement, by universal kriging from those in ``index``."""
+        covariance = noise.subset(index).covariance(shape).scaled(prior.nugget)
+        solver = ExactSolver(prior.covariance, self.x[index], covariance)
+        trend = orthonormal_span(self.trend).T
+        gram, coefficients = solver.reduce(torch.cat([trend, self.values[None]])[:, index])
+        slopes = torch.linalg.pinv(gram[:-1, :-1], hermitian=True) @ gram[:-1, -1]
+        smooth = solver.smooth(coefficients[-1] - slopes @ coefficients[:-1], self.observations.data.settings)
+        return (self.simulated + smooth)[self.setting] + slopes @ trend
+
+
+def split_residuals(problem: Problem, tuning: Tuning, values: Tensor, jacobian: Tensor) -> list[Residuals]:
+    """From the simulator's ``values`` (settings, k) and ``jacobian`` (settings, k, q) at θ₀."""
+    stated = problem.observations.as_stated()
+    found = []
+    for column, (family, response) in enumerate(zip(families(problem, tuning), stated.responses, strict=True)):
+        simulated, sensitivities = values[:, column], jacobian[:, column].T
+        residual = response.noise.whiten(response.mean - simulated[response.rows])
+        is_free = _is_free(residual, response.noise.whiten(sensitivities[:, response.rows]))
+        trend = sensitivities[is_free]
+        rank = orthonormal_span(trend[:, response.rows]).shape[1]
+        if response.known_variance is None and len(residual) + response.repeats - rank < _LEAST_FREEDOM:
+            trend = trend[:0]
+        found.append(Residuals(problem.observations, column, family, simulated, trend))
+    return found
+
+
+def _is_free(residual: Tensor, sensitivities: Tensor) -> Tensor:
+    """(q,): whether least squares left ``residual`` (m,) orthogonal to each of ``sensitivities`` (q, m).
+
+    Where a bound or another response held θ₀ back, what lies along a sensitivity is discrepancy, not trend.
+    """
+    cosines = torch.nn.functional.cosine_similarity(sensitivities, residual[None], eps=1e-100).square()
+    return (len(residual) - 1) * cosines <= _HELD**2 * (1 - cosines)

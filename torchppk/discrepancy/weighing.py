@@ -1,0 +1,182 @@
+"""The forms of noise that the user left open, weighed by their evidence."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from ..problem.noise.family import Form
+from ..problem.noise.host import to_host
+from ..problem.noise.series import RESTARTS, label_series
+from .correlated import choose_sample
+from .hyperposterior import Hyperposterior, Modes
+from .residuals import Residuals
+
+__all__ = ["Weighed", "declared_forms", "sample_size", "weigh_forms"]
+
+_FEWEST = 10  # measurements, below which no undeclared form could show itself
+_SAMPLE = (128, 384)  # the least and most measurements on which forms compete; between them, a quarter of all
+_SHORTEST_SERIES = 5  # measurements on average, for serial noise that was not declared
+_MOST_CROSSED = 1000  # groups that one series may run through, since their matrix is dense
+# An undeclared form's prior odds against even noise. With few measurements the forms cannot be told apart, and to
+# allow them would only widen every interval, so the odds rise between these counts.
+_ODDS = ((15, 0.02), (60, 0.25))
+_NEGLIGIBLE = 0.1  # a form with a smaller share is dropped
+_SCREEN = 1.0  # the log evidence that a form may gain on the way from its best start to its mode
+
+
+class Weighed(NamedTuple):
+    posterior: Hyperposterior
+    modes: Modes
+    share: float
+
+    @property
+    def form(self) -> Form:
+        return self.posterior.noise.form
+
+
+def sample_size(residuals: Residuals) -> int:
+    return int(np.clip(len(residuals.rows) // 4, *_SAMPLE))
+
+
+def declared_forms(residuals: Residuals) -> list[Form]:
+    """The form that the user declared, once for each way in which its series may be meant."""
+    stated = residuals.observations.stated
+    form = Form(proportional=bool(stated.proportional), grouped=stated.groups is not None)
+    if stated.along is None:
+        return [form]
+    return _serial_forms(residuals, form, stated.along, RESTARTS, 2) or [form._replace(along=stated.along)]
+
+
+def _series(residuals: Residuals, along: int, restarts: str) -> np.ndarray:
+    groups = residuals.observations.stated.groups
+    members = None if groups is None else to_host(groups[residuals.rows])
+    return label_series(to_host(residuals.x), along, members, restarts)
+
+
+def _serial_forms(residuals: Residuals, base: Form, along: int, restarts: tuple[str, ...], least: int) -> list[Form]:
+    """``base`` with serial noise, for each of ``restarts`` that gives other series, ``least`` long on average."""
+    groups = residuals.observations.stated.groups
+    if groups is None:
+        restarts = tuple(name for name in restarts if name != "group")
+    elif len(groups.unique()) > _MOST_CROSSED:
+        return [base._replace(along=along, restarts="group")]
+    forms: dict[bytes, Form] = {}
+    for name in reversed(restarts):
+        series = _series(residuals, along, name)
+        if least * (series.max() + 1) <= len(series):
+            forms.setdefault(series.tobytes(), base._replace(along=along, restarts=name))
+    return list(forms.values())
+
+
+def _likeliest_control(residuals: Residuals) -> int | None:
+    """The control along which neighbouring residuals are most alike."""
+    x, values = to_host(residuals.x), to_host(residuals.values)
+    roughness = {}
+    for along in range(x.shape[1]):
+        series = _series(residuals, along, "setting")
+        if _SHORTEST_SERIES * (series.max() + 1) <= len(series):
+            order = np.lexsort([x[:, along], series])
+            steps = np.diff(values[order])[np.diff(series[order]) == 0]
+            roughness[along] = np.square(steps).mean()
+    return min(roughness, key=roughness.__getitem__, default=None)
+
+
+def _additions(residuals: Residuals, base: Form) -> list[Form]:
+    """``base`` with each part that the user neither declared nor ruled out."""
+    stated, forms = residuals.observations.stated, []
+    if len(residuals.rows) < _FEWEST or stated.covariance is not None:
+        return forms
+    if stated.proportional is None and not stated.is_known and not base.proportional:
+        forms.append(base._replace(proportional=True))
+    if stated.serial is None and base.along is None:
+        along = _likeliest_control(residuals)
+        if along is not None:
+            forms += _serial_forms(residuals, base, along, ("setting", "group"), _SHORTEST_SERIES)
+    return forms
+
+
+def _log_odds(count: int) -> float:
+    counts, odds = zip(*_ODDS, strict=True)
+    return float(np.interp(math.log(count), np.log(counts), np.log(odds)))
+
+
+class _Contest:
+    """Forms on one sample of the measurements, so that their evidence can be compared."""
+
+    def __init__(self, residuals: Residuals, forms: list[Form]) -> None:
+        self.residuals = residuals
+        self.noises = {form: residuals.noise(form) for form in forms}
+        serial = next((form for form in forms if form.along is not None), forms[0])
+        sample = choose_sample(residuals.counted(self.noises[serial]), sample_size(residuals))
+        self.index = torch.as_tensor(sample, device=residuals.x.device)
+        self.entries: dict[Form, tuple[Hyperposterior, Modes]] = {}
+        self.scores: dict[Form, float] = {}
+
+    def posterior(self, form: Form) -> Hyperposterior:
+        noise = self.noises.get(form) or self.residuals.noise(form)
+        return Hyperposterior(self.residuals, noise, len(self.index), self.index)
+
+    def enter(self, posterior: Hyperposterior, starts: Tensor, log_odds: float) -> None:
+        modes, form = posterior.modes(starts), posterior.noise.form
+        self.entries[form] = posterior, modes
+        self.scores[form] = posterior.log_evidence(modes) + log_odds
+
+    def leader(self) -> Form:
+        return max(self.scores, key=self.scores.__getitem__)
+
+    def results(self) -> list[Weighed]:
+        forms = sorted(self.scores, key=self.scores.__getitem__, reverse=True)
+        shares = special.softmax([self.scores[form] for form in forms])
+        kept = shares[shares >= min(_NEGLIGIBLE, shares[0])]
+        return [
+            Weighed(*self.entries[form], float(share)) for form, share in zip(forms, kept / kept.sum(), strict=False)
+        ]
+
+
+def weigh_forms(residuals: Residuals, declared: list[Form], point: Tensor, is_open: bool) -> list[Weighed]:
+    """The forms that the evidence leaves, best first, or nothing if none challenges ``declared[0]``.
+
+    Args:
+        point: The mode of the hyperparameters under ``declared[0]``.
+        is_open: Whether forms that were not declared may compete.
+    """
+    additions = _additions(residuals, declared[0]) if is_open else []
+    if len(declared) == 1 and not additions:
+        return []
+    contest = _Contest(residuals, declared + additions)
+    base = contest.posterior(declared[0])
+    near, log_odds = base.without_shape(point), _log_odds(len(residuals.rows))
+    to_beat = float(base.evaluate(point[None])[0])
+    challengers = []
+    for form in declared[1:] + additions:
+        posterior = contest.posterior(form)
+        starts = posterior.starts(near)
+        odds = 0.0 if form in declared else log_odds
+        added = len(form.names) - len(declared[0].names)
+        # An added entry of the shape is rarely pinned down to better than 1 in its logarithm.
+        promise = to_beat - float(starts.values[0]) + added * math.log(2 * math.pi) / 2 + odds + _SCREEN
+        if form in declared or promise > math.log(_NEGLIGIBLE):
+            challengers.append((posterior, starts.points, odds))
+    if not challengers:
+        return []
+    contest.enter(base, point[None], 0.0)
+    for challenger in challengers:
+        contest.enter(*challenger)
+    leader = contest.leader()
+    if is_open and leader != declared[0]:
+        _challenge(contest, leader, log_odds * (1 if leader in declared else 2))
+    return contest.results()
+
+
+def _challenge(contest: _Contest, leader: Form, log_odds: float) -> None:
+    """Let the ``leader`` gain a further part."""
+    posterior, modes = contest.entries[leader]
+    for form in _additions(contest.residuals, leader):
+        challenger = contest.posterior(form)
+        contest.enter(challenger, challenger.starts(posterior.without_shape(modes.points[0])).points, log_odds)

@@ -1,0 +1,60 @@
+"""What the user said of the noise, checked against the measurements."""
+
+from __future__ import annotations
+
+from torch import Tensor, nn
+
+from torchppk_emulators.shared.archive import Archive
+
+__all__ = ["StatedNoise"]
+
+
+class StatedNoise(nn.Module):
+    """:class:`Noise` as tensors in the user's units. ``serial`` is True if ``along`` holds a control's position.
+
+    ``proportional`` and ``serial`` are None where the evidence is to decide.
+    """
+
+    sd: Tensor | None
+    """(n, k)."""
+    covariance: Tensor | None
+    """(n, k, k) within each row, or (n, k, n, k). It adds to ``sd``."""
+    groups: Tensor | None
+    """(n,) whole numbers."""
+
+    def __init__(
+        self,
+        sd: Tensor | None = None,
+        covariance: Tensor | None = None,
+        groups: Tensor | None = None,
+        proportional: bool | None = None,
+        serial: bool | None = None,
+        along: int | None = None,
+        heavy_tails: bool = False,
+    ) -> None:
+        super().__init__()
+        self.proportional, self.serial, self.along, self.heavy_tails = proportional, serial, along, heavy_tails
+        self.register_buffer("sd", sd)
+        self.register_buffer("covariance", covariance)
+        self.register_buffer("groups", groups)
+
+    @property
+    def is_known(self) -> bool:
+        """Whether the size of the noise was given."""
+        return self.sd is not None or self.covariance is not None
+
+    @property
+    def joins_responses(self) -> bool:
+        return self.covariance is not None and self.covariance.shape[1] > 1
+
+    def subset(self, rows: Tensor) -> StatedNoise:
+        fields = self.record()
+        for name, values in self.named_buffers():
+            fields[name] = values[rows][:, :, rows] if values.ndim == 4 else values[rows]
+        return StatedNoise(**fields)
+
+    def record(self) -> Archive:
+        """The constructor's arguments."""
+        tensors = {"sd": self.sd, "covariance": self.covariance, "groups": self.groups}
+        choices = {"proportional": self.proportional, "serial": self.serial, "heavy_tails": self.heavy_tails}
+        return {**tensors, **choices, "along": self.along}
