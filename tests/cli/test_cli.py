@@ -158,14 +158,18 @@ def test_help_and_usage_errors_do_not_import_torch(arguments):
     assert "argparse" in imported and not imported & {"torch", "numpy"}
 
 
-def test_both_ways_of_starting_it_are_quiet_and_leave_the_filters_alone():
-    """The second is what the installed script does."""
-    script = (
-        "import warnings\n"
-        "from torchppk.cli import main\n"
-        "before = list(warnings.filters)\n"
-        "assert main(['design', '--bounds', 'k=0:1']) == 0 and warnings.filters == before\n"
-    )
-    for start in (["-m", "torchppk", "design", "--bounds", "k=0:1"], ["-c", script]):
-        done = subprocess.run([sys.executable, "-W", "always", *start], capture_output=True, text=True)
-        assert (done.returncode, done.stderr) == (0, "")
+QUIET = """
+import runpy, warnings
+before = list(warnings.filters)
+try:
+    runpy.run_module("torchppk", run_name="__main__")
+finally:
+    assert warnings.filters == before
+"""
+
+
+def test_it_is_quiet_and_leaves_the_warning_filters_alone():
+    """In a new process, since the warning comes with the first import."""
+    command = [sys.executable, "-W", "always", "-c", QUIET, "design", "--bounds", "k=0:1"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "") and done.stdout.startswith("k\n")

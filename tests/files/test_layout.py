@@ -83,6 +83,19 @@ def test_row_names_are_announced(read, labels):
     assert numbers(table) == EXPECTED and "--columns" in table.notes[0]
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        "t,y,notes\n1,2\n3,4\n",
+        "path,t,y\n//srv/a,1,2\n% left out\n%5,6,7\n!b,3,4\n",
+        "t,y,note\n1,2,run 1;ok\n3,4,run 2;ok\n",
+        "t,y\n1,2\n3,4\nMeasured by the day shift, 2024-01-01\n",
+    ],
+)
+def test_text_beside_the_numbers_costs_no_row(read, content):
+    assert read(content, ["y"]).numbers("y").tolist() == [2, 4]
+
+
 def test_a_gap_between_spaces_moves_no_cell(read):
     table = read("t y n\n0.5 2.25 7\n1.5      9\n2.5 -1 4\n", ["y"])
     assert pd.isna(table.numbers("y")).tolist() == [False, True, False] and "Row 3" in table.notes[0]

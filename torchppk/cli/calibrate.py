@@ -42,10 +42,11 @@ def run(arguments: Namespace, preface: str | None = None) -> None:
         if by_position:
             study.notes.append(describe_positions(study))
         _describe(study, arguments)
+        simulator: Any = function
         if results:
             simulator = emulate(study, results, options.get("bounds", {}), arguments.device)
-        else:
-            simulator = function if arguments.budget is None else with_budget(function, arguments, stack)
+        elif arguments.budget is not None:
+            simulator = with_budget(function, arguments, stack)
         fit, comparison = _calibrate(simulator, study, options, arguments)
         if by_position:
             fit.warnings += check_positions(fit, simulator, study, options, asked_for)

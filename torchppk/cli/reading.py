@@ -142,7 +142,8 @@ def _grid(arguments: Namespace, position: int) -> dict[str, np.ndarray | None]:
 
 def _side_by_side(parts: list[tuple[Study, list[Results]]], sources: Sequence[str]) -> tuple[Study, list[Results]]:
     """Experiments with no controls, as one. Each one's responses end in its number."""
-    ys, sds, outputs, roles, notes = [], [], [], {}, []
+    ys, sds, outputs, notes = [], [], [], []
+    roles: dict[str, str] = {}
     for number, ((study, results), source) in enumerate(zip(parts, sources, strict=True), start=1):
         if not study.x.columns.empty:
             raise ValueError(f"{source} has the control {study.x.columns[0]!r}, so put the measurements in one table.")

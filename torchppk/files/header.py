@@ -19,14 +19,18 @@ __all__ = ["find_header", "first_data_row", "is_comment", "names_in", "split_rem
 _SUMMARIES = {"total", "totals", "sum", "mean", "average", "subtotal", "grandtotal"}
 _SEARCHED_ROWS = 100  # for a header, and to tell the columns of numbers; an instrument's preamble is shorter
 _GAP_BEFORE_A_NAME = re.compile(r"\s+(?![\s(\[])")  # and not before a unit, as in "time (s)"
+_MARKED_LABEL = re.compile(r"[%!/]+[^\W\d]")  # such as //server/run, which may begin a row of data
 _WIDE_GAP = re.compile(r"\s{2,}|\t")  # between aligned names that hold spaces
 
 
 def is_comment(row: Row) -> bool:
-    if row.text:
-        return bool(COMMENT.match(row.text.lstrip('"')))
-    first = next(cell for cell in row.cells if cell != "")
-    return isinstance(first, str) and first.startswith("#") and bool(COMMENT.match(first))
+    first = next(str(cell) for cell in row.cells if cell != "")
+    if first.startswith("#"):
+        return bool(COMMENT.match(row.text.lstrip('"') or first))
+    if not COMMENT.match(row.text):
+        return False
+    is_data = _MARKED_LABEL.match(first) and 2 * sum(map(looks_numeric, row.cells)) >= row.filled
+    return not is_data
 
 
 def usual_width(rows: Sequence[Row]) -> int:
@@ -119,7 +123,7 @@ def split_remarks(rows: Sequence[Row]) -> tuple[list[Row], list[int]]:
     """The rows of data, and the lines of the others: comments, totals, footnotes, units, the header again."""
     sample = [row.cells for row in rows[:_SEARCHED_ROWS] if not is_comment(row)]
     width = min(max(map(len, sample), default=0), _SEARCHED_ROWS)
-    numeric = [any(i < len(cells) and _is_value(cells[i]) for cells in sample) for i in range(width)]
+    numeric = [any(i < len(cells) and looks_numeric(cells[i]) for cells in sample) for i in range(width)]
     remarks = [row.line for row in rows if _is_remark(row, numeric)]
     skipped = set(remarks)
     return [row for row in rows if row.line not in skipped], remarks
@@ -129,6 +133,6 @@ def _is_remark(row: Row, numeric: list[bool]) -> bool:
     first = next(str(cell) for cell in row.cells if cell != "")
     if is_comment(row) or fold(first).rstrip(":") in _SUMMARIES:
         return True
-    if any(map(_is_value, row.cells)):
+    if any(map(looks_numeric, row.cells)):
         return False
     return any(wanted and not is_missing(cell) for cell, wanted in zip(row.cells, numeric, strict=False))

@@ -15,6 +15,7 @@ from .wording import listing
 
 __all__ = ["Layout", "Naming", "NoHeader", "lay_out"]
 
+_REMARKS = {"note", "comment", "remark"}
 _FEWEST_NUMBERED = 3  # a first row of 0, 1, 2 is pandas' header; 0, 1 may well be data
 
 
@@ -159,7 +160,9 @@ def _length(cells: Sequence[str | float]) -> int:
 
 
 def _check_counts(layout: Layout, separator: str, source: str, naming: Naming) -> None:
-    count = len(layout.names) if naming.names else _length(layout.names)
+    count = len(layout.names)
+    if not naming.names:  # remarks at the end may all be left out, with their separators
+        count = _length(["" if fold(name).removesuffix("s") in _REMARKS else name for name in layout.names])
     giver = naming.option if naming.names else "the header"
     advice = f"Give one name for each column with {naming.option}."
     widest = max(len(row.cells) for row in layout.rows)

@@ -30,7 +30,7 @@ _PROBED_BYTES = 400  # enough to see that every other byte is zero
 _ZERO_SHARE = 1 / 3  # half the bytes of Latin text in UTF-16 are zero, and none in UTF-8
 _FROM_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(0x80, 0x100)}
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0e-\x19]")
-_STRONG_SEPARATOR = re.compile(r"\d[;\t]|[;\t]\d")
+_STRONG_SEPARATOR = re.compile(r"\d[;\t]\S|[;\t]\d")
 _BLANKS = ' \t\n,;|"'
 _SAMPLE_LINES = 200  # on which the separator is chosen: a long preamble is still the lesser part
 _SAMPLE_CHARACTERS = 100_000  # so that a matrix with thousands of columns is judged on a few lines
@@ -105,10 +105,11 @@ def _merit(lines: list[str], separator: str) -> tuple[bool, float, bool]:
     except csv.Error:  # a long line that this separator leaves in one piece
         return False, -1.0, False
     width = Counter(map(len, rows)).most_common(1)[0][0]
-    regular = [row for row in rows if len(row) == width and not _is_cut_wrongly(row)]
+    regular = [row for row in rows if len(row) == width]
     cells = [cell for row in regular for cell in row if not is_missing(cell)]
     numbers = sum(map(looks_numeric, cells))
-    share = numbers / max(len(cells), 1) * len(regular) / len(rows)
+    clean = [row for row in regular if not _is_cut_wrongly(row)]
+    share = numbers / max(len(cells), 1) * len(clean) / len(rows)
     headed = any(
         len(row) > 1 and abs(len(row) - width) <= 1 and not any(map(looks_numeric, row)) for row in rows[:_HEADER_LINES]
     )
