@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import tempfile
 import uuid
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -44,8 +44,11 @@ class PoolWorkers(FutureWorkers):
         return self._executor.submit(make_run, self._solver, run, self._lifeline.origin, self._lifeline)
 
     def _withdraw(self) -> None:
-        for future in self._runs:
-            future.cancel()
+        # Python 3.11's process pool trips over a cancelled future if it then breaks, as when a whole job is signalled.
+        # Its workers see the file, and pass over their runs.
+        if not isinstance(self._executor, ProcessPoolExecutor):
+            for future in self._runs:
+                future.cancel()
         self._lifeline.stop.touch()
 
     def _release(self) -> None:
