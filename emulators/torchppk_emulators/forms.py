@@ -14,7 +14,8 @@ from torch import Tensor
 __all__ = ["FORMS", "Expansion", "Form"]
 
 _ROUNDING = 1e-11  # a principal component this much smaller than the first is not kept
-_MOST_COMPONENTS = 6  # with a process of their own. Later ones are rough, and gain little from one.
+_MOST_COMPONENTS = 8  # with a process of their own. Later ones are rough, and gain little from one.
+_WORTH_FITTING = 0.05  # the share of the error that a component must hold for its own lengthscales to matter
 _MOST_SEPARATE = 24  # responses, since fitting and predicting cost as many times more
 
 
@@ -30,8 +31,12 @@ class Expansion(NamedTuple):
 
 
 class Form(Protocol):
-    def processes(self, y: Tensor) -> int:
-        """How many processes it would use for ``y`` (m, k, r), or 0 if it does not suit."""
+    def plan(self, y: Tensor, shares: Tensor) -> list[bool]:
+        """For each process that it would use for ``y`` (m, k, r), whether that needs lengthscales of its own.
+
+        ``shares`` holds each principal component's share of the error that one correlation for all leaves.
+        The list is empty if the form has nothing to offer beyond that.
+        """
 
     def expand(self, y: Tensor, processes: int) -> Expansion: ...
 
@@ -39,8 +44,8 @@ class Form(Protocol):
 class Shared:
     """One correlation for all the outputs, each with its own mean and variance, as in RobustGaSP's ``ppgasp``."""
 
-    def processes(self, y: Tensor) -> int:
-        return 1
+    def plan(self, y: Tensor, shares: Tensor) -> list[bool]:
+        return []
 
     def expand(self, y: Tensor, processes: int) -> Expansion:
         return _as_they_are(y) if y[0].numel() == 1 else _principal_components(y)
@@ -49,11 +54,13 @@ class Shared:
 class Components:
     """A process for each leading principal component, and one that the others share."""
 
-    def processes(self, y: Tensor) -> int:
-        if Separate().processes(y) or y[0].numel() == 1:
-            return 0
-        rank = _principal_components(y).loadings.shape[1]
-        return min(rank, _MOST_COMPONENTS + 1) if rank > 1 else 0
+    def plan(self, y: Tensor, shares: Tensor) -> list[bool]:
+        if _few_responses(y) or len(shares) == 1:
+            return []
+        own = (shares[:_MOST_COMPONENTS] >= _WORTH_FITTING).tolist()
+        while own and not own[-1]:
+            own.pop()
+        return [*own, False] if 0 < len(own) < len(shares) else own
 
     def expand(self, y: Tensor, processes: int) -> Expansion:
         whole = _principal_components(y)
@@ -64,9 +71,8 @@ class Components:
 class Separate:
     """A process for each of a few responses."""
 
-    def processes(self, y: Tensor) -> int:
-        _, points, responses = y.shape
-        return responses if points == 1 and 1 < responses <= _MOST_SEPARATE else 0
+    def plan(self, y: Tensor, shares: Tensor) -> list[bool]:
+        return [True] * y.shape[2] if _few_responses(y) else []
 
     def expand(self, y: Tensor, processes: int) -> Expansion:
         whole = _as_they_are(y)
@@ -74,6 +80,11 @@ class Separate:
 
 
 FORMS: dict[str, Form] = {"shared": Shared(), "components": Components(), "separate": Separate()}
+
+
+def _few_responses(y: Tensor) -> bool:
+    _, points, responses = y.shape
+    return points == 1 and responses <= _MOST_SEPARATE
 
 
 def _as_they_are(y: Tensor) -> Expansion:

@@ -48,14 +48,18 @@ class HyperparameterSearch:
         ones = torch.ones_like(targets[:, 0])
         return Evidence(self._unit_inputs, standardised.squeeze(1), ones[:, None], ones, nu=NU, product=True)
 
-    def find(self, targets: Tensor) -> Minima:
-        """The mode for the columns of ``targets`` (m, c), which share a correlation."""
+    def find(self, targets: Tensor) -> list[Minima]:
+        """The mode for the columns of ``targets`` (m, c), which share a correlation.
+
+        Where that has a nugget which nobody asked for, the mode without one may follow it.
+        """
         evidence = self._evidence(targets)
         if self._limits is not None:
-            return find_mode(evidence, self._limits, _FIT_SIZE)
+            return [find_mode(evidence, self._limits, _FIT_SIZE)]
         small = evidence.subset(START_SIZE)
-        mode = _prefer_exact(find_mode(small, _EXACT, START_SIZE), find_mode(small, _FREE, START_SIZE))
-        return mode if small is evidence else _with_more_runs(evidence.subset(_FIT_SIZE), mode)
+        exact, noisy = find_mode(small, _EXACT, START_SIZE), find_mode(small, _FREE, START_SIZE)
+        modes = [noisy, exact] if noisy.value < exact.value - _NOISE_EVIDENCE else [exact]
+        return modes if small is evidence else [_with_more_runs(evidence.subset(_FIT_SIZE), modes[0])]
 
     def adapt(self, mode: Minima, targets: Tensor, size: int) -> Minima:
         """The mode for ``targets`` on at most ``size`` runs, searched from ``mode``, that of related targets."""
@@ -83,10 +87,6 @@ def _nugget_limits(nugget: bool | float | None, repeated: bool) -> tuple[float, 
     if repeated and not nugget:
         raise ValueError("Some runs have the same inputs but different outputs, so they need a nugget.")
     return max(nugget, JITTER), max(nugget, JITTER)
-
-
-def _prefer_exact(exact: Minima, noisy: Minima) -> Minima:
-    return noisy if noisy.value < exact.value - _NOISE_EVIDENCE else exact
 
 
 def _best_nugget(evidence: Evidence, point: Tensor) -> Tensor:

@@ -10,12 +10,13 @@ from torch import Tensor
 from .forms import FORMS, Expansion
 from .lengthscales import HyperparameterSearch
 from .predictor import Predictor
+from .shared.bfgs import Minima
 
 __all__ = ["Choice", "choose_form"]
 
 _MOST_ENTRIES = 10**8  # in the correlation matrices of all the processes: as many as one has at the most runs
 _ADAPT_SIZE = 512  # runs on which each of several processes is fitted
-_GAIN = 0.9  # more lengthscales flatter the left-out error, so a rival's mean square must be at most this share
+_CLEAR_GAIN = 2.0  # standard errors. One run can sway the mean of the left-out errors.
 
 
 class Choice(NamedTuple):
@@ -24,29 +25,51 @@ class Choice(NamedTuple):
     nuggets: Tensor
 
 
+class _Trial(NamedTuple):
+    choice: Choice
+    modes: list[Minima]
+    errors: Tensor
+    """(m, r): the mean square error of each left-out run."""
+    shares: Tensor
+    """(c,): each score's share of the squared errors in all the scores."""
+
+
 def choose_form(inputs: Tensor, y: Tensor, nugget: bool | float | None, folds: list[list[int]] | None) -> Choice:
-    """For the runs ``inputs`` (m, p) and ``y`` (m, k, r)."""
+    """For the runs ``inputs`` (m, p) and ``y`` (m, k, r). One correlation serves all unless a rival is clearly better."""
     search = HyperparameterSearch(inputs, nugget)
-    shared_mode = search.find(_on_one_scale(y))
-    shared = Choice("shared", *search.hyperparameters([shared_mode]))
+    shared_modes = search.find(_on_one_scale(y))
+    if y[0].numel() == 1 or 2 * len(y) ** 2 > _MOST_ENTRIES:
+        return Choice("shared", *search.hyperparameters(shared_modes[:1]))
 
-    def squared_errors(choice: Choice, expansion: Expansion) -> Tensor:
+    def attempt(form: str, expansion: Expansion, modes: list[Minima]) -> _Trial:
+        choice = Choice(form, *search.hyperparameters(modes))
         predictor = Predictor(inputs, expansion, None, choice.lengthscales, choice.nuggets, folds)
-        return predictor.held_out_errors().square().mean((0, 1))
+        of_scores = torch.cat([process.held_out().error.square().sum(0) for process in predictor.processes])
+        return _Trial(choice, modes, predictor.held_out_errors().square().mean(1), of_scores / of_scores.sum())
 
-    best, least = shared, _GAIN
+    whole = FORMS["shared"].expand(y, 1)
+    trials = [attempt("shared", whole, [mode]) for mode in shared_modes]
+    best = shared = max(trials, key=lambda trial: float(_gains(trial, trials[0]).mean()))
     for name, form in FORMS.items():
-        processes = form.processes(y)
-        if processes <= 1 or processes * len(y) ** 2 > _MOST_ENTRIES:
+        plan = form.plan(y, shared.shares)
+        if not plan or len(plan) * len(y) ** 2 > _MOST_ENTRIES:
             continue
-        expansion = form.expand(y, processes)
-        modes = [search.adapt(shared_mode, scores, _ADAPT_SIZE) for scores in expansion.scores]
-        rival = Choice(name, *search.hyperparameters(modes))
-        ratios = squared_errors(rival, expansion) / squared_errors(shared, FORMS["shared"].expand(y, 1))
-        ratio = float(ratios.nan_to_num(1.0, 1.0).log().mean().exp())  # the same whatever the responses' units
-        if ratio < least:
-            best, least = rival, ratio
-    return best
+        expansion, (start,) = form.expand(y, len(plan)), shared.modes
+        parts = zip(expansion.scores, plan, strict=True)
+        modes = [search.adapt(start, scores, _ADAPT_SIZE) if own else start for scores, own in parts]
+        rival = attempt(name, expansion, modes)
+        gains = _gains(rival, best)
+        flattery = inputs.shape[1] / len(inputs)  # what fitting more lengthscales to the same runs gains by itself
+        if gains.mean() > flattery + _CLEAR_GAIN * gains.std() / len(gains) ** 0.5:
+            best = rival
+    return best.choice
+
+
+def _gains(rival: _Trial, holder: _Trial) -> Tensor:
+    """(m,): by how much ``rival`` predicts each run better, with each response's errors relative to their usual size."""
+    rival_errors, holder_errors = rival.errors.sqrt(), holder.errors.sqrt()
+    usual = (rival_errors + holder_errors).mean(0)
+    return ((holder_errors - rival_errors) / usual).nan_to_num(0.0, 0.0, 0.0).mean(1)
 
 
 def _on_one_scale(y: Tensor) -> Tensor:
