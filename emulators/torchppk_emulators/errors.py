@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from .emulator import GPEmulator
-from .kriging import Kriging
 from .paths import ErrorPaths
 from .shared.arrays import like
+from .widening import Widening
 
 __all__ = ["EmulatorErrors", "PreparedRows"]
 
@@ -28,8 +28,10 @@ _FEWEST_FEATURES = 192  # of each
 class PreparedRows(NamedTuple):
     """What depends on x (n, d) alone."""
 
+    distinct: Tensor
+    """The distinct values of the runs' own controls."""
     x_parts: list[Tensor]
-    """For each process, at the distinct values of the runs' own controls."""
+    """For each process, at those values."""
     place: Tensor
     """(n,): each row's place among those."""
     loadings: Tensor
@@ -45,18 +47,13 @@ class _Term(NamedTuple):
     """(count, the process's scores): each draw's direction, in the rows of the process's root."""
 
 
-def _widening(process: Kriging) -> Tensor:
-    """For each score. Lengthscales fitted to few runs flatter the emulator, and left-out runs show by how much."""
-    held_out = process.held_out()
-    standardised = held_out.error.square() / (held_out.share[:, None] * held_out.variance)
-    return standardised.nan_to_num(0.0, 0.0, 0.0).mean(0).clamp(min=1.0).sqrt()
-
-
 class _ProcessErrors:
     """The terms of one process. ``root`` (its scores, c) is its part of the mixing, and ``scale`` is (count, 1)."""
 
-    def __init__(self, paths: ErrorPaths, root: Tensor, scale: Tensor, rng: np.random.Generator) -> None:
-        self.paths, self.root = paths, root
+    def __init__(
+        self, paths: ErrorPaths, widening: Widening, root: Tensor, scale: Tensor, rng: np.random.Generator
+    ) -> None:
+        self.paths, self.widening, self.root = paths, widening, root
         count, pool = len(scale), len(paths.constant)
         if len(root) <= _TERMS:
             coefficients = torch.diag(torch.ones_like(root[:, 0]))[:, None]
@@ -67,16 +64,17 @@ class _ProcessErrors:
         self.terms = [_Term((first + i * stride) % pool, each * scale) for i, each in enumerate(coefficients)]
 
     def paired(self, x_part: Tensor, rows: PreparedRows, theta: Tensor, draws: Tensor) -> Iterator[Tensor]:
-        theta_part = self.paths.theta_part(theta)
+        theta_part, factor = self.paths.theta_part(theta), self.widening.crossed(rows.distinct, theta)
         for paths, coefficients in self.terms:
-            values = self.paths.paired(x_part, theta_part, paths[draws])
+            values = factor * self.paths.paired(x_part, theta_part, paths[draws])
             at_rows = values[:, rows.place] if len(x_part) > 1 else values
             yield at_rows[..., None] * _spread(coefficients[draws] @ self.root, rows.loadings)
 
     def summed(self, x_part: Tensor, rows: PreparedRows, theta: Tensor, loads: Tensor) -> Iterator[Tensor]:
         """The sum runs over x and over the scores. Whichever has fewer values is taken one value at a time."""
-        theta_part, effects = self.paths.theta_part(theta), self.root @ rows.loadings
-        effects = effects.expand(len(rows.place), -1, -1)
+        theta_part = self.paths.theta_part(theta)
+        effects = (self.root @ rows.loadings).expand(len(rows.place), -1, -1)
+        loads = loads * self.widening.crossed(rows.distinct, theta)[:, rows.place, None]
         if len(x_part) < len(self.root):
             for i, one_x in enumerate(x_part.split(1)):
                 here = rows.place == i
@@ -90,7 +88,7 @@ class _ProcessErrors:
                 yield sum(values[paths] * coefficients[:, j, None] for paths, coefficients in self.terms)
 
     def at_points(self, inputs: Tensor, loadings: Tensor) -> Iterator[Tensor]:
-        values = self.paths.at_points(inputs)
+        values = self.paths.at_points(inputs) * self.widening.at_points(inputs)
         for paths, coefficients in self.terms:
             yield values[paths, :, None] * _spread(coefficients @ self.root, loadings)
 
@@ -103,19 +101,27 @@ class EmulatorErrors:
         processes, freedom = self._predictor.processes, emulator.run_count - 1
         features = max(_FEWEST_FEATURES, _FEATURES // len(processes))
         student = like(np.sqrt(freedom / rng.chisquare(freedom, (count, 1))), emulator.runs)
-        mixing = self._predictor.mixing * torch.cat([_widening(process) for process in processes])
+        controls = len(emulator.run_columns)
+        widenings = [Widening(process, controls) for process in processes]
+        mixing = self._predictor.mixing * torch.cat([widening.of_scores for widening in widenings])
+        rough = controls == 0 and len(emulator.runs.unique(dim=0)) == emulator.run_count
         self._parts = []
-        for process, root in zip(processes, mixing.split(self._predictor.sizes), strict=True):
-            paths = ErrorPaths(process, len(emulator.run_columns), max(count, _TERMS), features, rng)
-            self._parts.append(_ProcessErrors(paths, root, student, rng))
+        for process, widening, root in zip(processes, widenings, mixing.split(self._predictor.sizes), strict=True):
+            paths = ErrorPaths(process, controls, max(count, _TERMS), features, rng)
+            if rough:
+                # With no repeated runs to show noise, the nugget may be detail that a run at θ* would have too.
+                # Nothing averages it out, since one run gives all the outputs.
+                paths.add_nugget(rng)
+            self._parts.append(_ProcessErrors(paths, widening, root, student, rng))
         self._between_points = like(rng.standard_normal((count, 1 + len(mixing))), mixing)
 
     def prepare(self, x: Tensor) -> PreparedRows:
         own, along = self._emulator._settings(x)
         distinct, place = np.unique(own.cpu().numpy(), axis=0, return_inverse=True)
-        x_parts = [part.paths.x_part(like(distinct, x)) for part in self._parts]
+        own = like(distinct, x)
+        x_parts = [part.paths.x_part(own) for part in self._parts]
         loadings, of_interpolation = self._predictor.basis(along)[1], self._predictor.interpolation_error(along)
-        return PreparedRows(x_parts, torch.as_tensor(place, device=x.device), loadings, of_interpolation)
+        return PreparedRows(own, x_parts, torch.as_tensor(place, device=x.device), loadings, of_interpolation)
 
     def width(self, rows: PreparedRows) -> int:
         """About how many numbers one draw at one θ leads to, in the largest of its steps."""

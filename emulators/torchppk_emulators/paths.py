@@ -66,6 +66,17 @@ class ErrorPaths:
         self.constant, _, weights = process.regress(at_runs.T)
         self.weights = weights.T
 
+    def add_nugget(self, rng: np.random.Generator) -> None:
+        """Add to each draw a constant with the variance of the nugget."""
+        scores = like(rng.standard_normal(len(self.constant)), self.constant)
+        self.constant = self.constant + self.process.nugget.sqrt() * scores
+
+    def pass_through(self, values: Tensor, scale: Tensor) -> None:
+        """Make the draws ``scale`` times as large, and add the interpolant of ``values`` (m, count) at the runs."""
+        constant, _, weights = self.process.regress(values)
+        self.cosine, self.sine = scale * self.cosine, scale * self.sine
+        self.constant, self.weights = scale * self.constant - constant, scale * self.weights - weights.T
+
     @property
     def width(self) -> int:
         """How many numbers describe one input."""
