@@ -7,24 +7,39 @@ from collections.abc import Iterator
 import torch
 
 from ..estimation.solution import Solution
+from ..problem.simulator.function import FunctionCaller
+from ..problem.simulator.users_gp import is_gaussian_process
 from .wording import parameters
 
 __all__ = ["CHECKS"]
+
+_NEGLIGIBLE = 1e-10  # a variance, in the coordinates of points, that is no more than the search's own
 
 
 def poor_or_extrapolating(solution: Solution) -> Iterator[str]:
     problem = solution.problem
     ends = torch.stack([problem.space.low, problem.space.high])
-    x = torch.cat([problem.data.settings, problem.quadrature.nodes])
-    for caller in problem.simulator.emulators.values():
+    for first, caller in problem.simulator.emulators.items():
         yield from caller.function.doubts()
+        x = torch.cat([problem.settings_of(response) for response in range(first, first + caller.outputs)])
         yield from caller.extrapolation(x, ends)
+
+
+def error_left_out(solution: Solution) -> Iterator[str]:
+    functions = [caller for caller in solution.problem.simulator.callers if isinstance(caller, FunctionCaller)]
+    if any(is_gaussian_process(caller.function) or getattr(caller, "gives_distribution", False) for caller in functions):
+        yield (
+            "The simulator gives a distribution, but only its mean is used, so the interval leaves out its error. "
+            "To include that, give calibrate() the GPyTorch or BoTorch model itself, taking x and theta side by side "
+            "in one matrix, or fit a GPEmulator."
+        )
 
 
 def error_dominates(solution: Solution) -> Iterator[str]:
     linearisation = solution.linearisation
     emulator, data = linearisation.simulator_covariance.diagonal(), linearisation.data_covariance.diagonal()
-    if (swamped := (emulator > data) & (emulator > 1e-10) & ~linearisation.on_ridge).any():
+    swamped = (emulator > data) & (emulator > _NEGLIGIBLE) & ~linearisation.on_ridge
+    if swamped.any():
         names = parameters(solution.problem.space, swamped)
         yield (
             f"The emulator's own error dominates the uncertainty of {names}. More simulator "
@@ -32,4 +47,4 @@ def error_dominates(solution: Solution) -> Iterator[str]:
         )
 
 
-CHECKS = (poor_or_extrapolating, error_dominates)
+CHECKS = (poor_or_extrapolating, error_left_out, error_dominates)

@@ -1,0 +1,155 @@
+"""A user's own GPyTorch or BoTorch model in the place of a simulator: its mean, and its posterior as the error."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import gpytorch
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchppk_emulators.continuation import continue_draws
+from torchppk_emulators.paths import ErrorPaths
+from torchppk_emulators.shared.arrays import like
+
+from ..parameters import ParameterSpace
+from ..quadrature import sobol_points
+from .caller import Batched, Caller, ErrorDraws
+
+__all__ = ["UsersGPCaller", "is_gaussian_process"]
+
+_ANCHORS = 384  # points at which the model's own joint posterior is drawn from
+_ROWS = 4096  # in one call of the model
+_EXACT_SIZE = 10_000  # training points up to which GPyTorch is kept from its iterative solves, which are random
+_TRIAL_ROWS = 8
+
+
+def is_gaussian_process(function: Any) -> bool:
+    return isinstance(function, gpytorch.models.GP) or (
+        isinstance(function, nn.Module) and hasattr(function, "posterior")
+    )
+
+
+class UsersGPCaller(Caller):
+    """``model`` takes x and θ side by side in one matrix. Make one with :meth:`attempt`."""
+
+    anchors: Tensor
+
+    def __init__(self, model: nn.Module, sample: Tensor, space: ParameterSpace) -> None:
+        super().__init__()
+        self._hold(_copy_without_caches(model).to(sample.device, sample.dtype).eval().requires_grad_(False), True)
+        self._controls = sample.shape[1]
+        self.register_buffer("anchors", _anchors(sample, space), persistent=False)
+        trial = self.anchors[:_TRIAL_ROWS]
+        with torch.no_grad():
+            self.outputs = self._mean(trial).shape[1]
+            if not self._joint_draws(trial, 2, np.random.default_rng(0)).isfinite().all():
+                raise ValueError("The model's posterior is not finite.")
+
+    @classmethod
+    def attempt(cls, function: Any, sample: Tensor, space: ParameterSpace) -> UsersGPCaller | None:
+        """None unless ``function`` is such a model, and works at the settings ``sample`` (n, d)."""
+        if not is_gaussian_process(function):
+            return None
+        try:
+            return cls(function, sample, space)
+        except Exception:  # it is then called as any function is, and a warning says that its error is left out
+            return None
+
+    def _posterior(self, inputs: Tensor) -> Any:
+        return getattr(self.function, "posterior", self.function)(inputs)
+
+    def _mean(self, inputs: Tensor) -> Tensor:
+        """(n, k). The covariance is skipped, unless the mean depends on it, as that of a transformed outcome does."""
+        transformed = getattr(self.function, "outcome_transform", None)
+        skip = transformed is None or getattr(transformed, "_is_linear", False)
+        with _exactly(), gpytorch.settings.skip_posterior_variances(skip):
+            means = [self._posterior(rows).mean for rows in inputs.split(_ROWS if skip else _ANCHORS)]
+        if means[0].ndim > 2 or sum(map(len, means)) != len(inputs):
+            raise ValueError("The model is a batch of models.")
+        return torch.cat(means).reshape(len(inputs), -1)
+
+    def _joint_draws(self, inputs: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+        """(count, n, k): draws from the posterior at ``inputs``, less its mean."""
+        with _exactly(), torch.no_grad():
+            return _centred_draws(self._posterior(inputs), count, rng).reshape(count, len(inputs), self.outputs)
+
+    def at(self, x: Tensor, heartbeat: Callable[[], None]) -> Batched:
+        def outputs(theta: Tensor) -> Tensor:
+            inputs = torch.cat([x.expand(len(theta), -1, -1), theta[:, None].expand(-1, len(x), -1)], -1)
+            return self._mean(inputs.flatten(0, 1)).reshape(len(theta), len(x), self.outputs)
+
+        return outputs
+
+    def draw_errors(self, count: int, rng: np.random.Generator) -> ErrorDraws:
+        draws = self._joint_draws(self.anchors, count, rng)
+        return _ContinuedDraws([continue_draws(self.anchors, part.T, self._controls, rng) for part in draws.unbind(2)])
+
+    def remarks(self) -> dict[str, str]:
+        return {"Emulator": f"a {type(self.function).__name__}, whose posterior enters the interval"}
+
+
+class _ContinuedDraws:
+    """``paths`` has an entry for each response."""
+
+    def __init__(self, paths: list[ErrorPaths]) -> None:
+        self._paths = paths
+
+    def prepare(self, x: Tensor) -> list[Tensor]:
+        return [paths.x_part(x) for paths in self._paths]
+
+    def width(self, prepared: list[Tensor]) -> int:
+        return sum(paths.width for paths in self._paths)
+
+    def paired(self, prepared: list[Tensor], theta: Tensor, draws: Tensor) -> Tensor:
+        pairs = zip(self._paths, prepared, strict=True)
+        return torch.stack([paths.paired(x_part, paths.theta_part(theta), draws) for paths, x_part in pairs], -1)
+
+    def summed(self, prepared: list[Tensor], theta: Tensor, loads: Tensor) -> Tensor:
+        parts = zip(self._paths, prepared, loads.unbind(-1), strict=True)
+        return torch.stack([paths.summed(x_part, paths.theta_part(theta), load) for paths, x_part, load in parts]).sum(0)
+
+    def at_runs(self, x: Tensor, theta: Tensor) -> Tensor:
+        return torch.stack([paths.at_points(torch.cat([x, theta], 1)) for paths in self._paths], -1)
+
+
+def _copy_without_caches(model: nn.Module) -> nn.Module:
+    """What GPyTorch has cached may hold a graph, which cannot be copied, and would not follow ``.to()``."""
+    caches = [vars(module)["_memoize_cache"] for module in model.modules() if "_memoize_cache" in vars(module)]
+    return copy.deepcopy(model, {id(cache): {} for cache in caches})
+
+
+def _anchors(sample: Tensor, space: ParameterSpace) -> Tensor:
+    """(anchors, d + q), spread evenly over the bounds, and over the values that each control has in ``sample``."""
+    controls = sample.shape[1]
+    cube = like(sobol_points(_ANCHORS, controls + space.size, 0), sample)
+    ranks = (cube[:, :controls] * len(sample)).long().clamp(max=len(sample) - 1)
+    x = sample.sort(0).values.gather(0, ranks)
+    return torch.cat([x, space.to_user(space.from_cube(cube[:, controls:]))], 1)
+
+
+@contextlib.contextmanager
+def _exactly() -> Iterator[None]:
+    with gpytorch.settings.max_cholesky_size(_EXACT_SIZE), warnings.catch_warnings():
+        warnings.simplefilter("ignore", gpytorch.utils.warnings.NumericalWarning)
+        yield
+
+
+def _centred_draws(posterior: Any, count: int, rng: np.random.Generator) -> Tensor:
+    """(count, *the shape of its mean), for a GPyTorch distribution or a BoTorch posterior."""
+    normal, mean = getattr(posterior, "distribution", posterior), posterior.mean
+    if not isinstance(normal, gpytorch.distributions.MultivariateNormal):
+        scores = like(rng.standard_normal((count, *posterior.base_sample_shape)), mean)
+        return posterior.rsample_from_base_samples(torch.Size([count]), scores) - mean
+    # A Cholesky factor would need jitter, which can exceed the whole variance of a model with small outputs.
+    values, vectors = torch.linalg.eigh(normal.covariance_matrix)
+    root = vectors * values.clamp(min=0).sqrt() @ vectors.T
+    draws = like(rng.standard_normal((count, len(root))), mean) @ root
+    if getattr(normal, "_interleaved", True):
+        return draws.reshape(count, *mean.shape)
+    return draws.reshape(count, *reversed(mean.shape)).mT
