@@ -16,7 +16,14 @@ __all__ = ["START_SIZE", "find_mode", "hyperparameter_box", "refine_mode"]
 START_SIZE = 128
 """Points on which the starts compete, before the winner is refined on more."""
 
-_LONGEST = 1e4
+_LONGEST = 1e4  # a lengthscale at which an input no longer matters
+# Starts come from four regimes: smooth or rough, and nearly exact or noisy. Lengthscales are those for one input.
+_START_LENGTHSCALES = [[8.0, 3.0, 1.2], [0.5, 0.2, 0.07]]
+_START_NUGGETS = [[1e-5, 1e-3], [3e-2, 1.0]]
+_HOPELESS = 20.0  # a start whose log density trails the best by so much is dropped
+_POINTS_PER_CURVATURE = 16  # the density's curvature grows by about 1 with every so many points
+_TOLERANCE = 2e-8  # times the square of the number of points, as the density's rounding grows with them
+_ITERATIONS = 100
 
 
 def hyperparameter_box(evidence: Evidence, nugget: tuple[float, float]) -> tuple[Tensor, Tensor]:
@@ -32,40 +39,42 @@ def refine_mode(
 ) -> Minima:
     """The best of the modes found from ``start`` (B, p + 1), as a batch of one."""
     if hessian is None:
-        hessian = torch.diag(torch.full_like(start[0], 1 + len(evidence.y) / 16))
+        hessian = torch.diag(torch.full_like(start[0], 1 + len(evidence.y) / _POINTS_PER_CURVATURE))
     found = minimize(
         lambda point, _: evidence(point),
         start,
         *hyperparameter_box(evidence, nugget),
         hessian=hessian,
         radius=1.0,
-        atol=2e-8 * len(evidence.y) ** 2,
-        iterations=100,
+        atol=_TOLERANCE * len(evidence.y) ** 2,
+        iterations=_ITERATIONS,
     )
     best = found.value.argmin()[None]
     return Minima(*(item[best] for item in found))
 
 
+def _starts(evidence: Evidence, nugget: tuple[float, float]) -> Tensor:
+    """The best start of each regime that is not hopeless."""
+    inputs = evidence.x.shape[1]
+    log_rates = -(like(_START_LENGTHSCALES, evidence.y) * math.sqrt(max(inputs, 1))).log()
+    log_nuggets = like(_START_NUGGETS, evidence.y).clamp(*nugget).log()
+    pairs = torch.stack([torch.cartesian_prod(rates, nuggets) for rates in log_rates for nuggets in log_nuggets])
+    points = torch.cat([pairs[..., :1].expand(-1, -1, inputs), pairs[..., 1:]], -1)
+    points = points.clamp(*hyperparameter_box(evidence, nugget))
+    values, _ = evidence(points.flatten(0, 1), derivative=False)
+    best = values.view(points.shape[:2]).min(1)
+    starts = points[torch.arange(len(points), device=points.device), best.indices]
+    return starts[best.values <= best.values.min() + _HOPELESS].unique(dim=0)
+
+
 def find_mode(evidence: Evidence, nugget: tuple[float, float], size: int) -> Minima:
     """The mode on at most ``size`` points, with the nugget inside the limits ``nugget``."""
-    small, p = evidence.subset(START_SIZE), evidence.x.shape[1]
-    # One start from each regime: smooth or rough, and nearly exact or noisy.
-    lengthscales = like([[8.0, 3.0, 1.2], [0.5, 0.2, 0.07]], evidence.y) * math.sqrt(max(p, 1))
-    nuggets = like([[1e-5, 1e-3], [3e-2, 1.0]], evidence.y).clamp(*nugget)
-    grid = torch.stack(
-        [
-            torch.cat([-pair[:, :1].expand(-1, p).log(), pair[:, 1:].log()], 1)
-            for pair in (torch.cartesian_prod(a, b) for a in lengthscales for b in nuggets)
-        ]
-    )
-    grid = grid.clamp(*hyperparameter_box(evidence, nugget))
-    values = small(grid.flatten(0, 1), derivative=False)[0].view(grid.shape[:2])
-    best = values.min(1)
-    starts = grid[torch.arange(len(grid), device=grid.device), best.indices]
-    found = refine_mode(small, starts[best.values <= best.values.min() + 20].unique(dim=0), nugget)
+    small = evidence.subset(START_SIZE)
+    starts = _starts(small, nugget)
+    found = refine_mode(small, starts, nugget)
     if small is evidence:
         return found
     large = evidence.subset(size)
-    floor = torch.diag(torch.ones_like(found.point[0]))
-    found = refine_mode(large, found.point, nugget, (found.hessian + floor) * len(large.y) / START_SIZE)
+    identity = torch.diag(torch.ones_like(found.point[0]))
+    found = refine_mode(large, found.point, nugget, (found.hessian + identity) * len(large.y) / START_SIZE)
     return found if found.value.isfinite() else refine_mode(large, starts, nugget)

@@ -89,8 +89,6 @@ class Kriging(nn.Module):
 
     def correlation(self, values: Tensor, columns: slice = _ALL) -> Tensor:
         """The factor of the correlation with the runs that ``columns`` contribute: (..., columns) -> (..., m)."""
-        if values.shape[-1] == 0:
-            return values.new_ones(*values.shape[:-1], len(self.runs))
         scaled = self.scaled(values, columns)[..., None, :]
         return matern(scaled, self.runs[:, columns], NU, product=True)[..., 0, :]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
@@ -52,25 +53,33 @@ def matern(x1: Tensor, x2: Tensor, nu: float, *, product: bool = False, diag: bo
     x1, x2 = x1 * math.sqrt(2 * nu), x2 * math.sqrt(2 * nu)
     if not diag:
         x1, x2 = x1.unsqueeze(-2), x2.unsqueeze(-3)
+    if x1.shape[-1] == 0:
+        return (x1 - x2).prod(-1)  # an empty product, so 1 in the right shape
     differences = (a - b for a, b in zip(x1.unbind(-1), x2.unbind(-1), strict=True))
-    value = x1.new_ones(()) if product else x1.new_zeros(())
     if product or x1.shape[-1] == 1:
-        for i, difference in enumerate(differences):
-            # abs() has slope 0 at 0 and would drop the curvature there. Either one-sided branch keeps it.
-            smooth = nu > 1 and difference.requires_grad
-            s = torch.where(difference < 0, -difference, difference) if smooth else difference.abs()
-            factor = polynomial(s, nu) * torch.exp(-s)
-            value = value * factor if i else factor
-        return value
+        return functools.reduce(torch.mul, (_along_one_input(difference, nu) for difference in differences))
+    squared = x1.new_zeros(())
     for difference in differences:
-        value = torch.addcmul(value, difference, difference)
-    if not value.requires_grad:
-        s = value.sqrt_()
+        squared = torch.addcmul(squared, difference, difference)
+    return _of_squared_distance(squared, nu)
+
+
+def _along_one_input(difference: Tensor, nu: float) -> Tensor:
+    # abs() has slope 0 at 0 and would drop the curvature there. Either one-sided branch keeps it.
+    keep_curvature = nu > 1 and difference.requires_grad
+    s = torch.where(difference < 0, -difference, difference) if keep_curvature else difference.abs()
+    return polynomial(s, nu) * torch.exp(-s)
+
+
+def _of_squared_distance(squared: Tensor, nu: float) -> Tensor:
+    """The square root has no derivative at 0, so a series takes over there. ``squared`` may be overwritten."""
+    if not squared.requires_grad:
+        s = squared.sqrt_()
         return polynomial(s, nu).mul_(s.neg_().exp_())
     series, power = _SERIES[nu]
-    near = value < torch.finfo(value.dtype).eps ** power
-    s = value.masked_fill(near, 1.0).sqrt()
-    return torch.where(near, _horner(series, value), polynomial(s, nu) * torch.exp(-s))
+    near = squared < torch.finfo(squared.dtype).eps ** power
+    s = squared.masked_fill(near, 1.0).sqrt()
+    return torch.where(near, _horner(series, squared), polynomial(s, nu) * torch.exp(-s))
 
 
 class MaternKernel(gpytorch.kernels.Kernel):

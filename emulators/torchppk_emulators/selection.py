@@ -35,7 +35,7 @@ class _Trial(NamedTuple):
 
 
 def choose_form(inputs: Tensor, y: Tensor, nugget: bool | float | None, folds: list[list[int]] | None) -> Choice:
-    """For the runs ``inputs`` (m, p) and ``y`` (m, k, r). One correlation serves all unless a rival is clearly better."""
+    """For the runs ``inputs`` (m, p) and ``y`` (m, k, r). The shared form stands unless a rival is clearly better."""
     search = HyperparameterSearch(inputs, nugget)
     shared_modes = search.find(_on_one_scale(y))
     if y[0].numel() == 1 or 2 * len(y) ** 2 > _MOST_ENTRIES:
@@ -66,7 +66,7 @@ def choose_form(inputs: Tensor, y: Tensor, nugget: bool | float | None, folds: l
 
 
 def _gains(rival: _Trial, holder: _Trial) -> Tensor:
-    """(m,): by how much ``rival`` predicts each run better, with each response's errors relative to their usual size."""
+    """(m,): by how much ``rival`` predicts each run better, relative to each response's usual error."""
     rival_errors, holder_errors = rival.errors.sqrt(), holder.errors.sqrt()
     usual = (rival_errors + holder_errors).mean(0)
     return ((holder_errors - rival_errors) / usual).nan_to_num(0.0, 0.0, 0.0).mean(1)

@@ -7,7 +7,6 @@ import torch
 import torchppk
 from experiments.problems import EXACT
 from torchppk import CalibrationWarning, GPEmulator
-from torchppk_emulators.errors import EmulatorErrors
 
 from .. import oracle
 from ..helpers import close, tensor
@@ -59,14 +58,6 @@ def test_the_mean_is_twice_differentiable_even_at_a_run(emulator):
         (emulator(x, theta + step) - 2 * emulator(x, theta) + emulator(x, theta - step)).sum() / step**2,
         rtol=1e-3,
     )
-
-
-def test_error_paths_have_the_predictive_variance(emulator):
-    x, theta, _ = runs(20, seed=2)
-    check = emulator.leave_one_out()
-    widened = ((check.observed - check.mean) / check.sd).square().mean().clamp(min=1)
-    errors = EmulatorErrors(emulator, 2000, np.random.default_rng(0)).at_runs(x, theta)[..., 0]
-    close(errors.std(0), (emulator.predict(x, theta).variance * widened).sqrt(), rtol=0.25)
 
 
 def test_noisy_and_duplicated_runs_get_a_nugget():

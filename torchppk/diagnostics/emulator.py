@@ -27,7 +27,9 @@ def poor_or_extrapolating(solution: Solution) -> Iterator[str]:
 
 def error_left_out(solution: Solution) -> Iterator[str]:
     functions = [caller for caller in solution.problem.simulator.callers if isinstance(caller, FunctionCaller)]
-    if any(is_gaussian_process(caller.function) or getattr(caller, "gives_distribution", False) for caller in functions):
+    if any(
+        is_gaussian_process(caller.function) or getattr(caller, "gives_distribution", False) for caller in functions
+    ):
         yield (
             "The simulator gives a distribution, but only its mean is used, so the interval leaves out its error. "
             "To include that, give calibrate() the GPyTorch or BoTorch model itself, taking x and theta side by side "

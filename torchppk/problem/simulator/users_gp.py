@@ -11,6 +11,7 @@ from typing import Any
 import gpytorch
 import numpy as np
 import torch
+from gpytorch import settings
 from torch import Tensor, nn
 
 from torchppk_emulators.continuation import continue_draws
@@ -24,9 +25,12 @@ from .caller import Batched, Caller, ErrorDraws
 __all__ = ["UsersGPCaller", "is_gaussian_process"]
 
 _ANCHORS = 384  # points at which the model's own joint posterior is drawn from
-_ROWS = 4096  # in one call of the model
+_BLOCK = 32  # rows
+_BLOCKS = 256  # in one call of the model
+_ROWS_WITHOUT_BATCH = 512
 _EXACT_SIZE = 10_000  # training points up to which GPyTorch is kept from its iterative solves, which are random
-_TRIAL_ROWS = 8
+_TRIAL_ROWS = 40  # more than a block
+_SAME = 1e-6  # the relative difference that rounding can make in an ill-conditioned model
 
 
 def is_gaussian_process(function: Any) -> bool:
@@ -46,10 +50,23 @@ class UsersGPCaller(Caller):
         self._controls = sample.shape[1]
         self.register_buffer("anchors", _anchors(sample, space), persistent=False)
         trial = self.anchors[:_TRIAL_ROWS]
-        with torch.no_grad():
-            self.outputs = self._mean(trial).shape[1]
-            if not self._joint_draws(trial, 2, np.random.default_rng(0)).isfinite().all():
-                raise ValueError("The model's posterior is not finite.")
+        with _exactly(), torch.no_grad():
+            expected = self._posterior(trial).mean
+            if expected.ndim > 2 or len(expected) != len(trial):
+                raise ValueError("The model is a batch of models.")
+            self.outputs = expected.numel() // len(trial)
+            self._skip_variances = self._reproduces(trial, expected, skip_variances=True)
+            works = self._skip_variances or self._reproduces(trial, expected, skip_variances=False)
+        if not (works and self._joint_draws(trial, 2, np.random.default_rng(0)).isfinite().all()):
+            raise ValueError("The model's posterior is not finite, or changes with the shape of its input.")
+
+    def _reproduces(self, inputs: Tensor, expected: Tensor, skip_variances: bool) -> bool:
+        """Skipping the variances is faster, but some models fail then, and a transformed outcome's mean changes."""
+        try:
+            gap = self._mean(inputs, skip_variances) - expected.reshape(len(inputs), -1)
+        except RuntimeError:
+            return False
+        return bool(gap.abs().max() <= _SAME * expected.abs().max())
 
     @classmethod
     def attempt(cls, function: Any, sample: Tensor, space: ParameterSpace) -> UsersGPCaller | None:
@@ -64,15 +81,17 @@ class UsersGPCaller(Caller):
     def _posterior(self, inputs: Tensor) -> Any:
         return getattr(self.function, "posterior", self.function)(inputs)
 
-    def _mean(self, inputs: Tensor) -> Tensor:
-        """(n, k). The covariance is skipped, unless the mean depends on it, as that of a transformed outcome does."""
-        transformed = getattr(self.function, "outcome_transform", None)
-        skip = transformed is None or getattr(transformed, "_is_linear", False)
-        with _exactly(), gpytorch.settings.skip_posterior_variances(skip):
-            means = [self._posterior(rows).mean for rows in inputs.split(_ROWS if skip else _ANCHORS)]
-        if means[0].ndim > 2 or sum(map(len, means)) != len(inputs):
-            raise ValueError("The model is a batch of models.")
-        return torch.cat(means).reshape(len(inputs), -1)
+    def _mean(self, inputs: Tensor, skip_variances: bool) -> Tensor:
+        """(n, k). A model computes the covariance between the rows of a call, so they go as a batch of small blocks."""
+        padding = inputs[:1].expand(-len(inputs) % _BLOCK, -1)
+        padded = torch.cat([inputs, padding])
+        if any(isinstance(module, gpytorch.models.ApproximateGP) for module in self.function.modules()):
+            calls = padded.split(_ROWS_WITHOUT_BATCH)  # it would factor its inducing points anew for each block
+        else:
+            calls = padded.unflatten(0, (-1, _BLOCK)).split(_BLOCKS)
+        with _exactly(), settings.skip_posterior_variances(skip_variances), settings.max_eager_kernel_size(0):
+            means = [self._posterior(rows).mean.reshape(rows.shape[:-1].numel(), self.outputs) for rows in calls]
+        return torch.cat(means)[: len(inputs)]
 
     def _joint_draws(self, inputs: Tensor, count: int, rng: np.random.Generator) -> Tensor:
         """(count, n, k): draws from the posterior at ``inputs``, less its mean."""
@@ -82,7 +101,7 @@ class UsersGPCaller(Caller):
     def at(self, x: Tensor, heartbeat: Callable[[], None]) -> Batched:
         def outputs(theta: Tensor) -> Tensor:
             inputs = torch.cat([x.expand(len(theta), -1, -1), theta[:, None].expand(-1, len(x), -1)], -1)
-            return self._mean(inputs.flatten(0, 1)).reshape(len(theta), len(x), self.outputs)
+            return self._mean(inputs.flatten(0, 1), self._skip_variances).reshape(len(theta), len(x), self.outputs)
 
         return outputs
 
@@ -91,7 +110,7 @@ class UsersGPCaller(Caller):
         return _ContinuedDraws([continue_draws(self.anchors, part.T, self._controls, rng) for part in draws.unbind(2)])
 
     def remarks(self) -> dict[str, str]:
-        return {"Emulator": f"a {type(self.function).__name__}, whose posterior enters the interval"}
+        return {"emulator": f"a {type(self.function).__name__}, whose posterior enters the interval"}
 
 
 class _ContinuedDraws:
@@ -112,7 +131,9 @@ class _ContinuedDraws:
 
     def summed(self, prepared: list[Tensor], theta: Tensor, loads: Tensor) -> Tensor:
         parts = zip(self._paths, prepared, loads.unbind(-1), strict=True)
-        return torch.stack([paths.summed(x_part, paths.theta_part(theta), load) for paths, x_part, load in parts]).sum(0)
+        return torch.stack([paths.summed(x_part, paths.theta_part(theta), load) for paths, x_part, load in parts]).sum(
+            0
+        )
 
     def at_runs(self, x: Tensor, theta: Tensor) -> Tensor:
         return torch.stack([paths.at_points(torch.cat([x, theta], 1)) for paths in self._paths], -1)
@@ -135,7 +156,7 @@ def _anchors(sample: Tensor, space: ParameterSpace) -> Tensor:
 
 @contextlib.contextmanager
 def _exactly() -> Iterator[None]:
-    with gpytorch.settings.max_cholesky_size(_EXACT_SIZE), warnings.catch_warnings():
+    with settings.max_cholesky_size(_EXACT_SIZE), warnings.catch_warnings():
         warnings.simplefilter("ignore", gpytorch.utils.warnings.NumericalWarning)
         yield
 
@@ -147,8 +168,10 @@ def _centred_draws(posterior: Any, count: int, rng: np.random.Generator) -> Tens
         scores = like(rng.standard_normal((count, *posterior.base_sample_shape)), mean)
         return posterior.rsample_from_base_samples(torch.Size([count]), scores) - mean
     # A Cholesky factor would need jitter, which can exceed the whole variance of a model with small outputs.
-    values, vectors = torch.linalg.eigh(normal.covariance_matrix)
-    root = vectors * values.clamp(min=0).sqrt() @ vectors.T
+    covariance = normal.covariance_matrix
+    sd = covariance.diagonal().clamp(min=0).sqrt()
+    values, vectors = torch.linalg.eigh((covariance / sd / sd[:, None]).nan_to_num(0.0, 0.0, 0.0).clamp(-1, 1))
+    root = vectors * values.clamp(min=0).sqrt() @ vectors.T * sd
     draws = like(rng.standard_normal((count, len(root))), mean) @ root
     if getattr(normal, "_interleaved", True):
         return draws.reshape(count, *mean.shape)

@@ -1,0 +1,209 @@
+"""Emulators of curves, fields and vectors: accuracy beside RobustGaSP's ppgasp, time, memory and coverage."""
+
+from __future__ import annotations
+
+import multiprocessing
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+import torchppk
+from torchppk import GPEmulator
+from torchppk_emulators.tables.runs import MAX_OUTPUTS, MAX_RUNS
+
+from .harness import Study, options, rms
+from .problems import borehole
+
+PPGASP = {"ball drop": 0.00114, "Al 5083": 8.23}
+"""The RMSE of RobustGaSP 0.6.8 on the same held-out runs, with or without a nugget, whichever is better."""
+PARTS = ("accuracy", "field", "limits", "coverage")
+
+
+def _score(errors: np.ndarray, variance: np.ndarray) -> tuple[float, float]:
+    """The RMSE, and how often the 95% interval holds the truth."""
+    return float(np.sqrt(np.mean(errors**2))), float(np.mean(np.abs(errors) < 1.96 * np.sqrt(variance)))
+
+
+class BallDrop:
+    """SEPIA's times to fall from 101 heights. Every fifth run is held out."""
+
+    def __init__(self, data: Path) -> None:
+        folder = data / "balldrop"
+        self.design = pd.DataFrame(np.loadtxt(folder / "desNative80x4Cg.txt"), columns=["R", "rho", "C", "G"])
+        self.heights, self.times = np.loadtxt(folder / "simHeights101x1"), np.loadtxt(folder / "sims101x80Cg.txt").T
+        self.held_out = np.arange(len(self.design)) % 5 == 3
+
+    def fit(self, rows: np.ndarray) -> GPEmulator:
+        runs = self.design[rows]
+        return GPEmulator.fit(runs[["R", "rho"]], runs[["C", "G"]], self.times[rows], along={"h": self.heights})
+
+    def score(self, emulator: GPEmulator) -> tuple[float, float]:
+        """Without the height 0, where every run takes no time."""
+        table = self.design[self.held_out].merge(pd.DataFrame({"h": self.heights[1:]}), how="cross")
+        mean, variance = emulator.predict(table, table)
+        return _score(mean.numpy() - self.times[self.held_out, 1:].ravel(), variance.numpy())
+
+
+class Aluminium:
+    """SEPIA's twelve features of three plate impacts on Al 5083. The last 200 runs are held out."""
+
+    def __init__(self, data: Path) -> None:
+        folder = data / "al5083"
+        self.design = pd.read_csv(folder / "Al.trial5.design.txt", sep=" ")
+        shots = [pd.read_csv(folder / f"features_cdf{shot}S.csv").iloc[:, 3::2] for shot in (104, 105, 106)]
+        self.features = 1e4 * np.hstack(shots)
+        self.held_out = np.arange(len(self.design)) >= 800
+
+    def fit(self, rows: np.ndarray) -> GPEmulator:
+        return GPEmulator.fit(None, self.design[rows], self.features[rows])
+
+    def score(self, emulator: GPEmulator) -> tuple[float, float]:
+        mean, variance = emulator.predict(None, self.design[self.held_out])
+        return _score(mean.numpy() - self.features[self.held_out], variance.numpy())
+
+
+def accuracy(name: str, runs: BallDrop | Aluminium) -> dict[str, Any]:
+    emulator = runs.fit(~runs.held_out)
+    rmse, covers = runs.score(emulator)
+    start = time.perf_counter()
+    runs.fit(np.ones_like(runs.held_out))
+    seconds = time.perf_counter() - start
+    row = {"set": name, "form": emulator.form, "RMSE": rmse, "ppgasp": PPGASP[name], "covers": covers}
+    return {**row, "seconds to fit all runs": seconds}
+
+
+def plume(points: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """(runs, points): a source of some strength, width and position, on the unit square."""
+    strength, width, east, north = theta.T[..., None]
+    return strength * np.exp(-((points[:, 0] - east) ** 2 + (points[:, 1] - north) ** 2) / (2 * width**2))
+
+
+PLUME_BOUNDS = np.array([[0.5, 0.15, 0.3, 0.3], [2.0, 0.4, 0.7, 0.7]])
+PLUME_TRUTH = np.array([1.3, 0.25, 0.45, 0.55])
+
+
+def field(runs: int, size: int, calibrated: bool) -> dict[str, Any]:
+    rng = np.random.default_rng(0)
+    points, theta = rng.random((size, 2)), rng.uniform(*PLUME_BOUNDS, (runs, 4))
+    outputs, sensors = plume(points, theta), rng.random((100, 2))
+    truth = plume(sensors, PLUME_TRUTH[None])[0]
+    start = time.perf_counter()
+    emulator = GPEmulator.fit(None, theta, outputs, along=points)
+    row = {"work": f"{runs:,} runs on {size:,} scattered points", "fit, s": time.perf_counter() - start}
+    row["RMSE"] = float(np.sqrt(np.mean((emulator(sensors, PLUME_TRUTH).numpy() - truth) ** 2)))
+    if calibrated:
+        fit = torchppk.calibrate(emulator, sensors, truth + 0.02 * rng.normal(size=len(truth)), progress=False)
+        low, high = fit.interval().numpy().T
+        row["with θ and interval, s"] = time.perf_counter() - start
+        row["parameters held"] = f"{((low <= PLUME_TRUTH) & (PLUME_TRUTH <= high)).sum()} of 4"
+    return row
+
+
+def one_number(runs: int) -> dict[str, Any]:
+    inputs, new = torch.from_numpy(np.random.default_rng(0).random((runs + 500, 8))).split(runs)
+    start = time.perf_counter()
+    emulator = GPEmulator.fit(inputs[:, :4], inputs[:, 4:], borehole(inputs))
+    seconds = time.perf_counter() - start
+    errors = emulator.predict(new[:, :4], new[:, 4:]).mean - borehole(new)
+    return {"work": f"{runs:,} borehole runs", "fit, s": seconds, "RMSE": float(errors.square().mean().sqrt())}
+
+
+def _with_peak_memory(work: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+    warnings.simplefilter("ignore", torchppk.CalibrationWarning)
+    row = work(*arguments)
+    unit = 1 if sys.platform == "darwin" else 1024
+    return {**row, "peak, GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}
+
+
+def alone(work: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+    """In a process of its own, so that the peak memory is that of this work."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak_memory, work, *arguments).result()
+
+
+class Curve(NamedTuple):
+    """A simulator that is exact at ``truth``. It is measured 30 times on [0, 5], with noise of sd 0.02."""
+
+    simulator: Callable[..., np.ndarray]
+    bounds: list[list[float]]
+    truth: list[float]
+
+
+CURVES = {
+    "decay": Curve(lambda t, a, k: a * np.exp(-k * t), [[0.5, 0.2], [3, 3]], [2, 0.7]),
+    "saturation": Curve(lambda t, top, half: top * t / (half + t), [[1, 0.3], [3, 3]], [2.2, 1.1]),
+    "ringing": Curve(lambda t, k, w: np.exp(-k * t) * np.cos(w * t), [[0.1, 1], [1, 3]], [0.4, 2.2]),
+    "growth": Curve(lambda t, a, k, mid: a / (1 + np.exp(k * (mid - t))), [[1, 1, 1.5], [3, 4, 3.5]], [1.8, 2.8, 2.2]),
+}
+COVERAGE_ROWS = [
+    ("decay", 100, False),
+    ("saturation", 60, False),
+    ("ringing", 80, False),
+    ("decay", 12, True),
+    ("ringing", 12, True),
+    ("growth", 25, True),
+]
+"""(problem, random runs, whether a run gives the whole curve)."""
+
+
+def replicate(name: str, runs: int, whole_curves: bool, seed: int) -> list[dict[str, Any]]:
+    (simulator, bounds, truth), rng = CURVES[name], np.random.default_rng(seed)
+    times, theta = rng.uniform(0, 5, runs), rng.uniform(bounds[0], bounds[1], (runs, len(truth)))
+    if whole_curves:
+        grid = np.linspace(0, 5, 51)
+        emulator = GPEmulator.fit(None, theta, simulator(grid, *theta.T[..., None]), along=grid)
+    else:
+        emulator = GPEmulator.fit(times, theta, simulator(times, *theta.T))
+    t = np.linspace(0, 5, 30)
+    y = simulator(t, *truth) + 0.02 * rng.normal(size=len(t))
+    fit = torchppk.calibrate(emulator, t, y, list(zip(*bounds, strict=True)), progress=False)
+    key = {"problem": name, "runs": runs, "a run gives": "a curve" if whole_curves else "a number"}
+    entries = zip(truth, fit.theta.tolist(), fit.interval().tolist(), strict=True)
+    return [
+        {**key, "entry": i, "error": estimate - true, "covers": low <= true <= high, "width": high - low}
+        for i, (true, estimate, (low, high)) in enumerate(entries)
+    ]
+
+
+def summarise(rows: pd.DataFrame) -> pd.Series:
+    """The worst of the parameters. The width is the median one over 3.92 × the RMSE."""
+    entries = rows.groupby("entry")
+    width = entries["width"].median() / 3.92 / entries["error"].agg(rms)
+    return pd.Series({"covers": entries["covers"].mean().min(), "width": width.max()})
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = options(__doc__)
+    parser.add_argument("--data", type=Path, help="holds balldrop/ and al5083/; without it they are skipped")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--replications", type=int, default=100)
+    arguments = parser.parse_args(argv)
+    study = Study("curves", arguments)
+    if study.quick:
+        study.table("field", pd.DataFrame([field(12, 100, calibrated=False), one_number(20)]))
+        return
+    if "accuracy" in arguments.parts and arguments.data:
+        rows = [accuracy("ball drop", BallDrop(arguments.data)), accuracy("Al 5083", Aluminium(arguments.data))]
+        study.table("accuracy", pd.DataFrame(rows))
+    if "field" in arguments.parts:
+        study.table("field", pd.DataFrame([alone(field, 200, size, True) for size in (10_000, 40_000)]))
+    if "limits" in arguments.parts:
+        rows = [alone(field, 200, MAX_OUTPUTS // 200, False), alone(one_number, MAX_RUNS)]
+        study.table("limits", pd.DataFrame(rows))
+    if "coverage" in arguments.parts:
+        cases = [(*row, seed) for row in COVERAGE_ROWS for seed in range(arguments.replications)]
+        groups = study.collect(replicate, cases).groupby(["problem", "runs", "a run gives"], sort=False)
+        study.table("coverage", groups.apply(summarise))
+
+
+if __name__ == "__main__":
+    main()
