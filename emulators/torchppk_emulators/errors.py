@@ -22,7 +22,7 @@ __all__ = ["EmulatorErrors", "PreparedRows"]
 
 _TERMS = 4  # with so many, a draw's 97.5% point is within 5% of a normal one's
 _FEATURES = 768  # of all the processes together
-_FEWEST_FEATURES = 192  # of each
+_FEWEST_FEATURES = 256  # of each
 
 
 class PreparedRows(NamedTuple):

@@ -17,6 +17,7 @@ _ROUNDING = 1e-11  # a principal component this much smaller than the first is n
 _MOST_COMPONENTS = 8  # with a process of their own. Later ones are rough, and gain little from one.
 _WORTH_FITTING = 0.05  # the share of the error that a component must hold for its own lengthscales to matter
 _MOST_SEPARATE = 24  # responses, since fitting and predicting cost as many times more
+_MOST_LOADINGS = 50_000_000  # of separate curves, which take a factor of the number of responses more than y
 
 
 class Expansion(NamedTuple):
@@ -31,11 +32,11 @@ class Expansion(NamedTuple):
 
 
 class Form(Protocol):
-    def plan(self, y: Tensor, shares: Tensor) -> list[bool]:
-        """For each process that it would use for ``y`` (m, k, r), whether that needs lengthscales of its own.
+    def plan(self, y: Tensor, scores: Tensor, shares: Tensor) -> list[Tensor | None]:
+        """For each process, the columns to fit its lengthscales to, or None to keep those of the shared form.
 
-        ``shares`` holds each principal component's share of the error that one correlation for all leaves.
-        The list is empty if the form has nothing to offer beyond that.
+        ``y`` is (m, k, r). ``scores`` (m, c) are the shared form's, and ``shares`` (c,) their shares of its error.
+        The list is empty if the form has nothing to offer beyond the shared one.
         """
 
     def expand(self, y: Tensor, processes: int) -> Expansion: ...
@@ -44,23 +45,25 @@ class Form(Protocol):
 class Shared:
     """One correlation for all the outputs, each with its own mean and variance, as in RobustGaSP's ``ppgasp``."""
 
-    def plan(self, y: Tensor, shares: Tensor) -> list[bool]:
+    def plan(self, y: Tensor, scores: Tensor, shares: Tensor) -> list[Tensor | None]:
         return []
 
     def expand(self, y: Tensor, processes: int) -> Expansion:
-        return _as_they_are(y) if y[0].numel() == 1 else _principal_components(y)
+        if y[0].numel() == 1:
+            return Expansion([y[:, 0]], torch.ones_like(y[:1]), torch.zeros_like(y[0]))
+        return _principal_components(y)
 
 
 class Components:
     """A process for each leading principal component, and one that the others share."""
 
-    def plan(self, y: Tensor, shares: Tensor) -> list[bool]:
-        if _few_responses(y) or len(shares) == 1:
+    def plan(self, y: Tensor, scores: Tensor, shares: Tensor) -> list[Tensor | None]:
+        few_numbers = y.shape[1] == 1 and y.shape[2] <= _MOST_SEPARATE  # which are better taken one by one
+        worthwhile = (shares[:_MOST_COMPONENTS] >= _WORTH_FITTING).nonzero()[:, 0].tolist()
+        if few_numbers or len(shares) == 1 or not worthwhile:
             return []
-        own = (shares[:_MOST_COMPONENTS] >= _WORTH_FITTING).tolist()
-        while own and not own[-1]:
-            own.pop()
-        return [*own, False] if 0 < len(own) < len(shares) else own
+        processes = min(worthwhile[-1] + 2, len(shares))
+        return [scores[:, [i]] if i in worthwhile else None for i in range(processes)]
 
     def expand(self, y: Tensor, processes: int) -> Expansion:
         whole = _principal_components(y)
@@ -71,25 +74,21 @@ class Components:
 class Separate:
     """A process for each of a few responses."""
 
-    def plan(self, y: Tensor, shares: Tensor) -> list[bool]:
-        return [True] * y.shape[2] if _few_responses(y) else []
+    def plan(self, y: Tensor, scores: Tensor, shares: Tensor) -> list[Tensor | None]:
+        responses = y.shape[2]
+        if not 1 < responses <= _MOST_SEPARATE or responses * y.numel() > _MOST_LOADINGS:
+            return []
+        return list(y.unbind(2))
 
     def expand(self, y: Tensor, processes: int) -> Expansion:
-        whole = _as_they_are(y)
-        return whole._replace(scores=list(whole.scores[0].split(1, 1)))
+        parts = [Shared().expand(response, 1) for response in y.split(1, 2)]
+        loadings = [torch.nn.functional.pad(part.loadings, (j, processes - 1 - j)) for j, part in enumerate(parts)]
+        offset = torch.cat([part.offset for part in parts], 1)
+        return Expansion([part.scores[0] for part in parts], torch.cat(loadings, 1), offset)
 
 
-FORMS: dict[str, Form] = {"shared": Shared(), "components": Components(), "separate": Separate()}
-
-
-def _few_responses(y: Tensor) -> bool:
-    _, points, responses = y.shape
-    return points == 1 and responses <= _MOST_SEPARATE
-
-
-def _as_they_are(y: Tensor) -> Expansion:
-    identity = torch.diag(torch.ones_like(y[0, 0]))
-    return Expansion([y[:, 0]], identity[None], torch.zeros_like(y[0]))
+FORMS: dict[str, Form] = {"shared": Shared(), "separate": Separate(), "components": Components()}
+"""From the simplest up."""
 
 
 def _principal_components(y: Tensor) -> Expansion:
@@ -100,7 +99,7 @@ def _principal_components(y: Tensor) -> Expansion:
     spread = centred.square().mean((0, 1)).sqrt()
     centred = centred.div_(torch.where(spread > 0, spread, 1.0)).flatten(1)
     directions, sizes, scores = torch.linalg.svd(centred.T, full_matrices=False)
-    rank = min(int((sizes > _ROUNDING * sizes[0]).sum()), runs - 1)
+    rank = int((sizes > _ROUNDING * sizes[0]).sum().clamp(1, runs - 1))
     scores, directions = scores[:rank].T * sizes[:rank], directions[:, :rank]
     sign = torch.where(scores.amax(0) >= -scores.amin(0), 1.0, -1.0)  # the SVD's own signs are arbitrary
     loadings = (directions * sign).reshape(points, responses, rank).mT * spread

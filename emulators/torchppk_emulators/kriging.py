@@ -16,7 +16,7 @@ NU = 2.5
 JITTER = 1e-13
 """The nugget of an emulator that interpolates."""
 
-_JITTER_IN_FLOAT32 = 1e-5
+_JITTER_IN_FLOAT32 = 1e-6  # about ten times its rounding
 _ALL = slice(None)
 
 

@@ -7,14 +7,17 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .kriging import NU, Kriging
+from .kriging import JITTER, NU, Kriging
 from .shared.arrays import like
 from .shared.chunks import by_rows
 
 __all__ = ["ErrorPaths"]
 
-_ALONG_ONE_INPUT = (3.0, 10.0, 30.0)  # factors by which a proposal widens the spectrum
-_ALONG_ALL_INPUTS = (1.0, 2.0, 4.0)
+_RUNGS = 4  # of each ladder of factors by which a proposal widens the spectrum
+_FIRST_RUNG = 3.0  # along one input; the ladder for all inputs at once starts from the spectrum itself
+_LEAST_REACH = 30.0
+_PAST_THE_ERROR = 2.0  # the ladder reaches this far past the frequencies that make up a small error
+_SMALL_ERROR = 0.1  # the quantile of the left-out variances that counts as small
 _HALF_A_WAVE = 0.5  # a proposal starts from frequencies that turn at least this far, in radians, across the runs
 _LEAST_SPREAD = 1e-3  # in lengthscales; an input that spreads less does not matter
 
@@ -22,7 +25,15 @@ Described = tuple[Tensor, Tensor, Tensor]
 """For some inputs: the cosines and sines of the phases, and the correlations with the runs."""
 
 
-def _frequencies(count: int, spread: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _reach(process: Kriging) -> float:
+    """The highest frequency that matters. Above ω, a Matérn spectrum holds about ω^(-2ν) of its variance."""
+    share = float(process.held_out().share.quantile(_SMALL_ERROR).clamp(min=JITTER))
+    return max(_LEAST_REACH, _PAST_THE_ERROR * share ** (-1 / (2 * NU)))
+
+
+def _frequencies(
+    count: int, spread: np.ndarray, reach: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies and their importance weights, for inputs whose runs ``spread`` over so many lengthscales.
 
     The runs pin down the low frequencies, so the error lives in the tail of the spectrum. The proposal is
@@ -31,8 +42,9 @@ def _frequencies(count: int, spread: np.ndarray, rng: np.random.Generator) -> tu
     inputs, freedom = len(spread), 2 * NU
     plain = np.ones(inputs)
     base = np.maximum(1.0, _HALF_A_WAVE / np.maximum(spread, _LEAST_SPREAD))
-    single = [np.where(np.arange(inputs) == i, width * base, 1.0) for i in range(inputs) for width in _ALONG_ONE_INPUT]
-    joint = [width * start for start in (plain, base) for width in _ALONG_ALL_INPUTS]
+    along_one, along_all = np.geomspace(_FIRST_RUNG, reach, _RUNGS), np.geomspace(1, reach**0.5, _RUNGS)
+    single = [np.where(np.arange(inputs) == i, width * base, 1.0) for i in range(inputs) for width in along_one]
+    joint = [width * start for start in (plain, base) for width in along_all]
     proposals = np.array(single + joint * max(1, inputs // 2))  # about as many of each sort
     scales = proposals[np.arange(count) % len(proposals)]
     frequency = rng.standard_t(freedom, (count, inputs)) * scales
@@ -57,7 +69,8 @@ class ErrorPaths:
         self.process, self.features = process, features
         self._x, self._theta = slice(controls), slice(controls, None)
         runs = process.runs
-        frequency, weight = _frequencies(features, (runs.amax(0) - runs.amin(0)).cpu().numpy(), rng)
+        spread = (runs.amax(0) - runs.amin(0)).cpu().numpy()
+        frequency, weight = _frequencies(features, spread, _reach(process), rng)
         self.frequency = like(frequency, runs)
         self.cosine, self.sine = like(rng.standard_normal((2, count, features)) * np.sqrt(weight), runs)
         phase = runs @ self.frequency.T

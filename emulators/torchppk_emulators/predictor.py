@@ -6,7 +6,7 @@ processes see, that is, with logarithms taken.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -84,11 +84,9 @@ class Predictor(nn.Module):
         mixing = root * norm / (self.run_count - 1) ** 0.5
         if len(self.sizes) == 1:
             return mixing
-        typical = torch.cat([_typical_error(process).expand(size) for process, size in self._with_sizes()])
+        parts = zip(self.processes, self.sizes, strict=True)
+        typical = torch.cat([process.held_out().share.mean().sqrt().expand(size) for process, size in parts])
         return mixing * typical / typical[:, None]
-
-    def _with_sizes(self) -> Iterator[tuple[Kriging, int]]:
-        return zip(self.processes, self.sizes, strict=True)
 
     def basis(self, along: Tensor) -> tuple[Tensor, Tensor]:
         """The offset (n, r) and the loadings (n, c, r) at the points ``along``. Without a grid n is 1."""
@@ -208,10 +206,3 @@ class Predictor(nn.Module):
             shares.append(held_out.share * change)
         variances = [root.square().sum(1) for root in self._error_roots(self.table[:, 1:])]
         return torch.tensordot(torch.stack(shares, 1), torch.stack(variances), 1)
-
-
-def _typical_error(process: Kriging) -> Tensor:
-    """The error's usual standard deviation, as a share of the process's own."""
-    share = process.held_out().share
-    noise_free = torch.maximum(share - process.nugget, share / len(share))
-    return noise_free.mean().sqrt()

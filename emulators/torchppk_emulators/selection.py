@@ -51,16 +51,15 @@ def choose_form(inputs: Tensor, y: Tensor, nugget: bool | float | None, folds: l
     trials = [attempt("shared", whole, [mode]) for mode in shared_modes]
     best = shared = max(trials, key=lambda trial: float(_gains(trial, trials[0]).mean()))
     for name, form in FORMS.items():
-        plan = form.plan(y, shared.shares)
+        plan = form.plan(y, whole.scores[0], shared.shares)
         if not plan or len(plan) * len(y) ** 2 > _MOST_ENTRIES:
             continue
-        expansion, (start,) = form.expand(y, len(plan)), shared.modes
-        parts = zip(expansion.scores, plan, strict=True)
-        modes = [search.adapt(start, scores, _ADAPT_SIZE) if own else start for scores, own in parts]
-        rival = attempt(name, expansion, modes)
+        start = shared.modes[0]
+        modes = [start if targets is None else search.adapt(start, targets, _ADAPT_SIZE) for targets in plan]
+        rival = attempt(name, form.expand(y, len(plan)), modes)
         gains = _gains(rival, best)
         flattery = inputs.shape[1] / len(inputs)  # what fitting more lengthscales to the same runs gains by itself
-        if gains.mean() > flattery + _CLEAR_GAIN * gains.std() / len(gains) ** 0.5:
+        if gains.mean() > max(flattery, _CLEAR_GAIN * float(gains.std()) / len(gains) ** 0.5):
             best = rival
     return best.choice
 

@@ -29,8 +29,9 @@ def unlike(theta, t=TIMES):
 
 
 def features(theta):
-    first = np.sin(7 * theta[:, 0])
-    return pd.DataFrame({"peak": first, "lag": 1e3 * np.cos(6 * theta[:, 1]), "area": 2 * first + 0.01 * theta[:, 1]})
+    a, b = theta.T
+    peak = np.sin(7 * a) + 0.2 * a * b
+    return pd.DataFrame({"peak": peak, "lag": 1e3 * np.cos(6 * b) + 100 * a * b, "area": 2 * peak + 0.01 * b})
 
 
 def loaded(load, theta, t=TIMES):

@@ -31,7 +31,9 @@ def test_a_changed_lengthscale_takes_effect():
     emulator, lengthscale = emulator_of("number"), tensor([0.5, 0.7, 0.9])
     x, theta = rows_for(emulator, 4)
     emulator.covar_module.lengthscale = lengthscale
-    mean, left, variance = plain_kriging(emulator.runs, emulator.outputs[:, None], torch.cat([x, theta], 1), lengthscale)
+    mean, left, variance = plain_kriging(
+        emulator.runs, emulator.outputs[:, None], torch.cat([x, theta], 1), lengthscale
+    )
     close(emulator(x, theta).diagonal(), mean[:, 0], atol=1e-8)
     close(emulator.posterior(x, theta).covariance_matrix, left * variance, atol=1e-8)
 

@@ -35,7 +35,7 @@ def test_a_long_table_is_the_same_as_its_curves():
     assert (emulator.run_count, emulator.along_columns, emulator.run_columns) == (36, [0], [1])
     assert emulator.names == ["t", "load", "a", "b"]
     close(emulator.control_ranges, [[0, 2], [1, 4]])
-    close(emulator.predict(table[["t", "load"]].to_numpy(), table[["a", "b"]]).mean, table["y"].to_numpy(), atol=1e-4)
+    close(emulator.predict(table[["t", "load"]].to_numpy(), table[["a", "b"]]).mean, table["y"].tolist(), atol=1e-4)
     assert read_long(table, along=False).grid is None
 
 
@@ -44,7 +44,7 @@ def test_a_long_table_of_a_field_has_all_its_coordinates_along():
     x, theta = np.tile(points, (12, 1)), THETA.repeat(40, 0)
     runs = read(x, theta, (x * theta).sum(1))
     assert runs.along_columns == [0, 1] and runs.x.shape == (12, 0)
-    close(runs.outputs, runs.theta @ runs.grid.T)
+    close(runs.outputs, runs.theta @ runs.grid.T, atol=1e-14)
 
 
 def test_a_few_levels_or_unrelated_rows_are_no_grid():

@@ -1,0 +1,87 @@
+"""A user's own GPyTorch or BoTorch model as the simulator."""
+
+import gpytorch
+import numpy as np
+import pytest
+import torch
+
+import torchppk
+from torchppk.problem.parameters import ParameterSpace
+from torchppk.problem.simulator.users_gp import UsersGPCaller
+
+from ..helpers import close, covers, said, tensor
+
+POINTS = tensor(np.random.default_rng(0).random((72, 2)))
+RUNS, NEW = POINTS[:12], POINTS[12:]
+OUTPUTS = torch.exp(-3 * RUNS[:, 0] * RUNS[:, 1])
+
+
+class Exact(gpytorch.models.ExactGP):
+    def __init__(self):
+        super().__init__(RUNS, OUTPUTS, gpytorch.likelihoods.GaussianLikelihood())
+        self.covar_module = gpytorch.kernels.RBFKernel()
+        self.covar_module.lengthscale, self.likelihood.noise = 0.5, 2e-4
+        self.double().eval()
+
+    def forward(self, inputs):
+        return gpytorch.distributions.MultivariateNormal(torch.zeros_like(inputs[..., 0]), self.covar_module(inputs))
+
+
+class Variational(gpytorch.models.ApproximateGP):
+    def __init__(self):
+        distribution = gpytorch.variational.CholeskyVariationalDistribution(len(RUNS))
+        super().__init__(gpytorch.variational.VariationalStrategy(self, RUNS, distribution))
+        self.covar_module = gpytorch.kernels.RBFKernel()
+        self.double().eval()(NEW)  # which leaves tensors with a graph in its caches
+
+    forward = Exact.forward
+
+
+def from_botorch(logarithmic):
+    botorch = pytest.importorskip("botorch")
+    if logarithmic:
+        transform = botorch.models.transforms.Log()
+        return botorch.models.SingleTaskGP(RUNS, OUTPUTS[:, None], outcome_transform=transform)
+    return botorch.models.SingleTaskGP(RUNS, torch.stack([OUTPUTS, 1e3 * RUNS[:, 0].sin()], 1))
+
+
+MODELS = {
+    "exact": Exact,
+    "variational": Variational,
+    "two outputs": lambda: from_botorch(False),
+    "on a log scale": lambda: from_botorch(True),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_mean_and_the_error_are_the_models_own(name, monkeypatch):
+    monkeypatch.setattr("torchppk.problem.simulator.users_gp._ANCHORS", 128)
+    with torch.random.fork_rng(devices=[]):
+        model = MODELS[name]()
+    caller = UsersGPCaller.attempt(model, NEW[:, :1], ParameterSpace([(0, 1)], NEW.device))
+    posterior = getattr(model, "posterior", model)(NEW)
+    mean = caller.at(NEW[:, :1], lambda: None)(NEW[:, 1:]).diagonal().T
+    close(mean, posterior.mean.reshape(mean.shape), rtol=1e-6, atol=1e-9)
+    errors = caller.draw_errors(500, np.random.default_rng(0))
+    close(errors.at_runs(NEW[:, :1], NEW[:, 1:]).std(0), posterior.variance.sqrt().reshape(mean.shape), rtol=0.2)
+    rows, theta = errors.prepare(NEW[:, :1]), NEW[:1, 1:]
+    expected = errors.at_runs(NEW[:, :1], theta.expand(len(NEW), 1))
+    size = expected.abs().max()
+    close(errors.paired(rows, theta, torch.tensor([3]))[0], expected[3], atol=1e-6 * size)
+    close(errors.summed(rows, theta, torch.ones_like(mean)[None])[:, 0], expected.sum((1, 2)), atol=1e-5 * size)
+
+
+def test_its_error_enters_the_interval_and_a_wrapper_that_hides_it_is_warned_of():
+    class Wrapped(gpytorch.models.GP):
+        def __init__(self):
+            super().__init__()
+            self.inner = Exact()
+
+        def forward(self, x, theta):
+            return self.inner(torch.cat([x, theta.expand(len(x), 1)], 1))
+
+    x = torch.linspace(0, 1, 20, dtype=torch.float64)
+    y = torch.exp(-3 * 0.5 * x) + 0.002 * tensor(np.random.default_rng(1).normal(size=20))
+    own, wrapped = (torchppk.calibrate(model, x, y, [(0.1, 0.9)], progress=False) for model in (Exact(), Wrapped()))
+    assert covers(own.interval(), 0.5) and own.interval().diff() > 10 * wrapped.covariance().sqrt()
+    assert said(wrapped, "only its mean is used") and not said(own, "only its mean is used")
