@@ -102,9 +102,9 @@ def field(runs: int, size: int, calibrated: bool) -> dict[str, Any]:
     row["RMSE"] = float(np.sqrt(np.mean((emulator(sensors, PLUME_TRUTH).numpy() - truth) ** 2)))
     if calibrated:
         fit = torchppk.calibrate(emulator, sensors, truth + 0.02 * rng.normal(size=len(truth)), progress=False)
-        low, high = fit.interval().numpy().T
+        held = [low <= true <= high for true, (low, high) in zip(PLUME_TRUTH, fit.interval().tolist(), strict=True)]
         row["with θ and interval, s"] = time.perf_counter() - start
-        row["parameters held"] = f"{((low <= PLUME_TRUTH) & (PLUME_TRUTH <= high)).sum()} of 4"
+        row["parameters held"] = f"{sum(held)} of 4"
     return row
 
 

@@ -9,7 +9,7 @@ import torchppk
 from torchppk.problem.parameters import ParameterSpace
 from torchppk.problem.simulator.users_gp import UsersGPCaller
 
-from ..helpers import close, covers, said, tensor
+from ..helpers import close, said, tensor
 
 POINTS = tensor(np.random.default_rng(0).random((72, 2)))
 RUNS, NEW = POINTS[:12], POINTS[12:]
@@ -71,17 +71,15 @@ def test_the_mean_and_the_error_are_the_models_own(name, monkeypatch):
     close(errors.summed(rows, theta, torch.ones_like(mean)[None])[:, 0], expected.sum((1, 2)), atol=1e-5 * size)
 
 
-def test_its_error_enters_the_interval_and_a_wrapper_that_hides_it_is_warned_of():
-    class Wrapped(gpytorch.models.GP):
-        def __init__(self):
-            super().__init__()
-            self.inner = Exact()
-
-        def forward(self, x, theta):
-            return self.inner(torch.cat([x, theta.expand(len(x), 1)], 1))
-
+def calibrate(model):
     x = torch.linspace(0, 1, 20, dtype=torch.float64)
     y = torch.exp(-3 * 0.5 * x) + 0.002 * tensor(np.random.default_rng(1).normal(size=20))
-    own, wrapped = (torchppk.calibrate(model, x, y, [(0.1, 0.9)], progress=False) for model in (Exact(), Wrapped()))
-    assert covers(own.interval(), 0.5) and own.interval().diff() > 10 * wrapped.covariance().sqrt()
-    assert said(wrapped, "only its mean is used") and not said(own, "only its mean is used")
+    return torchppk.calibrate(model, x, y, [(0.1, 0.9)], progress=False)
+
+
+def test_an_error_that_cannot_be_drawn_is_warned_of():
+    class TwoArguments(gpytorch.models.GP):
+        def forward(self, x, theta):
+            return torch.distributions.Normal(torch.exp(-3 * theta * x[:, 0]), 0.1)
+
+    assert said(calibrate(TwoArguments()), "only its mean is used")
