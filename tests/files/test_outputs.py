@@ -76,6 +76,12 @@ def test_a_grid_that_stands_in_the_outputs(form, design, matrix):
     assert outputs.values.tolist() == CURVES.tolist() and outputs.grid["t"].tolist() == GRID.tolist()
 
 
+def test_the_names_that_r_gives_to_any_matrix_tie_nothing_together(design, matrix):
+    design.rename({"k": "V1"})
+    written = FRAME.set_axis(["V1", "V2", "V3", "V4"], axis=1).to_csv(index=False)
+    assert (as_curves(matrix(written), design, {"t": GRID}, None).values == CURVES).all()
+
+
 def test_a_square_matrix_must_be_settled(design, matrix):
     grid = {"t": np.linspace(1, 2, 5)}
     square = np.outer(RATES, grid["t"])

@@ -18,6 +18,7 @@ __all__ = ["find_header", "first_data_row", "is_comment", "names_in", "split_rem
 
 _SUMMARIES = {"total", "totals", "sum", "mean", "average", "subtotal", "grandtotal"}
 _SEARCHED_ROWS = 100  # for a header, and to tell the columns of numbers; an instrument's preamble is shorter
+_MEASURED_ROWS = 10 * _SEARCHED_ROWS  # so that the data outnumber any preamble
 _GAP_BEFORE_A_NAME = re.compile(r"\s+(?![\s(\[])")  # and not before a unit, as in "time (s)"
 _MARKED_LABEL = re.compile(r"[%!/]+[^\W\d]")  # such as //server/run, which may begin a row of data
 _WIDE_GAP = re.compile(r"\s{2,}|\t")  # between aligned names that hold spaces
@@ -35,7 +36,7 @@ def is_comment(row: Row) -> bool:
 
 def usual_width(rows: Sequence[Row]) -> int:
     """How many cells most rows fill. Of two counts that are equally common, the later: data follow titles."""
-    plain = [row for row in rows if not is_comment(row)] or rows
+    plain = [row for row in rows[:_MEASURED_ROWS] if not is_comment(row)] or rows
     return Counter(row.filled for row in reversed(plain)).most_common(1)[0][0]
 
 
@@ -108,7 +109,7 @@ def _value_columns(rows: Sequence[Row]) -> list[int]:
 
 def first_data_row(rows: Sequence[Row]) -> int:
     """With no header to go by: the first row that is like the last ones. ``len(rows)`` if there is none."""
-    plain = [row for row in rows if not is_comment(row)]
+    plain = [row for row in rows[-_MEASURED_ROWS:] if not is_comment(row)]
     columns = _value_columns([row for row in plain[-_SEARCHED_ROWS:] if any(map(_is_value, row.cells))])
     for i, row in enumerate(rows):
         cells = [row.cells[column] for column in columns if column < len(row.cells)]
@@ -131,6 +132,8 @@ def split_remarks(rows: Sequence[Row]) -> tuple[list[Row], list[int]]:
 
 def _is_remark(row: Row, numeric: list[bool]) -> bool:
     first = next(str(cell) for cell in row.cells if cell != "")
+    if looks_numeric(first):  # as in nearly every row, so this comes first
+        return False
     if is_comment(row) or fold(first).rstrip(":") in _SUMMARIES:
         return True
     if any(map(looks_numeric, row.cells)):

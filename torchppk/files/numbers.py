@@ -28,6 +28,7 @@ def _translation(mark: str) -> dict[int, str | None]:
 
 
 _PATTERNS = {mark: _pattern(mark) for mark in _THOUSANDS}
+_EITHER = re.compile("|".join(pattern.pattern for pattern in _PATTERNS.values()), re.ASCII)
 _TRANSLATIONS = {mark: _translation(mark) for mark in _THOUSANDS}
 
 
@@ -36,7 +37,7 @@ def is_missing(cell: Any) -> bool:
 
 
 def looks_numeric(cell: Any) -> bool:
-    return not isinstance(cell, str) or any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+    return not isinstance(cell, str) or _EITHER.fullmatch(cell) is not None
 
 
 def to_number(cell: Any, mark: str) -> float | None:
@@ -50,11 +51,13 @@ def to_number(cell: Any, mark: str) -> float | None:
 
 def decimal_mark(cells: Iterable[Any]) -> str | None:
     """The mark that ``cells`` use: "" if they do not show it, and None if, as with 1,234, it matters."""
+    marked = [cell for cell in cells if isinstance(cell, str) and ("," in cell or "." in cell)]
+    has_commas = any("," in cell for cell in marked)
     votes = dict.fromkeys(_PATTERNS, 0)
     unclear = False
-    for cell in cells:
-        if not isinstance(cell, str) or ("," not in cell and "." not in cell):
-            continue
+    for cell in marked:
+        if votes["."] and not has_commas:  # nothing can outvote it
+            break
         fits = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
         if len(fits) == 1:
             votes[fits[0]] += 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from .tables import Table
 
 __all__ = ["Reading", "alike", "each_way_round", "possible_readings"]
 
+_DEFAULT_NAME = re.compile(r"(V|X|Var)?\d+")  # R, MATLAB and pandas give these to the columns of any matrix
 _PRINTED = 1e-3  # the relative difference between two printings of one number, with four figures or more
 
 
@@ -33,7 +35,7 @@ def each_way_round(matrix: Matrix, design: Table, runs_in: str | None) -> list[t
     """The matrix each way round that is still open, without the columns that only say which run a row is."""
     runs = len(design.lines)
     matrix = _with_blank_runs(matrix, runs)
-    shared = [i for i, name in enumerate(matrix.names or []) if name in design.columns and design.is_numeric(name)]
+    shared = [i for i, name in enumerate(matrix.names or []) if _is_in(design, name)]
     if shared and len(matrix.values) == runs:
         return [("rows", _in_order_of(design, matrix, shared))]
     first = matrix.names[0] if matrix.names else None
@@ -46,6 +48,10 @@ def each_way_round(matrix: Matrix, design: Table, runs_in: str | None) -> list[t
         matrix = matrix.without([0])
     turns = {"rows": _by_label(design, matrix), "columns": _by_label(design, matrix.transposed())}
     return [(way, turn) for way, turn in turns.items() if runs_in in (None, way)]
+
+
+def _is_in(design: Table, name: str) -> bool:
+    return not _DEFAULT_NAME.fullmatch(name) and design.get(name) is not None and design.is_numeric(name)
 
 
 def _with_blank_runs(matrix: Matrix, runs: int) -> Matrix:

@@ -82,9 +82,8 @@ def _shared_spelling(measured: Table, runs: Table) -> dict[str, str]:
 def _stated_roles(measured: Table, runs: Table | None, choices: Choices) -> dict[str, str]:
     both = [measured] if runs is None else [measured, runs]
     along = [measured.find(name) for name in choices.along]
-    for name in along:
-        if runs is not None and name in runs.columns:
-            raise ValueError(f"{runs.source} has a column {name!r}, so each run has one value of it, and no curve.")
+    if runs is not None and choices.separate_outputs:
+        _check_design(runs, along, [measured.find(name) for name in choices.responses])
     controls = [name for name in (*choices.controls, *choices.ranged) if measured.find(name) not in along]
     statements = [
         ("response", choices.responses, [measured] if choices.separate_outputs else both),
@@ -106,6 +105,15 @@ def _stated_roles(measured: Table, runs: Table | None, choices: Choices) -> dict
         if group not in (runs.columns if runs else ()) and not _is_mentioned(group, choices):
             roles.setdefault(group, "groups")
     return roles
+
+
+def _check_design(design: Table, along: list[str], responses: list[str]) -> None:
+    for name in design.columns:
+        if name in along or name in responses:
+            raise ValueError(
+                f"{name!r} belongs to --outputs, but {design.source} has such a column too. "
+                "Rename it or leave it out, with --run-columns."
+            )
 
 
 def _is_mentioned(name: str, choices: Choices) -> bool:

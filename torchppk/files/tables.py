@@ -22,6 +22,7 @@ from .wording import listing
 __all__ = ["Habits", "Table", "read_table"]
 
 _NUMBER_WITH_A_UNIT = re.compile(r"[<>~$€£(]? ?-?\d+([.,]\d+)? ?[^\d\s]{0,5}")
+_SAMPLE_SIZE = 1000  # cells that tell what most of a column is
 _WORDS_THAT_ARE_LEVELS = {"none", "null", "-"}  # gaps among numbers, but in text a choice such as "no coating"
 
 
@@ -55,19 +56,23 @@ class Table:
     def filled(self, name: str) -> list[Cell]:
         return [cell for cell in self.columns[self.find(name)] if not is_missing(cell)]
 
+    def _sample(self, name: str) -> list[Cell]:
+        cells = self.filled(name)
+        return cells[:: len(cells) // _SAMPLE_SIZE + 1]
+
     def varies(self, name: str) -> bool:
         values = self.filled(name) if self.is_numeric(name) else self.labels(name).dropna()
         return len(set(values)) > 1
 
     def is_numeric(self, name: str) -> bool:
         """Whether most of the column is numbers, be it with a unit attached."""
-        cells = self.filled(name)
+        cells = self._sample(name)
         numbers = [cell for cell in cells if looks_numeric(cell) or _NUMBER_WITH_A_UNIT.fullmatch(str(cell))]
         return 2 * len(numbers) > len(cells)
 
     def is_time(self, name: str) -> bool:
         """Whether most of the column is dates or durations."""
-        cells = self.filled(name)
+        cells = self._sample(name)
         if self.date_format is not None and cells:
             dates = pd.to_datetime(pd.Series(map(_text, cells)), format=self.date_format, errors="coerce", utc=True)
             if 2 * dates.notna().sum() > len(cells):
