@@ -70,6 +70,11 @@ class _ByName:
             return self[key[-1]][key[:-1]]
         return self.plain[key]
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """A simulator may send its arguments to another process, where they arrive plain."""
+        plain = np.asarray(self) if self.plain is None else self.plain
+        return plain.__reduce_ex__(protocol)
+
     def __iter__(self) -> Iterator[Any]:
         return (self[i] for i in range(len(self)))  # type: ignore[arg-type]
 
