@@ -20,9 +20,11 @@ if TYPE_CHECKING:
     from .losses.l2 import L2Loss
     from .losses.least_squares import LeastSquaresLoss
     from .losses.limits import l2_loss, pkl2_loss
+    from .losses.optimiser import LevenbergMarquardt
     from .losses.pk import PKLoss
     from .losses.ppk import PPKLoss
     from .losses.sgp import SGPLoss
+    from .problem.noise.declaration import Noise
     from .problem.quadrature import Quadrature
     from .uncertainty.bayes import Posterior
 
@@ -41,18 +43,20 @@ _HOMES = {
     ".losses.l2": ("L2Loss",),
     ".losses.least_squares": ("LeastSquaresLoss",),
     ".losses.limits": ("l2_loss", "pkl2_loss"),
+    ".losses.optimiser": ("LevenbergMarquardt",),
     ".losses.pk": ("PKLoss",),
     ".losses.ppk": ("PPKLoss",),
     ".losses.sgp": ("SGPLoss",),
+    ".problem.noise.declaration": ("Noise",),
     ".problem.quadrature": ("Quadrature",),
     ".uncertainty.bayes": ("Posterior",),
 }
 
 __all__ = [
     "CalibrationWarning", "Comparison", "Expensive", "Fit", "GPEmulator", "KOLoss", "L2Loss",
-    "LeastSquaresLoss", "MaternKernel", "OrthogonalKernel", "PKLoss", "PPKLoss", "Posterior", "Prediction",
-    "Program", "ProjectedKernel", "Quadrature", "SGPLoss", "calibrate", "compare", "l2_loss", "load",
-    "pkl2_loss",
+    "LeastSquaresLoss", "LevenbergMarquardt", "MaternKernel", "Noise", "OrthogonalKernel", "PKLoss", "PPKLoss",
+    "Posterior", "Prediction", "Program", "ProjectedKernel", "Quadrature", "SGPLoss", "calibrate", "compare", "l2_loss",
+    "load", "pkl2_loss",
 ]  # fmt: skip
 
 

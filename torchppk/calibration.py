@@ -13,7 +13,7 @@ from torchppk_emulators import CalibrationWarning
 from .campaigns.campaign import Campaign
 from .campaigns.expensive import Expensive
 from .discrepancy.tuning import Tuning
-from .estimation.recipe import Recipe, read_recipe, solve
+from .estimation.recipe import Recipe, estimate, read_recipe, solve
 from .estimation.solution import Solution
 from .findings import gather
 from .fit import Fit
@@ -23,7 +23,7 @@ from .problem.quadrature import Quadrature
 from .problem.simulator.derivatives import computing
 from .problem.specification import Specification, specify
 from .progress import Bar
-from .search.landscape import ITERATIONS
+from .search.objective import ITERATIONS
 
 __all__ = ["calibrate"]
 
@@ -35,6 +35,8 @@ def calibrate(
     bounds: Any = None,
     domain: Any = None,
     *,
+    theta0: Any = None,
+    prior: Any = None,
     method: str = "ppk",
     eta: float | str = 1.0,
     penalty: str | None = None,
@@ -60,9 +62,13 @@ def calibrate(
         x: The settings of the controls, (n, d): a tensor, an array or a data frame.
         y: The measurements, (n,). For k responses (n, k), with NaN where one was not measured.
         bounds: A dict or list with, for each parameter, ``(low, high)``, ``(low, high, "log")`` or a fixed
-            number. With an emulator it defaults to the range of the runs.
+            number. With an emulator it defaults to the range of the runs. Given a start, bounds may be infinite or
+            left out.
         domain: A dict or list with, for each control, ``(low, high)``, a constant, or a set of levels. It
             defaults to the box around ``x``.
+        theta0: A start, by name or position. Between finite bounds it is one more candidate in the global search.
+        prior: A dict with a distribution, of torch or a frozen one of SciPy, for any of the parameters. It enters both
+            the estimate and the interval.
         method: ``"ppk"``, ``"pk"``, ``"l2"``, ``"ls"``, ``"ko"`` or ``"sgp"``.
         eta: The weight of PPK's penalty, or ``"nlo"`` or ``"amp"`` for the paper's rule with that index.
         penalty: ``"smoothed"``, ``"projected"`` or ``"direct"``: see :class:`PPKLoss`.
@@ -74,7 +80,7 @@ def calibrate(
         beta: β in the rate λ = β n^(-2m / (2m + d)). By default it is cross-validated.
         quadrature: A :class:`Quadrature`, used as given. Or ``"gauss"``, ``"sobol"`` or ``"monte_carlo"``
             for a rule of that kind, refined as needed.
-        noise: Known standard deviations of the measurements: one, one for each response, or one for each.
+        noise: A :class:`Noise`, or known standard deviations: one, one for each response, or one for each measurement.
         scales: For each response, the misfit that counts as one unit. By default its standard deviation.
         solver: ``"exact"``, ``"low_rank"``, or ``"auto"`` to choose by size.
         max_iterations: For each local search.
@@ -90,7 +96,7 @@ def calibrate(
     tuning = Tuning(kernel, lam, nu, folds, beta, solver, seed)
     options = {"quadrature": quadrature, "noise": noise, "scales": scales, "seed": seed, "device": device}
     with computing():
-        specification = specify(simulator, x, y, bounds, domain, **options)
+        specification = specify(simulator, x, y, bounds, domain, theta0=theta0, prior=prior, **options)
         campaign = Campaign(simulator, specification) if isinstance(simulator, Expensive) else None
         if campaign is not None:
             simulator = campaign.spend(partial(_solve_roughly, specification, tuning), progress)
@@ -99,7 +105,7 @@ def calibrate(
             with bar.watching(problem.simulator):
                 model = build_model(problem, tuning)
                 bar.next_step("Minimising the loss")
-                solution = solve(model, recipe)
+                solution = estimate(model, recipe)
                 bar.next_step("Checking the result")
                 findings = gather(solution, method)
     if campaign is not None:

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from .diagnostics import diagnose
+from .diagnostics.outliers import find_outliers
 from .estimation.solution import Solution
 from .losses.base import loss_units
+from .uncertainty.resolution import least_interval
 
 __all__ = ["Findings", "gather"]
 
@@ -49,20 +51,30 @@ class Findings:
     """Of θ*, once they have been computed."""
     remarks: dict[str, str] = field(default_factory=dict)
     """What was assumed for the user, as rows for the summary."""
+    outliers: list[int] = field(default_factory=list)
+    """Positions in y, as given."""
+    priors: dict[str, str] = field(default_factory=dict)
+    """In words, for the parameters that have one."""
+    least_interval: Tensor | None = None
+    """(q, 2): what every interval holds, such as the step of a parameter that is rounded."""
+    basins: Tensor | None = None
+    """(B, q): where draws may gather."""
+    shares: Tensor | None = None
+    """(B,): the share of the draws in each, once they have been computed."""
 
 
 def gather(solution: Solution, method: str) -> Findings:
     formula, problem = solution.formula, solution.problem
     space, data, observations = problem.space, problem.data, problem.observations
-    shown = 1 if solution.linearisation.on_ridge.any() else _MINIMA_SHOWN  # a ridge is all minima
+    shown = 1 if solution.linearisation.unresolved.any() else _MINIMA_SHOWN  # a ridge is all minima
     thetas = space.report(solution.minima.point[:shown])
     values = solution.minima.value[:shown] * loss_units(problem)
-    priors = formula.model.priors
+    priors, outliers = formula.model.priors, find_outliers(solution)
     return Findings(
         method=method,
         theta=thetas[0],
         bounds=space.bounds(),
-        domain={name: str(axis) for name, axis in zip(data.controls, problem.domain.axes, strict=True)},
+        domain=problem.domain.describe(data),
         responses=data.names,
         measurements=observations.count,
         settings=len(data.settings),
@@ -75,11 +87,15 @@ def gather(solution: Solution, method: str) -> Findings:
         noise=[math.sqrt(p.noise_variance) * scale for p, scale in zip(priors, data.scale.tolist(), strict=True)],
         nodes=len(problem.quadrature.nodes),
         derivatives=str(problem.simulator.differentiator),
-        emulator_runs=max((len(c.function.runs) for c in problem.simulator.emulators.values()), default=0),
+        emulator_runs=max((c.function.run_count for c in problem.simulator.emulators.values()), default=0),
         seed=int(solution.model.tuning.seed),
-        warnings=diagnose(solution),
+        warnings=outliers.warnings + diagnose(solution),
         asymptotic=_asymptotic_covariance(solution) if formula.efficient else None,
         remarks=problem.remarks(),
+        outliers=outliers.rows,
+        priors={} if space.prior is None else space.prior.describe(space.names),
+        least_interval=space.report(least_interval(solution.linearisation, solution.point)).T,
+        basins=None if solution.linearisation.unresolved.any() else space.report(solution.basins()),
     )
 
 

@@ -44,6 +44,7 @@ class Fit:
         theta: (q,), in the order of ``bounds``.
         names: The parameters' names.
         warnings: Reasons to doubt the result, as sentences.
+        outliers: The rows of y, from 0, that lie far from what the others predict. None is dropped.
         rivals: (r, q), the loss's other local minima, best first.
         method, eta, penalty: As used.
         lam, noise: For each response, λ and the standard deviation of one measurement.
@@ -58,6 +59,7 @@ class Fit:
         self.method, self.eta, self.derivatives = findings.method, findings.eta, findings.derivatives
         self.lam, self.noise = like(findings.lam, self.theta), like(findings.noise, self.theta)
         self.penalty, self.runs = findings.penalty, findings.runs
+        self.outliers = list(findings.outliers)
 
     @property
     def _solution(self) -> Solution:
@@ -74,7 +76,7 @@ class Fit:
         solution = self._solution
         with computing():
             loss = METHODS[self.method].loss(light_copy(solution.formula), None, None)
-        loss.move_to(solution.point)
+        loss._place(solution.point)
         return loss
 
     @property
@@ -98,6 +100,7 @@ class Fit:
             problem = self._solution.problem
             with computing(), Bar("Computing the interval", 1, self._progress) as bar, bar.watching(problem.simulator):
                 self._findings.draws = problem.space.report(self._solution.uncertainty.draws.points)
+                self._findings.shares = None if self._findings.basins is None else self._solution.shares()
         return self._findings.draws.clone()
 
     def covariance(self, kind: str = "posterior") -> Tensor:
@@ -113,21 +116,23 @@ class Fit:
     def interval(self, level: float = 0.95, kind: str = "posterior") -> Tensor:
         """(q, 2): an interval for each entry of θ*.
 
-        The default allows for noise, the discrepancy, its hyperparameters, rival minima, the bounds and an
-        emulator's error. ``"asymptotic"`` is the paper's, which allows for noise alone.
+        The default allows for noise, the discrepancy, its hyperparameters, rival minima, the bounds, any prior
+        and an emulator's error. ``"asymptotic"`` is the paper's, which allows for noise alone.
         """
         level, theta = check_level(level), self._findings.theta
         if kind == "posterior":
-            return quantiles(self.draws(), level, theta)
+            return self._widened(quantiles(self.draws(), level, theta))
         half = special.ndtri((1 + level) / 2) * self.covariance(kind).diagonal().clamp(min=0).sqrt()
         ends = like([e[:2] if isinstance(e, list) else [e, e] for e in self._findings.bounds.values()], theta)
-        return torch.stack([theta - half, theta + half], 1).clamp(ends[:, :1], ends[:, 1:])
+        return self._widened(torch.stack([theta - half, theta + half], 1).clamp(ends[:, :1], ends[:, 1:]))
+
+    def _widened(self, interval: Tensor) -> Tensor:
+        least = self._findings.least_interval
+        return interval if least is None else torch.stack(torch.cat([interval, least], 1).aminmax(dim=1), 1)
 
     def predict(self, x: Any, level: float = 0.95) -> Prediction:
         """Reality at the settings ``x`` (n, d). A data frame's columns are matched by name."""
-        problem = self._solution.problem
-        with computing():
-            prediction = Prediction(self._solution, problem.data.read_settings(x), level)
+        prediction = Prediction(self._solution, self._solution.problem.data.read_settings(x), level)
         for sentence in doubts_about(prediction, self._solution):
             warnings.warn(sentence, CalibrationWarning, stacklevel=2)
         return prediction

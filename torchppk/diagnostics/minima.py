@@ -6,17 +6,22 @@ from collections.abc import Iterator
 
 import torch
 
-from ..estimation.solution import Solution
+from ..estimation.solution import NEAR, Solution
+from ..losses.prior_term import PriorTerm, temperature
 from .wording import parameters
 
 __all__ = ["CHECKS"]
 
 
+_RULED_OUT = 2.0  # standard errors
+_BIASED = 4.0
+
+
 def not_converged(solution: Solution) -> Iterator[str]:
-    minima = solution.minima
+    minima, local = solution.minima, solution.linearisation
     # What one more step promises, beside what a move of one standard error costs.
-    allowed = 0.05 * (minima.hessian[0] * solution.linearisation.covariance).sum().abs()
-    if minima.remaining[0] > allowed + 1e-7 * minima.value[0].abs() + 1e-16:
+    allowed = 0.05 * (minima.hessian[0] * local.covariance).sum().abs()
+    if minima.remaining[0] > allowed + 1e-7 * minima.value[0].abs() + 1e-16 and local.edge is None:
         yield (
             "The search did not converge, so the estimate may be off. Raise max_iterations, and check that "
             "the simulator is smooth in its parameters."
@@ -38,25 +43,25 @@ def failed_region(solution: Solution) -> Iterator[str]:
 
 
 def rival_minimum(solution: Solution) -> Iterator[str]:
-    if not solution.formula.targets_l2 or solution.linearisation.on_ridge.any():
+    local, space, point = solution.linearisation, solution.problem.space, solution.point
+    if not solution.formula.targets_l2 or local.on_ridge.any():
         return
-    space, basins, point = solution.problem.space, solution.uncertainty.basins, solution.point
-    reach = (2 * solution.linearisation.standard_error).clamp(0.01, 0.1)
-    distance = (basins - point).abs().amax(1)
-    at_home = (distance == distance.min()) & (distance < 0.05)  # the surface's version of this same minimum
-    others = torch.cat([solution.minima.point[1:], basins[~at_home]])
+    reach = (2 * local.standard_error).clamp(0.01 * local.span, 0.1 * local.span)
+    others = torch.cat([solution.minima.point[1:], solution.basins()])
     others = others[((others - point).abs() > reach).any(1)]
     if not len(others):
         return
-    lead, error = solution.uncertainty.lead(torch.cat([point[None], others]))
-    score = (lead / error.clamp(min=1e-9)).nan_to_num(torch.inf)
+    points = torch.cat([point[None], others])
+    lead, error = solution.uncertainty.lead(points)
+    of_prior = PriorTerm(space, temperature(solution.model))(points)
+    score = ((lead + of_prior[1:] - of_prior[0]) / error.clamp(min=1e-9)).nan_to_num(torch.inf)
     where = space.describe(others[score.argmin()])
-    if score.min() < -2:
+    if score.min() < -_RULED_OUT and space.prior is None:
         yield (
             f"The simulator fits reality clearly better at {where} than at this estimate, so the method is "
             "trapped or biased here. Prefer method 'ppk' with eta of 1 or more."
         )
-    elif score.min() < 2:
+    elif score.min() < _RULED_OUT:
         yield (
             f"A rival minimum at {where} is nearly as good: the data do not rule it out. Rely on the "
             "interval, and narrow the bounds or add data to settle it."
@@ -64,14 +69,16 @@ def rival_minimum(solution: Solution) -> Iterator[str]:
 
 
 def biased(solution: Solution) -> Iterator[str]:
-    space = solution.problem.space
-    linearisation, gap = solution.linearisation, (solution.point - solution.uncertainty.basins[0]).abs()
-    off = (gap > 4 * linearisation.standard_error + 1e-5) & ~linearisation.on_bound
-    if solution.formula.targets_l2 and gap.max() < 0.05 and off.any() and not linearisation.on_ridge.any():
+    local, space = solution.linearisation, solution.problem.space
+    if not solution.formula.targets_l2 or local.on_ridge.any() or local.edge is not None or space.prior is not None:
+        return
+    gap = (solution.point - local.point).abs()
+    off = (gap > _BIASED * local.standard_error + 1e-5 * local.span) & ~local.on_bound & ~local.discrete
+    if off.any() and (gap < NEAR * local.span).all():
         yield (
-            f"The estimate of {parameters(space, off)} is more than 4 standard errors from the best fit to reality, "
-            f"{space.describe(solution.uncertainty.basins[0])}, so it is biased. Use method 'ppk' with "
-            "its default kernel, or with penalty='direct'."
+            f"The estimate of {parameters(space, off)} is more than {_BIASED:g} standard errors from the best fit to "
+            f"reality, {space.describe(local.point)}, so it is biased. Use method 'ppk' with its default kernel, or "
+            "with penalty='direct'."
         )
 
 

@@ -23,7 +23,7 @@ from .solvers import Solver
 
 __all__ = ["Functionals", "LinearisedSimulator", "RealityEstimate", "RealityPosterior", "Tangent", "tangent_of"]
 
-_SLOPE_PRECISION = 0.1  # nearly flat: a slope of 1 moves θ across the whole of Θ
+_SLOPE_PRECISION = 0.1  # nearly flat: a slope may well move θ across the whole of Θ
 _RIDGE = 1e-13  # of the largest eigenvalue: keeps slopes that the data cannot see finite
 
 
@@ -108,7 +108,7 @@ class RealityPosterior:
         gram = torch.stack(grams).sum(0)
         pairs = zip(self.blocks, self._whitened, strict=True)
         coefficients = [self.sizes[column] * shared for block, shared in pairs for column in block.columns]
-        self.root = _inverse_root(gram[:-1, :-1])
+        self.root = _inverse_root(gram[:-1, :-1], simulator.problem.space.extent(simulator.point))
         """(q, q): a square root of the slopes' covariance."""
         self.slopes = self.root @ (gram[-1, :-1] @ self.root)
         self.trend_coefficients = [c[:-1] for c in coefficients]
@@ -141,11 +141,12 @@ class RealityPosterior:
         return Functionals(trend @ self.root, torch.stack(after), seen)
 
 
-def _inverse_root(information: Tensor) -> Tensor:
-    """A root of the slopes' covariance, from what the data say of them."""
-    values, vectors = torch.linalg.eigh(information)
-    precision = values.clamp(min=0) + _RIDGE * values[-1] + _SLOPE_PRECISION
-    return vectors * precision.rsqrt()
+def _inverse_root(information: Tensor, extent: Tensor) -> Tensor:
+    """A root of the slopes' covariance, from what the data say of them. ``extent`` (q,) is the width of Θ."""
+    precision = information + torch.diag(_SLOPE_PRECISION / extent.square())
+    size = precision.diagonal().abs().sqrt()
+    values, vectors = torch.linalg.eigh(precision / size / size[:, None])
+    return vectors * (values.clamp(min=0) + _RIDGE * values[-1]).rsqrt() / size[:, None]
 
 
 class RealityEstimate:

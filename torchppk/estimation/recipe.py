@@ -11,14 +11,16 @@ from ..losses.estimated_l2 import EstimatedL2Loss
 from ..losses.methods import find_method
 from ..losses.minimise import minimise
 from ..losses.ppk import read_penalty
+from ..pilot.fitting import fit_model
+from ..pilot.least_squares import improve_pilot
 from ..pilot.model import CalibrationModel
-from ..search.landscape import ITERATIONS
+from ..search.objective import ITERATIONS
 from ..uncertainty.uncertainty import Uncertainty
 from .bounds import prefer_bound
 from .refinement import refine
 from .solution import Solution
 
-__all__ = ["Recipe", "read_recipe", "solve"]
+__all__ = ["Recipe", "estimate", "read_recipe", "solve"]
 
 
 @dataclass(frozen=True)
@@ -42,11 +44,18 @@ def read_recipe(method: str, eta: float | str, penalty: str | None, max_iteratio
 
 
 def solve(model: CalibrationModel, recipe: Recipe) -> Solution:
+    judge = EstimatedL2Loss(model)
+    basins = judge.search()
     tuned = find_method(recipe.method).formula(model, **recipe.settings).tuned()
-    formula, minima = minimise(tuned, recipe.iterations)
-    if not model.problem.simulator.verify(minima.point[:1]):
-        formula, minima = minimise(formula, recipe.iterations)
-    loss = EstimatedL2Loss(model)
-    basins = loss.search(torch.cat([minima.point[:4], model.pilot.minima[:4]])).point
-    solution = Solution(formula, minima, Uncertainty(loss, basins))
+    formula, minima = minimise(tuned, recipe.iterations, basins.point)
+    uncertainty = Uncertainty(judge, judge.extend(basins, minima.point[: 4 if judge.landscape.cheap else 1]))
+    solution = Solution(formula, minima, uncertainty)
     return refine(prefer_bound(solution, recipe.iterations), recipe.iterations)
+
+
+def estimate(model: CalibrationModel, recipe: Recipe) -> Solution:
+    """As :func:`solve`. If that finds a better least-squares point, ``model`` is fitted again to its residuals."""
+    solution = solve(model, recipe)
+    stated = model.problem.observing(model.problem.observations.as_stated())
+    pilot = improve_pilot(stated, model.pilot, torch.cat([solution.minima.point, solution.uncertainty.basins]))
+    return solution if pilot is model.pilot else solve(fit_model(stated, model.tuning, pilot), recipe)

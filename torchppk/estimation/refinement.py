@@ -5,10 +5,15 @@ from __future__ import annotations
 from dataclasses import replace
 
 import torch
+from torch import Tensor
+
+from torchppk_emulators.shared.bfgs import Minima
 
 from ..losses.estimated_l2 import EstimatedL2Loss
 from ..problem.quadrature import Quadrature
-from ..search.landscape import working_minima
+from ..search.edges import follow_edge
+from ..search.landscape import Landscape, working_minima
+from ..search.objective import ITERATIONS
 from ..uncertainty.uncertainty import Uncertainty
 from .bounds import minimise_pinned
 from .solution import Solution
@@ -43,19 +48,26 @@ def _solve_on(solution: Solution, rule: Quadrature, iterations: int) -> Solution
     formula = solution.formula.replace(model if own is solution.model else own.on(rule))
     minima = solution.minima
     if formula.pinned:
-        minima = minimise_pinned(formula, minima.point[:1], minima, iterations)
+        minima = minimise_pinned(formula, minima.point[:1], minima, solution.linearisation.span, iterations)
     elif formula.uses_nodes:
-        minima = working_minima(formula.landscape().minima(minima.point, iterations=iterations))
+        landscape = formula.landscape()
+        minima = follow_edge(landscape, working_minima(_again(landscape, minima.point, iterations)))
     loss = EstimatedL2Loss(model)
-    basins = working_minima(loss.landscape.minima(solution.uncertainty.basins)).point
+    basins = follow_edge(loss.landscape, working_minima(_again(loss.landscape, solution.uncertainty.basins))).point
     finer = Solution(formula, minima, Uncertainty(loss, basins))
     return replace(finer, shift=_shift(solution, finer))
+
+
+def _again(landscape: Landscape, points: Tensor, iterations: int = ITERATIONS) -> Minima:
+    """The minima near ``points``. Hopeless ones get only a few steps, and none if the simulator is dear."""
+    known = landscape.contenders(points)
+    return landscape.search(known, points[len(known) :] if landscape.cheap else points[:0], iterations)
 
 
 def _shift(coarse: Solution, finer: Solution) -> float:
     """Of θ̂ and the interval's centre, how far the one that moved more is from a former minimum."""
     linearisation = coarse.linearisation
-    exempt = linearisation.on_ridge | linearisation.on_bound
-    error = torch.where(exempt, torch.inf, linearisation.standard_error.clamp(min=1e-6))
+    exempt = linearisation.on_ridge | linearisation.on_bound | linearisation.discrete
+    error = torch.where(exempt, torch.inf, linearisation.standard_error.clamp(min=1e-6 * linearisation.span))
     moves = finer.point - coarse.minima.point, finer.uncertainty.basins[0] - coarse.uncertainty.basins
     return max(float((move.abs() / error).amax(1).min()) for move in moves)

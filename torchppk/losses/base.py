@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchppk_emulators.shared.arrays import as_tensor, like
 from torchppk_emulators.shared.bfgs import Minima
 
 from ..discrepancy.tuning import Tuning
@@ -17,8 +17,11 @@ from ..problem.problem import Problem, pose
 from ..problem.quadrature import Quadrature
 from ..problem.simulator.derivatives import computing
 from ..problem.specification import specify
-from ..search.landscape import ITERATIONS, Landscape, Scan
+from ..search.landscape import Landscape
+from ..search.objective import ITERATIONS
+from ..search.scan import Scan
 from .checkpoints import load_checkpoint, save_checkpoint
+from .cube import landscape_in_cube, minima_in_cube
 from .formula import Formula
 from .minimise import global_minima, minimise, points_to_scan
 
@@ -51,7 +54,8 @@ class Loss(nn.Module):
     """A calibration loss whose only trainable parameter is θ.
 
     Args:
-        theta0: Where θ starts, (q,). By default at the minimum that a global search finds.
+        theta0: Where θ starts, by name or position. By default at the minimum that a global search finds.
+        prior: With one, the loss gains −2λτ² log π(θ), so that its minimum is the mode of :class:`Posterior`.
 
     The other arguments are those of :func:`torchppk.calibrate`.
 
@@ -82,6 +86,7 @@ class Loss(nn.Module):
         domain: Any = None,
         *,
         theta0: Any = None,
+        prior: Any = None,
         kernel: Any = None,
         lam: float | str = "ml",
         nu: float = 2.5,
@@ -103,13 +108,13 @@ class Loss(nn.Module):
         tuning = Tuning(kernel, lam, nu, folds, beta, solver, seed)
         options = {"quadrature": quadrature, "noise": noise, "scales": scales, "seed": seed, "device": device}
         with computing():
-            problem = pose(specify(simulator, x, y, bounds, domain, **options), simulator)
+            problem = pose(specify(simulator, x, y, bounds, domain, theta0=theta0, prior=prior, **options), simulator)
             if not problem.domain.given:  # no refinement follows, so skip the coarsest rule
                 problem = problem.on(problem.domain.finer(problem.quadrature) or problem.quadrature)
-            start = None if theta0 is None else _read_start(theta0, problem)
             formula, minima = minimise(self._first_formula(build_model(problem, tuning)).tuned())
             self._adopt(formula)
-            self.move_to(minima.point[0] if start is None else start)
+            start = problem.space.start
+            self._place(minima.point[0] if theta0 is None or start is None else start)
 
     def _first_formula(self, model: CalibrationModel) -> Formula:
         return self._kind(model)
@@ -142,7 +147,8 @@ class Loss(nn.Module):
     @property
     def theta(self) -> Tensor:
         """(q,), in the user's units and always inside the bounds."""
-        return self.problem.space.report(self.raw_theta.sigmoid())
+        space = self.problem.space
+        return space.report(space.from_raw(self.raw_theta))
 
     @property
     def units(self) -> Tensor:
@@ -150,20 +156,24 @@ class Loss(nn.Module):
         return loss_units(self.problem)
 
     def forward(self, theta: Any = None) -> Tensor:
-        raw = self.raw_theta
-        points = raw.sigmoid() if theta is None else self.problem.space.to_point(like(theta, raw))
+        raw, space = self.raw_theta, self.problem.space
+        points = space.from_raw(raw) if theta is None else space.to_point(space.read(theta))
         flat = points.reshape(-1, points.shape[-1])
         values = self.formula.landscape().values(flat) if len(flat) else flat[:, 0]
         return values.reshape(points.shape[:-1]) * self.units
 
     def move_to(self, unit: Tensor) -> None:
-        """Set θ. A start on a bound is moved just inside."""
+        """Set θ to a point (q,) of the unit cube. One on a bound is moved just inside."""
+        self._place(self.problem.space.from_cube(unit.clamp(0, 1)))
+
+    def _place(self, point: Tensor, inside: float = _INSIDE) -> None:
+        limit = math.log((1 - inside) / inside)
         with torch.no_grad():
-            self.raw_theta.copy_(torch.where((unit <= 0) | (unit >= 1), unit.logit(_INSIDE), unit.logit()))
+            self.raw_theta.copy_(self.problem.space.to_raw(point).nan_to_num(posinf=limit, neginf=-limit))
 
     def evaluate(self, unit: Tensor) -> Tensor:
         """The loss (B,) at points (B, q) of the unit cube, for responses in units of their scale."""
-        return self.formula(unit)
+        return self.formula.landscape().function(self.problem.space.from_cube(unit))
 
     @property
     def may_adapt(self) -> bool:
@@ -176,10 +186,10 @@ class Loss(nn.Module):
             self.formula = self.formula.tuned()
 
     def landscape(self) -> Landscape:
-        return self.formula.landscape()
+        return landscape_in_cube(self.formula.landscape())
 
     def scan_points(self, density: int = 1) -> Tensor:
-        return points_to_scan(self.formula, density)
+        return self.problem.space.to_cube(points_to_scan(self.formula, density))
 
     def scan(self) -> Scan:
         return self.landscape().scan(self.scan_points())
@@ -187,20 +197,8 @@ class Loss(nn.Module):
     def search(self, iterations: int = ITERATIONS) -> Minima:
         """The loss's distinct local minima in the unit cube, best first."""
         with computing():
-            return global_minima(self.formula, iterations)
+            return minima_in_cube(self.problem.space, global_minima(self.formula, iterations))
 
     def discrepancy(self, unit: Tensor, x: Tensor) -> Tensor:
         """δ̂ (n, k) at ``x`` for the point ``unit`` (q,)."""
-        return self.formula.discrepancy(unit, x)
-
-
-def _read_start(theta0: Any, problem: Problem) -> Tensor:
-    space = problem.space
-    theta = torch.atleast_1d(as_tensor(theta0, "theta0", space.low.device))
-    if theta.shape != space.low.shape:
-        raise ValueError(f"theta0 must have shape {tuple(space.low.shape)} like bounds, not {tuple(theta.shape)}.")
-    for name, value, (low, high, _) in zip(space.names, theta.tolist(), space.entries, strict=True):
-        slack = 1e-7 * abs(value)  # theta0 may be float32
-        if not low - slack <= value <= high + slack:
-            raise ValueError(f"theta0 puts {name} at {value:g}, outside its bounds [{low:g}, {high:g}].")
-    return space.to_point(theta.clamp(space.low, space.high))
+        return self.formula.discrepancy(self.problem.space.from_cube(unit), x)

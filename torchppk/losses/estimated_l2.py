@@ -4,16 +4,21 @@ from __future__ import annotations
 
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from torchppk_emulators.shared.bfgs import Minima
 
 from ..pilot.model import CalibrationModel
-from ..search.landscape import Landscape, Scan, scan_points, working_minima
-from .formula import gauss_newton
+from ..search.edges import follow_edge
+from ..search.landscape import Landscape, distinct, join, select, working_minima
+from ..search.objective import Expansion
+from ..search.scan import Scan, scan_points
+from .formula import distance_on_nodes
+from .prior_term import with_prior
 
 __all__ = ["EstimatedL2Loss"]
+
+_SETTLED = 1e-4  # of the loss
 
 
 class EstimatedL2Loss:
@@ -29,19 +34,29 @@ class EstimatedL2Loss:
     def __call__(self, points: Tensor) -> Tensor:
         return self.problem.squared_norm(self.discrepancy(points))
 
+    def expand(self, points: Tensor) -> Expansion:
+        return distance_on_nodes(self.problem, self.reality.values, *self.problem.at_nodes.linearise(points))
+
     @property
     def landscape(self) -> Landscape:
+        """With the term of any prior on θ."""
         problem = self.problem
-        width = 2 * problem.at_nodes.width
-        return Landscape(self, lambda points: gauss_newton(problem, points), width, problem.simulator.batched)
+        landscape = Landscape(self, self.expand, problem.space, 2 * problem.at_nodes.width, problem.simulator.batched)
+        return with_prior(landscape, self.model)
 
     @cached_property
     def scan(self) -> Scan:
-        q = self.problem.space.size
-        count = min(q, 4) * (128 if self.landscape.cheap else 32)
-        return self.landscape.scan(scan_points(count, q, self.model.tuning.seed, self.reality.values))
+        space, model = self.problem.space, self.model
+        count = min(space.size, 4) * (128 if self.landscape.cheap else 32)
+        return self.landscape.scan(scan_points(space, count, model.tuning.seed, held=model.pilot.point))
 
-    def search(self, also: Tensor) -> Minima:
-        """The local minima, best first, from a scan and from the points ``also``."""
-        starts = torch.cat([self.landscape.starts(self.scan), also[: 8 if self.landscape.cheap else 2]])
-        return working_minima(self.landscape.minima(starts))
+    def search(self) -> Minima:
+        """The local minima, best first, from those of least squares and from a scan."""
+        landscape = self.landscape
+        found = landscape.search(self.model.pilot.contenders(self.problem), landscape.starts(self.scan))
+        return follow_edge(landscape, working_minima(found))
+
+    def extend(self, basins: Minima, guesses: Tensor) -> Tensor:
+        """The points of ``basins``, and of any other minima that ``guesses`` lead to."""
+        found = self.landscape.search(guesses[:0], guesses)
+        return distinct(join(basins, select(found, found.remaining <= _SETTLED * found.value.abs()))).point

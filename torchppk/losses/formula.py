@@ -9,13 +9,16 @@ from torch import Tensor, nn
 from ..pilot.model import CalibrationModel
 from ..problem.problem import Problem
 from ..search.landscape import Landscape
+from ..search.objective import Expansion, sum_of_squares
+from .prior_term import with_prior
 
-__all__ = ["Formula", "gauss_newton"]
+__all__ = ["Formula", "distance_on_nodes"]
 
 
-def gauss_newton(problem: Problem, points: Tensor) -> Tensor:
-    """2E, the Hessian of the L2 loss where the simulator is linear or exact."""
-    return 2 * problem.gram(problem.at_nodes.linearise(points)[1])
+def distance_on_nodes(problem: Problem, target: Tensor, values: Tensor, jacobian: Tensor) -> Expansion:
+    """Of ‖target − yˢ‖², for the simulator's ``values`` (B, N, k) and ``jacobian`` (B, N, k, q) on the nodes."""
+    root = problem.weights.sqrt()
+    return sum_of_squares(((target - values) * root).flatten(1), (jacobian * root[..., None]).flatten(1, 2).mT)
 
 
 class Formula(nn.Module):
@@ -57,10 +60,26 @@ class Formula(nn.Module):
         """The formula to minimise when θ* has these parameters on a bound. Most methods have no such rule."""
         return self
 
+    def expand(self, points: Tensor) -> Expansion:
+        """The loss, its gradient and its Gauss–Newton curvature."""
+        raise NotImplementedError
+
+    @property
+    def width(self) -> int:
+        """About how many numbers one value leads to."""
+        return 2 * self.problem.at_both.width
+
+    @property
+    def needs_sensitivities(self) -> bool:
+        """Whether a value costs a Jacobian."""
+        return False
+
     def landscape(self) -> Landscape:
+        """What is minimised: the formula, and the term of any prior on θ."""
         problem = self.problem
-        width = problem.at_both.width * (1 + problem.space.size)
-        return Landscape(self, lambda points: gauss_newton(problem, points), width, problem.simulator.batched)
+        return with_prior(
+            Landscape(self, self.expand, problem.space, self.width, problem.simulator.batched), self.model
+        )
 
     def discrepancy(self, point: Tensor, x: Tensor) -> Tensor:
         """δ̂ (n, k) at ``x`` for ``point`` (q,): by default the kernel ridge smoother of the residuals."""

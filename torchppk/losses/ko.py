@@ -10,7 +10,8 @@ from torchppk_emulators.evidence import Evidence
 
 from ..discrepancy.family import PriorFamily, residual_evidence
 from ..discrepancy.prior import DiscrepancyPrior
-from ..search.landscape import Landscape
+from ..pilot.least_squares import residuals_and_slopes
+from ..search.objective import Expansion
 from .base import Loss
 from .formula import Formula
 from .minimise import global_minima
@@ -18,7 +19,7 @@ from .minimise import global_minima
 __all__ = ["KO", "KOLoss"]
 
 _ROUNDS = 8  # the turns usually settle in three or four
-_SETTLED = 1e-4  # a move of θ, as a share of the bounds, that no longer changes the hyperparameters
+_SETTLED = 1e-4  # a move of θ, as a share of its size, that no longer changes the hyperparameters
 
 
 class KO(Formula):
@@ -31,14 +32,10 @@ class KO(Formula):
         squares = process.reduce(residuals[:, None])[0][:, 0, 0]
         return process.lam * (squares + process.scatter)
 
-    def landscape(self) -> Landscape:
-        problem, process = self.problem, self.model.process
-
-        def curvature(points: Tensor) -> Tensor:
-            jacobian = problem.at_data.linearise(points)[1]
-            return 2 * process.lam * process.reduce(problem.observations.pick(jacobian.permute(0, 3, 1, 2)))[0]
-
-        return super().landscape()._replace(curvature=curvature)
+    def expand(self, points: Tensor) -> Expansion:
+        process = self.model.process
+        gram = process.lam * process.reduce(residuals_and_slopes(self.problem, points))[0]
+        return Expansion(gram[:, 0, 0] + process.lam * process.scatter, -2 * gram[:, 0, 1:], 2 * gram[:, 1:, 1:])
 
     def fit_prior(self, family: PriorFamily, evidence: Evidence) -> DiscrepancyPrior:
         return family.prior(evidence)
@@ -50,7 +47,7 @@ class KO(Formula):
             priors = [self.fit_prior(*pair) for pair in residual_evidence(self.problem, self.model.tuning, point)]
             formula = self.replace(self.model.under(priors))
             previous, point = point, global_minima(formula).point[0]
-            if (point - previous).abs().max() < _SETTLED:
+            if ((point - previous).abs() < _SETTLED * self.problem.space.magnitude(point)).all():
                 break
         return formula
 

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ..discrepancy.family import families
 from ..pilot.model import CalibrationModel
+from ..search.objective import Expansion
 from .base import Loss
-from .formula import Formula
+from .formula import Formula, distance_on_nodes
 
 __all__ = ["L2", "L2Loss"]
 
@@ -42,6 +43,9 @@ class L2(Formula):
 
     def forward(self, points: Tensor) -> Tensor:
         return self.problem.squared_norm(self.reality - self.problem.at_nodes(points))
+
+    def expand(self, points: Tensor) -> Expansion:
+        return distance_on_nodes(self.problem, self.reality, *self.problem.at_nodes.linearise(points))
 
     def discrepancy(self, point: Tensor, x: Tensor) -> Tensor:
         return self._regression(x) - self.problem.simulator.at(x)(point[None])[0]

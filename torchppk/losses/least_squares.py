@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from ..pilot.least_squares import squared_error
-from ..search.landscape import Landscape
+from ..search.objective import Expansion
 from .base import Loss
 from .formula import Formula
 
@@ -16,10 +16,10 @@ class LeastSquares(Formula):
     uses_nodes = False
 
     def forward(self, points: Tensor) -> Tensor:
-        return self.landscape().function(points)
+        return squared_error(self.problem).function(points)
 
-    def landscape(self) -> Landscape:
-        return squared_error(self.problem)
+    def expand(self, points: Tensor) -> Expansion:
+        return squared_error(self.problem).expand(points)
 
 
 class LeastSquaresLoss(Loss, formula=LeastSquares):

@@ -7,35 +7,51 @@ from torch import Tensor
 
 from torchppk_emulators.shared.bfgs import Minima
 
-from ..search.landscape import ITERATIONS, scan_points, working_minima
+from ..search.edges import follow_edge
+from ..search.landscape import working_minima
+from ..search.objective import ITERATIONS
+from ..search.scan import scan_points
+from .estimated_l2 import EstimatedL2Loss
 from .formula import Formula
 
 __all__ = ["global_minima", "minimise", "points_to_scan"]
 
+# In more parameters than these, a scan that needs a Jacobian at each point is too sparse for its price.
+_SCANNED_IF_CHEAP = 4
+_SCANNED_IF_DEAR = 2
+
 
 def points_to_scan(formula: Formula, density: int = 1) -> Tensor:
-    problem = formula.problem
-    q = problem.space.size
-    count = density * min(q, 4) * (128 if problem.simulator.batched else 24)
-    return scan_points(count, q, formula.model.tuning.seed, problem.data.x)
+    problem, model = formula.problem, formula.model
+    count = density * min(problem.space.size, 4) * (128 if problem.simulator.batched else 24)
+    return scan_points(problem.space, count, model.tuning.seed, held=model.pilot.point)
 
 
-def global_minima(formula: Formula, iterations: int = ITERATIONS) -> Minima:
-    """The distinct local minima, best first."""
+def _starts(formula: Formula, basins: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Minima of like losses, and guesses."""
     model, landscape = formula.model, formula.landscape()
+    known = model.pilot.contenders(formula.problem)
     if sketch := model.sketch():
-        starts = global_minima(formula.replace(sketch)).point[:4]
-    else:
-        scan = landscape.scan(points_to_scan(formula))
-        starts = torch.cat([landscape.starts(scan), model.pilot.minima[: 8 if landscape.cheap else 2]])
-    return working_minima(landscape.minima(starts, iterations=iterations))
+        return global_minima(formula.replace(sketch)).point[:4], known[:0]
+    is_small = formula.problem.space.size <= (_SCANNED_IF_CHEAP if landscape.cheap else _SCANNED_IF_DEAR)
+    if is_small or not formula.needs_sensitivities:
+        return known, landscape.starts(landscape.scan(points_to_scan(formula)))
+    judge = EstimatedL2Loss(model)
+    basins = judge.search().point if basins is None else basins
+    return judge.landscape.contenders(basins), known[:0]
 
 
-def minimise(formula: Formula, iterations: int = ITERATIONS) -> tuple[Formula, Minima]:
+def global_minima(formula: Formula, iterations: int = ITERATIONS, basins: Tensor | None = None) -> Minima:
+    """The distinct local minima, best first. ``basins`` are those of the estimated L2 loss, if they are known."""
+    landscape = formula.landscape()
+    return follow_edge(landscape, working_minima(landscape.search(*_starts(formula, basins), iterations)))
+
+
+def minimise(formula: Formula, iterations: int = ITERATIONS, basins: Tensor | None = None) -> tuple[Formula, Minima]:
     """The formula, corrected if its minimum shows a bias, and the minima of that one."""
-    minima = global_minima(formula, iterations)
+    minima = global_minima(formula, iterations, basins)
     corrected = formula.corrected(minima.point[0])
     if corrected is formula:
         return formula, minima
-    starts = torch.cat([minima.point, formula.model.pilot.minima[:1]])
-    return corrected, working_minima(corrected.landscape().minima(starts, iterations=iterations))
+    landscape, starts = corrected.landscape(), torch.cat([minima.point, formula.model.pilot.minima[:1]])
+    return corrected, follow_edge(landscape, working_minima(landscape.minima(starts, iterations=iterations)))

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ..kernels.projection import orthonormalise
 from ..pilot.model import CalibrationModel
+from ..search.objective import Expansion
 from .base import Loss
 from .formula import Formula
 
@@ -40,6 +41,12 @@ class ProjectedSolve(NamedTuple):
     """(B, q + 1, R): the process's coefficients of e and then of r."""
     multipliers: Tensor
     """(B, 2q): the solution of the system."""
+    gram: Tensor
+    """(B, q, q): eᵀC⁻¹e."""
+    system: Tensor
+    """(B, 2q, 2q)."""
+    of_basis: Tensor
+    """(B, 2q, q): the right side with e in the place of r."""
 
 
 class PK(Formula):
@@ -53,7 +60,34 @@ class PK(Formula):
         return {"pinned": self.pinned}
 
     def forward(self, points: Tensor) -> Tensor:
-        return self.solve(points).value
+        return self._value(self.solve(points))
+
+    @property
+    def width(self) -> int:
+        return self.problem.at_both.width * (1 + self.problem.space.size)
+
+    @property
+    def needs_sensitivities(self) -> bool:
+        return True
+
+    def expand(self, points: Tensor) -> Expansion:
+        """The gradient allows for K_θ's moving with θ. The curvature holds it still."""
+        with torch.enable_grad():
+            leaves = points.detach().requires_grad_()
+            solve = self.solve(leaves)
+            value = self._value(solve)
+            (gradient,) = torch.autograd.grad(value.sum(), leaves)
+        with torch.no_grad():
+            in_basis = (solve.basis * self.problem.weights).flatten(2) @ solve.jacobian.flatten(1, 2)
+            return Expansion(value.detach(), gradient, in_basis.mT @ self._curvature(solve) @ in_basis)
+
+    def _value(self, solve: ProjectedSolve) -> Tensor:
+        return solve.value
+
+    def _curvature(self, solve: ProjectedSolve) -> Tensor:
+        """(B, q, q): Gauss–Newton's, for moves of the simulator along e."""
+        correction = solve.of_basis.mT @ torch.linalg.solve_ex(solve.system, solve.of_basis)[0]
+        return 2 * self.model.process.lam * (solve.gram - correction)
 
     def discrepancy(self, point: Tensor, x: Tensor) -> Tensor:
         return self.projected_smoother(self.solve(point[None], x), x)[0]
@@ -90,11 +124,23 @@ class PK(Formula):
         coupling = cross[..., :q] - torch.eye(q, dtype=points.dtype, device=points.device)
         upper = torch.cat([gram[:, :q, :q], coupling.mT], 2)
         lower = torch.cat([coupling, of_h @ of_h.mT - inner], 2)
-        right = torch.cat([gram[:, :q, q], cross[..., q]], 1)
-        multipliers = torch.linalg.solve_ex(torch.cat([upper, lower], 1), right[..., None])[0][..., 0]
+        system = torch.cat([upper, lower], 1)
+        sides = torch.cat([gram[:, :q], cross], 1)
+        right = sides[..., q]
+        multipliers = torch.linalg.solve_ex(system, right[..., None])[0][..., 0]
         value = process.lam * (gram[:, q, q] - (right * multipliers).sum(1) + process.scatter)
-        on_nodes, beyond = basis[:, :, nodes], basis[:, :, nodes.stop :]
-        return ProjectedSolve(value, values[:, nodes], jacobian[:, nodes], on_nodes, beyond, coefficients, multipliers)
+        return ProjectedSolve(
+            value=value,
+            simulated=values[:, nodes],
+            jacobian=jacobian[:, nodes],
+            basis=basis[:, :, nodes],
+            basis_beyond=basis[:, :, nodes.stop :],
+            coefficients=coefficients,
+            multipliers=multipliers,
+            gram=gram[:, :q, :q],
+            system=system,
+            of_basis=sides[..., :q],
+        )
 
     def projected_smoother(self, solve: ProjectedSolve, x: Tensor | None = None) -> Tensor:
         """K_θ(·, X)(K_θ(X, X) + nλI)⁻¹ r, as (B, n, k), on the nodes or at the further settings ``x``."""

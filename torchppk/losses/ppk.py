@@ -9,21 +9,16 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchppk_emulators.shared.chunks import by_rows
-
 from ..pilot.model import CalibrationModel
-from ..search.landscape import Landscape
 from .base import Setting
 from .eta import choose_eta
-from .formula import Formula, gauss_newton
-from .minimise import points_to_scan
+from .formula import Formula
 from .pk import PK, PKLoss, ProjectedSolve
 
 __all__ = ["PPK", "PPKLoss", "read_penalty"]
 
 _RULES = ("nlo", "amp")
 _PENALTIES = ("smoothed", "projected", "direct")
-_RULE_DENSITY = 4  # counting a loss's turning points takes a finer scan than finding its best basin
 _BIASED = 1.0  # the squared standard errors by which δ may be off orthogonal to g
 
 
@@ -75,19 +70,18 @@ class PPK(PK):
         solve = self.solve(points)
         return torch.stack([solve.value, self.problem.squared_norm(self._estimate_discrepancy(solve))], 1)
 
-    def forward(self, points: Tensor) -> Tensor:
-        terms = self.terms(points)
-        return terms[:, 0] + self.eta * terms[:, 1]
+    def _value(self, solve: ProjectedSolve) -> Tensor:
+        return solve.value + self.eta * self.problem.squared_norm(self._estimate_discrepancy(solve))
 
-    def landscape(self) -> Landscape:
-        return super().landscape()._replace(curvature=lambda p: (1 + self.eta) * gauss_newton(self.problem, p))
+    def _curvature(self, solve: ProjectedSolve) -> Tensor:
+        """Only the smoothed penalty sees a move along e through the data. The others see it whole."""
+        seen = self.model.process.smooth(solve.coefficients[:, :-1]) if self.penalty == "smoothed" else solve.basis
+        return super()._curvature(solve) + 2 * self.eta * self.problem.gram(seen.permute(0, 2, 3, 1))
 
     def tuned(self) -> Self:
         if self.rule is None:
             return self
-        points, width = points_to_scan(self, _RULE_DENSITY), self.landscape().width
-        terms = by_rows(self.terms, points, width=width)
-        return self.replace(eta=choose_eta(self.rule, self.terms, points, terms, self.model, width))
+        return self.replace(eta=choose_eta(self.rule, self.terms, self.replace(eta=1.0)))
 
     @property
     def may_adapt(self) -> bool:

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+from functools import partial
+
+import torch
 from torch import Tensor, nn
 
 from torchppk_emulators.shared.archive import Archive
 
 from ..problem.problem import Problem
-from ..search.landscape import Landscape, Scan, local_minima, scan_points
+from ..search.edges import follow_edge
+from ..search.landscape import Landscape
+from ..search.multistart import Multistart
+from ..search.objective import Expansion, sum_of_squares
+from .steps import Steps, find_steps
 
-__all__ = ["Pilot", "find_pilot", "refine_pilot", "squared_error"]
+__all__ = ["Pilot", "find_pilot", "improve_pilot", "refine_pilot", "residuals_and_slopes", "squared_error"]
 
-_DENSEST_SCAN = 16_384
+_BETTER = 1e-3  # of the sum of squares: a gain that is more than a search's tolerance
 
 
 class Pilot(nn.Module):
@@ -22,72 +29,92 @@ class Pilot(nn.Module):
     failed: Tensor
     """(F, q): scanned points where the simulator failed."""
 
-    def __init__(self, minima: Tensor, failed: Tensor, scanned: int) -> None:
+    def __init__(self, minima: Tensor, failed: Tensor, scanned: int, steps: Steps | Archive | None = None) -> None:
         super().__init__()
         self.scanned = scanned
         self.register_buffer("minima", minima)
         self.register_buffer("failed", failed)
+        self.steps = Steps(**steps) if isinstance(steps, dict) else steps or Steps.none(minima[0])
 
     @property
     def point(self) -> Tensor:
         """θ₀, (q,)."""
         return self.minima[0]
 
+    def contenders(self, problem: Problem) -> Tensor:
+        """The minima that another loss might prefer."""
+        return squared_error(problem).contenders(self.minima)
+
+    def at(self, minima: Tensor) -> Pilot:
+        return Pilot(minima, self.failed, self.scanned, self.steps)
+
     def record(self) -> Archive:
-        return {"minima": self.minima, "failed": self.failed, "scanned": self.scanned}
+        return {"minima": self.minima, "failed": self.failed, "scanned": self.scanned, "steps": self.steps.record()}
 
 
-def squared_error(problem: Problem) -> Landscape:
-    """The mean squared residual in the metric of the noise, summed over responses."""
+def _mean_square(problem: Problem, points: Tensor) -> Tensor:
     observations = problem.observations
-
-    def function(points: Tensor) -> Tensor:
-        residuals = observations.standardise(observations.residuals(problem.at_data(points)))
-        return residuals.square().sum(-1) + observations.mean_scatter
-
-    def curvature(points: Tensor) -> Tensor:
-        jacobian = problem.at_data.linearise(points)[1]
-        rows = observations.standardise(observations.pick(jacobian.permute(0, 3, 1, 2)))
-        return 2 * rows @ rows.mT
-
-    return Landscape(function, curvature, problem.at_data.width * 2, problem.simulator.batched)
+    residuals = observations.standardise(observations.residuals(problem.at_data(points)))
+    return residuals.square().sum(-1) + observations.mean_scatter
 
 
-def _scan_densely(problem: Problem, landscape: Landscape, seed: int) -> Scan:
-    """A scan that grows while its local minima are so many that it may be missing some, or nothing works."""
-    q = problem.space.size
-    count = 256 * 2 ** min(q - 1, 3) if landscape.cheap else 64 * min(q, 8)
-    densest = max(count, min(_DENSEST_SCAN if landscape.cheap else 1024, 2**26 // landscape.width))
-    while True:
-        scan = landscape.scan(scan_points(count, q, seed, problem.data.x))
-        rugged = len(local_minima(scan, 4 * q - 2, among=count // 2 if count <= 4096 else 1)) > count / 64 + 2
-        if 4 * count > densest or not (rugged or scan.values.isfinite().sum() < 8):
-            return scan
-        count *= 4
+def residuals_and_slopes(problem: Problem, points: Tensor, rough: bool = False) -> Tensor:
+    """(B, 1 + q, M): the residuals, and then the simulator's sensitivities, on the observations."""
+    observations = problem.observations
+    values, jacobian = problem.at_data.linearise(points, rough)
+    return torch.cat([observations.residuals(values)[:, None], observations.pick(jacobian.permute(0, 3, 1, 2))], 1)
+
+
+def _expand(problem: Problem, points: Tensor, rough: bool) -> Expansion:
+    observations = problem.observations
+    rows = observations.standardise(residuals_and_slopes(problem, points, rough))
+    squares = sum_of_squares(rows[:, 0], rows[:, 1:])
+    return squares._replace(value=squares.value + observations.mean_scatter)
+
+
+def squared_error(problem: Problem, rough: bool = False) -> Landscape:
+    """The mean squared residual in the metric of the noise, summed over responses."""
+    function, expand = partial(_mean_square, problem), partial(_expand, problem, rough=rough)
+    return Landscape(function, expand, problem.space, 2 * problem.at_data.width, problem.simulator.batched)
 
 
 def refine_pilot(problem: Problem, pilot: Pilot) -> Pilot:
     """The minima of ``pilot`` for a problem that differs a little, such as in its noise."""
-    minima = squared_error(problem).minima(pilot.minima[:4]).point
-    return Pilot(minima, pilot.failed, pilot.scanned) if len(minima) else pilot
+    landscape = squared_error(problem)
+    minima = follow_edge(landscape, landscape.minima(pilot.minima[: 8 if landscape.cheap else 4])).point
+    return pilot.at(minima) if len(minima) else pilot
+
+
+def improve_pilot(problem: Problem, pilot: Pilot, points: Tensor) -> Pilot:
+    """``pilot``, or a new one if any of ``points`` (B, q) fits the measurements better."""
+    values = squared_error(problem).values(torch.cat([pilot.point[None], points]))
+    better = points[values[1:] < (1 - _BETTER) * values[0]]
+    return refine_pilot(problem, pilot.at(torch.cat([better, pilot.minima]))) if len(better) else pilot
 
 
 def find_pilot(problem: Problem, seed: int) -> Pilot:
-    landscape = squared_error(problem)
     if sketch := problem.sketch():
         rough = find_pilot(sketch, seed)
         pilot = refine_pilot(problem, rough)
         if pilot is not rough:
             return pilot
-    scan = _scan_densely(problem, landscape, seed)
-    works = scan.values.isfinite()
-    if not works.any():
+    landscape, simulator = squared_error(problem), problem.simulator
+    multistart = Multistart(landscape, squared_error(problem, rough=True), problem.observations.count, seed)
+    scan = multistart.scan()
+    starts = multistart.starts(scan)
+    if problem.space.start is not None and landscape.values(problem.space.start[None]).isfinite():
+        starts = torch.cat([problem.space.start[None], starts])
+    if not len(starts):
         raise ValueError(
-            f"The simulator failed or returned NaN at the measured x for all {len(works)} values of theta tried. "
-            + " ".join(caller.failure or "" for caller in problem.simulator.callers)
+            f"The simulator failed or returned NaN at the measured x for all {len(scan.points)} values of theta tried. "
+            + " ".join(caller.failure or "" for caller in simulator.callers)
         )
-    starts = landscape.starts(scan)
-    minima = landscape.minima(starts).point
-    if not problem.simulator.verify(minima[:1] if len(minima) else starts[:1]):
-        minima = landscape.minima(starts).point
-    return Pilot(minima if len(minima) else starts, scan.points[~works], len(works))
+    simulator.verify(starts[:1], settled=False)
+    had_autograd = simulator.differentiator.autograd
+    minima = multistart.search(scan).point
+    if not simulator.verify(minima[:1]):
+        minima = multistart.search(scan).point if had_autograd else landscape.minima(minima).point
+    minima, steps = find_steps(problem, landscape, minima)
+    # With infinite bounds the scan went where the user never asked, so failures there are no news. Nor is overflow.
+    failed = scan.points[scan.values.isnan() & problem.space.is_finite]
+    return Pilot(minima, failed, len(scan.points), steps)

@@ -1,44 +1,68 @@
-"""The box Θ. Inside the library θ is a *point*: the free parameters, in the coordinates of the search."""
+"""The box Θ. Inside the library θ is a *point*: the free parameters, with those on a log scale as logarithms."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import logsigmoid
 
+from torchppk_emulators.shared.archive import Archive
 from torchppk_emulators.shared.arrays import like
+from torchppk_emulators.shared.names import arrange
 
-from .values import plain, read_range
+from .bounds import Range, read_bounds, read_start
+from .prior.prior import Prior
+from .prior.reading import read_prior
 
 __all__ = ["ParameterSpace"]
 
+# A parameter's size is its own value, except at or very near 0. There it is a share of its unit.
+_SIZE_AT_ZERO = 1e-3
+_LEAST_SIZE = 1e-9
+_OPEN_EXTENT = 1e3  # the sizes that stand in for the width of infinite bounds
+
 
 class ParameterSpace(nn.Module):
-    """``bounds`` holds, for each parameter, ``(low, high)``, ``(low, high, "log")`` or a fixed number."""
+    """The arguments are those of :func:`torchppk.calibrate`."""
 
     low: Tensor
+    """(q,) in the user's units, like ``high``."""
     high: Tensor
     logarithmic: Tensor
     free: Tensor
     source: Tensor
+    lower: Tensor
+    """(free,) as a point, like ``upper``. Either may be infinite."""
+    upper: Tensor
+    start: Tensor | None
+    """(free,) the user's start, as a point."""
+    unit: Tensor
+    """(free,) a size for a parameter of which nothing is known yet."""
+    in_logs: Tensor
+    """(free,) which coordinates of a point are logarithms."""
 
-    def __init__(self, bounds: Any, device: torch.device) -> None:
+    def __init__(self, bounds: Any, device: torch.device, theta0: Any = None, prior: Any = None) -> None:
         super().__init__()
-        bounds = plain(bounds)
-        self.named = isinstance(bounds, Mapping)
-        if not self.named:
-            if not isinstance(bounds, list | tuple):
-                raise ValueError(f"bounds must be a dict or a list of (low, high) pairs, not {bounds!r}.")
-            bounds = {f"theta{i + 1}": entry for i, entry in enumerate(bounds)}
-        self.names = [str(name) for name in bounds]
-        self.entries = [_read(plain(entry), f"bounds[{name!r}]") for name, entry in bounds.items()]
-        free = [i for i, (low, high, _) in enumerate(self.entries) if low < high]
+        ranges, self.named = read_bounds(bounds, theta0)
+        self.names = list(ranges)
+        self.prior: Prior | None = read_prior(prior, ranges)
+        if self.prior is not None:
+            ranges = self.prior.restrict(ranges)
+        self.entries = list(ranges.values())
+        free = [i for i, entry in enumerate(self.entries) if entry.low < entry.high]
         if not free:
             raise ValueError("bounds leaves no parameter free. Give a (low, high) pair, as in [(0, 3)].")
         self.free_names = [self.names[i] for i in free]
         self.size = len(free)
+        self.is_finite = all(entry.is_finite for entry in self.entries)
+        self._register_bounds(free, device)
+        self._register_start(read_start(theta0, ranges))
+
+    def _register_bounds(self, free: list[int], device: torch.device) -> None:
         low, high, logarithmic = zip(*self.entries, strict=True)
         self.any_log = any(logarithmic)
         self.register_buffer("low", torch.tensor(low, dtype=torch.float64, device=device))
@@ -47,31 +71,90 @@ class ParameterSpace(nn.Module):
         self.register_buffer("free", torch.tensor(free, device=device))
         source = [free.index(i) if i in free else 0 for i in range(len(low))]
         self.register_buffer("source", torch.tensor(source, device=device))
+        self.register_buffer("in_logs", self.logarithmic[self.free], persistent=False)
+        self.register_buffer("lower", self.to_point(self.low), persistent=False)
+        self.register_buffer("upper", self.to_point(self.high), persistent=False)
+
+    def _register_start(self, given: dict[int, float]) -> None:
+        start, unit = None, self.width.clamp(max=1.0)
+        if given or not self.is_finite:
+            values = [given[i] if i in given else self._default_start(i) for i in range(len(self.names))]
+            start = self.to_point(like(values, self.low))
+            has_size = ~self.bounded & ~self.in_logs & (start != 0)
+            unit = torch.where(has_size, start.abs(), unit)
+        self.register_buffer("start", start, persistent=False)
+        self.register_buffer("unit", unit, persistent=False)
+
+    def _default_start(self, i: int) -> float:
+        entry, name = self.entries[i], self.names[i]
+        median = None if self.prior is None else self.prior.median(i)
+        if median is not None:
+            return min(max(median, entry.low), entry.high)
+        if entry.is_finite:
+            return math.sqrt(entry.low * entry.high) if entry.logarithmic else (entry.low + entry.high) / 2
+        if entry.logarithmic and entry.low == 0:
+            raise ValueError(f"bounds[{name!r}] is on a log scale, so its lower end must be above 0, or give theta0.")
+        raise ValueError(f"bounds[{name!r}] must be finite, unless theta0 gives {name} a start.")
+
+    @property
+    def width(self) -> Tensor:
+        return self.upper - self.lower
+
+    @property
+    def bounded(self) -> Tensor:
+        """(free,): whether both bounds are finite."""
+        return self.width.isfinite()
+
+    def magnitude(self, point: Tensor) -> Tensor:
+        """(..., free): the size of each parameter, by which steps and tolerances go."""
+        size = torch.maximum(point.abs(), _LEAST_SIZE * self.unit)
+        size = torch.where(point == 0, _SIZE_AT_ZERO * self.unit, size)
+        return torch.where(self.in_logs, 1.0, size) if self.any_log else size
+
+    def extent(self, point: Tensor) -> Tensor:
+        """(..., free): the width of the bounds, or a generous one about ``point`` where they are infinite."""
+        return torch.where(self.bounded, self.width, _OPEN_EXTENT * torch.maximum(self.magnitude(point), self.unit))
+
+    def clamp(self, point: Tensor) -> Tensor:
+        return point.clamp(self.lower, self.upper)
 
     def bounds(self) -> dict[str, Any]:
-        """The argument that makes this space again."""
+        """The argument that makes this box again."""
+        return {name: _as_argument(entry) for name, entry in zip(self.names, self.entries, strict=True)}
+
+    def record(self) -> Archive:
+        """The arguments besides the bounds."""
         return {
-            name: low if low == high else [low, high, "log"] if log else [low, high]
-            for name, (low, high, log) in zip(self.names, self.entries, strict=True)
+            "theta0": None if self.start is None else self.report(self.start),
+            "prior": None if self.prior is None else self.prior.record(),
         }
 
     def to_user(self, point: Tensor) -> Tensor:
         """Points (..., free) -> (..., q) in the user's units."""
-        if self.size < len(self.names):
-            point = point[..., self.source]
-        theta = torch.lerp(self.low, self.high, point)
-        if not self.any_log:
-            return theta
-        low, high = (torch.where(self.logarithmic, end, 1.0) for end in (self.low, self.high))
-        return torch.where(self.logarithmic, low ** (1 - point) * high**point, theta)
+        if self.any_log:
+            point = torch.where(self.in_logs, torch.where(self.in_logs, point, 0.0).exp(), point)
+        if self.size == len(self.names):
+            return point
+        return torch.where(self.low < self.high, point[..., self.source], self.low)
 
     def report(self, point: Tensor) -> Tensor:
-        """As :meth:`to_user`, with no rounding past a bound."""
-        return self.to_user(point).clamp(self.low, self.high)
+        """As :meth:`to_user`, with no rounding past or short of a bound."""
+        theta = self.to_user(point).clamp(self.low, self.high)
+        if not self.any_log:
+            return theta
+        theta = torch.where((point <= self.lower)[..., self.source], self.low, theta)
+        return torch.where((point >= self.upper)[..., self.source], self.high, theta)
 
     def free_values(self, point: Tensor) -> Tensor:
         """As :meth:`report`, for the free parameters alone: (..., free)."""
         return self.report(point)[..., self.free]
+
+    def read(self, theta: Any) -> Tensor:
+        """The user's θ, by name or position, as (..., q). A tensor keeps its graph."""
+        values = arrange(theta, self.names, "theta", by_position=not self.named)
+        theta = like(np.array(values, dtype=float) if hasattr(values, "iloc") else values, self.low)
+        self.to_point(theta)  # checks the shape
+        return theta
 
     def to_point(self, theta: Tensor) -> Tensor:
         """(..., q) in the user's units -> (..., free)."""
@@ -80,19 +163,54 @@ class ParameterSpace(nn.Module):
                 f"theta must have shape (..., {len(self.names)}), one value for each entry of bounds, "
                 f"not {tuple(theta.shape)}."
             )
-        theta, low, high = (
-            torch.where(self.logarithmic, torch.where(self.logarithmic, item, 1.0).log(), item)[..., self.free]
-            for item in (theta, self.low, self.high)
-        )
-        return (theta - low) / (high - low)
+        values = theta[..., self.free]
+        return torch.where(self.in_logs, torch.where(self.in_logs, values, 1.0).log(), values)
+
+    def stretch(self, point: Tensor) -> Tensor:
+        """(..., free): the change of each free parameter for a unit change of the point."""
+        return torch.where(self.in_logs, torch.where(self.in_logs, point, 0.0).exp(), 1.0)
+
+    def _finite_ends(self) -> tuple[Tensor, Tensor]:
+        """The bounds, with 0 for those that are infinite, so that no gradient meets them."""
+        return self.lower.nan_to_num(neginf=0.0), self.upper.nan_to_num(posinf=0.0)
+
+    def from_raw(self, raw: Tensor) -> Tensor:
+        """Any real numbers (..., free) as a point inside the bounds, for optimisers and samplers that know none."""
+        lower, upper = self._finite_ends()
+        between = torch.lerp(lower, upper, raw.sigmoid())
+        if self.is_finite:
+            return between
+        has_lower, has_upper = self.lower.isfinite(), self.upper.isfinite()
+        distance = torch.where(has_lower ^ has_upper, raw, 0.0).exp() * self.unit
+        beside = torch.where(has_lower, lower + distance, upper - distance)
+        return torch.where(self.bounded, between, torch.where(has_lower | has_upper, beside, raw * self.unit))
+
+    def to_raw(self, point: Tensor) -> Tensor:
+        """The inverse of :meth:`from_raw`. It is infinite on a bound."""
+        above, below = point - self.lower, self.upper - point
+        beside = (torch.minimum(above, below) / self.unit).log()
+        is_open = ~self.lower.isfinite() & ~self.upper.isfinite()
+        return torch.where(self.bounded, above.log() - below.log(), torch.where(is_open, point / self.unit, beside))
+
+    def log_slope(self, raw: Tensor) -> Tensor:
+        """(..., free): log |d point / d raw|."""
+        between = self.width.nan_to_num(posinf=1.0).log() + logsigmoid(raw) + logsigmoid(-raw)
+        has_one_bound = self.lower.isfinite() ^ self.upper.isfinite()
+        return torch.where(self.bounded, between, self.unit.log() + raw * has_one_bound)
 
     def from_cube(self, unit: Tensor) -> Tensor:
-        """The points at these places (..., free) between the bounds, from 0 at the lower to 1 at the upper."""
-        return unit
+        """The points at these places (..., free) between the bounds, from 0 at the lower to 1 at the upper.
+
+        Along a parameter with an infinite bound, the place is the logistic function of :meth:`to_raw`.
+        """
+        between = torch.lerp(*self._finite_ends(), unit)
+        if self.is_finite:
+            return between
+        return torch.where(self.bounded, between, self.from_raw(torch.where(self.bounded, 0.5, unit).logit()))
 
     def to_cube(self, point: Tensor) -> Tensor:
         """The inverse of :meth:`from_cube`."""
-        return point
+        return torch.where(self.bounded, (point - self.lower) / self.width, self.to_raw(point).sigmoid())
 
     def describe(self, point: Tensor) -> str:
         """One point, as ``name = value, ...``."""
@@ -100,12 +218,7 @@ class ParameterSpace(nn.Module):
         return ", ".join(f"{name} = {value:.5g}" for name, value in zip(self.free_names, values, strict=True))
 
 
-def _read(entry: Any, label: str) -> tuple[float, float, bool]:
-    listed = isinstance(entry, list | tuple)
-    log = listed and len(entry) == 3 and entry[2] == "log"
-    low, high = read_range(entry[:2] if log else entry, label, '(low, high), (low, high, "log") or a number')
-    if listed and low == high:
-        raise ValueError(f"{label} has equal ends. To hold the parameter fixed, give the number {low:g} alone.")
-    if log and low <= 0:
-        raise ValueError(f"{label} is on a log scale, so its lower end must be above 0, not {low:g}.")
-    return low, high, log
+def _as_argument(entry: Range) -> Any:
+    if entry.low == entry.high:
+        return entry.low
+    return [entry.low, entry.high, "log"] if entry.logarithmic else [entry.low, entry.high]

@@ -51,6 +51,8 @@ def specify(
     bounds: Any,
     domain: Any,
     *,
+    theta0: Any = None,
+    prior: Any = None,
     quadrature: Quadrature | str | None,
     noise: Any,
     scales: Any,
@@ -61,7 +63,7 @@ def specify(
     device = choose_device(device, x, y)
     seed = check_seed(seed)
     emulators = EmulatorInputs(as_list(simulator))
-    space = ParameterSpace(emulators.complete_bounds(bounds), device)
+    space = ParameterSpace(emulators.complete_bounds(bounds), device, theta0, prior)
     data = read_measurements(emulators.order_controls(x), y, scales, device, emulators.codings())
     emulators.join(data, space)
     extent = Extent(domain, quadrature, seed, emulators.run_controls())

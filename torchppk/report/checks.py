@@ -20,7 +20,7 @@ def plot_draws(findings: Findings, draws: Tensor, interval: Tensor, axes: Any) -
     drawn = some_axes(axes, len(free))
     for ax, (i, name) in zip(drawn, free, strict=True):
         values, (low, high), entry = array(draws[:, i]), interval[i].tolist(), findings.bounds[name]
-        margin = max(high - low, 1e-6 * (entry[1] - entry[0]))  # a few far draws must not squash the rest
+        margin = high - low  # a few far draws must not squash the rest
         ends = max(values.min(), low - margin), min(values.max(), high + margin)
         if ends[1] - ends[0] < margin / 100:
             ends = low - margin, high + margin

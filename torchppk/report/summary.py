@@ -27,6 +27,7 @@ __all__ = [
 Result = dict[str, Any]
 Rows = list[list[str]]
 
+_LEAST_SHARE = 0.01  # of the draws: a basin with less has no part in a 95% interval
 _MISFIT = "The misfit is the RMS distance from the calibrated simulator to one estimate of reality, over the domain."
 
 
@@ -40,10 +41,13 @@ def as_dict(findings: Findings, interval: Tensor | None) -> Result:
         "interval": None if interval is None else named(interval),
         "level": 0.95,
         "warnings": list(findings.warnings),
+        "outliers": list(findings.outliers),
         "method": findings.method,
         "loss": findings.loss,
         "rivals": [{"theta": named(theta), "loss": loss} for theta, loss in rivals],
-        "bounds": findings.bounds,
+        "basins": [{"theta": named(theta), "share": share} for theta, share in _shared_basins(findings)],
+        "bounds": {name: _without_infinity(entry) for name, entry in findings.bounds.items()},
+        "priors": dict(findings.priors),
         "domain": findings.domain,
         "measurements": findings.measurements,
         "settings": findings.settings,
@@ -59,6 +63,19 @@ def as_dict(findings: Findings, interval: Tensor | None) -> Result:
         "seed": findings.seed,
         "version": __version__,
     }
+
+
+def _shared_basins(findings: Findings) -> list[tuple[Tensor, float]]:
+    """The basins that hold some of the draws, the fullest first."""
+    if findings.basins is None or findings.shares is None:
+        return []
+    pairs = zip(findings.basins, findings.shares.tolist(), strict=True)
+    return sorted((pair for pair in pairs if pair[1] >= _LEAST_SHARE), key=lambda pair: -pair[1])
+
+
+def _without_infinity(entry: Any) -> Any:
+    """JSON has none, so an open end is None, as ``bounds`` also takes it."""
+    return [None if end in (-math.inf, math.inf) else end for end in entry] if isinstance(entry, list) else entry
 
 
 def _figures(value: float, *others: float) -> list[str]:
@@ -81,11 +98,18 @@ def _parameters(result: Result) -> Rows:
     rows = [["parameter", "estimate", "95% interval", "bounds"]]
     for name, entry in result["bounds"].items():
         if isinstance(entry, list):
-            span = f"{entry[0]:.10g} to {entry[1]:.10g}" + ", log scale" * (len(entry) == 3)
-            rows.append([name, *_estimate(result, name), span])
+            rows.append([name, *_estimate(result, name), _span(*entry)])
         else:
             rows.append([name, f"{entry:.10g}", "", "fixed"])
+    if result["priors"]:
+        priors = ["prior", *(result["priors"].get(name, "") for name in result["bounds"])]
+        rows = [[*row, prior] for row, prior in zip(rows, priors, strict=True)]
     return rows
+
+
+def _span(low: float | None, high: float | None, scale: str | None = None) -> str:
+    ends = f"{-math.inf if low is None else low:.10g} to {math.inf if high is None else high:.10g}"
+    return f"{ends}, log scale" if scale else ends
 
 
 def headline(result: Result) -> str:
@@ -112,9 +136,15 @@ def details(result: Result) -> Rows:
     if result["runs"]:
         rows.append(["runs", ", ".join(f"{count} {kind}" for kind, count in result["runs"].items())])
     free = [name for name, entry in result["bounds"].items() if isinstance(entry, list)]
-    for rival in result["rivals"]:
-        where = ", ".join(f"{name} = {_figures(rival['theta'][name], result['theta'][name])[0]}" for name in free)
-        rows.append(["rival minimum", f"{where} (loss {rival['loss']:.4g})"])
+
+    def where(theta: dict[str, float]) -> str:
+        return ", ".join(f"{name} = {theta[name]:.5g}" for name in free)
+
+    rows += [["rival minimum", f"{where(rival['theta'])} (loss {rival['loss']:.4g})"] for rival in result["rivals"]]
+    if len(result["basins"]) > 1:
+        rows += [
+            ["basin", f"{where(basin['theta'])} holds {basin['share']:.0%} of the draws"] for basin in result["basins"]
+        ]
     return rows
 
 

@@ -21,6 +21,7 @@ from ..losses.methods import METHODS
 from ..pilot.least_squares import Pilot
 from ..pilot.model import CalibrationModel
 from ..problem.parameters import ParameterSpace
+from ..problem.prior.prior import Prior
 from ..problem.records import needs_simulator, record_problem, restore_problem
 from ..uncertainty.uncertainty import Uncertainty
 
@@ -41,6 +42,7 @@ def _fingerprint(solution: Solution) -> dict[str, Tensor]:
 def record(solution: Solution) -> Archive:
     model, own = solution.model, solution.formula.model
     return {
+        "space": model.problem.space.record(),
         "problem": record_problem(model.problem),
         "tuning": {**vars(model.tuning), "kernel": model.tuning.kernel is not None},
         "pilot": model.pilot.record(),
@@ -60,7 +62,8 @@ def needs(saved: Archive) -> list[str]:
 
 
 def restore(saved: Archive, findings: Findings, function: Any, kernel: Any) -> Solution:
-    space = ParameterSpace(findings.bounds, findings.theta.device)
+    start, prior = saved["space"]["theta0"], saved["space"]["prior"]
+    space = ParameterSpace(findings.bounds, findings.theta.device, start, prior and Prior.restore(prior))
     problem = restore_problem(saved["problem"], space, function)
     tuning = Tuning(**{**saved["tuning"], "kernel": kernel if saved["tuning"]["kernel"] else None})
     priors = restore_priors(saved["priors"], tuning.kernel, problem.data.settings)

@@ -1,119 +1,66 @@
-"""Global search of the unit cube: one batched scan, then BFGS from the best few basins at once."""
+"""A function to be minimised over Θ, and its distinct minima."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchppk_emulators.shared.arrays import like
-from torchppk_emulators.shared.bfgs import Minima, minimize
-from torchppk_emulators.shared.chunks import by_rows, rows_per_chunk
+from torchppk_emulators.shared.bfgs import Minima
+from torchppk_emulators.shared.chunks import by_rows
 
-from ..problem.quadrature import sobol_points
+from ..problem.parameters import ParameterSpace
+from .marquardt import Marquardt
+from .objective import ITERATIONS, Box, Expansion, LocalOptimiser, Objective, in_chunks
+from .scan import Scan, local_minima
 
-__all__ = ["ITERATIONS", "Landscape", "Scan", "descend", "distinct", "local_minima", "scan_points"]
+__all__ = ["Landscape", "coincide", "distinct", "join", "select", "working_minima"]
 
-ITERATIONS = 200
-_SAME = 5e-3  # minima closer than this along every axis are one
-
-
-class Scan(NamedTuple):
-    points: Tensor
-    values: Tensor
-
-
-def scan_points(count: int, q: int, seed: int, reference: Tensor) -> Tensor:
-    """An even grid with both ends for q = 1, else Sobol points."""
-    return like(np.linspace(0, 1, count)[:, None] if q == 1 else sobol_points(count, q, seed), reference)
-
-
-def local_minima(scan: Scan, neighbours: int, among: int | None = None) -> Tensor:
-    """The points, best first and of the best ``among``, that no near neighbour undercuts."""
-    values = scan.values.nan_to_num(torch.inf, torch.inf)
-    order = values.argsort(stable=True)
-    best = order[:among]
-    nearest = torch.cdist(scan.points[best], scan.points).topk(min(neighbours + 1, len(values)), largest=False)
-    rank = order.argsort()
-    return best[(rank[nearest.indices].amin(1) >= rank[best]) & values[best].isfinite()]
+# Two minima are one if they differ by less than this share of the loss, and if that is all it costs to go between them.
+# A move of one standard error costs the share 1 / n.
+_SAME = 1e-4
+_SAME_DIGITS = 1e-7  # or if they agree this closely, for an exact fit has no loss to compare with
+_CLOSE = 1e-3  # or nearly so closely with the same loss, for a straight path leaves a curved valley
+_TIE = 1e-8  # minima whose losses agree this closely are equally good, as a symmetry makes them
+_NO_LOSS = 1e-24  # the rounding in a mean square of responses whose scale is 1
+_NO_GAIN = 1e-30
+_RIVALRY = 1e-6  # a minimum that is not the best is still placed to about four figures
+_SETTLED = 1e-9  # of the loss
+_TRIAL_STEPS = 12
+_CONTENDERS = 8
+_HOPELESS = 10.0  # times the best loss: no other weighting of the same misfit is likely to make that up
+_BEST_SCANNED = 256
 
 
-def descend(
-    function: Callable[[Tensor, Tensor], Tensor],
-    start: Tensor,
-    hessian: Tensor,
-    width: int,
-    *,
-    box: tuple[Tensor, Tensor] | None = None,
-    radius: float = 0.05,
-    atol: float = 0.0,
-    iterations: int = ITERATIONS,
-) -> Minima:
-    """Minimise ``function(points, rows)`` from each start, with gradients by autograd a chunk at a time."""
-
-    def objective(points: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-        values, gradients, size = [], [], rows_per_chunk(width)
-        for part, which in zip(points.split(size), rows.split(size), strict=True):
-            with torch.enable_grad():
-                part = part.detach().requires_grad_()
-                value = function(part, which)
-                gradients.append(torch.autograd.grad(value.sum(), part)[0])
-            values.append(value.detach())
-        return torch.cat(values), torch.cat(gradients)
-
-    diagonal = hessian.diagonal(dim1=-2, dim2=-1).nan_to_num(0.0, 0.0)
-    ridge = 1e-7 * diagonal + 1e-13 * diagonal.amax(-1, keepdim=True) + 1e-30
-    hessian = hessian.nan_to_num(0.0, 0.0, 0.0) + torch.diag_embed(ridge)
-    low, high = box or (torch.zeros_like(start), torch.ones_like(start))
-    return minimize(
-        objective, start, low, high, hessian=hessian, radius=radius, atol=atol, rtol=1e-11, iterations=iterations
-    )
+def select(minima: Minima, rows: Tensor | slice) -> Minima:
+    return Minima(*(item[rows] for item in minima))
 
 
-def distinct(minima: Minima) -> Minima:
-    """The finite minima, best first, each once."""
-    order = minima.value.argsort(stable=True)
-    points = minima.point[order]
-    repeated = (torch.cdist(points, points, p=torch.inf) < _SAME).tril(-1).any(1)
-    keep = order[~repeated & minima.value[order].isfinite()]
-    return Minima(*(item[keep] for item in minima))
+def join(*parts: Minima) -> Minima:
+    return Minima(*(torch.cat(items) for items in zip(*parts, strict=True)))
 
 
-class Landscape(NamedTuple):
-    """A function to be minimised over the unit cube."""
+def coincide(minima: Minima, share: float = _SAME) -> Tensor:
+    """(B, B): whether each pair is one minimum."""
+    gaps = minima.point[None] - minima.point[:, None]
+    cost = (gaps @ minima.hessian * gaps).sum(-1) / 2
+    cost, rise = torch.maximum(cost, cost.T), (minima.value[:, None] - minima.value).abs()
+    slack = share * minima.value.abs() + _NO_LOSS
+    apart = (gaps.abs() / minima.point.abs()).nan_to_num(0.0).amax(-1)
+    return (cost + rise <= slack) | (apart <= _SAME_DIGITS) | ((apart <= _CLOSE) & (rise <= slack))
 
-    function: Callable[[Tensor], Tensor]
-    """(B, q) -> (B,); NaN where the simulator fails."""
-    curvature: Callable[[Tensor], Tensor]
-    """(B, q) -> (B, q, q): a first guess at the Hessian."""
-    width: int
-    """About how many numbers one point leads to."""
-    cheap: bool
-    """Whether points cost little in a batch."""
 
-    def values(self, points: Tensor) -> Tensor:
-        return by_rows(self.function, points, width=self.width)
-
-    def scan(self, points: Tensor) -> Scan:
-        with torch.no_grad():
-            return Scan(points, self.values(points))
-
-    def starts(self, scan: Scan) -> Tensor:
-        """The best point of each of the best few basins."""
-        q = scan.points.shape[1]
-        return scan.points[local_minima(scan, 4 * q - 2, among=256)[: 8 if self.cheap else 3]]
-
-    def minima(self, starts: Tensor, box: tuple[Tensor, Tensor] | None = None, iterations: int = ITERATIONS) -> Minima:
-        """The distinct minima that ``starts`` lead to, best first."""
-        with torch.no_grad():
-            hessian = by_rows(self.curvature, starts, width=self.width)
-        found = descend(
-            lambda points, _: self.function(points), starts, hessian, self.width, box=box, iterations=iterations
-        )
-        return distinct(found)
+def distinct(minima: Minima, share: float = _SAME) -> Minima:
+    """The finite minima, best first, each once. Of equally good ones, the earliest comes first."""
+    if not len(minima.value):
+        return minima
+    least = minima.value.min()
+    ties = minima.value <= least + _TIE * least.abs() + _NO_LOSS
+    ordered = select(minima, torch.where(ties, least, minima.value).argsort(stable=True))
+    repeated = coincide(ordered, share).tril(-1).any(1)
+    return select(ordered, ~repeated & ordered.value.isfinite())
 
 
 def working_minima(minima: Minima) -> Minima:
@@ -123,3 +70,69 @@ def working_minima(minima: Minima) -> Minima:
             "Narrow the domain, or give a Quadrature whose nodes avoid that part."
         )
     return minima
+
+
+class Landscape(NamedTuple):
+    function: Callable[[Tensor], Tensor]
+    """(B, q) -> (B,); NaN where the simulator fails."""
+    expand: Callable[[Tensor], Expansion]
+    space: ParameterSpace
+    width: int
+    """About how many numbers one value leads to."""
+    cheap: bool
+    """Whether points cost little in a batch."""
+
+    @property
+    def box(self) -> Box:
+        return Box(self.space.lower, self.space.upper)
+
+    @property
+    def objective(self) -> Objective:
+        return in_chunks(lambda points, _: self.expand(points), self.width * self.space.size)
+
+    def values(self, points: Tensor) -> Tensor:
+        return by_rows(self.function, points, width=self.width)
+
+    def curvature(self, points: Tensor) -> Tensor:
+        return self.expand(points).curvature
+
+    def scan(self, points: Tensor) -> Scan:
+        with torch.no_grad():
+            return Scan(points, self.values(points))
+
+    def starts(self, scan: Scan) -> Tensor:
+        """The best point of each of the best few basins."""
+        neighbours = 4 * self.space.size - 2
+        return scan.points[local_minima(scan, neighbours, _BEST_SCANNED)[: 8 if self.cheap else 3]]
+
+    def contenders(self, minima: Tensor) -> Tensor:
+        """Those of ``minima``, which come best first, that might be the best of a like landscape."""
+        if len(minima) == 1:
+            return minima
+        values = self.values(minima[:_CONTENDERS])
+        return minima[:_CONTENDERS][~(values > _HOPELESS * values[0].abs() + _NO_LOSS)]
+
+    def descend(self, starts: Tensor, optimiser: LocalOptimiser, box: Box | None = None) -> Minima:
+        """Where each of ``starts`` leads."""
+        with torch.no_grad():
+            return optimiser.minimise(self.objective, starts, box or self.box)
+
+    def minima(self, starts: Tensor, box: Box | None = None, iterations: int = ITERATIONS) -> Minima:
+        """The distinct minima that ``starts`` lead to, best first."""
+        return distinct(self.descend(starts, Marquardt(iterations, atol=_NO_GAIN, rivalry=_RIVALRY), box))
+
+    def search(self, known: Tensor, guesses: Tensor, iterations: int = ITERATIONS) -> Minima:
+        """As :meth:`minima`, from the minima ``known`` of a like landscape and from mere ``guesses``.
+
+        A guess that neither settles nor leads within a few steps is most likely crawling to a minimum that is known.
+        """
+        first = Marquardt(min(iterations, _TRIAL_STEPS), atol=_NO_GAIN, rivalry=_RIVALRY)
+        found = self.descend(torch.cat([known, guesses]), first)
+        lag = found.value - found.value.min()
+        is_settled = found.remaining <= _SETTLED * found.value.abs() + _NO_LOSS + 10 * _RIVALRY * lag
+        is_known = torch.arange(len(lag), device=lag.device) < len(known)
+        pursued = ~is_settled & (is_known | (lag == 0)) & found.value.isfinite()
+        if iterations <= _TRIAL_STEPS or not pursued.any():
+            return distinct(select(found, is_settled | pursued))
+        further = self.minima(found.point[pursued], iterations=iterations - _TRIAL_STEPS)
+        return distinct(join(further, select(found, is_settled)))

@@ -1,4 +1,4 @@
-"""Draws of θ*: for each draw of reality, and of the emulator's error, the θ that fits it best."""
+"""Draws of θ*: for each draw of reality, and of the simulator's error, the θ that fits it best."""
 
 from __future__ import annotations
 
@@ -7,124 +7,152 @@ import torch
 from torch import Tensor
 
 from torchppk_emulators.shared.arrays import like
-from torchppk_emulators.shared.bfgs import Minima, box_step
 from torchppk_emulators.shared.chunks import by_rows
 
 from ..discrepancy.mixture import RealityMixture
-from ..search.landscape import descend
+from ..problem.simulator.simulator import Simulator
 from .linearisation import Linearisation
+from .prior_update import Basin, update_by_prior
 from .realities import RealityDraws, spanning_directions
+from .refitting import Refitting
 from .simulator_error import SimulatorError
 
 __all__ = ["ParameterDraws"]
 
-_CANDIDATES = 160
-_BASINS = 4
-_PROBES = 16
-_LINEAR_ENOUGH = 0.1  # the error allowed in a linearised draw, in standard deviations
+_CANDIDATES = 160  # of the scan's best points, from which a draw may start
+_BASINS = 8
+_TIE = 1e-3  # gains that differ by less than this share are equal
+_WITHIN_REACH = 3.0  # a basin is looked at if some draw is no further behind there than this many of the largest gain
+_AS_GOOD = 0.1  # of a typical gain
 
 
-def _newton(unit: Tensor, gradient: Tensor, hessian: Tensor) -> Tensor:
-    return box_step(gradient, hessian.expand(len(unit), -1, -1), -unit, 1 - unit, passes=min(unit.shape[1] + 1, 4))
+def _draw_count(simulator: Simulator) -> int:
+    """2,048 draws place an interval's ends to 1.5% of its width, and 512 to 3%."""
+    if not simulator.batched:
+        return 512
+    return 1024 if simulator.emulators else 2048
 
 
 class ParameterDraws:
-    """``points`` (count, q) holds the draws. ``basins`` are the surface's minima; ``local`` is at the best."""
+    """``basins`` (B, q) are the minima of the estimated L2 loss, and ``local`` is at the best.
+
+    Attributes:
+        fitted: (count, q), the θ that fits each draw of reality best.
+        points: (count, q), the draws of θ*: those, once any prior has been allowed for.
+    """
 
     def __init__(self, local: Linearisation, basins: Tensor, mixture: RealityMixture) -> None:
-        self.local, surface = local, local.loss
-        self.problem = problem = surface.problem
-        simulator, rng = problem.simulator, np.random.default_rng([surface.model.tuning.seed, 3])
-        count = 512 if not simulator.batched else 1024 if simulator.emulators else 2048
-        order = surface.scan.values.nan_to_num(torch.inf).argsort()[:_CANDIDATES]
-        candidates = torch.cat([basins, surface.scan.points[order]])
-        values = by_rows(problem.at_nodes, candidates, width=problem.at_nodes.width)
-        works = values.isfinite().all(2).all(1)
-        candidates, changes = candidates[works], values[works] - local.values
-        directions = spanning_directions(local.jacobian, changes, problem.weights)
-        self.realities = RealityDraws(surface.reality, mixture, directions, count, rng)
-        self.error = error = SimulatorError(problem, count, rng)
-        self.draws = torch.arange(count, device=candidates.device)
-
-        # Each draw's loss at each candidate, less that at the centre.
-        gains = problem.squared_norm(changes) - 2 * self.realities.products(changes, local.values)
-        delta = surface.reality.values - local.values
-        gains += error.on_loss(candidates, delta - changes) - error.on_loss(local.point[None], delta[None])
+        self.local, self.problem = local, local.problem
+        model = local.loss.model
+        rng, count = np.random.default_rng([model.tuning.seed, 3]), _draw_count(self.problem.simulator)
+        self.draws = torch.arange(count, device=basins.device)
+        candidates, changes = self._candidates(basins)
+        directions = spanning_directions(local.jacobian * local.span, changes, self.problem.weights)
+        self.realities = RealityDraws(local.loss.reality, mixture, directions, count, rng)
+        self.error = SimulatorError(self.problem, count, rng)
+        losses = self._losses_at(candidates, changes)
 
         # Each draw goes to the basin where its linearised minimum is lowest. A tie is settled by lot.
-        rivals = [] if local.on_ridge.any() else [Linearisation(surface, unit, error) for unit in basins[1:_BASINS]]
-        steps, drops = (torch.stack(part, 1) for part in zip(*map(self._linearise, [local, *rivals]), strict=True))
-        lot = 1 + 1e-3 * like(rng.random(drops.shape), drops)
-        promised, basin = (gains[:, : drops.shape[1]] + drops * lot).min(1)
-        self.points = (basins[basin] + steps[self.draws, basin]).clamp(0, 1)
-        self._typical = float(drops[:, 0].abs().median())
+        rows, rivals = self._rivals(basins, losses)
+        gradients = [self._gradients(basin) for basin in rivals]
+        steps, gains = zip(*map(_linearised_minima, rivals, gradients), strict=True)
+        lots = 1 + _TIE * like(rng.random((count, len(rivals))), losses)
+        promised, basin = (losses[:, rows] - torch.stack(gains, 1) * lots).min(1)
+        self.fitted = local.space.clamp(basins[rows][basin] + torch.stack(steps, 1)[self.draws, basin])
 
-        best, centre = gains.min(1), (local.point + steps[:, 0]).clamp(0, 1)
-        elsewhere = self.draws[(best.values < promised - 1e-3 * promised.abs()) | (basin > 0)]
-        if error or local.on_ridge.any() or not self._is_linear(centre):
-            self._improve(self.draws, self.points, candidates[best.indices])
-        elif len(elsewhere):
-            self._improve(elsewhere, self.points[elsewhere], candidates[best.indices[elsewhere]])
+        self._refitting = Refitting(local, self.realities, self.error, float(gains[0].median()), self.problem.at_nodes)
+        lowest, nearest = losses.min(1)
+        elsewhere = (lowest < promised - _TIE * promised.abs()) | (basin > 0)
+        self._refit(local.space.clamp(local.point + steps[0]), elsewhere, candidates[nearest])
         if local.on_ridge.any():
             self._scatter(rng)
+        self.points = self.fitted
+        if local.space.prior is not None:
+            shares = [float((basin == i).sum()) / count for i in range(len(rivals))]
+            self.points = update_by_prior([Basin(*parts) for parts in zip(rivals, gradients, shares, strict=True)], rng)
+        self.points = local.space.clamp(model.pilot.steps.spread(self.points, rng))
 
-    def _linearise(self, local: Linearisation) -> tuple[Tensor, Tensor]:
-        """Each draw's Newton step from this basin's minimum, and the change in its loss."""
-        gradient = -2 * self.realities.products(local.jacobian.permute(2, 0, 1), local.values)
-        gradient += local.error_gradients(self.error)
-        step = _newton(local.point.expand_as(gradient), gradient, local.hessian)
-        return step, (step * (gradient + step @ local.hessian / 2)).sum(1)
+    def _candidates(self, basins: Tensor) -> tuple[Tensor, Tensor]:
+        """The basins and the scan's best points, and how the simulator differs there from the best basin."""
+        scan, at_nodes = self.local.loss.scan, self.problem.at_nodes
+        best = scan.values.nan_to_num(torch.inf).argsort(stable=True)[:_CANDIDATES]
+        candidates = torch.cat([basins, scan.points[best]])
+        changes = by_rows(at_nodes, candidates, width=at_nodes.width) - self.local.values
+        works = self.problem.squared_norm(changes).isfinite()
+        return candidates[works], changes[works]
 
-    def _loss(self, unit: Tensor, draws: Tensor) -> Tensor:
-        values = self.error.add(self.problem.at_nodes(unit), unit, draws, self.error.on_nodes)
-        return self.problem.squared_norm(self.realities.on_nodes(draws) - values)
+    def _losses_at(self, candidates: Tensor, changes: Tensor) -> Tensor:
+        """(count, candidates): each draw's loss at each candidate, less that at the best basin."""
+        local = self.local
+        losses = self.problem.squared_norm(changes) - 2 * self.realities.products(changes, local.values)
+        discrepancy = local.loss.reality.values - local.values
+        here = self.error.on_loss(local.point[None], discrepancy[None])
+        return losses + self.error.on_loss(candidates, discrepancy - changes) - here
 
-    @property
-    def _width(self) -> int:
-        return 2 * self.problem.at_nodes.width + self.error.width
+    def _rivals(self, basins: Tensor, losses: Tensor) -> tuple[list[int], list[Linearisation]]:
+        """The best basin and those that some draw might prefer: their rows, and their linearisations."""
+        local = self.local
+        rows = [0]
+        if not local.unresolved.any():
+            largest_gain = _linearised_minima(local, self._gradients(local))[1].max()
+            behind = losses[:, : min(len(basins), _BASINS)].amin(0)
+            rows += [i for i in range(1, len(behind)) if behind[i] <= _WITHIN_REACH * largest_gain]
+        return rows, [local, *(Linearisation(local.loss, basins[i], self.error) for i in rows[1:])]
 
-    def _values(self, unit: Tensor, draws: Tensor) -> Tensor:
-        return by_rows(self._loss, unit, draws, width=self._width).nan_to_num(torch.inf)
+    def _gradients(self, basin: Linearisation) -> Tensor:
+        """(count, q): of each draw's loss, at this basin's minimum."""
+        of_reality = -2 * self.realities.products(basin.jacobian.permute(2, 0, 1), basin.values)
+        return of_reality + basin.error_gradients(self.error)
 
-    def _is_linear(self, linearised: Tensor) -> bool:
-        """Whether draws out to the far tail are nearly at their true minima."""
-        step = linearised - self.local.point
-        order = (step @ self.local.hessian * step).sum(1).argsort(descending=True)
-        probes = order[len(order) // 100 : len(order) // 5][:: len(order) // (5 * _PROBES)]
-        with torch.enable_grad():
-            unit = linearised[probes].requires_grad_()
-            (gradient,) = torch.autograd.grad(self._loss(unit, probes).sum(), unit)
-        missed = _newton(unit.detach(), gradient, self.local.hessian).abs()
-        return bool(gradient.isfinite().all() and (missed <= _LINEAR_ENOUGH * step.std(0) + 1e-12).all())
-
-    def _descend(self, draws: Tensor, start: Tensor) -> Minima:
-        return descend(
-            lambda unit, rows: self._loss(unit, draws[rows]),
-            start,
-            self.local.hessian,
-            self._width,
-            radius=0.1,
-            atol=2e-3 * self._typical / len(self.local.point),
-            iterations=40,
-        )
-
-    def _improve(self, draws: Tensor, first: Tensor, second: Tensor) -> None:
-        """Minimise these draws, each from the better of two starts."""
-        better = self._values(first, draws) <= self._values(second, draws)
-        self.points[draws] = self._descend(draws, torch.where(better[:, None], first, second)).point
+    def _refit(self, linearised: Tensor, elsewhere: Tensor, candidates: Tensor) -> None:
+        """Minimise the draws that are ``elsewhere``, and all the others too unless a cheap answer proves right."""
+        local, refitting = self.local, self._refitting
+        if local.edge is not None:  # no search can follow an edge as well as its plane does
+            is_right = True
+        elif self.error or local.on_ridge.any():
+            is_right = False
+        else:
+            is_right = refitting.are_minima(linearised)
+            if not is_right and not self.problem.simulator.batched:
+                curved = refitting.by_quadratic(linearised)
+                is_right = refitting.are_minima(curved)
+                self.fitted = torch.where(elsewhere[:, None], self.fitted, curved)
+        draws = self.draws[elsewhere] if is_right else self.draws
+        if not len(draws):
+            return
+        start, others = self.fitted[draws], candidates[draws]
+        is_better = refitting.values(start, draws) <= refitting.values(others, draws)
+        self.fitted[draws] = refitting.descend(draws, torch.where(is_better[:, None], start, others)).point
 
     def _scatter(self, rng: np.random.Generator) -> None:
         """On a ridge every point fits equally well, so reach it from random starts."""
-        start = torch.where(self.local.on_ridge, self.points.new_tensor(rng.random(self.points.shape)), self.points)
-        found, reached = self._descend(self.draws, start), self._values(self.points, self.draws)
-        as_good = found.value <= reached + 0.1 * self._typical + 1e-20
-        self.points = torch.where(as_good[:, None], found.point, self.points)
+        local, refitting = self.local, self._refitting
+        unit = like(rng.random(self.fitted.shape), self.fitted)
+        anywhere = torch.where(
+            local.space.bounded, local.space.from_cube(unit), local.point + (unit - 0.5) * local.span
+        )
+        found = refitting.descend(self.draws, torch.where(local.on_ridge, anywhere, self.fitted))
+        as_good = found.value <= refitting.values(self.fitted, self.draws) + _AS_GOOD * refitting.gain + 1e-20
+        self.fitted = torch.where(as_good[:, None], found.point, self.fitted)
 
     def simulated(self, x: Tensor) -> Tensor:
         """(count, n, k): the true simulator at ``x`` and θ*, as each draw has it."""
-        evaluator, parts = self.problem.simulator.at(x), self.error.prepare(x)
+        return self._simulate(x, self.points)
 
-        def function(rows: Tensor) -> Tensor:
-            return self.error.add(evaluator(self.points[rows]), self.points[rows], rows, parts)
+    def discrepancies(self, x: Tensor) -> Tensor:
+        """(count, n, k): each draw of reality at ``x``, less the simulator that fits it best."""
+        return self.realities.at(x) - self._simulate(x, self.fitted)
 
-        return by_rows(function, self.draws, width=evaluator.width + self._width)
+    def _simulate(self, x: Tensor, points: Tensor) -> Tensor:
+        evaluator, prepared = self.problem.simulator.at(x), self.error.prepare(x)
+
+        def function(draws: Tensor) -> Tensor:
+            return self.error.add(evaluator(points[draws]), points[draws], draws, prepared)
+
+        return by_rows(function, self.draws, width=evaluator.width + self._refitting.width)
+
+
+def _linearised_minima(basin: Linearisation, gradients: Tensor) -> tuple[Tensor, Tensor]:
+    """Each draw's Newton step from this basin's minimum, and by how much that lowers its loss."""
+    steps = basin.newton(gradients)
+    return steps, -(steps * (gradients + steps @ basin.hessian / 2)).sum(1)

@@ -7,61 +7,161 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchppk_emulators.shared.bfgs import box_step
+
+from ..kernels.projection import orthonormalise
 from ..losses.estimated_l2 import EstimatedL2Loss
+from ..losses.prior_term import PriorTerm
+from ..search.edges import find_edge
 from .simulator_error import SimulatorError
 
 __all__ = ["Linearisation"]
 
+_SPAN = 10.0  # sizes of a parameter, beyond which wider bounds say nothing more about it
+_SILENT = 1e-9  # of the output: a smaller change across the whole span is rounding
+_ERROR_STEP = 1e-4  # of the span, for the slope of a simulator's error
+_FLAT = 1e-8  # an eigenvalue of the sensitivities' correlation below which they are dependent
+_STRAIGHT = 1e-2  # of the curvature along the axes: with less along a flat direction, it is a ridge
+_INVOLVED = 1e-3  # a parameter's squared share of a direction, above which it takes part
+_LEAST_CURVATURE = 0.05  # of Gauss–Newton's
+_TINY = 1e-30
+
 
 class Linearisation:
-    """``point`` (q,) is the minimum. Errors are in the coordinates of points, at fixed hyperparameters."""
+    """``point`` (q,) is the minimum. Errors are in the coordinates of points, at fixed hyperparameters.
+
+    Attributes:
+        span: (q,), the range that is plausible for each parameter: its bounds, unless those are careless.
+        basis: (r, N, k), orthonormal functions that span the sensitivities.
+        in_basis: (r, q), the sensitivities in that basis.
+        hessian: V, made positive definite.
+    """
 
     def __init__(self, loss: EstimatedL2Loss, point: Tensor, error: SimulatorError) -> None:
-        self.loss, self.point, self._error, problem = loss, point, error, loss.problem
-        with torch.enable_grad():
-            leaf = point[None].clone().requires_grad_()
-            values, jacobian = problem.at_nodes.linearise(leaf)
-            loads = (loss.reality.values - values[0]) * problem.weights
-            gradient = -2 * loads.flatten() @ jacobian[0].flatten(0, 1)
-            hessian = torch.cat([torch.autograd.grad(g, leaf, retain_graph=True)[0] for g in gradient])
-        self.values, self.jacobian = values[0].detach(), jacobian[0].detach().nan_to_num(0.0, 0.0, 0.0)
+        self.loss, self.point, self._error = loss, point, error
+        self.problem = problem = loss.problem
+        self.space = space = problem.space
+        values, jacobian = problem.at_nodes.linearise(point[None])
+        self.values, self.jacobian = values[0], jacobian[0].nan_to_num(0.0, 0.0, 0.0)
         self.gram = problem.gram(self.jacobian)
-        self._raw = torch.where(hessian.isfinite().all(), (hessian + hessian.T) / 2, 2 * self.gram)
-        self.hessian = _positive(self._raw, self.gram)
-        """V, made positive definite."""
-        self.on_bound = (point <= 0) | (point >= 1)
+        size = torch.maximum(space.magnitude(point), self.gram.diagonal().rsqrt())
+        self.span = torch.minimum(space.extent(point), _SPAN * size)
+        self.on_bound = (point <= space.lower) | (point >= space.upper)
+        self.discrete = loss.model.pilot.steps.discrete
+
+        basis = self._orthonormal(~self.silent & ~self.discrete)
+        self.basis = basis[basis.flatten(1).any(1)]
+        self.in_basis = (self.basis * problem.weights).flatten(1) @ self.jacobian.flatten(0, 1)
+        discrepancy = loss.reality.values - self.values
+        self.gradient = -2 * (discrepancy * problem.weights).flatten() @ self.jacobian.flatten(0, 1)
+        self._raw = self._hessian(discrepancy)
+        outer = self.span * self.span[:, None]
+        self.hessian = _positive(self._raw * outer, self.gram * outer) / outer
+
+    def _orthonormal(self, chosen: Tensor) -> Tensor:
+        rows = (self.jacobian * self.span * chosen).flatten(0, 1).T
+        tolerance = self.problem.simulator.differentiator.rank_tolerance
+        return orthonormalise(rows, self.problem.weights.flatten(), tolerance).view(-1, *self.values.shape)
+
+    def _hessian(self, discrepancy: Tensor) -> Tensor:
+        """2E − 2⟨δ, ∂²yˢ⟩. δ's part along g, which a prior leaves, would tie V to how θ is parametrised."""
+        weights, free = self.problem.weights, self._orthonormal(~self.on_bound)
+        along = (free * weights).flatten(1) @ discrepancy.flatten()
+        loads = (discrepancy - torch.tensordot(along, free, 1)) * weights
+        bend = self.problem.at_nodes.bend(self.point, loads)
+        return 2 * self.gram - torch.where(bend.isfinite().all(), bend + bend.T, 0.0)
 
     @cached_property
-    def _inverse(self) -> Tensor:
-        """V⁻¹ for the parameters that are not on a bound."""
-        free = (~self.on_bound).to(self.hessian)
-        mask = free[:, None] * free
-        return torch.linalg.inv(self.hessian * mask + torch.diag(1 - free)) * mask
+    def edge(self) -> Tensor | None:
+        """The outward normal of the edge of the simulator's working region, if the minimum is on one."""
+        return None if self.problem.simulator.trusted else find_edge(self.loss.landscape, self.point)
+
+    def _inverse(self, held: Tensor) -> Tensor:
+        """V⁻¹ for the parameters that are not held."""
+        size = self.hessian.diagonal().sqrt()
+        weight = ~held / size
+        outer = weight * weight[:, None]
+        return torch.linalg.inv(self.hessian * outer + torch.diag(held.to(size))) * outer
 
     @cached_property
-    def data_covariance(self) -> Tensor:
-        """4V⁻¹ Var(⟨δ, g⟩ | y) V⁻¹."""
-        return 4 * self._inverse @ self.loss.reality.covariance(self.jacobian.permute(2, 0, 1)) @ self._inverse
+    def inverse(self) -> Tensor:
+        """V⁻¹, as if there were no bounds."""
+        return self._inverse(self.discrete)
+
+    @cached_property
+    def _inverse_within(self) -> Tensor:
+        return self._inverse(self.discrete | self.on_bound)
+
+    def newton(self, gradients: Tensor, points: Tensor | None = None) -> Tensor:
+        """(B, q): the steps that these gradients call for, within the bounds and any edge."""
+        points = self.point.expand_as(gradients) if points is None else points
+        size, passes = self.hessian.diagonal().sqrt(), min(len(self.point) + 1, 4)
+        system = (self.hessian / size / size[:, None]).expand(len(points), -1, -1)
+        lower, upper = ((end - points) * size * ~self.discrete for end in self._finite_bounds())
+        steps = box_step(gradients / size, system, lower, upper, passes) / size
+        if self.edge is None:
+            return steps
+        back = self._inverse_within @ self.edge
+        return steps - (steps @ self.edge / (back @ self.edge)).clamp(min=0).nan_to_num(0.0)[:, None] * back
+
+    def _finite_bounds(self) -> tuple[Tensor, Tensor]:
+        far = self.span / _SILENT
+        return self.space.clamp(self.point - far), self.space.clamp(self.point + far)
 
     def error_gradients(self, error: SimulatorError) -> Tensor:
         """(count, q): how each draw of the simulator's error tilts the loss here."""
-        q, step = len(self.point), 1e-4
+        q = len(self.point)
         if not error:
             return self.point.new_zeros(error.count, q)
-        moves = step * torch.diag(torch.ones_like(self.point))
-        points = (self.point + torch.cat([moves, -moves])).clamp(0, 1)
+        moves = torch.diag(_ERROR_STEP * self.span)
+        points = self.space.clamp(self.point + torch.cat([moves, -moves]))
         change = error.on_loss(points, self.loss.discrepancy(points))
         return (change[:, :q] - change[:, q:]) / (points[:q] - points[q:]).diagonal()
 
     @cached_property
+    def _of_data(self) -> Tensor:
+        """4 Var(⟨δ, g⟩ | y): the covariance of the loss's gradient."""
+        return 4 * self.loss.reality.covariance(self.jacobian.permute(2, 0, 1))
+
+    @cached_property
+    def _of_simulator(self) -> Tensor:
+        gradients = self.error_gradients(self._error)
+        return gradients.T @ gradients / len(gradients)
+
+    @cached_property
+    def data_covariance(self) -> Tensor:
+        return self._inverse_within @ self._of_data @ self._inverse_within
+
+    @cached_property
     def simulator_covariance(self) -> Tensor:
         """What the simulator's own error adds."""
-        shifts = self.error_gradients(self._error) @ self._inverse
-        return shifts.T @ shifts / len(shifts)
+        return self._inverse_within @ self._of_simulator @ self._inverse_within
 
-    @property
+    @cached_property
+    def unbounded_covariance(self) -> Tensor:
+        """As if there were no bounds and no prior."""
+        return self.inverse @ (self._of_data + self._of_simulator) @ self.inverse
+
+    @cached_property
+    def information(self) -> Tensor:
+        """(q, q): the precision of θ* from the data alone. It is 0 along a ridge, where a covariance has no meaning."""
+        response = self.in_basis @ self.inverse
+        spread = response @ (self._of_data + self._of_simulator) @ response.T
+        return self.in_basis.T @ torch.linalg.pinv(spread, hermitian=True) @ self.in_basis
+
+    @cached_property
+    def prior_precision(self) -> Tensor:
+        if self.space.prior is None:
+            return torch.zeros_like(self.gram)
+        return PriorTerm(self.space, 1.0).expand(self.point[None]).curvature[0]
+
+    @cached_property
     def covariance(self) -> Tensor:
-        return self.data_covariance + self.simulator_covariance
+        if self.space.prior is None:
+            return self.data_covariance + self.simulator_covariance
+        outer = self.span * self.span[:, None]
+        precision = (self.information + self.prior_precision) * outer
+        return torch.linalg.inv(precision + torch.diag(1 + 1e-14 * precision.diagonal())) * outer
 
     @property
     def standard_error(self) -> Tensor:
@@ -69,38 +169,48 @@ class Linearisation:
 
     def asymptotic_covariance(self) -> Tensor:
         """The paper's 4σ²V⁻¹EV⁻¹/n."""
-        problem, inverse = self.loss.problem, torch.linalg.inv(self.hessian)
-        pairs = zip(self.loss.model.priors, problem.observations.responses, strict=True)
+        pairs = zip(self.loss.model.priors, self.problem.observations.responses, strict=True)
         noise = self.point.new_tensor([prior.noise_variance / response.count for prior, response in pairs])
-        return 4 * inverse @ problem.gram(self.jacobian * noise.sqrt()[:, None]) @ inverse
+        return 4 * self.inverse @ self.problem.gram(self.jacobian * noise.sqrt()[:, None]) @ self.inverse
 
     @cached_property
     def silent(self) -> Tensor:
         """(q,): whether the simulator's sensitivity to each parameter vanishes."""
-        size = self.gram.diagonal()
-        return size <= 1e-18 * size.max() + 1e-28
+        effect = self.gram.diagonal().sqrt() * self.span
+        output = self.problem.squared_norm(self.values).sqrt()
+        return effect <= _SILENT * torch.maximum(effect.max(), _ERROR_STEP * output) + _TINY
 
     @cached_property
     def on_ridge(self) -> Tensor:
         """(q,): whether each parameter takes part in a change of θ that leaves the simulator as it is."""
-        size = torch.where(self.silent, torch.inf, self.gram.diagonal().sqrt())
-        values, vectors = torch.linalg.eigh(self.gram / size / size[:, None])
-        directions = vectors / torch.where(self.silent, 1.0, size)[:, None]
+        return self._on_ridge(self.discrete)
+
+    @cached_property
+    def unresolved(self) -> Tensor:
+        """(q,): as :attr:`on_ridge`, once the prior has had its say."""
+        return self._on_ridge(self.discrete | (self.prior_precision.diagonal() * self.span.square() > 1))
+
+    def _on_ridge(self, held: Tensor) -> Tensor:
+        size = torch.where(self.silent | held, torch.inf, self.gram.diagonal().sqrt())
+        values, vectors = torch.linalg.eigh(self.gram / size / size[:, None] + torch.diag(held.to(size)))
+        directions = vectors * torch.where(self.silent, self.span, 1 / size)[:, None]
         # Where a sensitivity only passes through zero, the loss still curves.
         bend = ((self._raw @ directions) * directions).sum(0)
-        straight = bend <= 1e-2 * self._raw.diagonal().abs() @ directions.square() + 1e-20
-        flat = values < 1e-8 + self.loss.problem.simulator.differentiator.rank_tolerance**2
-        return vectors[:, flat & straight].square().sum(1) > 1e-3
+        straight = bend <= _STRAIGHT * self._raw.diagonal().abs() @ directions.square() + _SILENT**2
+        flat = values < _FLAT + self.problem.simulator.differentiator.rank_tolerance**2
+        return vectors[:, flat & straight].square().sum(1) > _INVOLVED
 
 
 def _positive(hessian: Tensor, gram: Tensor) -> Tensor:
-    """``hessian``, with curvature that is negative or nearly nil raised to a twentieth of Gauss–Newton's."""
+    """``hessian``, with curvature that is negative or nearly nil raised to a share of Gauss–Newton's."""
     diagonal = 2 * gram.diagonal() + hessian.diagonal().abs()
-    size = (diagonal + 1e-14 * diagonal.max() + 1e-30).sqrt()
+    size = (diagonal + 1e-14 * diagonal.max() + _TINY).sqrt()
     outer = size * size[:, None]
-    values, vectors = torch.linalg.eigh(hessian / outer)
-    factor = torch.linalg.cholesky(2 * gram / outer + vectors * (values.abs() + 1e-10) @ vectors.T)
+    hessian, gram = hessian / outer, gram / outer
+    values, vectors = torch.linalg.eigh(hessian)
+    absolute = vectors * (values.abs() + 1e-12) @ vectors.T
+    factor = torch.linalg.cholesky(2 * gram + absolute)
     inverse = torch.linalg.inv(factor)
-    values, vectors = torch.linalg.eigh(inverse @ (hessian / outer) @ inverse.T)
-    root = factor @ vectors * values.clamp(min=0.05).sqrt()
+    values, vectors = torch.linalg.eigh(inverse @ hessian @ inverse.T)
+    root = factor @ vectors * values.clamp(min=_LEAST_CURVATURE).sqrt()
     return root @ root.T * outer

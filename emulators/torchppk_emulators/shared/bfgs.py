@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-__all__ = ["Minima", "Objective", "box_step", "minimize"]
+__all__ = ["Minima", "Objective", "bfgs_update", "box_step", "minimize"]
 
 Objective = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """(points (b, p), their rows in the batch (b,)) -> (values (b,), gradients (b, p))."""
@@ -44,7 +44,7 @@ def box_step(gradient: Tensor, hessian: Tensor, low: Tensor, high: Tensor, passe
     return torch.where(descends, step, steepest)
 
 
-def _update(hessian: Tensor, step: Tensor, change: Tensor) -> Tensor:
+def bfgs_update(hessian: Tensor, step: Tensor, change: Tensor) -> Tensor:
     """The BFGS update, with Powell's damping to keep it positive definite."""
     expected = (hessian @ step[..., None])[..., 0]
     model, actual = (step * expected).sum(-1, keepdim=True), (step * change).sum(-1, keepdim=True)
@@ -107,7 +107,7 @@ def minimize(
         accept = (new_value <= value - 1e-4 * promise) & (new_value + new_gradient.sum(-1)).isfinite()
         shrink = (0.5 * promise / (new_value - value + promise)).nan_to_num(0.5).clamp(0.1, 0.5)
         reach = torch.where(accept, torch.maximum(reach, 2 * length), shrink * length)
-        hessian = torch.where(accept[:, None, None], _update(hessian, step, new_gradient - gradient), hessian)
+        hessian = torch.where(accept[:, None, None], bfgs_update(hessian, step, new_gradient - gradient), hessian)
         point = torch.where(accept[:, None], trial, point)
         gradient = torch.where(accept[:, None], new_gradient, gradient)
         value = torch.where(accept, new_value, value)

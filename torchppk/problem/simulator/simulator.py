@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -23,6 +24,8 @@ __all__ = ["Evaluator", "Simulator", "silent"]
 
 _TRIALS = 64  # values of θ at which a simulator may fail before it is given up
 _TRIAL_MARGIN = 0.02  # the share of the bounds that trials keep away from each end, where simulators often fail
+_SMALLEST_TRIAL = 1e-12
+_SMALL_BATCH = 2**15  # numbers in a Jacobian up to which the passes of autograd cost more than their arithmetic
 _TRIAL_NODES = 48
 _BOX_MARGIN = 0.05  # of the box about a kernel's θ, relative to its size: room for finite differences
 _ROW_EFFECT = 0.02  # a change, in units of scale, that is more than an adaptive solver's own error
@@ -30,6 +33,15 @@ _ROW_EFFECT = 0.02  # a change, in units of scale, that is more than an adaptive
 
 def silent() -> None:
     """The heartbeat of work that nobody watches."""
+
+
+def _trial_points(space: ParameterSpace) -> Tensor:
+    """The user's start, points between the bounds, and points ever nearer 0, for the bounds may be careless."""
+    unit = like(sobol_points(_TRIALS, space.size, 0), space.low) * (1 - 2 * _TRIAL_MARGIN) + _TRIAL_MARGIN
+    spread = space.from_cube(unit)
+    shrunk = space.clamp(spread * like(np.geomspace(1, _SMALLEST_TRIAL, _TRIALS), unit)[:, None])
+    points = torch.cat([spread, shrunk])
+    return points if space.start is None else torch.cat([space.start[None], points])
 
 
 def _make_caller(function: Any, space: ParameterSpace, sample: Tensor, controls: list[str], trials: Tensor) -> Caller:
@@ -52,14 +64,13 @@ class Simulator(nn.Module):
         self.heartbeat: Callable[[], None] = silent
         self.register_buffer("sample", distinct_rows(sample)[0], persistent=False)
         self.register_buffer("scale", scale, persistent=False)
-        trials = like(sobol_points(_TRIALS, space.size, 0), sample) * (1 - 2 * _TRIAL_MARGIN) + _TRIAL_MARGIN
+        trials = _trial_points(space)
         callers = [_make_caller(function, space, self.sample, controls, trials) for function in functions]
         self._callers = nn.ModuleList(callers)
         _check_outputs(sum(caller.outputs for caller in callers), len(scale))
         self.batched = all(caller.batched for caller in callers)
         self.trusted = all(caller.trusted for caller in callers)
-        self.differentiator = Differentiator(all(caller.differentiable for caller in callers))
-        self.verify(trials[: 4 if self.batched else 2])
+        self.differentiator = Differentiator(all(caller.differentiable for caller in callers), space.size)
 
     @classmethod
     def around(cls, function: Any, theta: Tensor, nodes: Tensor) -> Simulator:
@@ -69,7 +80,9 @@ class Simulator(nn.Module):
         margin = _BOX_MARGIN * torch.where(size > 0, size, 1.0)
         space = ParameterSpace(torch.stack([low - margin, high + margin], 1), nodes.device)
         controls = [f"x[:, {i}]" for i in range(nodes.shape[1])]
-        return cls([function], space, thin(nodes, _TRIAL_NODES), nodes.new_ones(1), controls)
+        simulator = cls([function], space, thin(nodes, _TRIAL_NODES), nodes.new_ones(1), controls)
+        simulator.verify(_trial_points(space)[: 4 if simulator.batched else 1])
+        return simulator
 
     @property
     def callers(self) -> list[Caller]:
@@ -89,9 +102,9 @@ class Simulator(nn.Module):
         """The emulators, by the first response that each gives."""
         return {j: caller for j, caller in self.by_response.items() if isinstance(caller, EmulatorCaller)}
 
-    def verify(self, points: Tensor) -> bool:
+    def verify(self, points: Tensor, settled: bool = True) -> bool:
         """Check the derivatives at ``points`` (B, q), and mend them. Return whether they were sound."""
-        return self.trusted or self.differentiator.verify(self.at(self.sample).outputs, points)
+        return self.trusted or self.differentiator.verify(self.at(self.sample).outputs, self.space, points, settled)
 
     def pointwise(self, point: Tensor) -> bool:
         """Whether the output at a setting stays the same when other settings are left out of the call."""
@@ -163,8 +176,14 @@ class Evaluator(nn.Module):
 
     def forward(self, points: Tensor) -> Tensor:
         """(B, q) -> (B, n, k), once differentiable."""
-        return self.simulator.differentiator.values(self.outputs, points)
+        return self.simulator.differentiator.values(self.outputs, self.simulator.space, points)
 
-    def linearise(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The values (B, n, k) and the Jacobian (B, n, k, q), both differentiable."""
-        return self.simulator.differentiator.linearise(self.outputs, points)
+    def linearise(self, points: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:
+        """The values (B, n, k) and the Jacobian (B, n, k, q), both differentiable unless ``rough``."""
+        simulator = self.simulator
+        at_once = simulator.batched and points.numel() * self.width <= _SMALL_BATCH
+        return simulator.differentiator.linearise(self.outputs, simulator.space, points, at_once=at_once, rough=rough)
+
+    def bend(self, point: Tensor, loads: Tensor) -> Tensor:
+        """(q, q): the Hessian at ``point`` (q,) of the outputs, summed with the weights ``loads`` (n, k)."""
+        return self.simulator.differentiator.bend(self.outputs, self.simulator.space, point, loads)

@@ -1,0 +1,1 @@
+"""The user's prior on θ, whichever library its distributions come from."""

@@ -1,0 +1,223 @@
+"""Levenberg–Marquardt inside a box, for a batch of problems at once.
+
+Each step minimises the quadratic model plus a damping term, which is scaled by the curvature along each axis, so
+nothing depends on units. Two additions serve simulators that are wrong or sloppy:
+
+- Where residuals are large, Gauss–Newton's curvature is not the Hessian. A secant correction is learnt, and is used
+  while it predicts better (Dennis, Gay and Welsch, 1981).
+- In a narrow curved valley a long step climbs the wall. It gets one more step to come back down before it is judged.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchppk_emulators.shared.bfgs import Minima, bfgs_update, box_step
+
+from .objective import ITERATIONS, Box, Expansion, Objective
+
+__all__ = ["Marquardt"]
+
+_LEAST_DAMPING = 1e-14  # a little above the rounding of a scaled curvature
+_FASTEST_EASING = 0.1  # the factor on the damping after a step that went as predicted
+_ACCEPTED = 1e-4  # the share of its promise that a step must keep
+_SCALE_MEMORY = 0.25  # what is kept each step of a larger curvature, so that a fading parameter does not run away
+_BETTER_MODEL = 0.5  # the correction is used if it makes the error of prediction this much smaller
+_SHRINKAGE = (0.1, 0.5)  # the least and the most of a failed step that the next one tries
+_SIDEWAYS = 0.5  # of a step: a longer way back to the valley is only a retreat
+_ROUNDING = 1e-15
+_FLAT = 1e-280  # stands for no curvature at all
+_TOWARDS_BOUND = 0.9  # the share of the way to a bound that a wary step may go
+_GROWTH = 5.0  # the longest wary step, in sizes of the parameter
+
+
+class _State(NamedTuple):
+    """The problems that are still being searched."""
+
+    rows: Tensor
+    lower: Tensor
+    upper: Tensor
+    point: Tensor
+    value: Tensor
+    gradient: Tensor
+    curvature: Tensor
+    correction: Tensor
+    hessian: Tensor
+    """The curvature, with the correction if that is in use."""
+    scale: Tensor
+    damping: Tensor
+    failed: Tensor
+    """Whether the last step was retracted."""
+
+
+@dataclass(frozen=True)
+class Marquardt:
+    """A :class:`LocalOptimiser`. A row stops when its next step promises less than ``atol + rtol * abs(value)``."""
+
+    iterations: int = ITERATIONS
+    rtol: float = 1e-11
+    atol: float = 0.0
+    rivalry: float = 0.0
+    """If the rows are starts for one problem: the share of its lag behind the best to which a row is settled."""
+    damping: float = 1e-9
+    """The first, relative to the curvature."""
+    magnitude: Callable[[Tensor], Tensor] | None = None
+    """The size of each parameter. With it the search is wary: it neither leaps nor lands on a bound."""
+
+    def minimise(self, objective: Objective, start: Tensor, box: Box) -> Minima:
+        state = self._begin(objective, start, box)
+        result = Minima(state.point.clone(), state.value.clone(), state.hessian.clone(), torch.zeros_like(state.value))
+        for iteration in range(self.iterations + 1):
+            step, promise, remaining = self._propose(state)
+            best = torch.minimum(result.value.min(), state.value.min())
+            going = self._is_going(state, step, promise, remaining, best) & (iteration < self.iterations)
+            if not going.all():
+                for stored, current in zip(result, (state.point, state.value, state.hessian, remaining), strict=True):
+                    stored[state.rows] = current
+                keep = going.nonzero()[:, 0]
+                if not len(keep):
+                    break
+                state, step, promise = _State(*(item[keep] for item in state)), step[keep], promise[keep]
+            trial, found = self._try(objective, state, step, promise)
+            state = _advance(state, trial, found, promise)
+        return result
+
+    def _begin(self, objective: Objective, start: Tensor, box: Box) -> _State:
+        lower, upper = box.lower.expand_as(start), box.upper.expand_as(start)
+        point, rows = start.clamp(lower, upper), torch.arange(len(start), device=start.device)
+        found = objective(point, rows)
+        usable = _is_usable(found)
+        value = torch.where(found.value.isfinite(), found.value, torch.inf)
+        gradient = torch.where(usable[:, None], found.gradient, 0.0)
+        curvature = torch.where(usable[:, None, None], found.curvature, 0.0)
+        scale = curvature.diagonal(dim1=1, dim2=2).clamp(min=_least(value))
+        damping, failed = torch.full_like(value, self.damping), torch.zeros_like(usable)
+        correction = torch.zeros_like(curvature)
+        return _State(
+            rows, lower, upper, point, value, gradient, curvature, correction, curvature, scale, damping, failed
+        )
+
+    def _room(self, state: _State) -> Box:
+        """The least and the largest step."""
+        below, above = state.lower - state.point, state.upper - state.point
+        if self.magnitude is None:
+            return Box(below, above)
+        reach = _GROWTH * self.magnitude(state.point)
+        return Box(torch.maximum(_TOWARDS_BOUND * below, -reach), torch.minimum(_TOWARDS_BOUND * above, reach))
+
+    def _propose(self, state: _State) -> tuple[Tensor, Tensor, Tensor]:
+        """The damped step, the decrease that it promises, and the most that a step promises."""
+        dampings = torch.stack([state.damping, torch.full_like(state.damping, _LEAST_DAMPING)])
+        steps = _solve(state.gradient.expand(2, -1, -1), state.hessian, state.scale, dampings, self._room(state))
+        promises = -_change(state.gradient, state.hessian, steps)
+        return steps[0], promises[0], promises.amax(0)
+
+    def _is_going(self, state: _State, step: Tensor, promise: Tensor, remaining: Tensor, best: Tensor) -> Tensor:
+        """After a success the damping is still easing, so what counts is the undamped promise."""
+        hope = torch.where(state.failed, promise, remaining)
+        moves = (step.abs() > _ROUNDING * state.point.abs()).any(1)
+        return (hope > self.atol + self.rtol * state.value.abs() + self.rivalry * (state.value - best)) & moves
+
+    def _try(self, objective: Objective, state: _State, step: Tensor, promise: Tensor) -> tuple[Tensor, Expansion]:
+        """Take ``step``. Where that fails, take another on the same damped problem, which leads back to the valley."""
+        room = self._room(state)
+        trial = _moved(state, step)
+        found = objective(trial, state.rows)
+        climbed = (found.value > state.value - _ACCEPTED * promise) & _is_usable(found)
+        if not climbed.any():
+            return trial, found
+        pull = found.gradient + state.damping[:, None] * state.scale * step
+        scale = torch.maximum(state.scale, found.curvature.diagonal(dim1=1, dim2=2))
+        back = _solve(pull, found.curvature, scale, state.damping, Box(room.lower - step, room.upper - step))
+        is_hopeful = found.value + _change(found.gradient, found.curvature, back) < state.value
+        is_sideways = (scale * back.square()).sum(1) < _SIDEWAYS**2 * (scale * step.square()).sum(1)
+        retried = (climbed & is_hopeful & is_sideways).nonzero()[:, 0]
+        if not len(retried):
+            return trial, found
+        trial[retried] = _moved(state, step + back)[retried]
+        second = objective(trial[retried], state.rows[retried])
+        return trial, Expansion(*(old.index_put((retried,), new) for old, new in zip(found, second, strict=True)))
+
+
+def _least(reference: Tensor) -> float:
+    return max(_FLAT, torch.finfo(reference.dtype).tiny)
+
+
+def _is_usable(found: Expansion) -> Tensor:
+    return (found.value + found.gradient.sum(1) + found.curvature.sum((1, 2))).isfinite()
+
+
+def _change(gradient: Tensor, hessian: Tensor, step: Tensor) -> Tensor:
+    """What the quadratic model says that ``step`` adds."""
+    return (step * (gradient + (hessian @ step[..., None])[..., 0] / 2)).sum(-1)
+
+
+def _solve(gradient: Tensor, hessian: Tensor, scale: Tensor, damping: Tensor, room: Box) -> Tensor:
+    """The damped step within ``room``, solved in units in which the curvature is about 1."""
+    size = scale.sqrt()
+    least = 10 * torch.finfo(size.dtype).eps
+    system = hessian / size[:, :, None] / size[:, None]
+    system = system + torch.diag_embed(damping.clamp(min=least)[..., None].expand_as(gradient))
+    lower, upper = room.lower * size, room.upper * size
+    scaled = torch.linalg.solve_ex(system, -(gradient / size)[..., None])[0][..., 0]
+    if ((scaled > lower) & (scaled < upper)).all():
+        return scaled / size
+    scaled = box_step(gradient / size, system, lower, upper)
+    return torch.where(scaled <= lower, room.lower, torch.where(scaled >= upper, room.upper, scaled / size))
+
+
+def _moved(state: _State, step: Tensor) -> Tensor:
+    """A step to a bound lands on it exactly."""
+    trial = torch.where(step <= state.lower - state.point, state.lower, state.point + step)
+    return torch.where(step >= state.upper - state.point, state.upper, trial).clamp(state.lower, state.upper)
+
+
+def _advance(state: _State, trial: Tensor, found: Expansion, promise: Tensor) -> _State:
+    """Accept or retract each trial, and set the damping for the next."""
+    step = trial - state.point
+    kept = (state.value - found.value) / promise
+    accepted = (kept > _ACCEPTED) & (promise > 0) & _is_usable(found)
+    # Nielsen's rule.
+    easing = (1 - (2 * kept - 1) ** 3).clamp(min=_FASTEST_EASING)
+    damping = torch.where(accepted, state.damping * easing, _stiffened(state, step, found)).clamp(min=_LEAST_DAMPING)
+    correction, hessian = _learn(state, step, found)
+    scale = torch.maximum(_SCALE_MEMORY * state.scale, found.curvature.diagonal(dim1=1, dim2=2))
+    vector, matrix = accepted[:, None], accepted[:, None, None]
+    return state._replace(
+        point=torch.where(vector, trial, state.point),
+        value=torch.where(accepted, found.value, state.value),
+        gradient=torch.where(vector, found.gradient, state.gradient),
+        curvature=torch.where(matrix, found.curvature, state.curvature),
+        correction=torch.where(matrix, correction, state.correction),
+        hessian=torch.where(matrix, hessian, state.hessian),
+        scale=torch.where(vector, scale.clamp(min=_least(scale)), state.scale),
+        damping=damping,
+        failed=~accepted,
+    )
+
+
+def _stiffened(state: _State, step: Tensor, found: Expansion) -> Tensor:
+    """The damping that would have cut a failed step to the lowest point of a parabola along it."""
+    descent = -(state.gradient * step).sum(1)
+    share = (descent / (2 * (found.value - state.value + descent))).nan_to_num(_SHRINKAGE[1]).clamp(*_SHRINKAGE)
+    stiffness = descent / (state.scale * step.square()).sum(1)
+    return torch.maximum(state.damping + stiffness.nan_to_num(0.0) * (1 / share - 1), 2 * state.damping)
+
+
+def _learn(state: _State, step: Tensor, found: Expansion) -> tuple[Tensor, Tensor]:
+    """The correction after ``step``, and the Hessian for the next one."""
+    plain_error = found.value - state.value - _change(state.gradient, state.curvature, step)
+    corrected_error = plain_error - _change(torch.zeros_like(step), state.correction, step)
+    carried = found.curvature + state.correction
+    padding = torch.diag_embed(_LEAST_DAMPING * state.scale)
+    is_positive = torch.linalg.cholesky_ex(carried + padding).info == 0
+    carried = torch.where(is_positive[:, None, None], carried, found.curvature)
+    updated = bfgs_update(carried, step, found.gradient - state.gradient)
+    is_first = ~state.correction.flatten(1).any(1)
+    is_better = (corrected_error.abs() < _BETTER_MODEL * plain_error.abs()) | is_first
+    return updated - found.curvature, torch.where(is_better[:, None, None], updated, found.curvature)

@@ -1,0 +1,163 @@
+"""The global minimum of a sum of squares of which nothing is known yet.
+
+A scan gives starts, a wary search explores from each, and the best few are polished. Lines through the best point look
+for what one parameter alone could gain. If the best point was reached only once, or lies on a plateau, the scan is
+repeated on new points that reach smaller sizes.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchppk_emulators.shared.bfgs import Minima
+
+from .edges import follow_edge
+from .landscape import Landscape, coincide, distinct, join, select
+from .marquardt import Marquardt
+from .scan import DECADES, Scan, along_each_axis, local_minima, scan_points
+
+__all__ = ["Multistart"]
+
+_EXPLORING_STEPS = 40
+_EXPLORED = 1e-5  # of the loss: a promise at which it is plain where a start leads
+_ALIKE = 1e-2  # of the loss: explored starts that are this close lead to one minimum
+_POLISHING_STEPS = 1000  # a narrow valley takes hundreds, and the best start alone pays for them
+_ROUNDS = 3
+_LINE_POINTS = 48
+_DENSEST_SCAN = 16_384
+_SCAN_MEMORY = 2**26  # numbers that a whole scan may compute
+_PLATEAU = 1e-6  # of the loss: what doubling a parameter changes, where it has ceased to matter
+_CLEARLY = 10.0  # twice the log likelihood ratio by which a minimum must beat the one that the user's start leads to
+
+
+@dataclass(frozen=True)
+class Multistart:
+    """``rough`` is ``landscape`` with cheaper derivatives. ``count`` is the number of squares."""
+
+    landscape: Landscape
+    rough: Landscape
+    count: int
+    seed: int
+
+    def scan(self, attempt: int = 0) -> Scan:
+        """A scan that grows while its local minima are so many that it may be missing some, or nothing works."""
+        landscape, q = self.landscape, self.landscape.space.size
+        count = 256 * 2 ** min(q - 1, 3) if landscape.cheap else 64 * min(q, 4)
+        densest = max(count, min(_DENSEST_SCAN if landscape.cheap else 1024, _SCAN_MEMORY // landscape.width))
+        while True:
+            points = scan_points(landscape.space, count, self.seed + attempt, decades=DECADES * (1 + attempt))
+            scan = landscape.scan(points)
+            if 4 * count > densest or not _needs_more(scan):
+                return scan
+            count *= 4
+
+    def starts(self, scan: Scan) -> Tensor:
+        """The best points of the best basins, and the best points of all, since few points misjudge a basin."""
+        q = self.landscape.space.size
+        most = 12 if self.landscape.cheap else min(2 * q + 1, 6)
+        works = int(scan.values.isfinite().sum())
+        lowest = scan.values.nan_to_num(torch.inf).argsort(stable=True)[: min(most, works)]
+        rows = local_minima(scan, 4 * q - 2, among=256)[:most].tolist() + lowest.tolist()
+        return scan.points[list(dict.fromkeys(rows))]
+
+    def search(self, scan: Scan) -> Minima:
+        """The distinct minima, best first."""
+        space = self.landscape.space
+        if space.is_finite:
+            return self._search_widely(scan)
+        assert space.start is not None
+        own = self._polish(join(self._explore(space.start[None]), self._dash(space.start[None])))
+        found = self._search_widely(scan)
+        # With no bounds, twins such as a phase plus 2π abound. The start says which one the user means.
+        if len(own.value) and not (found.value[:1] < own.value[0] * math.exp(-_CLEARLY / self.count)).any():
+            return self._with_bounded_rivals(select(own, slice(1)))
+        return select(found, slice(1))
+
+    def _with_bounded_rivals(self, own: Minima) -> Minima:
+        space = self.landscape.space
+        if not space.bounded.any():
+            return own
+        scan = self.landscape.scan(scan_points(space, 256, self.seed, held=own.point[0]))
+        return self._polish(join(own, self._explore(self.landscape.starts(scan))))
+
+    def _search_widely(self, scan: Scan) -> Minima:
+        space = self.landscape.space
+        starts = self.starts(scan) if space.start is None else torch.cat([space.start[None], self.starts(scan)])
+        explored = self._explore(starts)
+        for attempt in range(1, _ROUNDS + 1):
+            explored = self._try_lines(explored)
+            if attempt == _ROUNDS or self._is_confirmed(explored):
+                break
+            starts = self.starts(self.scan(attempt))
+            explored = join(explored, self._explore(starts)) if len(starts) else explored
+        return self._polish(explored)
+
+    def _explore(self, starts: Tensor) -> Minima:
+        wary = Marquardt(_EXPLORING_STEPS, _EXPLORED, damping=1e-2, magnitude=self.landscape.space.magnitude)
+        return self.rough.descend(starts, wary)
+
+    def _dash(self, starts: Tensor) -> Minima:
+        """As a plain curve fit would go, for a start may have been chosen with one in mind."""
+        return self.rough.descend(starts, Marquardt(_EXPLORING_STEPS, _EXPLORED, damping=1e-3))
+
+    def _try_lines(self, explored: Minima) -> Minima:
+        """Explore from other dips on the lines through the best point, for as long as that finds a better one."""
+        q = self.landscape.space.size
+        for _ in range(_ROUNDS):
+            best = int(explored.value.argmin())
+            starts = self._dips(explored.point[best])[: 12 if self.landscape.cheap else min(q, 3)]
+            if not len(starts):
+                break
+            found = self._explore(starts)
+            is_better = found.value < explored.value[best] * (1 - _ALIKE)
+            is_new = is_better | ((found.value - explored.value[best]).abs() > _ALIKE * found.value)
+            explored = join(explored, select(found, is_new))  # a return to the best point is no second opinion
+            if not is_better.any():
+                break
+        return explored
+
+    def _dips(self, point: Tensor) -> Tensor:
+        """The local minima along each axis through ``point``, best first, besides that point's own."""
+        lines = along_each_axis(self.landscape.space, point, _LINE_POINTS)
+        values = self.landscape.values(lines.flatten(0, 1)).view(lines.shape[:2]).nan_to_num(torch.inf)
+        padded = torch.nn.functional.pad(values, (1, 1), value=torch.inf)
+        before, after = padded[:, :-2], padded[:, 2:]
+        is_dip = (values < (1 - _EXPLORED) * before) & (values < (1 - _EXPLORED) * after)
+        below = (lines < point).any(-1).sum(1, keepdim=True)
+        place = torch.arange(_LINE_POINTS, device=point.device)
+        is_own = (place == below) | (place == below - 1)
+        is_lower = values < (1 - _ALIKE) * self.landscape.values(point[None])
+        is_lowest = place == values.argmin(1, keepdim=True)
+        chosen = (is_dip & ~is_own) | (is_lower & is_lowest)
+        return lines[chosen][values[chosen].argsort(stable=True)]
+
+    def _is_confirmed(self, explored: Minima) -> bool:
+        """Whether several starts reached the best value, at a point where every parameter matters."""
+        best = int(explored.value.argmin())
+        value, point = explored.value[best], explored.point[best]
+        space = self.landscape.space
+        size = torch.maximum(space.magnitude(point), space.unit)
+        matters = explored.hessian[best].diagonal() * size.square() > _PLATEAU * value
+        reached = coincide(explored, _ALIKE)[best] | ((explored.value - value).abs() <= _EXPLORED * 10 * value)
+        return bool(matters.all()) and int(reached.sum()) >= min(space.size, 2)
+
+    def _polish(self, explored: Minima) -> Minima:
+        candidates, landscape = distinct(explored, _ALIKE).point, self.landscape
+        if not len(candidates):
+            return distinct(explored)
+        candidates = candidates[:8] if landscape.cheap else landscape.contenders(candidates)[:4]
+        known = landscape.contenders(candidates)[:2]
+        return follow_edge(landscape, landscape.search(known, candidates[len(known) :], _POLISHING_STEPS))
+
+
+def _needs_more(scan: Scan) -> bool:
+    count, q = scan.points.shape
+    if scan.values.isfinite().sum() < 8:
+        return True
+    if count > 4096:  # too many to compare with each other
+        return False
+    return len(local_minima(scan, 4 * q - 2, among=count // 2)) > count / 64 + 2

@@ -1,0 +1,143 @@
+"""The θ that fits each draw of reality best, for as few calls of the simulator as will do."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchppk_emulators.shared.bfgs import Minima
+from torchppk_emulators.shared.chunks import by_rows
+
+from ..losses.formula import distance_on_nodes
+from ..problem.simulator.derivatives import by_autograd
+from ..search.marquardt import Marquardt
+from ..search.objective import Box, Expansion, Objective, in_chunks
+from .linearisation import Linearisation
+from .realities import RealityDraws
+from .simulator_error import SimulatorError
+
+__all__ = ["Refitting"]
+
+_PROBES = 16
+_CLOSE_ENOUGH = 0.1  # the error allowed in a draw far out in the tail, in standard deviations
+_TOLERANCE = 1e-3  # of a typical draw's gain in one parameter: it leaves an error of 3% of a standard deviation
+_QUICK_STEPS = 4
+_STEPS = 40
+_RUNS_A_TERM = 3  # of the quadratic, so that its fit averages over what it cannot follow
+
+
+class OnNodes(Protocol):
+    """The simulator on the nodes, or a stand-in for it."""
+
+    def __call__(self, points: Tensor) -> Tensor: ...
+
+    def linearise(self, points: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]: ...
+
+
+class _Quadratic:
+    """The simulator's tangent at a minimum, and second-order terms fitted to runs at some of ``points``."""
+
+    def __init__(self, local: Linearisation, points: Tensor) -> None:
+        self.local, q = local, len(local.point)
+        moves = points - local.point
+        size = moves.square().mean(0).sqrt().clamp(min=1e-300)
+        values, vectors = torch.linalg.eigh((moves / size).T @ (moves / size))
+        self.whitening = vectors * values.clamp(min=1e-12 * values[-1]).rsqrt() / size[:, None]
+        runs = points[: _RUNS_A_TERM * q * (q + 3) // 2 + _PROBES]
+        rest = (local.problem.at_nodes(runs) - self._tangent(runs)).flatten(1)
+        works = rest.isfinite().all(1)
+        self.coefficients = torch.linalg.pinv(self._terms(runs[works])) @ rest[works]
+
+    def _tangent(self, points: Tensor) -> Tensor:
+        return self.local.values + torch.einsum("nkq,bq->bnk", self.local.jacobian, points - self.local.point)
+
+    def _terms(self, points: Tensor) -> Tensor:
+        scores = (points - self.local.point) @ self.whitening
+        return (scores[:, :, None] * scores[:, None]).flatten(1)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return self._tangent(points) + (self._terms(points) @ self.coefficients).view(-1, *self.local.values.shape)
+
+    def linearise(self, points: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:
+        return by_autograd(self, points)
+
+
+@dataclass(frozen=True)
+class Refitting:
+    """``draws`` (b,) are numbers of draws, and ``points`` (b, q) go with them. ``gain`` is a typical draw's."""
+
+    local: Linearisation
+    realities: RealityDraws
+    error: SimulatorError
+    gain: float
+    simulator: OnNodes
+
+    @property
+    def width(self) -> int:
+        return 2 * self.local.problem.at_nodes.width + self.error.width
+
+    def _loss(self, points: Tensor, draws: Tensor) -> Tensor:
+        values = self.error.add(self.simulator(points), points, draws, self.error.on_nodes)
+        return self.local.problem.squared_norm(self.realities.on_nodes(draws) - values)
+
+    def values(self, points: Tensor, draws: Tensor) -> Tensor:
+        return by_rows(self._loss, points, draws, width=self.width).nan_to_num(torch.inf)
+
+    def _expand(self, points: Tensor, draws: Tensor) -> Expansion:
+        """With each point's own curvature."""
+        values, jacobian = self.simulator.linearise(points, rough=True)
+        if self.error:
+            nothing = torch.zeros_like(values)
+            error, slopes = by_autograd(lambda at: self.error.add(nothing, at, draws, self.error.on_nodes), points)
+            values, jacobian = values + error, jacobian + slopes
+        return distance_on_nodes(self.local.problem, self.realities.on_nodes(draws), values, jacobian)
+
+    def _expand_quickly(self, points: Tensor, draws: Tensor) -> Expansion:
+        """With the curvature of the minimum, so that autograd needs one pass."""
+        with torch.enable_grad():
+            leaves = points.detach().requires_grad_()
+            value = self._loss(leaves, draws)
+            (gradient,) = torch.autograd.grad(value.sum(), leaves)
+        return Expansion(value.detach(), gradient, self.local.hessian.expand(len(points), -1, -1))
+
+    def _minimise(self, objective: Objective, draws: Tensor, start: Tensor, steps: int) -> Minima:
+        space = self.local.space
+        optimiser = Marquardt(steps, rtol=0.0, atol=self._tolerance)
+        box = Box(space.lower, space.upper).holding(self.local.discrete, start)
+        return optimiser.minimise(lambda points, rows: objective(points, draws[rows]), start, box)
+
+    @property
+    def _tolerance(self) -> float:
+        return _TOLERANCE * self.gain / len(self.local.point)
+
+    def descend(self, draws: Tensor, start: Tensor) -> Minima:
+        """Most draws need a step or two. The rest get their own curvature."""
+        thorough = in_chunks(self._expand, self.width * len(self.local.point))
+        if not self.local.problem.simulator.differentiator.autograd:
+            return self._minimise(thorough, draws, start, _STEPS)
+        found = self._minimise(in_chunks(self._expand_quickly, self.width), draws, start, _QUICK_STEPS)
+        rest = (found.remaining > self._tolerance).nonzero()[:, 0]
+        if len(rest):
+            for stored, better in zip(
+                found, self._minimise(thorough, draws[rest], found.point[rest], _STEPS), strict=True
+            ):
+                stored[rest] = better
+        return found
+
+    def are_minima(self, points: Tensor) -> bool:
+        """Whether ``points``, one for every draw, are nearly their minima, out to the far tail."""
+        steps = points - self.local.point
+        order = (steps @ self.local.hessian * steps).sum(1).argsort(descending=True)
+        probes = order[len(order) // 100 : len(order) // 5][:: len(order) // (5 * _PROBES)]
+        gradient = self._expand_quickly(points[probes], probes).gradient
+        missed = self.local.newton(gradient, points[probes]).abs()
+        allowed = _CLOSE_ENOUGH * steps.std(0) + 1e-12 * self.local.span
+        return bool(gradient.isfinite().all() and (missed <= allowed).all())
+
+    def by_quadratic(self, points: Tensor) -> Tensor:
+        """The minima of every draw for a quadratic stand-in of the simulator, from their linearised ``points``."""
+        standing_in = replace(self, simulator=_Quadratic(self.local, points))
+        return standing_in.descend(torch.arange(len(points), device=points.device), points).point
