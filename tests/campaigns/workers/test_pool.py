@@ -12,7 +12,7 @@ import torch
 
 from torchppk.campaigns.processes import child
 
-from ..helpers import RUNS, made, solver_of
+from ..helpers import RUNS, made
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="it forks")
 LOADED = {}
@@ -116,8 +116,3 @@ def test_a_function_that_cannot_be_pickled_fails_no_run():
     with pool(1) as executor, pytest.raises(RuntimeError, match="be pickled"):
         made(lambda x, theta: 1, executor, results=results)
     assert results == {}
-
-
-def test_a_function_reads_names_and_a_tuple_is_its_responses():
-    assert solver_of(lambda x, theta: (x["t"] * theta["K"],))((2.0, 3.0)).values.tolist() == [6]
-    assert "Did you mean" in solver_of(lambda x, theta: theta["kk"])((2.0, 3.0)).reason

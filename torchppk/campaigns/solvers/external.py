@@ -37,8 +37,7 @@ class ProgramSolver:
         self.description = program._description
 
     def __call__(self, run: Run, wanted: Wanted = always) -> Outcome:
-        self.home.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix="run-", dir=self.home))
+        folder = self._new_folder()
         outcome: Outcome | None = None
         try:
             outcome = self.layout.judge(self._make(run, folder, wanted), str(folder))
@@ -63,6 +62,13 @@ class ProgramSolver:
             for name in varying
             if not self.program._is_told(name)
         ]
+
+    def _new_folder(self) -> Path:
+        try:
+            self.home.mkdir(parents=True, exist_ok=True)
+            return Path(tempfile.mkdtemp(prefix="run-", dir=self.home))
+        except OSError:  # a worker on another machine may not reach the journal's folder
+            return Path(tempfile.mkdtemp(prefix="torchppk-run-"))
 
     def _make(self, run: Run, folder: Path, wanted: Wanted) -> Output:
         program, layout = self.program, self.layout

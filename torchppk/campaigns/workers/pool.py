@@ -6,8 +6,8 @@ import math
 import tempfile
 import uuid
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 from ..outcomes import Outcome, Run
 from ..processes.guardian import is_alive
@@ -17,7 +17,8 @@ from .futures import FutureWorkers, Origin, make_run
 __all__ = ["PoolWorkers"]
 
 
-class _Lifeline(NamedTuple):
+@dataclass(frozen=True)
+class _Lifeline:
     """How a worker knows that its run is wanted: the calibration lives, and has not made the file ``stop``.
 
     A pool's workers survive the calibration, and an executor has no way to reach a call that has begun.
