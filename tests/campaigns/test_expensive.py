@@ -146,3 +146,10 @@ def test_a_spoilt_journal_is_refused_instead_of_run_again(spoil, message, tmp_pa
     (tmp_path / "journal").write_bytes(spoil((ROOT / "tests/files/version1-journal.jsonl").read_text()))
     with pytest.raises(ValueError, match=message):
         calibrated(solver, tmp_path / "journal")
+
+
+@pytest.mark.parametrize("bounds", [{"rate": (0, np.inf), "scale": 5}, None])
+def test_bounds_must_be_finite(bounds, tmp_path):
+    with pytest.raises(ValueError, match="needs finite ones, but 'rate'"):
+        torchppk.calibrate(Expensive(solver, 8, tmp_path / "journal"), X, Y, bounds, theta0={"rate": 1})
+    assert not (tmp_path / "journal").exists()
