@@ -156,7 +156,7 @@ def _noise(group: Any) -> None:
 
 
 def _reading(group: Any) -> None:
-    text = "the names of the table's columns, where it has no header or a wrong one; - leaves one out"
+    text = "the names of the table's columns, where it has no header or a wrong one; a,,c leaves one out"
     group.add_argument("--columns", type=values.names, metavar="A,B,C", help=text)
     group.add_argument("--decimal", choices=["point", "comma"], help="the decimal mark, where 1,250 reads two ways")
     group.add_argument("--date-format", metavar="FORMAT", help="as in %%d/%%m/%%Y, where dates read two ways")

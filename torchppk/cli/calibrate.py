@@ -91,7 +91,7 @@ def _calibrate(
 
 def _locate_outliers(fit: Fit, study: Study, arguments: Namespace) -> None:
     """The warning counts the rows that were used, but the user needs those of the file."""
-    positions = [int(position) for position in getattr(fit, "outliers", ())]
+    positions = [int(position) for position in fit.outliers]
     if positions and len(arguments.field) == 1:
         note = f"In {arguments.field[0]}, the outliers are in row {listing(study.y.index[positions])}."
         study.notes.append(note)

@@ -24,9 +24,8 @@ def pair(text: str) -> tuple[str, str]:
 
 
 def names(text: str) -> list[str]:
-    """``a,b,c``. A name that is empty or "-" leaves its column out."""
-    words = [word.strip() for word in text.split(",")]
-    return ["" if word == "-" else word for word in words]
+    """``a,b,c``. An empty name leaves its column out."""
+    return [word.strip() for word in text.split(",")]
 
 
 def _float(word: str) -> float:

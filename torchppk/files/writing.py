@@ -14,10 +14,20 @@ import pandas as pd
 
 from torchppk_emulators.shared.archive import write_atomically
 
-__all__ = ["FORMULA", "csv_text", "json_text", "write_csv"]
+__all__ = ["FORMULA", "as_columns", "csv_text", "json_text", "write_csv"]
 
 FORMULA = tuple("=+-@\t\r")
 """What a spreadsheet takes for the start of a formula."""
+
+
+def as_columns(table: pd.DataFrame) -> dict[str, list[Any]]:
+    """For :func:`csv_text`. Dates and durations are written so that they can be read again."""
+    return {str(name): _as_written(column) for name, column in table.items()}
+
+
+def _as_written(column: pd.Series) -> list[Any]:
+    is_time = column.dtype.kind in "mM"
+    return column.astype(str).tolist() if is_time else column.tolist()
 
 
 def csv_text(columns: Mapping[str, Sequence[Any]]) -> str:
