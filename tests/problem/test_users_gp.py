@@ -83,3 +83,10 @@ def test_an_error_that_cannot_be_drawn_is_warned_of():
             return torch.distributions.Normal(torch.exp(-3 * theta * x[:, 0]), 0.1)
 
     assert said(calibrate(TwoArguments()), "only its mean is used")
+
+
+def test_its_error_enters_the_interval():
+    fit = calibrate(Exact())
+    low, high = fit.interval()[0]
+    assert low < 0.5 < high and high - low > 0.02  # the noise alone would give 0.004
+    assert said(fit, "emulator's own error dominates") and not said(fit, "only its mean is used")

@@ -1,4 +1,4 @@
-"""Doubts about how the simulator treats the rows of x."""
+"""Doubts about how the rows of x were read, and how the simulator treats them."""
 
 from __future__ import annotations
 
@@ -13,8 +13,14 @@ def mixes_rows(solution: Solution) -> Iterator[str]:
     if not solution.problem.simulator.pointwise(solution.point):
         yield (
             "The simulator's output at one setting depends on which other settings are in x. It is also "
-            "called at quadrature nodes, so make each row's output depend on that row alone."
+            "called at quadrature nodes, so make each row's output depend on that row alone, or give "
+            'domain="measured".'
         )
 
 
-CHECKS = (mixes_rows,)
+def was_read_on_a_guess(solution: Solution) -> Iterator[str]:
+    yield from solution.problem.data.doubts
+    yield from solution.problem.simulator.arrangement.doubts()
+
+
+CHECKS = (was_read_on_a_guess, mixes_rows)

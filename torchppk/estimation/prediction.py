@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cached_property, partial
 
+import torch
 from torch import Tensor
 
 from torchppk_emulators.shared.chunks import by_rows
@@ -12,6 +13,7 @@ from torchppk_emulators.shared.names import hint
 
 from ..problem.simulator.derivatives import computing
 from ..uncertainty.bands import check_level, half_width, quantiles
+from .slopes import with_slopes
 from .solution import Solution
 
 __all__ = ["BANDS", "Prediction"]
@@ -22,7 +24,9 @@ _DRAWS_WIDTH = 512  # a chunk of settings may be a few times the usual size, sin
 
 
 class Prediction:
-    """What ``fit.predict(x)`` gives. Tensors are (n,), or (n, k) for k responses.
+    """What ``fit.predict(x)`` gives. Tensors are (n,), or (n, k) for k responses, or (k,) with no controls.
+
+    If ``x`` requires a gradient, they are all differentiable in it.
 
     Attributes:
         mean: The estimate of reality: ``simulator + discrepancy``.
@@ -35,19 +39,36 @@ class Prediction:
         self._solution, self._problem = solution, solution.problem
         self.x, self.level = x, check_level(level)
         self._width = solution.model.process.rank // 4
+        simulator = self._problem.simulator
         with computing():
-            self._simulator = self._problem.simulator.at(x)(solution.point[None])[0]
+            self._settings = x.detach().clone()
+            simulator.check_settings(self._settings, solution.point)
+            self._simulator = simulator.at(self._settings)(solution.point[None])[0]
         self._discrepancy = self._in_chunks(partial(solution.formula.discrepancy, solution.point), self._width)
-        self.simulator = self._for_user(self._simulator)
-        self.discrepancy = self._for_user(self._discrepancy)
+        parts = torch.stack([self._simulator, self._discrepancy], -1)
+        self._parts = self._differentiable(parts, lambda other: other._parts)
+        self.simulator, self.discrepancy = self._for_user(self._parts)
         self.mean = self.simulator + self.discrepancy
 
     def _in_chunks(self, function: Callable[..., Tensor], width: int, *more: Tensor) -> Tensor:
         with computing():
-            return by_rows(function, self.x, *more, width=(width + 16) * len(self._problem.data.scale))
+            if not self._problem.simulator.arrangement.may_split(self._settings):
+                return function(self._settings, *more)
+            return by_rows(function, self._settings, *more, width=(width + 16) * len(self._problem.data.scale))
 
-    def _for_user(self, values: Tensor) -> Tensor:
-        return (values * self._problem.data.scale).squeeze(1)
+    def _differentiable(self, values: Tensor, taken_from: Callable[[Prediction], Tensor]) -> Tensor:
+        """``values`` in the graph of x. ``taken_from`` gets the same quantity from a prediction elsewhere."""
+        solution, level = self._solution, self.level
+        if not self.x.requires_grad:
+            return values
+        return with_slopes(values, self.x, lambda x: taken_from(Prediction(solution, x, level)), self._problem.span())
+
+    def _for_user(self, pair: Tensor) -> tuple[Tensor, Tensor]:
+        """The two halves of ``pair`` (n, k, 2), in the user's units and shapes."""
+        data = self._problem.data
+        scaled = pair * data.scale[:, None]
+        first, second = scaled.squeeze(1 if data.controls else 0).unbind(-1)
+        return first.contiguous(), second.contiguous()
 
     @cached_property
     def _reality(self) -> tuple[Tensor, Tensor]:
@@ -70,23 +91,31 @@ class Prediction:
         """
         if of not in BANDS:
             raise ValueError(f"There is no band of {of!r}. {hint(of, BANDS)}")
-        if of in ("reality", "measurement"):
-            return self._band_about_mean(noisy=of == "measurement")
-        if not self._solution.formula.targets_l2:
-            raise ValueError(f"This method does not estimate θ*, so it has no band of the {of}. Use method='ppk'.")
-        estimate = self._simulator if of == "simulator" else self._discrepancy
-        ends = self._in_chunks(lambda x, part: quantiles(self._draws(x, of), self.level, part), _DRAWS_WIDTH, estimate)
-        return self._for_user(ends[..., 0]), self._for_user(ends[..., 1])
+        return self._for_user(self._ends(of))
 
-    def _band_about_mean(self, noisy: bool) -> tuple[Tensor, Tensor]:
+    def _ends(self, of: str) -> Tensor:
+        """(n, k, 2), in units of scale."""
+        if of in ("reality", "measurement"):
+            ends = self._ends_about_mean(noisy=of == "measurement")
+        else:
+            ends = self._ends_from_draws(of)
+        return self._differentiable(ends, lambda other: other._ends(of))
+
+    def _ends_about_mean(self, noisy: bool) -> Tensor:
         centre = self._simulator + self._discrepancy
         function = partial(half_width, self._solution.uncertainty, level=self.level, noisy=noisy)
         half = self._in_chunks(function, self._width, centre)
-        return self._for_user(centre - half), self._for_user(centre + half)
+        return torch.stack([centre - half, centre + half], -1)
+
+    def _ends_from_draws(self, of: str) -> Tensor:
+        if not self._solution.formula.targets_l2:
+            raise ValueError(f"This method does not estimate θ*, so it has no band of the {of}. Use method='ppk'.")
+        estimate = self._simulator if of == "simulator" else self._discrepancy
+        return self._in_chunks(lambda x, part: quantiles(self._draws(x, of), self.level, part), _DRAWS_WIDTH, estimate)
 
     def _draws(self, x: Tensor, of: str) -> Tensor:
         draws = self._solution.uncertainty.draws
-        return draws.simulated(x) if of == "simulator" else draws.realities.at(x) - draws.simulated(x)
+        return draws.simulated(x) if of == "simulator" else draws.discrepancies(x)
 
     def __repr__(self) -> str:
         return f"Prediction(mean={self.mean}, level={self.level})"

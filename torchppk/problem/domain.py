@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from .values import plain, read_range
 
@@ -29,6 +30,13 @@ class Axis(NamedTuple):
     def of_levels(cls, values: Iterable[float]) -> Axis:
         levels = sorted(set(values))
         return cls(levels[0], levels[-1], tuple(levels))
+
+    @classmethod
+    def around(cls, values: Tensor, discrete: bool = False) -> Axis:
+        """The range of ``values``, or their levels."""
+        if discrete:
+            return cls.of_levels(values.unique().tolist())
+        return cls.between(float(values.min()), float(values.max()))
 
     def holds(self, values: np.ndarray) -> np.ndarray:
         """Whether each value lies on the axis. One that has been through float32 still does."""

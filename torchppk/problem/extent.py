@@ -8,8 +8,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from torch import Tensor
-
 from torchppk_emulators.shared.codings import Labels, Times
 from torchppk_emulators.shared.names import fold, match_keys, match_names
 
@@ -54,8 +52,10 @@ class Extent:
             domain = next(iter(domain.values()))
         if data.named or not isinstance(domain, Mapping) or len(domain) != len(data.controls):
             return
-        if not {fold(key) for key in domain} & set(data.controls):
-            data.controls, data.named = [str(key) for key in domain], True
+        keys = [str(key) for key in domain]
+        if not set(keys) & set(data.controls):
+            places = match_names(keys, data.controls, "domain") or range(len(keys))
+            data.controls, data.named = [keys[place] for place in places], True
 
     def read(self, data: Measurements) -> tuple[Domain, Quadrature]:
         """Ω, and the user's rule or else the coarsest standard one."""
@@ -94,7 +94,7 @@ class Extent:
             raise ValueError("A Quadrature serves every response alike, so it takes no domain for each response.")
         rule = _adopt(own, data)
         if self.domain is None:
-            box = rule.axes or [_axis_of(column, discrete=False) for column in rule.nodes.T]
+            box = rule.axes or [Axis.around(column) for column in rule.nodes.T]
             rule.axes = rule.axes or uniform_box(rule, None)
         else:
             box = self._fill_in(chosen, data).axes
@@ -120,14 +120,8 @@ def _measured_boxes(data: Measurements, discrete: set[int]) -> list[Box]:
     boxes = []
     for measured in data.measured().T:
         columns = data.settings[measured].T
-        boxes.append([_axis_of(column, i in discrete) for i, column in enumerate(columns)])
+        boxes.append([Axis.around(column, i in discrete) for i, column in enumerate(columns)])
     return boxes
-
-
-def _axis_of(values: Tensor, discrete: bool) -> Axis:
-    if discrete:
-        return Axis.of_levels(values.unique().tolist())
-    return Axis.between(float(values.min()), float(values.max()))
 
 
 def _one_if_alike(boxes: list[Box]) -> list[Box]:

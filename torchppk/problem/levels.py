@@ -61,7 +61,7 @@ def find_levels(
     discrete = {i for i in free if data.codings[i].discrete or _has_levels(x, i, runs)}
     for block in runs:
         shared = _shared_combinations(x, block, free)
-        if shared is not None:
+        if shared is not None and (len(shared.columns) > 1 or shared.columns[0] not in discrete):
             return discrete | set(shared.columns), shared
     return discrete, None
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -84,7 +85,7 @@ class Measurements(nn.Module):
         """The same measurements, with nothing between the values of these ``controls``."""
         other = self._with(self.x, self.y)
         for i in controls:
-            other.codings[i] = Coding(discrete=True)
+            other.codings[i] = replace(other.codings[i], discrete=True)
         return other
 
     def with_row_numbers(self) -> Measurements:

@@ -7,20 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .domain import Axis, Box, around
 from .integration import Domain
 from .measurements import Measurements
 from .observations import Observations
 from .parameters import ParameterSpace
 from .quadrature import Quadrature
-from .rows import thin
-from .simulator.simulator import Simulator
-from .specification import Specification, as_list
+from .simulator.caller import Trials
+from .simulator.callers import make_callers
+from .simulator.simulator import Simulator, trial_points
+from .specification import Specification
+from .trial import adapt, names_of, sample_settings, trial_tables
 
 __all__ = ["Problem", "pose"]
 
 _SKETCH_SIZE = 1024  # measurements of each response that are enough to tell where the basins are
 _SKETCH_GAIN = 4  # a sketch is searched as well as the whole, so it pays only if it is this much smaller
-_TRIAL_SETTINGS = 24  # from the data, and as many from the nodes, on which a simulator is first tried
 
 
 class Problem(nn.Module):
@@ -36,9 +38,13 @@ class Problem(nn.Module):
         self.simulator, self.data, self.observations, self.domain = simulator, data, observations, domain
         self.quadrature = rule.to(data.x)
         self.register_buffer("weights", domain.weights(self.quadrature, len(data.names)))
-        self.at_data = simulator.at(data.settings)
-        self.at_nodes = simulator.at(self.quadrature.nodes)
-        self.at_both = simulator.at(torch.cat([data.settings, self.quadrature.nodes]))
+        measured = judged = either = None
+        if len(domain.boxes) > 1:  # a response need not exist outside its own domain
+            measured, judged = data.measured(), self.weights > 0
+            either = torch.cat([measured, judged])
+        self.at_data = simulator.at(data.settings, measured)
+        self.at_nodes = simulator.at(self.quadrature.nodes, judged)
+        self.at_both = simulator.at(torch.cat([data.settings, self.quadrature.nodes]), either)
         """At the settings and then the nodes, in one call."""
 
     @property
@@ -66,6 +72,14 @@ class Problem(nn.Module):
         measured = self.data.settings[self.observations.responses[response].rows]
         return torch.cat([measured, self.quadrature.nodes[self.weights[:, response] > 0]])
 
+    def span(self, response: int | None = None) -> Box:
+        """What the measurements and the domain cover together, for one response or for all."""
+        box, settings = self.domain.axes, self.data.settings
+        if response is not None:
+            box, settings = self.domain.axes_of(response), settings[self.observations.responses[response].rows]
+        measured = [Axis.around(column, bool(axis.levels)) for column, axis in zip(settings.T, box, strict=True)]
+        return around([box, measured])
+
     def squared_norm(self, functions: Tensor) -> Tensor:
         """‖f‖² over the domain, summed over responses: (..., N, k) -> (...)."""
         return functions.square().flatten(-2) @ self.weights.flatten()
@@ -82,7 +96,11 @@ class Problem(nn.Module):
 
 def pose(specification: Specification, simulator: Any) -> Problem:
     """Try the user's ``simulator``, and join it to the rest of the problem."""
-    data, rule = specification.data, specification.quadrature
-    sample = torch.cat([thin(data.settings, _TRIAL_SETTINGS), thin(rule.nodes, _TRIAL_SETTINGS)])
-    wrapped = Simulator(as_list(simulator), specification.space, sample, data.scale, data.controls)
-    return Problem(wrapped, data, specification.observations, specification.domain, rule)
+    data, space = specification.data, specification.space
+    thetas = space.to_user(trial_points(space))
+    trials = Trials(trial_tables(specification), space, thetas, gaps=bool(data.y.isnan().any()))
+    callers = make_callers(simulator, trials, names_of(data, space), len(data.names))
+    adapted, arrangement = adapt(specification, callers, spare=thetas[1])
+    sample = sample_settings(adapted)
+    wrapped = Simulator(callers, space, sample, data.scale, arrangement, adapted.domain.covers(sample))
+    return Problem(wrapped, adapted.data, adapted.observations, adapted.domain, adapted.quadrature)

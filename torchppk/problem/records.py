@@ -13,8 +13,11 @@ from .observations import Observations
 from .parameters import ParameterSpace
 from .problem import Problem
 from .quadrature import Quadrature
-from .simulator.simulator import Simulator
-from .specification import as_list
+from .simulator.arrangement import Arrangement, restore_arrangement
+from .simulator.caller import Trials
+from .simulator.callers import make_callers
+from .simulator.simulator import Simulator, trial_points
+from .trial import names_of
 
 __all__ = ["needs_simulator", "record_problem", "record_rule", "restore_problem", "restore_rule"]
 
@@ -36,6 +39,7 @@ def record_problem(problem: Problem) -> Archive:
         "quadrature": record_rule(problem.quadrature),
         "emulators": [caller.record() for caller in simulator.callers],
         "sample": simulator.sample,
+        "arrangement": simulator.arrangement.record(),
         "derivatives": simulator.differentiator.record(),
     }
 
@@ -48,12 +52,15 @@ def needs_simulator(saved: Archive) -> bool:
 def restore_problem(saved: Archive, space: ParameterSpace, function: Any) -> Problem:
     """Fields that version 1 lacks are optional."""
     data = Measurements.restore(saved)
-    if needs_simulator(saved):
-        functions = as_list(function)
-    else:
-        functions = [restore_emulator(emulator) for emulator in saved["emulators"]]
-    simulator = Simulator(functions, space, saved["sample"], data.scale, data.controls)
-    simulator.differentiator.restore(saved["derivatives"])
     domain = restore_domain(saved.get("domain") or {"boxes": [saved["axes"]], "combinations": None, "notes": {}})
+    if not needs_simulator(saved):
+        function = [restore_emulator(emulator) for emulator in saved["emulators"]]
+    sample = saved["sample"]
+    arrangement = restore_arrangement(saved["arrangement"]) if "arrangement" in saved else Arrangement(sample[:1])
+    thetas = space.to_user(trial_points(space))
+    trials = Trials([arrangement.arrange(sample)[0]], space, thetas, gaps=bool(data.y.isnan().any()))
+    callers = make_callers(function, trials, names_of(data, space), len(data.names))
+    simulator = Simulator(callers, space, sample, data.scale, arrangement, domain.covers(sample))
+    simulator.differentiator.restore(saved["derivatives"])
     observations = Observations.restore(saved["noise"], data)
     return Problem(simulator, data, observations, domain, restore_rule(saved["quadrature"]))

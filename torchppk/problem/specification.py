@@ -18,9 +18,10 @@ from .observations import Observations
 from .parameters import ParameterSpace
 from .quadrature import Quadrature
 from .reading import read_measurements
+from .simulator.callers import as_list
 from .values import check_seed
 
-__all__ = ["Specification", "as_list", "specify"]
+__all__ = ["Specification", "specify"]
 
 _SPARE_POINTS = 2  # beyond one for each parameter: one for the noise and one for the discrepancy
 
@@ -37,11 +38,6 @@ class Specification:
     """The user's rule, or the coarsest standard one."""
     seed: int
     extent: Extent
-
-
-def as_list(simulator: Any) -> list[Any]:
-    """The user's simulators, which give the responses in order."""
-    return list(simulator) if isinstance(simulator, list | tuple) else [simulator]
 
 
 def specify(

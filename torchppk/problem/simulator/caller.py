@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from torchppk_emulators.shared.archive import Archive
 from torchppk_emulators.shared.codings import Coding
 
+from ..parameters import ParameterSpace
+
 __all__ = ["Batched", "Caller", "ErrorDraws", "GraphCut", "Names", "Trials", "silent"]
 
 Batched = Callable[[Tensor], Tensor]
@@ -36,6 +38,7 @@ class Trials(NamedTuple):
 
     tables: list[Tensor]
     """Settings (n, d): those that it should take, and then others in case it cannot."""
+    space: ParameterSpace
     thetas: Tensor
     """(B, q), in the user's units."""
     gaps: bool = False
@@ -76,6 +79,8 @@ class Caller(nn.Module):
     """The names of all that it could give, if some were left out from the start."""
     works_at: list[float] | None = None
     """A θ at which it is known to work, if it is code whose treatment of x has to be probed."""
+    gives_distribution = False
+    """Whether it returns a distribution, whose spread is then left out."""
     batched = True
     """Whether many θ cost little more than one."""
     differentiable = True

@@ -1,102 +1,109 @@
-"""How to call the user's function: with tensors or arrays, in which precision, and whether vmap can batch it."""
+"""The user's function: how it wants to be called, whether vmap can batch it, and what happens when it fails."""
 
 from __future__ import annotations
 
 import contextlib
-import inspect
+import itertools
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import gpytorch
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..modules import private_copy
-from .caller import Batched, Caller, GraphCut
+from .caller import Batched, Caller, GraphCut, Names, Trials
+from .conventions import CONVENTIONS, WITHOUT_GRADIENTS, Convention, is_regression_model
+from .named import Naming, UnknownName
+from .outputs import OutputReader, WrongOutput
 
 __all__ = ["FunctionCaller"]
 
-
-class _Convention(NamedTuple):
-    dtype: torch.dtype | None
-    """None for the precision of the data."""
-    numpy: bool
-    gradients: bool
-
-
-_CONVENTIONS = (
-    _Convention(None, False, True),
-    _Convention(torch.float32, False, True),
-    _Convention(None, True, False),
-    _Convention(None, False, False),
-    _Convention(torch.float32, False, False),
-)
-
-
-class _WrongOutput(ValueError):
-    pass
+_PATIENCE = 3  # values of θ at which a function may fail before its settings are suspected instead
+_JITTER = 1e-4  # of the outputs' spread: what two calls may differ by if threads add in another order
+_SINGLE_PRECISION = 1e-6  # of an output's size: a few roundings in float32
+_BATCH_ERROR = 1e-5  # of an output's size: batched kernels add in another order
+_NAME_ERRORS = (IndexError, TypeError)  # what an array or a tensor raises when it is asked for a name
+_ARRAY_ERRORS = (TypeError, RuntimeError, AttributeError)  # what NumPy code raises when it is given tensors
 
 
 class FunctionCaller(Caller):
-    """Finds out by trial, at ``x`` and the rows of ``thetas``, how ``function`` wants to be called."""
+    """Finds out by trial how ``function`` wants to be called."""
 
-    def __init__(self, function: Any, x: Tensor, thetas: Tensor) -> None:
+    def __init__(self, function: Any, trials: Trials, names: Names) -> None:
         super().__init__()
         if not callable(function):
             raise TypeError(
                 f"simulator must be callable as simulator(x, theta), but it is a {type(function).__name__}. "
                 "A Program goes inside an Expensive, and an Expensive goes to calibrate()."
             )
-        self._hold(function, False)
-        self._joined = isinstance(function, nn.Module) and _takes_one_input(function)
-        if isinstance(function, nn.Module):
-            with contextlib.suppress(Exception):  # a module that cannot be copied is used as it is
-                self._hold(private_copy(function, x), True)
+        self._namings = Naming("x", names.controls, names.codings), Naming("theta", names.parameters)
+        self._read = OutputReader(names.responses)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            try:
-                theta = self._find_convention(x, thetas)
-            except ValueError:
-                if not self._owned:
-                    raise
-                self._hold(function, False)  # it may hold float32 tensors that .to() does not reach
-                theta = self._find_convention(x, thetas)
+            x, theta = self._adopt(function, trials)
             self.differentiable = self._convention.gradients
+            self.responses, self.offered = self._read.kept, self._read.offered
+            self.gives_distribution = self._read.saw_distribution
+            self.works_at = theta.tolist()
             with torch.no_grad():
                 expected = self._call(x, theta, self._convention)
                 self._check_repeatable(x, theta, expected)
                 self.batched = self._can_batch(x, theta, expected)
 
-    def _find_convention(self, x: Tensor, thetas: Tensor) -> Tensor:
-        """Set the first convention that works, and return a θ at which it does."""
-        problems: list[Exception] = []
-        for theta in thetas:
-            for convention in _CONVENTIONS:
-                try:
-                    with torch.enable_grad():
-                        output = self._call(x, theta.clone().requires_grad_(convention.gradients), convention)
-                except Exception as error:
-                    problems.append(error)
-                    continue
-                if output.isfinite().all():
-                    self._convention, self.outputs = convention, output.shape[1]
-                    return theta
-                where = x[(~output.isfinite()).any(1)][0].tolist()
-                problems.append(_WrongOutput(f"it returned NaN or an infinite value, for one at x = {where}"))
-                break
-        telling = [e for e in problems if not isinstance(e, GraphCut) and "numpy()" not in str(e)]
-        cause = next((e for e in telling if isinstance(e, _WrongOutput)), (telling or problems)[0])
-        reason = cause if isinstance(cause, _WrongOutput) else f"{type(cause).__name__}: {cause}"
+    def _adopt(self, function: Any, trials: Trials) -> tuple[Tensor, Tensor]:
+        """Hold a copy of a module if that works, and else the user's own. Return an x and a θ at which it works."""
+        if isinstance(function, nn.Module):
+            # A module may refuse to be copied, or hold float32 tensors that .to() does not reach.
+            with contextlib.suppress(Exception):
+                self._hold(private_copy(function, trials.thetas), owned=True)
+                return self._find_convention(trials)
+        self._hold(function, owned=False)
+        return self._find_convention(trials)
+
+    def _find_convention(self, trials: Trials) -> tuple[Tensor, Tensor]:
+        first_errors: list[Exception] = []
+        for x, theta in _attempts(trials):
+            errors = self._try_conventions(x, theta, trials.gaps, named=False)
+            if any(isinstance(error, _NAME_ERRORS) for error in errors):
+                errors = self._try_conventions(x, theta, trials.gaps, named=True)
+            if not errors:
+                return x, theta
+            if x is trials.tables[0]:
+                first_errors += errors
+        cause = _most_telling(first_errors)
+        reason = cause if isinstance(cause, WrongOutput | UnknownName) else f"{type(cause).__name__}: {cause}"
         raise ValueError(
-            f"The simulator failed at all {len(thetas)} trial values of theta, given x of shape "
-            f"{tuple(x.shape)} and theta of shape {tuple(thetas.shape[1:])}: {reason}"
+            f"The simulator failed at all {len(trials.thetas)} trial values of theta, given x of shape "
+            f"{tuple(trials.tables[0].shape)} and theta of shape {tuple(trials.thetas.shape[1:])}: {reason}"
         ) from cause
+
+    def _try_conventions(self, x: Tensor, theta: Tensor, gaps: bool, named: bool) -> list[Exception]:
+        """Set the first convention that works, or else return what went wrong."""
+        errors: list[Exception] = []
+        joined = is_regression_model(self.function)
+        for plain in CONVENTIONS:
+            convention = plain._replace(namings=self._namings if named else None, joined=joined)
+            try:
+                with torch.enable_grad():
+                    output = self._call(x, theta.clone().requires_grad_(convention.gradients), convention)
+            except Exception as error:
+                errors.append(error)
+                continue
+            finite = output.isfinite()
+            if finite.all() or (gaps and finite.any(0).all()):
+                self._convention, self.outputs = convention, output.shape[1]
+                return []
+            where = x[~finite.all(1)][0].tolist()
+            return [WrongOutput(f"it returned NaN or an infinite value, for one at x = {where}")]
+        return errors
 
     def _check_repeatable(self, x: Tensor, theta: Tensor, expected: Tensor) -> None:
         again = self._call(x, theta, self._convention)
-        if ((again - expected).abs() > 1e-4 * expected.std(0, correction=0) + 1e-6 * expected.abs()).any():
+        spread = expected.nan_to_num(0.0, 0.0, 0.0).std(0, correction=0)
+        allowed = _JITTER * spread + _SINGLE_PRECISION * expected.abs()
+        if ((again - expected).abs() > allowed).any():
             raise ValueError(
                 "The simulator gave different outputs for the same input. Fix its seed, or treat it as noisy: "
                 "fit a GPEmulator to its runs, or wrap it in torchppk.Expensive."
@@ -106,41 +113,22 @@ class FunctionCaller(Caller):
         if not self.differentiable or isinstance(self.function, gpytorch.models.GP):
             return False
         try:
-            return torch.allclose(self._mapped(x, theta.repeat(2, 1))[1], expected, rtol=1e-5, atol=0)
+            mapped = self._mapped(x, theta.repeat(2, 1))[1]
         except Exception:
             return False
+        return torch.allclose(mapped, expected, rtol=_BATCH_ERROR, atol=0, equal_nan=True)
 
     def _mapped(self, x: Tensor, thetas: Tensor) -> Tensor:
-        return torch.vmap(lambda theta: self._call(x, theta, self._convention, checked=False))(thetas)
+        def at_one(theta: Tensor) -> Tensor:
+            return self._read(self._convention.call(self.function, x, theta), x)
 
-    def _call(self, x: Tensor, theta: Tensor, convention: _Convention, checked: bool = True) -> Tensor:
-        """One call, on copies, since a simulator may write to its arguments."""
-        arguments: list[Any] = [item.to(convention.dtype or x.dtype, copy=True) for item in (x, theta)]
-        if convention.numpy:
-            arguments = [item.detach().cpu().numpy() for item in arguments]
-        if self._joined and not convention.numpy:
-            inputs = torch.cat([arguments[0], arguments[1].expand(len(x), -1)], 1)
-            output = getattr(self.function, "posterior", self.function)(inputs)
-        else:
-            with np.errstate(all="ignore"):
-                output = self.function(arguments[0] if x.shape[1] else None, arguments[1])
-        if isinstance(getattr(type(output), "mean", None), property):  # a distribution or a posterior
-            output = output.mean
-        if isinstance(output, tuple) and all(isinstance(item, Tensor) for item in output):
-            output = torch.stack(output, -1)
-        if checked and theta.requires_grad and not getattr(output, "requires_grad", False):
+        return torch.vmap(at_one)(thetas)
+
+    def _call(self, x: Tensor, theta: Tensor, convention: Convention) -> Tensor:
+        output = self._read(convention.call(self.function, x, theta), x)
+        if theta.requires_grad and not output.requires_grad:
             raise GraphCut
-        if output is None:
-            raise _WrongOutput("it returned None")
-        if not isinstance(output, Tensor):
-            output = torch.from_numpy(np.array(output, dtype=np.result_type(np.asarray(output), np.float64)))
-        if output.is_complex():
-            raise _WrongOutput("it returned complex numbers")
-        if not x.shape[1] and output.ndim < 2:
-            output = output.reshape(1, -1)
-        if output.ndim not in (1, 2) or len(output) != len(x):
-            raise _WrongOutput(f"it must return shape ({len(x)},), one value a row, not {tuple(output.shape)}")
-        return output.to(x).reshape(len(x), -1)
+        return output
 
     def _guarded(self, x: Tensor, theta: Tensor) -> Tensor:
         """One call; NaN if the simulator fails at this θ."""
@@ -149,18 +137,29 @@ class FunctionCaller(Caller):
         except (GraphCut, MemoryError):
             raise
         except Exception as error:
-            if isinstance(error, TypeError | RuntimeError | AttributeError) and self._convention.gradients:
-                # This θ may take a branch that is written in NumPy.
-                for convention in _CONVENTIONS[2:4]:
-                    try:
-                        output = self._call(x, theta.detach(), convention)
-                    except Exception:
-                        continue
-                    if theta.requires_grad:
-                        raise GraphCut from error
-                    return output
+            output = self._on_another_branch(x, theta, error)
+            if output is not None:
+                return output
             self.failure = self.failure or f"{type(error).__name__}: {error}"
-            return x.new_full((len(x), self.outputs), torch.nan) + 0 * theta.sum()
+            failed = x.new_full((len(x), self.outputs), torch.nan)
+            return failed + 0 * theta.sum()  # still in the graph, so that a batch can be differentiated
+
+    def _on_another_branch(self, x: Tensor, theta: Tensor, error: Exception) -> Tensor | None:
+        """The output, if this θ takes a branch that is written in NumPy or that uses names."""
+        others = []
+        if isinstance(error, _NAME_ERRORS) and self._convention.namings is None:
+            others.append(self._convention._replace(namings=self._namings))
+        if isinstance(error, _ARRAY_ERRORS) and self._convention.gradients:
+            others += [other._replace(namings=self._convention.namings) for other in WITHOUT_GRADIENTS]
+        for convention in others:
+            try:
+                output = self._call(x, theta if convention.gradients else theta.detach(), convention)
+            except Exception:
+                continue
+            if theta.requires_grad and not output.requires_grad:
+                raise GraphCut from error
+            return output
+        return None
 
     def at(self, x: Tensor, heartbeat: Callable[[], None]) -> Batched:
         def call(thetas: Tensor) -> Tensor:
@@ -176,12 +175,18 @@ class FunctionCaller(Caller):
         return call
 
 
-def _takes_one_input(module: nn.Module) -> bool:
-    """Whether the module is a regression model, which takes x and θ side by side in one matrix."""
-    try:
-        inspect.signature(module.forward).bind(None, None)
-    except TypeError:
-        return True
-    except ValueError:  # a scripted module has no signature
-        return False
-    return False
+def _attempts(trials: Trials) -> Iterator[tuple[Tensor, Tensor]]:
+    """A few θ on each table of settings, and then the other θ on the first."""
+    yield from itertools.product(trials.tables, trials.thetas[:_PATIENCE])
+    yield from itertools.product(trials.tables[:1], trials.thetas[_PATIENCE:])
+
+
+def _most_telling(errors: list[Exception]) -> Exception:
+    """Not one that only says that the function was written for another convention."""
+    for error in errors:
+        if isinstance(error, WrongOutput | UnknownName):
+            return error
+    for error in errors:
+        if not isinstance(error, GraphCut) and "numpy()" not in str(error):
+            return error
+    return errors[0]

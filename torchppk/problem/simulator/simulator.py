@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -9,18 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchppk_emulators import GPEmulator
+from torchppk_emulators import CalibrationWarning
 from torchppk_emulators.shared.arrays import like
 
 from ..parameters import ParameterSpace
 from ..quadrature import sobol_points
 from ..rows import distinct_rows, thin
-from .caller import Batched, Caller
+from .arrangement import SOLVER_ERROR, Arrangement, differ
+from .caller import Batched, Caller, Names, Trials, silent
+from .callers import make_callers
 from .differentiator import Differentiator
 from .emulated import EmulatorCaller
-from .function import FunctionCaller
+from .probing import Probe
 
-__all__ = ["Evaluator", "Simulator", "silent"]
+__all__ = ["Evaluator", "Simulator", "silent", "trial_points"]
 
 _TRIALS = 64  # values of θ at which a simulator may fail before it is given up
 _TRIAL_MARGIN = 0.02  # the share of the bounds that trials keep away from each end, where simulators often fail
@@ -28,14 +31,9 @@ _SMALLEST_TRIAL = 1e-12
 _SMALL_BATCH = 2**15  # numbers in a Jacobian up to which the passes of autograd cost more than their arithmetic
 _TRIAL_NODES = 48
 _BOX_MARGIN = 0.05  # of the box about a kernel's θ, relative to its size: room for finite differences
-_ROW_EFFECT = 0.02  # a change, in units of scale, that is more than an adaptive solver's own error
 
 
-def silent() -> None:
-    """The heartbeat of work that nobody watches."""
-
-
-def _trial_points(space: ParameterSpace) -> Tensor:
+def trial_points(space: ParameterSpace) -> Tensor:
     """The user's start, points between the bounds, and points ever nearer 0, for the bounds may be careless."""
     unit = like(sobol_points(_TRIALS, space.size, 0), space.low) * (1 - 2 * _TRIAL_MARGIN) + _TRIAL_MARGIN
     spread = space.from_cube(unit)
@@ -44,44 +42,59 @@ def _trial_points(space: ParameterSpace) -> Tensor:
     return points if space.start is None else torch.cat([space.start[None], points])
 
 
-def _make_caller(function: Any, space: ParameterSpace, sample: Tensor, controls: list[str], trials: Tensor) -> Caller:
-    if isinstance(function, GPEmulator):
-        return EmulatorCaller(function, sample, controls, space.names)
-    return FunctionCaller(function, sample, space.to_user(trials))
-
-
 class Simulator(nn.Module):
-    """``functions`` give the responses in order. ``sample`` (n, d) holds a few settings to try them on."""
+    """``callers`` give the responses in order.
+
+    Args:
+        sample: (n, d), a few distinct settings in rising order, on which to check derivatives.
+        arrangement: Of the rows, if they depend on each other. Otherwise each call starts from the sample's first.
+        counted: (n, k), which outputs at the sample matter, if not all.
+    """
 
     sample: Tensor
     scale: Tensor
+    counted: Tensor | None
 
     def __init__(
-        self, functions: Sequence[Any], space: ParameterSpace, sample: Tensor, scale: Tensor, controls: list[str]
+        self,
+        callers: Sequence[Caller],
+        space: ParameterSpace,
+        sample: Tensor,
+        scale: Tensor,
+        arrangement: Arrangement | None = None,
+        counted: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.space = space
         self.heartbeat: Callable[[], None] = silent
-        self.register_buffer("sample", distinct_rows(sample)[0], persistent=False)
+        self.register_buffer("sample", sample, persistent=False)
         self.register_buffer("scale", scale, persistent=False)
-        trials = _trial_points(space)
-        callers = [_make_caller(function, space, self.sample, controls, trials) for function in functions]
+        self.register_buffer("counted", counted, persistent=False)
+        self.arrangement = Arrangement(sample[:1]) if arrangement is None else arrangement
         self._callers = nn.ModuleList(callers)
-        _check_outputs(sum(caller.outputs for caller in callers), len(scale))
         self.batched = all(caller.batched for caller in callers)
         self.trusted = all(caller.trusted for caller in callers)
         self.differentiator = Differentiator(all(caller.differentiable for caller in callers), space.size)
 
     @classmethod
-    def around(cls, function: Any, theta: Tensor, nodes: Tensor) -> Simulator:
-        """One response with no bounds. Its space is a small box about the rows of ``theta`` (B, q)."""
+    def around(cls, function: Any, theta: Tensor, nodes: Tensor, names: Names | None = None) -> Simulator:
+        """One response with no bounds. Its space is a small box about the rows of ``theta`` (B, q).
+
+        ``names`` holds those that the user gave, if any.
+        """
         low, high = theta.detach().aminmax(dim=0)
         size = torch.maximum(low.abs(), high.abs())
         margin = _BOX_MARGIN * torch.where(size > 0, size, 1.0)
         space = ParameterSpace(torch.stack([low - margin, high + margin], 1), nodes.device)
-        controls = [f"x[:, {i}]" for i in range(nodes.shape[1])]
-        simulator = cls([function], space, thin(nodes, _TRIAL_NODES), nodes.new_ones(1), controls)
-        simulator.verify(_trial_points(space)[: 4 if simulator.batched else 1])
+        given = names or Names([], [])
+        numbered = [f"x[:, {i}]" for i in range(nodes.shape[1])]
+        names = Names(given.controls or numbered, given.parameters or space.names)
+        sample, scale = distinct_rows(thin(nodes, _TRIAL_NODES))[0], nodes.new_ones(1)
+        thetas = space.to_user(trial_points(space))
+        callers = make_callers(function, Trials([sample], space, thetas), names, responses=1)
+        _warn_if_rows_interact(callers, thetas[1], sample)
+        simulator = cls(callers, space, sample, scale)
+        simulator.verify(trial_points(space)[: 4 if simulator.batched else 1])
         return simulator
 
     @property
@@ -102,51 +115,69 @@ class Simulator(nn.Module):
         """The emulators, by the first response that each gives."""
         return {j: caller for j, caller in self.by_response.items() if isinstance(caller, EmulatorCaller)}
 
+    def _at_sample(self) -> Evaluator:
+        return self.at(self.sample, self.counted)
+
     def verify(self, points: Tensor, settled: bool = True) -> bool:
         """Check the derivatives at ``points`` (B, q), and mend them. Return whether they were sound."""
-        return self.trusted or self.differentiator.verify(self.at(self.sample).outputs, self.space, points, settled)
+        return self.trusted or self.differentiator.verify(self._at_sample().outputs, self.space, points, settled)
 
     def pointwise(self, point: Tensor) -> bool:
         """Whether the output at a setting stays the same when other settings are left out of the call."""
-        if self.trusted:
+        if self.trusted or len(self.sample) < 2:
             return True
         whole = self.at(self.sample)(point[None])
-        part = self.at(self.sample[::3])(point[None])
-        return not ((whole[:, ::3] - part).abs() > _ROW_EFFECT * (1 + whole.std(1))).any()
+        mixed = whole.clone()
+        mixed[:, ::3] = self.at(self.sample[::3])(point[None])
+        return not differ(mixed, whole)
 
-    def at(self, x: Tensor) -> Evaluator:
-        return Evaluator(self, x)
+    def check_settings(self, x: Tensor, point: Tensor) -> None:
+        """Raise a RowError if the simulator at ``point`` (q,) cannot serve ``x``, since its rows interact."""
+        theta = self.space.to_user(point[None])
+
+        def run(rows: Tensor) -> Tensor:
+            return torch.cat([caller.at(rows, silent)(theta) for caller in self.callers], -1) / self.scale
+
+        self.arrangement.check(x, run)
+
+    def at(self, x: Tensor, counted: Tensor | None = None) -> Evaluator:
+        """Outputs that are not ``counted`` (n, k) become 0, so that it does not matter if they fail."""
+        return Evaluator(self, x, counted)
 
     def remarks(self) -> dict[str, str]:
         """Rows for the summary, on how the simulators were called."""
-        return {label: text for caller in self.callers for label, text in caller.remarks().items()}
+        rows = self.arrangement.remarks()
+        for caller in self.callers:
+            rows |= caller.remarks()
+        return rows
 
 
-def _check_outputs(outputs: int, responses: int) -> None:
-    if outputs != responses:
-        shape = "(n,)" if responses == 1 else f"(n, {responses})"
-        raise ValueError(
-            f"The simulator gives {outputs} value(s) for each row of x, but y has {responses} column(s). "
-            f"It must return shape {shape}."
+def _warn_if_rows_interact(callers: Sequence[Caller], spare: Tensor, sample: Tensor) -> None:
+    if all(caller.works_at is None for caller in callers):
+        return
+    if Probe(callers, spare, None, sample).rows_interact(SOLVER_ERROR):
+        warnings.warn(
+            "The simulator's output at one setting depends on which other settings are in x. A kernel calls it at the "
+            "nodes and at its own inputs together, so make each row's output depend on that row alone.",
+            CalibrationWarning,
+            stacklevel=4,
         )
 
 
 class Evaluator(nn.Module):
-    """The simulator at the fixed settings ``x``.
-
-    The user's code gets distinct rows in rising order, from the same first row each time, as an ODE
-    solver needs its times.
-    """
+    """The simulator at fixed settings. ``x`` holds the rows that the user's code gets for them."""
 
     x: Tensor
     place: Tensor
+    counted: Tensor | None
 
-    def __init__(self, simulator: Simulator, x: Tensor) -> None:
+    def __init__(self, simulator: Simulator, x: Tensor, counted: Tensor | None) -> None:
         super().__init__()
         self.simulator = simulator
-        rows, place = distinct_rows(torch.cat([simulator.sample[:1], x]))
+        rows, place = simulator.arrangement.arrange(x)
         self.register_buffer("x", rows, persistent=False)
-        self.register_buffer("place", place[1:], persistent=False)
+        self.register_buffer("place", place, persistent=False)
+        self.register_buffer("counted", counted, persistent=False)
         self._functions: list[Batched] = []
         """The callers at ``x``. They hold tensors, so they are made anew after a move or a copy."""
 
@@ -172,7 +203,8 @@ class Evaluator(nn.Module):
         theta = simulator.space.to_user(points)
         parts = [function(theta) for function in self._functions]
         values = parts[0] if len(parts) == 1 else torch.cat(parts, -1)
-        return values[:, self.place] / simulator.scale
+        scaled = values[:, self.place] / simulator.scale
+        return scaled if self.counted is None else torch.where(self.counted, scaled, 0.0)
 
     def forward(self, points: Tensor) -> Tensor:
         """(B, q) -> (B, n, k), once differentiable."""

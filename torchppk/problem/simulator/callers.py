@@ -1,0 +1,100 @@
+"""From what the user gave as the simulator to callers that give the responses in y's order."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torchppk_emulators import GPEmulator
+from torchppk_emulators.shared.names import hint, match_names
+
+from .caller import Caller, Names, Trials
+from .emulated import EmulatorCaller
+from .function import FunctionCaller
+from .outputs import known_responses
+from .users_gp import UsersGPCaller
+
+__all__ = ["as_list", "make_callers"]
+
+
+def as_list(simulator: Any) -> list[Any]:
+    """The user's simulators: one, or a list or dict with one for each response."""
+    if isinstance(simulator, Mapping):
+        return list(simulator.values())
+    return list(simulator) if isinstance(simulator, list | tuple) else [simulator]
+
+
+def make_callers(simulator: Any, trials: Trials, names: Names, responses: int) -> list[Caller]:
+    """Outputs that have names are matched to y's by them, and others by position."""
+    functions = _by_key(simulator, names) if isinstance(simulator, Mapping) else as_list(simulator)
+    callers = [_make_caller(function, trials, names) for function in functions]
+    callers = _by_name(callers, names.responses)
+    _check_count(sum(caller.outputs for caller in callers), responses, names)
+    return callers
+
+
+def _make_caller(function: Any, trials: Trials, names: Names) -> Caller:
+    if isinstance(function, GPEmulator):
+        return EmulatorCaller(function, trials.tables[0], names.controls, names.parameters)
+    return UsersGPCaller.attempt(function, trials.tables[0], trials.space) or FunctionCaller(function, trials, names)
+
+
+def _by_key(simulators: Mapping[str, Any], names: Names) -> list[Any]:
+    places = match_names([str(key) for key in simulators], names.responses, "simulator")
+    if places is None:
+        raise ValueError("The keys of a dict of simulators must be the names of y's columns.")
+    return [as_list(simulators)[place] for place in places]
+
+
+def _by_name(callers: list[Caller], responses: Sequence[str]) -> list[Caller]:
+    """A caller whose outputs y names goes where y has them. The others fill the places left, in their order."""
+    named, unnamed = {}, []
+    for caller in callers:
+        given = _keep_known(caller, responses)
+        if not given:
+            unnamed.append(caller)
+        elif named.setdefault(responses.index(given[0]), caller) is not caller:
+            raise ValueError(f"Two of the simulators give {given[0]!r}.")
+    if not named:
+        return callers
+    ordered, column = [], 0
+    while column < len(responses):
+        if column not in named and not unnamed:
+            offered = [name for caller in callers for name in caller.offered or caller.responses or ()]
+            absent = responses[column]
+            raise ValueError(f"The simulator's output has no column {absent!r}, as y has. {hint(absent, offered)}")
+        ordered.append(named.pop(column) if column in named else unnamed.pop(0))
+        column += ordered[-1].outputs
+    return ordered + list(named.values()) + unnamed
+
+
+def _keep_known(caller: Caller, responses: Sequence[str]) -> list[str]:
+    """Make ``caller`` give just those of the ``responses`` that it names, in their order, and return them."""
+    found = known_responses(caller.responses or (), responses)
+    if not found:
+        return []
+    if list(found.values()) != list(range(caller.outputs)):
+        caller.select(list(found.values()))
+    first = responses.index(next(iter(found)))
+    for name in responses[first : first + len(found)]:
+        if name not in found:
+            raise ValueError(
+                f"y has {name!r} among the columns that one simulator gives, but that simulator does not give it. "
+                "Check its name, or keep each simulator's columns together."
+            )
+    return list(found)
+
+
+def _check_count(outputs: int, responses: int, names: Names) -> None:
+    if outputs == responses:
+        return
+    if not names.controls:
+        raise ValueError(
+            f"The simulator gives {outputs} value(s), but y has {responses}. With x=None, y is (k,) for k responses, "
+            "or (repeats, k)."
+        )
+    shape = "(n,)" if responses == 1 else f"(n, {responses})"
+    raise ValueError(
+        f"The simulator gives {outputs} value(s) for each row of x, but y has {responses} column(s). "
+        f"It must return shape {shape}."
+    )
