@@ -5,25 +5,30 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-__all__ = ["orthonormalise"]
+__all__ = ["orthonormalise", "weigh"]
 
 _VANISHED = 1e-28  # a squared norm below which a sensitivity is zero
 
 
+def weigh(rows: Tensor, weights: Tensor) -> Tensor:
+    """``rows`` (..., P) times ``weights``, which are a vector (P,) or a matrix (P, P)."""
+    return rows * weights if weights.ndim == 1 else rows @ weights
+
+
 def orthonormalise(rows: Tensor, weights: Tensor, tolerance: float = 1e-7) -> Tensor:
-    """Make the functions ``rows`` (..., q, P) orthonormal in the product that ``weights`` (P,) define.
+    """Make the functions ``rows`` (..., q, P) orthonormal in the product that ``weights`` define.
 
     A function within ``tolerance`` of the span of those before it becomes zero, so the shape never depends
     on the values. Points with weight 0 are carried along, which evaluates the basis there. This is
     Gram–Schmidt applied twice: unlike an eigendecomposition, its gradient is finite at any rank.
     """
     tolerance = max(tolerance, 100 * torch.finfo(rows.dtype).eps)
-    floors = (rows.detach().square() @ weights * tolerance**2).clamp(min=_VANISHED)
+    floors = ((weigh(rows, weights) * rows).sum(-1).detach() * tolerance**2).clamp(min=_VANISHED)
     basis = rows[..., :0, :]
     for i, row in enumerate(rows.split(1, -2)):
         for _ in range(2 if i else 0):
-            row = row - ((row * weights) @ basis.mT) @ basis
-        squared = row.square() @ weights
+            row = row - (weigh(row, weights) @ basis.mT) @ basis
+        squared = (weigh(row, weights) * row).sum(-1)
         keep = squared > floors[..., i, None]
         row = row * (torch.where(keep, squared, 1.0).rsqrt() * keep)[..., None]
         basis = torch.cat([basis, row], -2) if i else row

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .domain import Axis, Box, around
+from .inner_product import InnerProduct, Metric
 from .integration import Domain
 from .measurements import Measurements
 from .observations import Observations
@@ -28,16 +29,24 @@ _SKETCH_GAIN = 4  # a sketch is searched as well as the whole, so it pays only i
 class Problem(nn.Module):
     """Functions on the domain are (..., N, k): values on the N nodes, in units of each response's scale."""
 
-    weights: Tensor
-    """(N, k): each node's weight in each response's mean."""
-
     def __init__(
-        self, simulator: Simulator, data: Measurements, observations: Observations, domain: Domain, rule: Quadrature
+        self,
+        simulator: Simulator,
+        data: Measurements,
+        observations: Observations,
+        domain: Domain,
+        rule: Quadrature,
+        metric: Tensor | None = None,
     ) -> None:
+        """``metric`` (k, k) is for a problem with no controls."""
         super().__init__()
         self.simulator, self.data, self.observations, self.domain = simulator, data, observations, domain
         self.quadrature = rule.to(data.x)
-        self.register_buffer("weights", domain.weights(self.quadrature, len(data.names)))
+        self.inner: InnerProduct
+        if metric is None:
+            self.inner = InnerProduct(domain.weights(self.quadrature, len(data.names)))
+        else:
+            self.inner = Metric(metric)
         measured = judged = either = None
         if len(domain.boxes) > 1:  # a response need not exist outside its own domain
             measured, judged = data.measured(), self.weights > 0
@@ -51,13 +60,26 @@ class Problem(nn.Module):
     def space(self) -> ParameterSpace:
         return self.simulator.space
 
+    @property
+    def weights(self) -> Tensor:
+        """(N, k): each node's weight in each response's mean."""
+        return self.inner.weights
+
+    @property
+    def metric(self) -> Tensor | None:
+        return self.inner.matrix if isinstance(self.inner, Metric) else None
+
+    def measured_by(self, metric: Tensor | None) -> Problem:
+        """The same problem in another metric."""
+        return Problem(self.simulator, self.data, self.observations, self.domain, self.quadrature, metric)
+
     def on(self, rule: Quadrature) -> Problem:
         """The same problem on other nodes."""
-        return Problem(self.simulator, self.data, self.observations, self.domain, rule)
+        return Problem(self.simulator, self.data, self.observations, self.domain, rule, self.metric)
 
     def observing(self, observations: Observations) -> Problem:
         """The same problem under other noise."""
-        return Problem(self.simulator, self.data, observations, self.domain, self.quadrature)
+        return Problem(self.simulator, self.data, observations, self.domain, self.quadrature, self.metric)
 
     def sketch(self) -> Problem | None:
         """If the data are many, the problem on a share of them."""
@@ -82,12 +104,12 @@ class Problem(nn.Module):
 
     def squared_norm(self, functions: Tensor) -> Tensor:
         """‖f‖² over the domain, summed over responses: (..., N, k) -> (...)."""
-        return functions.square().flatten(-2) @ self.weights.flatten()
+        return (self.inner.weigh(functions) * functions).sum((-2, -1))
 
     def gram(self, jacobian: Tensor) -> Tensor:
         """E = ⟨g, gᵀ⟩: (..., N, k, q) -> (..., q, q)."""
-        weighted = jacobian * self.weights[..., None]
-        return weighted.flatten(-3, -2).mT @ jacobian.flatten(-3, -2)
+        rows = self.inner.whiten(jacobian.movedim(-1, -3))
+        return rows @ rows.mT
 
     def remarks(self) -> dict[str, str]:
         """Rows for the summary, on what was assumed for the user."""

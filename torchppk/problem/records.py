@@ -37,6 +37,7 @@ def record_problem(problem: Problem) -> Archive:
         "noise": problem.observations.record(),
         "domain": problem.domain.record(),
         "quadrature": record_rule(problem.quadrature),
+        "metric": problem.metric,
         "emulators": [caller.record() for caller in simulator.callers],
         "sample": simulator.sample,
         "arrangement": simulator.arrangement.record(),
@@ -63,4 +64,4 @@ def restore_problem(saved: Archive, space: ParameterSpace, function: Any) -> Pro
     simulator = Simulator(callers, space, sample, data.scale, arrangement, domain.covers(sample))
     simulator.differentiator.restore(saved["derivatives"])
     observations = Observations.restore(saved["noise"], data)
-    return Problem(simulator, data, observations, domain, restore_rule(saved["quadrature"]))
+    return Problem(simulator, data, observations, domain, restore_rule(saved["quadrature"]), saved.get("metric"))

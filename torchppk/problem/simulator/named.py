@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any
@@ -74,6 +75,11 @@ class _ByName:
         """A simulator may send its arguments to another process, where they arrive plain."""
         plain = np.asarray(self) if self.plain is None else self.plain
         return plain.__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        if self.plain is None:
+            return np.array(self)
+        return self.naming(copy.deepcopy(self.plain, memo))
 
     def __iter__(self) -> Iterator[Any]:
         return (self[i] for i in range(len(self)))  # type: ignore[arg-type]
