@@ -3,12 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
 
 from ..estimation.solution import Solution
+from ..problem.noise.host import to_host
+from ..problem.problem import Problem
 
 __all__ = ["CHECKS"]
 
 _COARSE = 0.5  # a shift between quadrature rules, in standard errors
+_ROUNDING = 1e-12  # of a setting's size
+# The shares of the domain that may go unmeasured: past the ends of a control, in the corners, and in one gap.
+_SOME_OUTSIDE = 0.12
+_CORNERS = 0.25
+_HOLE = 0.3
+# Few settings may leave more. Of m random ones in d controls, about one design in 30 leaves over 5 / m past the ends
+# or in one gap, and over 3 d / m in the corners.
+_BY_CHANCE = 5
+_CORNERS_BY_CHANCE = 3
+_MOST_OUTSIDE = 0.5  # however few they are
+_GAPS = 1.5  # a design that fills the domain stops short of its ends by no more than about its widest gap
+_EVIDENT = 1.0  # a nugget below which the discrepancy exceeds the noise, so that a gap cannot be bridged safely
 
 
 def coarse_quadrature(solution: Solution) -> Iterator[str]:
@@ -27,16 +44,78 @@ def coarse_quadrature(solution: Solution) -> Iterator[str]:
         )
 
 
-def domain_far_from_data(solution: Solution) -> Iterator[str]:
-    data, rule = solution.problem.data, solution.problem.quadrature
-    low, high = data.settings.aminmax(dim=0)
-    far = (rule.nodes - (low + high) / 2).abs() > 1.5 * (high - low) + 1e-9 * high.abs()
-    for name, share in zip(data.controls, (rule.weights @ far.to(low)).tolist(), strict=True):
-        if share > 0.25:
+class _Design(NamedTuple):
+    """Where one response was measured, and where it is judged."""
+
+    settings: np.ndarray
+    """(m, d), distinct."""
+    nodes: np.ndarray
+    weights: np.ndarray
+    """They sum to 1."""
+
+    def share_outside(self, direction: np.ndarray) -> float:
+        """Of the domain, beyond the settings' range along ``direction`` (d,)."""
+        measured, judged = self.settings @ direction, self.nodes @ direction
+        slack = _ROUNDING * np.abs(measured).max()
+        return float(self.weights[(judged < measured.min() - slack) | (judged > measured.max() + slack)].sum())
+
+
+def _design(problem: Problem, column: int) -> _Design:
+    settings = problem.data.settings[problem.observations.responses[column].rows.unique()]
+    weights = to_host(problem.weights[:, column])
+    nodes = to_host(problem.quadrature.nodes)[weights > 0]
+    return _Design(to_host(settings), nodes, weights[weights > 0] / weights.sum())
+
+
+def domain_past_data(solution: Solution) -> Iterator[str]:
+    """The interval takes the discrepancy to go on as it was seen to. Where there are no data, nothing checks that."""
+    problem = solution.problem
+    names, controls = problem.data.names, problem.data.controls
+    for column, prior in enumerate(solution.model.priors):
+        design = _design(problem, column)
+        findings = [*_past_the_ends(design, controls)] or [*_past_the_cloud(design, controls)]
+        if not findings and prior.nugget < _EVIDENT:
+            findings = [*_in_a_hole(design, controls)]
+        subject = "The domain" if len(names) == 1 else f"The domain of {names[column]}"
+        for share, place in findings:
             yield (
-                f"{share:.0%} of the domain lies far from every measured {name}, so the estimate rests on a guess "
-                "of the discrepancy there. Narrow the domain, or measure there."
+                f"{subject} reaches past the data: {share:.0%} of it lies {place}. The estimate rests on a guess of "
+                "the discrepancy there, and the interval may be too narrow. Narrow the domain, or measure there."
             )
 
 
-CHECKS = (coarse_quadrature, domain_far_from_data)
+def _past_the_ends(design: _Design, controls: list[str]) -> Iterator[tuple[float, str]]:
+    for axis, name in zip(np.eye(len(controls)), controls, strict=True):
+        measured, judged = np.unique(design.settings @ axis), design.nodes @ axis
+        reach = max(measured[0] - judged.min(), judged.max() - measured[-1])
+        widest_gap = np.diff(measured).max(initial=0.0)
+        share = design.share_outside(axis)
+        by_chance = min(_BY_CHANCE / len(design.settings), _MOST_OUTSIDE)
+        if share > _SOME_OUTSIDE and (share > by_chance or reach > _GAPS * widest_gap):
+            yield share, f"far from every measured {name}"
+
+
+def _past_the_cloud(design: _Design, controls: list[str]) -> Iterator[tuple[float, str]]:
+    """Controls that vary together leave corners of the box empty, which shows along their principal axes."""
+    (m, d), spread = design.settings.shape, design.settings.std(0)
+    varies = spread > _ROUNDING * np.abs(design.settings).max(0)
+    if varies.sum() < 2:
+        return
+    scaling = np.eye(d)[varies] / spread[varies, None]
+    axis = np.linalg.eigh(np.corrcoef(design.settings[:, varies].T))[1][:, 0]
+    share = design.share_outside(axis @ scaling)
+    if share > max(_CORNERS, _CORNERS_BY_CHANCE * varies.sum() / m):
+        first, second = np.sort(np.flatnonzero(varies)[np.argsort(-np.abs(axis))[:2]])
+        yield share, f"at combinations of {controls[first]} and {controls[second]} unlike any that were measured"
+
+
+def _in_a_hole(design: _Design, controls: list[str]) -> Iterator[tuple[float, str]]:
+    for settings, judged, name in zip(design.settings.T, design.nodes.T, controls, strict=True):
+        measured = np.unique(settings)
+        unmeasured = ~np.isin(judged, measured)
+        shares = np.bincount(np.searchsorted(measured, judged), design.weights * unmeasured)
+        if shares.max() > max(_HOLE, _BY_CHANCE / len(measured)):
+            yield float(shares.max()), f"in one stretch of {name} with no measurement"
+
+
+CHECKS = (coarse_quadrature, domain_past_data)

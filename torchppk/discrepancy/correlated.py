@@ -28,12 +28,13 @@ def orthonormal_span(trend: Tensor) -> Tensor:
     return left[:, singular > _DEPENDENT]
 
 
-def choose_sample(order: np.ndarray, size: int) -> np.ndarray:
-    """At most ``size`` of ``order``, as evenly spaced runs of neighbours. A random sample would hide correlation."""
+def choose_sample(order: np.ndarray, size: int, is_independent: bool = False) -> np.ndarray:
+    """At most ``size`` of ``order``, evenly spaced. To show correlation they must come in runs of neighbours."""
     if len(order) <= size:
         return order
-    starts = np.linspace(0, len(order) - _RUN, size // _RUN).astype(int)
-    return order[(starts[:, None] + np.arange(_RUN)).flatten()]
+    run = 1 if is_independent else _RUN
+    starts = np.linspace(0, len(order) - run, size // run).astype(int)
+    return order[(starts[:, None] + np.arange(run)).flatten()]
 
 
 def under_noise(evidence: Evidence, noise: Callable[[Tensor], Tensor]) -> Evidence:

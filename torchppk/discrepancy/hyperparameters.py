@@ -5,12 +5,10 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..problem.noise.family import Form
 from ..problem.noise.fitted import WeighedForm
-from .correlated import choose_sample
 from .family import FIT_SIZE
 from .hyperposterior import Hyperposterior
 from .prior import DiscrepancyPrior
@@ -26,7 +24,7 @@ FAINT = 1e-6
 """A nugget below which the noise is too faint for its form to show or to matter."""
 
 _START_SIZE = 128  # measurements on which the starts compete, before the winner is refined on more
-_MEAN_UP_TO = 32  # observations; with more, the posterior's mode is as good as its mean
+_MEAN_UP_TO = 24  # observations; with more, the posterior's mode is as good as its mean
 
 
 class ResponseFit(NamedTuple):
@@ -90,6 +88,5 @@ def _shows_noise(residuals: Residuals, found: Weighed) -> bool:
 
 def _reality(residuals: Residuals, found: Weighed) -> Tensor:
     posterior, point = found.posterior, found.modes.points[0]
-    sample = choose_sample(residuals.counted(posterior.noise), sample_size(residuals))
-    index = torch.as_tensor(sample, device=point.device)
+    index = residuals.sample(posterior.noise, sample_size(residuals))
     return residuals.krige(posterior.prior(point, 1.0), posterior.noise, posterior.shape(point), index)

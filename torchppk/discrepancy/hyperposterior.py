@@ -21,7 +21,7 @@ from torchppk_emulators.shared.chunks import by_rows
 
 from ..problem.noise.covariance import IndependentNoise
 from ..problem.noise.family import NoiseFamily
-from .correlated import choose_sample, under_noise, with_noise
+from .correlated import under_noise, with_noise
 from .family import SHORTEST
 from .hyperprior import NUGGETS, Hyperprior, shape_priors
 from .prior import DiscrepancyPrior
@@ -47,13 +47,19 @@ class Modes(NamedTuple):
 
 
 class Hyperposterior:
-    """On at most ``size`` of the ``residuals``, or on the measurements ``index``, with noise from ``noise``."""
+    """With noise from the family ``noise``, given a ``sample`` of the residuals: so many at most, or these.
 
-    def __init__(self, residuals: Residuals, noise: NoiseFamily, size: int, index: Tensor | None = None) -> None:
+    A ``cautious`` one is for the interval. It expects a rougher discrepancy than would give the best estimate, and
+    allows one that is hard to tell from noise.
+    """
+
+    def __init__(self, residuals: Residuals, noise: NoiseFamily, sample: int | Tensor, cautious: bool = False) -> None:
         self.family, self.noise = residuals.family, noise
-        evidence = _likelihood(residuals, noise, size, index)
+        evidence = _likelihood(residuals, noise, sample)
+        if cautious:
+            evidence = replace(evidence, shortest=SHORTEST)
         self.rates = evidence.x.shape[1]
-        self.hyperprior = Hyperprior(evidence.freedom, self.rates, shape_priors(noise))
+        self.hyperprior = Hyperprior(evidence.freedom, self.rates, shape_priors(noise), cautious)
         self.evidence = replace(evidence, prior=self.hyperprior)
         low, high = hyperparameter_box(evidence, self.family.nugget_limits())
         shapes = self.hyperprior.shapes
@@ -62,10 +68,6 @@ class Hyperposterior:
 
     def _insert(self, points: Tensor, shape: Tensor) -> Tensor:
         return torch.cat([points[..., :-1], shape.expand(*points.shape[:-1], -1), points[..., -1:]], -1)
-
-    def allow_short_lengthscales(self) -> None:
-        """One estimate must not take noise for discrepancy, but an average should allow for a rough discrepancy."""
-        self.high[: self.rates] = -math.log(SHORTEST)
 
     def shape(self, point: Tensor) -> Tensor:
         return point[self.rates : -1]
@@ -137,14 +139,13 @@ class Hyperposterior:
         return float(len(factor) * math.log(2 * math.pi) / 2 - factor.diagonal().log().sum() - modes.values[0])
 
 
-def _likelihood(residuals: Residuals, noise: NoiseFamily, size: int, index: Tensor | None) -> Evidence:
+def _likelihood(residuals: Residuals, noise: NoiseFamily, sample: int | Tensor) -> Evidence:
     is_fixed = not noise.form.names
     is_pooled = isinstance(residuals.family.response.noise, IndependentNoise)
     is_taken = residuals.observations.fitted.forms[residuals.column][0].form == noise.form
-    if index is None and is_fixed and is_taken and is_pooled and noise.extra is None:
-        return residuals.pooled_evidence().subset(size)
-    if index is None:
-        index = torch.as_tensor(choose_sample(residuals.counted(noise), size), device=residuals.x.device)
+    if isinstance(sample, int) and is_fixed and is_taken and is_pooled and noise.extra is None:
+        return residuals.pooled_evidence().subset(sample)
+    index = residuals.sample(noise, sample) if isinstance(sample, int) else sample
     evidence, noise = residuals.evidence(index), noise.subset(index)
     if is_fixed:
         return with_noise(evidence, noise.covariance(evidence.y[:0]))

@@ -87,13 +87,17 @@ def _log_density(priors: Sequence[LogStudent], logarithms: Tensor) -> tuple[Tens
 
 
 class Hyperprior:
-    """For data with so many degrees of ``freedom``, a kernel with so many ``rates``, and the noise's ``shapes``."""
+    """For data with so many degrees of ``freedom``, a kernel with so many ``rates``, and the noise's ``shapes``.
 
-    def __init__(self, freedom: float, rates: int, shapes: Sequence[LogStudent] = ()) -> None:
+    Distances grow as the root of the number of controls, and so do the lengthscales, unless it is ``cautious``.
+    """
+
+    def __init__(self, freedom: float, rates: int, shapes: Sequence[LogStudent], cautious: bool) -> None:
         share = min(max((freedom - FEW) / _TRANSITION, 1e-3), 1.0)
         pairs = zip(_WEIGHTS_FOR_FEW, _WEIGHTS_FOR_MANY, strict=True)
         self.log_weights = [math.log(few + share * (many - few)) for few, many in pairs]
-        self.shapes, self.lengthscale = shapes, LENGTHSCALE
+        stretch = 1.0 if cautious else math.sqrt(max(rates, 1))
+        self.shapes, self.lengthscale = shapes, LENGTHSCALE._replace(median=stretch * LENGTHSCALE.median)
         rate = self.lengthscale._replace(median=1 / self.lengthscale.median)
         self._priors = [*[rate] * rates, *shapes, *NUGGETS]
 

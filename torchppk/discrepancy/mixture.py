@@ -137,8 +137,7 @@ def _draw(
         if _observation_count(residuals, weighed) > _SAMPLED_UP_TO:
             yield from [mode_under(estimate, residuals, weighed)] * own_count
             continue
-        posterior = Hyperposterior(residuals, residuals.noise(weighed.form), _SAMPLED_UP_TO)
-        posterior.allow_short_lengthscales()
+        posterior = Hyperposterior(residuals, residuals.noise(weighed.form), _SAMPLED_UP_TO, cautious=True)
         near = residuals.family.point(estimate.process.priors[residuals.column])
         modes = posterior.modes(posterior.starts(near).points)
         for point, variance in sample_points(posterior, modes, own_count, rng):

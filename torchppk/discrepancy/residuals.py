@@ -16,7 +16,7 @@ from ..problem.noise.fitted import LEFT_OUT
 from ..problem.noise.host import to_host
 from ..problem.observations import Observations
 from ..problem.problem import Problem
-from .correlated import orthonormal_span
+from .correlated import choose_sample, orthonormal_span
 from .family import PriorFamily, families
 from .prior import DiscrepancyPrior
 from .solvers import ExactSolver
@@ -78,10 +78,13 @@ class Residuals:
             keys.append(to_host(noise.groups))
         return np.lexsort(keys)
 
-    def counted(self, noise: NoiseFamily) -> np.ndarray:
-        """As :meth:`order`, without those that heavy tails have left out."""
+    def sample(self, noise: NoiseFamily, size: int) -> Tensor:
+        """At most ``size`` of the measurements, and none that heavy tails have left out."""
         order = self.order(noise)
-        return order if noise.extra is None else order[to_host(noise.extra)[order] < LEFT_OUT]
+        if noise.extra is not None:
+            order = order[to_host(noise.extra)[order] < LEFT_OUT]
+        is_independent = noise.series is None and noise.groups is None
+        return torch.as_tensor(choose_sample(order, size, is_independent), device=self.x.device)
 
     def pooled_evidence(self) -> Evidence:
         """The likelihood of the observations, under the noise that ``family`` was made with."""

@@ -6,14 +6,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
+import pandas as pd
 from scipy import special
 from torch import Tensor
+
+from torchppk_emulators.shared.codings import Labels
 
 from ..problem.noise.family import Form
 from ..problem.noise.host import to_host
 from ..problem.noise.series import RESTARTS, label_series
-from .correlated import choose_sample
 from .hyperposterior import Hyperposterior, Modes
 from .residuals import Residuals
 
@@ -25,7 +26,7 @@ _SHORTEST_SERIES = 5  # measurements on average, for serial noise that was not d
 _MOST_CROSSED = 1000  # groups that one series may run through, since their matrix is dense
 # An undeclared form's prior odds against even noise. With few measurements the forms cannot be told apart, and to
 # allow them would only widen every interval, so the odds rise between these counts.
-_ODDS = ((15, 0.02), (60, 0.25))
+_ODDS = ((15, 0.02), (60, 0.5))
 _NEGLIGIBLE = 0.1  # a form with a smaller share is dropped
 _SCREEN = 1.0  # the log evidence that a form may gain on the way from its best start to its mode
 
@@ -70,7 +71,7 @@ def _serial_forms(residuals: Residuals, base: Form, along: int, restarts: tuple[
     for name in reversed(restarts):
         series = _series(residuals, along, name)
         if least * (series.max() + 1) <= len(series):
-            forms.setdefault(series.tobytes(), base._replace(along=along, restarts=name))
+            forms.setdefault(pd.factorize(series)[0].tobytes(), base._replace(along=along, restarts=name))
     return list(forms.values())
 
 
@@ -78,7 +79,9 @@ def _likeliest_control(residuals: Residuals) -> int | None:
     """The control along which neighbouring residuals are most alike."""
     x, values = to_host(residuals.x), to_host(residuals.values)
     roughness = {}
-    for along in range(x.shape[1]):
+    for along, coding in enumerate(residuals.observations.data.codings):
+        if isinstance(coding, Labels):
+            continue
         series = _series(residuals, along, "setting")
         if _SHORTEST_SERIES * (series.max() + 1) <= len(series):
             order = np.lexsort([x[:, along], series])
@@ -113,14 +116,13 @@ class _Contest:
         self.residuals = residuals
         self.noises = {form: residuals.noise(form) for form in forms}
         serial = next((form for form in forms if form.along is not None), forms[0])
-        sample = choose_sample(residuals.counted(self.noises[serial]), sample_size(residuals))
-        self.index = torch.as_tensor(sample, device=residuals.x.device)
+        self.index = residuals.sample(self.noises[serial], sample_size(residuals))
         self.entries: dict[Form, tuple[Hyperposterior, Modes]] = {}
         self.scores: dict[Form, float] = {}
 
     def posterior(self, form: Form) -> Hyperposterior:
         noise = self.noises.get(form) or self.residuals.noise(form)
-        return Hyperposterior(self.residuals, noise, len(self.index), self.index)
+        return Hyperposterior(self.residuals, noise, self.index)
 
     def enter(self, posterior: Hyperposterior, starts: Tensor, log_odds: float) -> None:
         modes, form = posterior.modes(starts), posterior.noise.form

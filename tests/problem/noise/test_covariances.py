@@ -103,7 +103,7 @@ def test_a_long_series_in_many_groups_is_whitened_without_a_matrix():
 def test_series_restart_with_each_setting_of_the_other_controls_and_each_repeat():
     time, dose = np.tile(np.arange(4.0), 3), np.repeat([1.0, 2.0, 1.0], 4)
     x = np.stack([time, dose], 1)
-    assert label_series(x, 0, None, "setting").tolist() == [0] * 4 + [1] * 4 + [2] * 4
+    assert label_series(x, 0, None, "setting").tolist() == [0] * 4 + [2] * 4 + [1] * 4
     assert not label_series(x, 0, None, "never").any()
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
 __all__ = ["RESTARTS", "label_series", "median_gap"]
 
@@ -14,24 +13,36 @@ _SHORTEST = 3  # measurements in a series, on average: a control that leaves few
 
 
 def label_series(x: np.ndarray, along: int, groups: np.ndarray | None, restarts: str) -> np.ndarray:
-    """A number (n,) for the series of each row of ``x`` (n, d), in the order in which they first appear."""
+    """A number (n,) from 0 for the series of each row of ``x`` (n, d)."""
     series = np.zeros(len(x), dtype=np.int64)
     if restarts == "never":
         return series
-    if restarts == "group":
-        series = _split(series, groups)
-    others = [column for i, column in enumerate(x.T) if i != along]
-    for column in sorted(others, key=lambda column: len(np.unique(column))):
-        finer = _split(series, column)
-        if _SHORTEST * (finer.max() + 1) <= len(x):
-            series = finer
-    repeat = pd.Series(series).groupby(_split(series, x[:, along])).cumcount()
-    return _split(series, repeat.to_numpy())
+    if restarts == "group" and groups is not None:
+        series = _number(groups)
+    others = [_number(column) for i, column in enumerate(x.T) if i != along]
+    for levels in sorted(others, key=np.max):
+        finer = _split(series, levels)
+        if _SHORTEST * (finer.max() + 1) > len(x):
+            break
+        series = finer
+    return _split(series, _count_earlier(_split(series, _number(x[:, along]))))
 
 
-def _split(series: np.ndarray, values: np.ndarray | None) -> np.ndarray:
-    """A number for each distinct pair of a series and a value."""
-    return pd.factorize(series * len(series) + pd.factorize(values)[0])[0]
+def _number(values: np.ndarray) -> np.ndarray:
+    return np.unique(values, return_inverse=True)[1]
+
+
+def _split(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """A number for each distinct pair of two numberings."""
+    return _number(first * len(first) + second)
+
+
+def _count_earlier(numbers: np.ndarray) -> np.ndarray:
+    """How often each entry has occurred before."""
+    order = numbers.argsort(kind="stable")
+    counts = np.empty_like(numbers)
+    counts[order] = np.arange(len(numbers)) - np.searchsorted(numbers[order], numbers[order])
+    return counts
 
 
 def median_gap(position: np.ndarray, series: np.ndarray) -> float | None:
