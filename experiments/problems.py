@@ -18,6 +18,25 @@ from torch import Tensor
 import torchppk
 
 
+def _hypercube(n: int, d: int, rng: np.random.Generator) -> np.ndarray:
+    return qmc.LatinHypercube(d, rng=rng).random(n)
+
+
+def _maximin(n: int, d: int, rng: np.random.Generator) -> np.ndarray:
+    return max((_hypercube(n, d, rng) for _ in range(100)), key=lambda points: pdist(points).min())
+
+
+DESIGNS: dict[str, Callable[[int, int, np.random.Generator], np.ndarray]] = {
+    "random": _hypercube,
+    "maximin": _maximin,
+    "grid": lambda n, d, rng: np.linspace(0, 1, n)[:, None],
+    "uniform": lambda n, d, rng: rng.random((n, d)),
+    "partial": lambda n, d, rng: 0.75 * _hypercube(n, d, rng),
+    "crowded": lambda n, d, rng: _hypercube(n, d, rng) ** 3,
+}
+"""n points in the unit cube of d dimensions."""
+
+
 @dataclass(frozen=True)
 class Problem:
     name: str
@@ -28,15 +47,8 @@ class Problem:
     sigma: float
 
     def design(self, n: int, rng: np.random.Generator, kind: str = "random") -> Tensor:
-        """A ``"random"`` or ``"maximin"`` Latin hypercube, an even ``"grid"``, or ``"uniform"`` points."""
-        d = len(self.domain)
-        if kind == "grid":
-            unit = np.linspace(0, 1, n)[:, None]
-        elif kind == "uniform":
-            unit = rng.random((n, d))
-        else:
-            designs = [qmc.LatinHypercube(d, rng=rng).random(n) for _ in range(100 if kind == "maximin" else 1)]
-            unit = max(designs, key=lambda points: pdist(points).min()) if kind == "maximin" else designs[0]
+        """``kind`` is one of ``DESIGNS``."""
+        unit = DESIGNS[kind](n, len(self.domain), rng)
         return torch.from_numpy(qmc.scale(unit, *zip(*self.domain, strict=True)))
 
     def sample(self, n: int, seed: int, kind: str = "random") -> tuple[Tensor, Tensor]:
@@ -45,9 +57,12 @@ class Problem:
         return x, self.reality(x) + self.sigma * torch.from_numpy(rng.standard_normal(n))
 
     def calibrate(self, n: int, seed: int, kind: str = "random", **options: Any) -> torchppk.Fit:
+        return self.fit(*self.sample(n, seed, kind), seed, **options)
+
+    def fit(self, x: Tensor, y: Tensor, seed: int, **options: Any) -> torchppk.Fit:
         options = {"bounds": self.bounds, "seed": seed, "progress": False, **options}
         simulator = options.pop("simulator", self.simulator)
-        return torchppk.calibrate(simulator, *self.sample(n, seed, kind), domain=self.domain, **options)
+        return torchppk.calibrate(simulator, x, y, domain=self.domain, **options)
 
     def emulator(self, runs: int, seed: int) -> torchppk.GPEmulator:
         """Fitted to a Latin hypercube of ``runs`` over the domain and the bounds."""
@@ -170,7 +185,36 @@ PLANE = Problem(
 )
 LOUD = replace(LINE, name="loud", sigma=0.3)
 
-PROBLEMS = {p.name: p for p in (WAVE, PARK, TUO_WU, LINE, EXACT, WIDE, RIPPLE, SATURATION, PLANE, LOUD)}
+# No prior or threshold was tuned on these three. The first simulator is exact.
+GROWTH = Problem(
+    "growth",
+    lambda x: 12 * torch.sigmoid(0.9 * (x[:, 0] - 5)),
+    lambda x, theta: theta[0] * torch.sigmoid(theta[1] * (x[:, 0] - 5)),
+    [(0, 10)],
+    [(5, 20), (0.1, 3)],
+    0.3,
+)
+COOLING = Problem(
+    "cooling",
+    lambda x: 50 * torch.exp(-x[:, 0] / 4) + 15 * torch.exp(-x[:, 0] / 1.2) + 2,
+    lambda x, theta: theta[0] * torch.exp(-x[:, 0] / theta[1]),
+    [(0, 12)],
+    [(20, 100), (0.5, 10)],
+    0.5,
+)
+YIELD = Problem(
+    "yield",
+    lambda x: (1 + x[:, 0]) ** 1.5 * (1 - torch.exp(-2 * x[:, 1])) + 0.2 * torch.cos(3 * x[:, 0] + x[:, 1]),
+    lambda x, theta: (theta[0] + theta[1] * x[:, 0]) * x[:, 1] / (0.5 + x[:, 1]),
+    [(0, 1)] * 2,
+    [(-5, 10)] * 2,
+    0.04,
+)
+
+PROBLEMS = {
+    problem.name: problem
+    for problem in (WAVE, PARK, TUO_WU, LINE, EXACT, WIDE, RIPPLE, SATURATION, PLANE, LOUD, GROWTH, COOLING, YIELD)
+}
 
 BENCHMARK = [
     (name, n)

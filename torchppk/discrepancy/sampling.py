@@ -68,7 +68,12 @@ def posterior_mean(posterior: Hyperposterior, modes: Modes) -> Tensor:
     draws = _importance_sample(posterior, modes, 1, np.random.default_rng(0))
     if draws is None:
         return modes.points[0]
-    return like(_temper(draws.log_weights, _LEAST_DRAWS) @ draws.points, modes.points)
+    weights = _temper(draws.log_weights, _LEAST_DRAWS)
+    mean = weights @ draws.points
+    # Where the data might have no noise at all, the mean of its logarithm is far too low. Aim at the mean of its sd.
+    log_sd = (draws.points[:, -1] + np.log(np.where(weights > 0, draws.variances, 1.0))) / 2
+    mean[-1] += 2 * (special.logsumexp(log_sd, b=weights) - weights @ log_sd)
+    return like(mean, modes.points).clamp(posterior.low, posterior.high)
 
 
 def _temper(log_weights: np.ndarray, least: float) -> np.ndarray:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from torch import Tensor, nn
 
@@ -109,12 +110,10 @@ class DenseNoise(NoiseCovariance):
     """Any covariance. It takes m² memory, and m³ time to factor."""
 
     entries: Tensor
-    factor: Tensor | None
 
     def __init__(self, entries: Tensor) -> None:
         super().__init__()
         self.register_buffer("entries", entries)
-        self.register_buffer("factor", None, persistent=False)
 
     def diagonal(self) -> Tensor:
         return self.entries.diagonal()
@@ -131,9 +130,7 @@ class DenseNoise(NoiseCovariance):
     def subset(self, index: Tensor) -> DenseNoise:
         return DenseNoise(self.entries[index[:, None], index])
 
-    def whiten(self, rows: Tensor) -> Tensor:
-        if self.factor is None:
-            with torch.inference_mode(False):  # the factor outlives the call, and autograd may need it later
-                self.factor = torch.linalg.cholesky(self.entries)
-        flat = rows.reshape(-1, rows.shape[-1])
-        return torch.linalg.solve_triangular(self.factor, flat.T, upper=False).T.reshape(rows.shape)
+    def whitener(self) -> LinearOperator:
+        factor = linalg.cholesky(to_host(self.entries), lower=True)
+        solve = partial(linalg.solve_triangular, factor, lower=True, check_finite=False)
+        return LinearOperator(factor.shape, solve, matmat=solve, rmatmat=partial(solve, trans="T"), dtype=factor.dtype)

@@ -58,6 +58,5 @@ def _figures(family: NoiseFamily, shape: tuple[float, ...]) -> list[str]:
         correlation = math.exp(-family.series.gap / values["length"]) * values["odds"] / (1 + values["odds"])
         figures.append(f"neighbours correlate by {correlation:.2f}")
     if family.groups is not None:
-        offsets = float(family.unit(family.values(logarithms))) * values["offsets"]
-        figures.append(f"the offsets' sd is {math.sqrt(offsets):.2g} times the noise sd")
+        figures.append(f"the offsets' sd is {math.sqrt(values['offsets']):.2g} times the noise sd")
     return figures

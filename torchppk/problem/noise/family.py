@@ -98,12 +98,11 @@ class NoiseFamily:
     def covariance(self, shape: Tensor) -> NoiseCovariance:
         """N, for one ``shape`` (s,) or a batch."""
         values = self.values(shape)
-        unit = self.unit(values)
-        variances = unit[..., None] * (self.given + self._growing(values, self.reality))
+        variances = self._unit(values)[..., None] * (self.given + self._growing(values, self.reality))
         noise = self._own_errors(variances, values)
         if self.groups is not None:
             crossed = self.series is not None and self.series.crosses_groups
-            noise = GroupedNoise(noise, self.groups, unit * values["offsets"], crossed)
+            noise = GroupedNoise(noise, self.groups, values["offsets"], crossed)
         if isinstance(self.known, IndependentNoise):
             noise = noise.plus(self.known.diagonal())
         elif self.known is not None:
@@ -116,16 +115,13 @@ class NoiseFamily:
         variance = torch.ones_like(reality) + self._growing(values, reality)
         if self.known is not None and self.series is not None:
             variance = variance + values["odds"]
-        return self.unit(values) * (variance + values.get("offsets", 0.0))
+        return self._unit(values) * variance + values.get("offsets", 0.0)
 
-    def unit(self, values: dict[str, Tensor]) -> Tensor:
-        """The factor that keeps a typical variance at 1 whatever the shape, unless that variance is known."""
-        typical = self.given.new_ones(())
-        if self.known_variance is not None:
-            return typical
-        if self.sizes is not None:
-            typical = (values["growth"][..., None] * self.sizes.quantiles).log1p().mean(-1).exp()
-        return 1 / (typical + values.get("offsets", 0.0))
+    def _unit(self, values: dict[str, Tensor]) -> Tensor:
+        """The factor that keeps the geometric mean of v at 1 whatever the growth, unless its floor is known."""
+        if self.sizes is None or self.known_variance is not None:
+            return self.given.new_ones(())
+        return torch.exp(-(values["growth"][..., None] * self.sizes.quantiles).log1p().mean(-1))
 
     def _growing(self, values: dict[str, Tensor], reality: Tensor | None) -> Tensor | float:
         if self.sizes is None or reality is None:
