@@ -53,8 +53,8 @@ _SHAPES = {
     "growth": LogStudent(20.0, 2.0, 1e-2, 1e6, starts=(1.5, 30.0)),
     # Serial noise is mostly serial. A faint serial part is hardly to be told from the discrepancy.
     "odds": LogStudent(8.0, 1.5, 1e-2, 1e4, starts=(8.0,)),
-    # Offsets may be far smaller or far larger than the scatter within a group.
-    "offsets": LogStudent(1.0, 2.0, 1e-4, 1e6, starts=(0.3, 10.0)),
+    # Offsets are declared because they matter, but may be far smaller or larger than the scatter within a group.
+    "offsets": LogStudent(3.0, 2.0, 1e-4, 1e6, starts=(0.3, 10.0)),
 }
 _SHORTEST_SERIAL = 0.25  # gaps between neighbours, at which they correlate by 0.02
 _SERIAL_STARTS = (1.2, 5.0)  # gaps: correlations of 0.43 and 0.82
