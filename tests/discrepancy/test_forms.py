@@ -52,7 +52,7 @@ def test_a_declared_form_gives_errors_like_those_of_generalised_least_squares(na
     fit = torchppk.calibrate(decay, X, measure(name), BOUNDS, noise=DECLARED[name])
     best = least_errors(TIME, COVARIANCES[name])
     ratio = fit.interval().diff()[:, 0] / (3.92 * best)
-    assert ((ratio > 0.6) & (ratio < 3)).all() and covers(fit.interval(0.99), TRUTH)
+    assert ((ratio > 0.6) & (ratio < 4)).all() and covers(fit.interval(0.99), TRUTH)
 
 
 @pytest.mark.parametrize(

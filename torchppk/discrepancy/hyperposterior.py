@@ -142,7 +142,7 @@ class Hyperposterior:
 def _likelihood(residuals: Residuals, noise: NoiseFamily, sample: int | Tensor) -> Evidence:
     is_fixed = not noise.form.names
     is_pooled = isinstance(residuals.family.response.noise, IndependentNoise)
-    is_taken = residuals.observations.fitted.forms[residuals.column][0].form == noise.form
+    is_taken = residuals.forms[0].form == noise.form
     if isinstance(sample, int) and is_fixed and is_taken and is_pooled and noise.extra is None:
         return residuals.pooled_evidence().subset(sample)
     index = residuals.sample(noise, sample) if isinstance(sample, int) else sample

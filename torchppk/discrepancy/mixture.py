@@ -110,7 +110,7 @@ def mode_under(estimate: RealityEstimate, residuals: Residuals, weighed: Weighed
     """The hyperparameters of the losses if ``weighed`` is the form taken, and else that form's mode."""
     observations, column = residuals.observations, residuals.column
     noise, prior = residuals.noise(weighed.form), estimate.process.priors[column]
-    if weighed == observations.fitted.forms[column][0]:
+    if weighed == residuals.forms[0]:
         return Hyperparameters(prior, observations.responses[column], noise, like(weighed.shape, residuals.x))
     posterior = Hyperposterior(residuals, noise, FIT_SIZE)
     point = posterior.modes(posterior.starts(residuals.family.point(prior)).points).points[0]
@@ -120,7 +120,7 @@ def mode_under(estimate: RealityEstimate, residuals: Residuals, weighed: Weighed
 def _at(residuals: Residuals, posterior: Hyperposterior, point: Tensor, variance: float | None) -> Hyperparameters:
     observations, noise, shape = residuals.observations, posterior.noise, posterior.shape(point)
     response = observations.responses[residuals.column]
-    if noise.form.names or noise.form != observations.fitted.forms[residuals.column][0].form:
+    if noise.form.names or noise.form != residuals.forms[0].form:
         response = observations.response(residuals.column, noise, shape)
     return Hyperparameters(posterior.prior(point, variance), response, noise, shape)
 
@@ -129,7 +129,7 @@ def _draw(
     estimate: RealityEstimate, residuals: Residuals, count: int, rng: np.random.Generator
 ) -> Iterator[Hyperparameters]:
     """``count`` equally likely ones, with each form in its share."""
-    forms = residuals.observations.fitted.forms[residuals.column]
+    forms = residuals.forms
     ends = np.round(count * np.cumsum([weighed.share for weighed in forms])).astype(int)
     for weighed, own_count in zip(forms, np.diff(ends, prepend=0).tolist(), strict=True):
         if not own_count:
@@ -153,7 +153,7 @@ def _observation_count(residuals: Residuals, weighed: WeighedForm) -> int:
 def _freedom(estimate: RealityEstimate, residuals: Residuals) -> float:
     """Of τ². Where the shape of the noise is not drawn, of that shape too."""
     freedom = min(residuals.pooled_evidence().subset(FIT_SIZE).freedom, _ENDLESS)
-    taken = residuals.observations.fitted.forms[residuals.column][0]
+    taken = residuals.forms[0]
     if _observation_count(residuals, taken) <= _SAMPLED_UP_TO:
         return freedom
     noise = residuals.noise(taken.form)

@@ -15,7 +15,7 @@ from scipy import linalg, special
 
 from torchppk_emulators.shared.arrays import like
 
-from ..problem.noise.fitted import LEFT_OUT
+from ..problem.noise.fitted import LEFT_OUT, WeighedForm
 from ..problem.noise.host import to_host
 from .correlated import orthonormal_span
 from .hyperparameters import FAINT, NOISELESS
@@ -27,6 +27,7 @@ __all__ = ["PredictionErrors", "find_suspects", "prediction_errors"]
 _BLOCK = 128
 _LOOSE = 100.0  # the trend's prior variance, relative to that of the residuals: nearly flat, and still safe to factor
 _MOST_SUSPECTS = 0.2  # of a block
+_MOST_MISTAKEN = 2  # outliers that may have passed for proportional noise; more of them are that noise
 _FEWEST_LEFT = 3  # degrees of freedom, with fewer of which nothing stands out
 _LEVERAGE = 0.5  # a measurement that takes more of a parameter to itself may have pulled θ₀ through it
 
@@ -78,8 +79,7 @@ class _Block(NamedTuple):
         return np.maximum(squares / np.maximum(freedom, 1), self.least_variance)
 
 
-def _blocks(residuals: Residuals, prior: DiscrepancyPrior) -> Iterator[_Block]:
-    taken = residuals.observations.fitted.forms[residuals.column][0]
+def _blocks(residuals: Residuals, prior: DiscrepancyPrior, taken: WeighedForm) -> Iterator[_Block]:
     noise, n = residuals.noise(taken.form), len(residuals.rows)
     extra = np.zeros(n) if noise.extra is None else to_host(noise.extra)
     light = noise.without_extra().covariance(like(taken.shape, residuals.x))
@@ -95,7 +95,7 @@ def _blocks(residuals: Residuals, prior: DiscrepancyPrior) -> Iterator[_Block]:
 
 def prediction_errors(residuals: Residuals, prior: DiscrepancyPrior) -> PredictionErrors:
     result = np.empty((len(PredictionErrors._fields), len(residuals.rows)))
-    for block in _blocks(residuals, prior):
+    for block in _blocks(residuals, prior, residuals.forms[0]):
         result[:, block.index] = _predict(block)
     return PredictionErrors(*result)
 
@@ -120,13 +120,24 @@ def _predict(block: _Block) -> PredictionErrors:
 
 def find_suspects(residuals: Residuals, prior: DiscrepancyPrior, level: float) -> np.ndarray:
     """(n,): the measurements that count, and that Rosner's test at this ``level`` marks as outliers."""
+    if prior.nugget <= FAINT * residuals.family.kernel_variance:
+        return np.zeros(len(residuals.rows), dtype=bool)
+    taken = residuals.forms[0]
+    suspects = _suspects_under(residuals, prior, taken, level)
+    if taken.form.proportional and not residuals.observations.stated.proportional:
+        even = WeighedForm(taken.form._replace(proportional=False), taken.shape[1:], 0.0)
+        mistaken = _suspects_under(residuals, prior, even, level)
+        if mistaken.sum() <= _MOST_MISTAKEN:
+            suspects |= mistaken
+    return suspects
+
+
+def _suspects_under(residuals: Residuals, prior: DiscrepancyPrior, form: WeighedForm, level: float) -> np.ndarray:
     n = len(residuals.rows)
     suspects = np.zeros(n, dtype=bool)
-    if prior.nugget <= FAINT * residuals.family.kernel_variance:
-        return suspects
     leverage = orthonormal_span(residuals.trend).square().sum(1)
     may_hide = bool(leverage.max() > _LEVERAGE)
-    for block in _blocks(residuals, prior):
+    for block in _blocks(residuals, prior, form):
         suspects[_peel(block, level / n)] = True
         if may_hide:
             suspects[_peel(block._replace(trend=block.trend[:, :0]), level / n)] = True

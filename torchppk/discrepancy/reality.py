@@ -146,7 +146,8 @@ def _inverse_root(information: Tensor, extent: Tensor) -> Tensor:
     precision = information + torch.diag(_SLOPE_PRECISION / extent.square())
     size = precision.diagonal().abs().sqrt()
     values, vectors = torch.linalg.eigh(precision / size / size[:, None])
-    return vectors * (values.clamp(min=0) + _RIDGE * values[-1]).rsqrt() / size[:, None]
+    scaled = vectors * (values.clamp(min=0) + _RIDGE * values[-1]).rsqrt()
+    return scaled @ vectors.T / size[:, None]  # symmetric, so that the eigenvectors' arbitrary signs cancel
 
 
 class RealityEstimate:

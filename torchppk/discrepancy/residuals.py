@@ -12,7 +12,7 @@ from torch import Tensor
 from torchppk_emulators.evidence import Evidence
 
 from ..problem.noise.family import Form, NoiseFamily
-from ..problem.noise.fitted import LEFT_OUT
+from ..problem.noise.fitted import LEFT_OUT, WeighedForm
 from ..problem.noise.host import to_host
 from ..problem.observations import Observations
 from ..problem.problem import Problem
@@ -65,6 +65,11 @@ class Residuals:
     def trend(self) -> Tensor:
         """(t, n)."""
         return self.sensitivities[:, self.setting]
+
+    @property
+    def forms(self) -> list[WeighedForm]:
+        """Of the noise, as they have been fitted so far. The first is the one taken."""
+        return self.observations.fitted.forms[self.column]
 
     def noise(self, form: Form) -> NoiseFamily:
         return self.observations.family(self.column, form, self.reality)
