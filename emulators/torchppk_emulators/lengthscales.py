@@ -58,7 +58,7 @@ class HyperparameterSearch:
             return [find_mode(evidence, self._limits, _FIT_SIZE)]
         small = evidence.subset(START_SIZE)
         exact, noisy = find_mode(small, _EXACT, START_SIZE), find_mode(small, _FREE, START_SIZE)
-        modes = [noisy, exact] if noisy.value < exact.value - _NOISE_EVIDENCE else [exact]
+        modes = [noisy, exact] if _shows_noise(noisy, exact) else [exact]
         return modes if small is evidence else [_with_more_runs(evidence.subset(_FIT_SIZE), modes[0])]
 
     def adapt(self, mode: Minima, targets: Tensor, size: int) -> Minima:
@@ -68,7 +68,12 @@ class HyperparameterSearch:
         evidence = self._evidence(targets).subset(size)
         if self._limits is not None:
             return refine_mode(evidence, mode.point, self._limits)
-        return refine_mode(evidence, _best_nugget(evidence, mode.point), _FREE)
+        noisy = refine_mode(evidence, _best_nugget(evidence, mode.point), _FREE)
+        as_good_as_exact = noisy.point[0, -1] <= math.log(_FAINT_NUGGETS[0])
+        if as_good_as_exact or len(targets) > START_SIZE:  # so many runs tell noise from roughness by themselves
+            return noisy
+        exact = refine_mode(evidence, mode.point, _EXACT)
+        return noisy if _shows_noise(noisy, exact) else exact
 
     def hyperparameters(self, modes: list[Minima]) -> tuple[Tensor, Tensor]:
         """The lengthscales (modes, p), in the units of the inputs, and the nuggets (modes,)."""
@@ -87,6 +92,10 @@ def _nugget_limits(nugget: bool | float | None, repeated: bool) -> tuple[float, 
     if repeated and not nugget:
         raise ValueError("Some runs have the same inputs but different outputs, so they need a nugget.")
     return max(nugget, JITTER), max(nugget, JITTER)
+
+
+def _shows_noise(noisy: Minima, exact: Minima) -> bool:
+    return bool(noisy.value < exact.value - _NOISE_EVIDENCE)
 
 
 def _best_nugget(evidence: Evidence, point: Tensor) -> Tensor:

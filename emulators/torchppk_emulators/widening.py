@@ -18,7 +18,7 @@ _EDGE_DECAY = 12.0  # an edge's term falls by e in a twelfth of the range: about
 _EDGE_HEIGHT = 2.0  # the same as the rise of the slope's term across the range
 _PRIOR_INPUTS = 4  # coefficients have a prior variance of 1 up to so many inputs; more inputs share that total
 _STEPS = 25
-_FLOOR = 0.5  # the share of the average variance that is added everywhere, for what no run happened to show
+_FLOOR = 0.7  # the least variance anywhere, as a share of the average: for what no run happened to show
 _LEAST_AVERAGE = 0.25  # runs that are predicted far better than expected are believed only so far
 _MOST_DOUBT = 2.0  # of the second factor, for lengthscales that were fitted to the very runs that are left out
 
@@ -54,7 +54,8 @@ class Widening:
         return (features * self._coefficients[columns]).sum((1, 2))
 
     def _factor(self, log_variance: Tensor) -> Tensor:
-        return (self._doubt * (self._scale * log_variance.exp() + self._floor)).sqrt()
+        """The hypotenuse is a maximum without a kink."""
+        return (self._doubt * torch.hypot(self._scale * log_variance.exp(), self._floor)).sqrt()
 
     def crossed(self, x: Tensor, theta: Tensor) -> Tensor:
         """(b, n), for each of ``theta`` (b, q) with each of ``x`` (n, controls)."""
