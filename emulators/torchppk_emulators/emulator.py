@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .extrapolation import MARGIN, beyond_range, grid_margin, in_hole, with_logs
 from .folds import find_folds
+from .likelihood import RunLikelihood
 from .model import EmulatorModel
 from .predictor import Settings
 from .selection import choose_form
@@ -193,12 +194,15 @@ class GPEmulator(EmulatorModel):
 
     def posterior(self, x: Any, theta: Any) -> MultivariateNormal:
         """The joint distribution with the moments of :meth:`predict`. For several responses it is a multitask one."""
-        predictor, rows = self._predictor, self._pair(*self._arguments(x, theta))
-        mean, variance = predictor.moments(*rows)
-        covariance = to_linear_operator(predictor.covariance(*rows).diagonal_scatter(variance.flatten()))
-        if self.responses == 1:
-            return MultivariateNormal(mean[:, 0], covariance)
-        return MultitaskMultivariateNormal(mean, covariance)
+        predictor = self._predictor
+        inputs, along = self._pair(*self._arguments(x, theta))
+        mean, variance = predictor.moments(inputs, along)
+        covariance = predictor.covariance(inputs, along).diagonal_scatter(variance.flatten())  # never below 0
+        kind = MultivariateNormal if self.responses == 1 else MultitaskMultivariateNormal
+        posterior = kind(mean.squeeze(-1), to_linear_operator(covariance))
+        if self.outputs.ndim > 1:
+            RunLikelihood.attach(posterior, predictor.noise_variances(along).expand_as(mean))
+        return posterior
 
     def _pair(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         """For each row, the inputs of the processes and the point along the grid."""

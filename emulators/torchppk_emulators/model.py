@@ -14,6 +14,7 @@ from .extrapolation import with_logs
 from .folds import find_folds
 from .forms import FORMS
 from .kriging import NU, Kriging
+from .likelihood import RunLikelihood
 from .matern import MaternKernel
 from .predictor import Predictor
 from .shared.arrays import like
@@ -77,7 +78,7 @@ class EmulatorModel(gpytorch.models.GP):
             self.covar_module = MaternKernel(
                 NU, product=True, ard_num_dims=inputs, batch_shape=batch, lengthscale_constraint=_positive()
             )
-            self.likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=_positive(), batch_shape=batch)
+            self.likelihood = RunLikelihood(noise_constraint=_positive(), batch_shape=batch)
             for module in (self.covar_module, self.likelihood):
                 module.to(self.runs.dtype).requires_grad_(False)
             self.covar_module.lengthscale = like(lengthscale, self.runs).reshape(*batch, 1, -1)

@@ -192,6 +192,11 @@ class Predictor(nn.Module):
             total = total + self._student * process.covariance(inputs)[:, None, :, None] * outer(root)
         return total.reshape(rows * self.responses, rows * self.responses)
 
+    def noise_variances(self, along: Tensor) -> Tensor:
+        """(n, r), or (1, r) without a grid: what the nuggets add to a run's outputs."""
+        parts = zip(self.processes, self._error_roots(self.basis(along)[1]), strict=True)
+        return torch.stack([process.nugget * root.square().sum(1) for process, root in parts]).sum(0)
+
     def held_out_errors(self) -> Tensor:
         """(m, k, r): each run's outputs less their prediction from the other runs."""
         errors = torch.cat([process.held_out().error for process in self.processes], 1)

@@ -4,6 +4,7 @@ import json
 import pickle
 
 import gpytorch
+import numpy as np
 import pytest
 import torch
 
@@ -11,7 +12,7 @@ import torchppk
 from torchppk import GPEmulator
 
 from ..helpers import FILES, close, tensor
-from .samples import LAYOUTS, emulator_of, plain_kriging, rows_for
+from .samples import LAYOUTS, design, emulator_of, plain_kriging, rows_for
 
 
 def predictions(emulator):
@@ -25,6 +26,21 @@ def test_it_holds_its_training_data_and_a_likelihood():
     assert isinstance(joint, gpytorch.distributions.MultivariateNormal)
     assert emulator.train_inputs[0].shape == (24, 3) and emulator.train_targets.shape == (24,)
     close(emulator.likelihood(joint).variance, joint.variance + 1e-3, rtol=1e-6)
+
+
+def test_the_likelihood_gives_each_response_its_own_noise():
+    theta, sd = design(100, 2), np.array([0.02, 30.0])
+    y = np.c_[np.sin(3 * theta[:, 0]), 1e3 * theta[:, 1] ** 2] + sd * np.random.default_rng(1).normal(size=(100, 2))
+    emulator = GPEmulator.fit(None, theta, y)
+    joint = emulator.posterior(None, theta[:3])
+    close((emulator.likelihood(joint).variance - joint.variance).sqrt(), np.tile(sd, (3, 1)), rtol=0.25)
+
+
+def test_torch_func_sees_through_a_curve():
+    emulator = emulator_of("curves with controls")
+    x, theta = rows_for(emulator, 3)
+    expected = torch.autograd.functional.jacobian(lambda point: emulator(x, point), theta[0])
+    close(torch.vmap(torch.func.jacrev(lambda point: emulator(x, point)))(theta)[0], expected, rtol=1e-6, atol=1e-6)
 
 
 def test_a_changed_lengthscale_takes_effect():

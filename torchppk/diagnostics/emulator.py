@@ -7,18 +7,17 @@ from collections.abc import Iterator
 import torch
 
 from ..estimation.solution import Solution
-from ..problem.simulator.function import FunctionCaller
-from ..problem.simulator.users_gp import is_gaussian_process
 from .wording import parameters
 
 __all__ = ["CHECKS"]
 
-_NEGLIGIBLE = 1e-10  # a variance, in the coordinates of points, that is no more than the search's own
+_NEGLIGIBLE = 1e-5  # a standard error, as a share of the parameter's span, that is no more than the search's own
 
 
 def poor_or_extrapolating(solution: Solution) -> Iterator[str]:
     problem = solution.problem
-    ends = torch.stack([problem.space.low, problem.space.high])
+    bounds = torch.stack([problem.space.low, problem.space.high])
+    ends = torch.where(bounds.isfinite(), bounds, problem.space.to_user(solution.point))  # an open bound asks nothing
     for first, caller in problem.simulator.emulators.items():
         yield from caller.function.doubts()
         x = torch.cat([problem.settings_of(response) for response in range(first, first + caller.outputs)])
@@ -26,10 +25,7 @@ def poor_or_extrapolating(solution: Solution) -> Iterator[str]:
 
 
 def error_left_out(solution: Solution) -> Iterator[str]:
-    functions = [caller for caller in solution.problem.simulator.callers if isinstance(caller, FunctionCaller)]
-    if any(
-        is_gaussian_process(caller.function) or getattr(caller, "gives_distribution", False) for caller in functions
-    ):
+    if any(caller.gives_distribution for caller in solution.problem.simulator.callers):
         yield (
             "The simulator gives a distribution, but only its mean is used, so the interval leaves out its error. "
             "To include that, give calibrate() the GPyTorch or BoTorch model itself, taking x and theta side by side "
@@ -40,7 +36,7 @@ def error_left_out(solution: Solution) -> Iterator[str]:
 def error_dominates(solution: Solution) -> Iterator[str]:
     linearisation = solution.linearisation
     emulator, data = linearisation.simulator_covariance.diagonal(), linearisation.data_covariance.diagonal()
-    swamped = (emulator > data) & (emulator > _NEGLIGIBLE) & ~linearisation.on_ridge
+    swamped = (emulator > data) & (emulator.sqrt() > _NEGLIGIBLE * linearisation.span) & ~linearisation.on_ridge
     if swamped.any():
         names = parameters(solution.problem.space, swamped)
         yield (

@@ -30,7 +30,11 @@ class _Method(Protocol):
 
 
 def _on_host(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().double().numpy()
+    tensor = tensor.detach().cpu().double()
+    try:
+        return tensor.numpy()
+    except RuntimeError:  # inside a torch.func transform a tensor has values but no storage
+        return np.array(tensor.tolist()).reshape(tensor.shape)
 
 
 class Interpolation:

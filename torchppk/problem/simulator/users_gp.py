@@ -22,7 +22,7 @@ from ..parameters import ParameterSpace
 from ..quadrature import sobol_points
 from .caller import Batched, Caller, ErrorDraws
 
-__all__ = ["UsersGPCaller", "is_gaussian_process"]
+__all__ = ["UsersGPCaller"]
 
 _ANCHORS = 384  # points at which the model's own joint posterior is drawn from
 _BLOCK = 32  # rows
@@ -33,7 +33,7 @@ _TRIAL_ROWS = 40  # more than a block
 _SAME = 1e-6  # the relative difference that rounding can make in an ill-conditioned model
 
 
-def is_gaussian_process(function: Any) -> bool:
+def _is_gaussian_process(function: Any) -> bool:
     return isinstance(function, gpytorch.models.GP) or (
         isinstance(function, nn.Module) and hasattr(function, "posterior")
     )
@@ -71,7 +71,7 @@ class UsersGPCaller(Caller):
     @classmethod
     def attempt(cls, function: Any, sample: Tensor, space: ParameterSpace) -> UsersGPCaller | None:
         """None unless ``function`` is such a model, and works at the settings ``sample`` (n, d)."""
-        if not is_gaussian_process(function):
+        if not _is_gaussian_process(function):
             return None
         try:
             return cls(function, sample, space)
