@@ -19,7 +19,8 @@ from .rules import RANDOM_SIZES, gauss_points, random_rule
 __all__ = ["members", "overlay_rule"]
 
 _GROWTH = 4  # how many times the nodes of a plain Gauss rule a composite one may have, in several dimensions
-_FEWEST_SHARED = 64  # random nodes in each box
+_MOST_NODES = 8192  # past which a rule is not refined, since each response keeps a matrix over the nodes
+_MOST_SHARES = 32  # into which a random rule is divided; each further box adds as many nodes again
 
 Line = tuple[np.ndarray, np.ndarray]
 """The nodes along one control, and their weights."""
@@ -37,8 +38,12 @@ def members(boxes: Sequence[Box], nodes: np.ndarray) -> np.ndarray:
 
 def overlay_rule(boxes: Sequence[Box], kind: str | None, above: int, seed: int) -> Quadrature | None:
     """The smallest standard rule with more than ``above`` nodes, if there is one."""
-    rules = (Quadrature(nodes, weights) for nodes, weights in _ladder(boxes, kind, seed) if len(nodes) > above)
-    return next(rules, None)
+    for nodes, weights in _ladder(boxes, kind, seed):
+        if above and len(nodes) > _MOST_NODES:
+            break
+        if len(nodes) > above:
+            return Quadrature(nodes, weights)
+    return None
 
 
 def _ladder(boxes: Sequence[Box], kind: str | None, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -57,10 +62,10 @@ def _lines(boxes: Sequence[Box], points: int) -> list[Line]:
 
 
 def _is_affordable(boxes: Sequence[Box], hull: Box, points: int) -> bool:
+    size = math.prod(len(nodes) for nodes, _ in _lines(boxes, points))
     if sum(not axis.levels for axis in hull) <= 1:
-        return True
-    plain = math.prod(len(axis.levels) or points for axis in hull)
-    return math.prod(len(nodes) for nodes, _ in _lines(boxes, points)) <= _GROWTH * plain
+        return size <= _MOST_NODES
+    return size <= _GROWTH * math.prod(len(axis.levels) or points for axis in hull)
 
 
 def _composite(boxes: Sequence[Box], points: int) -> tuple[np.ndarray, np.ndarray]:
@@ -87,7 +92,7 @@ def _composite_line(axes: Sequence[Axis], points: int) -> Line:
 
 def _mixture(boxes: Sequence[Box], kind: str | None, size: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Points from every box. Where boxes overlap their points serve all, weighted by the inverse of their density."""
-    each = max(2 * size // len(boxes), _FEWEST_SHARED * size // RANDOM_SIZES[0])
+    each = size // min(len(boxes), _MOST_SHARES)
     samples = [random_rule(box, kind, each, seed + j).nodes.numpy() for j, box in enumerate(boxes)]
     nodes = np.concatenate(samples)
     hull = around(boxes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import unicodedata
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,18 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-__all__ = ["arrange", "as_frame", "column_names", "fold", "hint", "labels", "match_keys", "match_names", "reorder"]
+__all__ = [
+    "arrange",
+    "as_frame",
+    "column_names",
+    "find_names",
+    "fold",
+    "hint",
+    "labels",
+    "match_keys",
+    "match_names",
+    "reorder",
+]
 
 
 def fold(name: str) -> str:
@@ -26,21 +38,20 @@ def match_names(given: Sequence[str], wanted: Sequence[str], argument: str) -> l
 
     None if no name matches, so that positions must serve. Names that match only in part are an error.
     """
-    places = [_place(name, given, wanted, argument) for name in wanted]
-    found = [place for place in places if place is not None]
+    found = find_names(given, wanted, argument)
     if not found:
         return None
-    if len(found) < len(wanted):
-        missing = wanted[places.index(None)]
-        unused = [name for i, name in enumerate(given) if i not in found]
-        raise _absent(missing, unused or given, argument)
-    return found
+    for name in wanted:
+        if name not in found:
+            unused = [other for i, other in enumerate(given) if i not in found.values()]
+            raise _absent(name, unused or given, argument)
+    return [found[name] for name in wanted]
 
 
 def match_keys(given: Mapping[Any, Any], known: Sequence[str], argument: str, kind: str) -> dict[str, Any]:
     """``given`` with its keys spelt as in ``known``. It may leave names out, but every key must be a ``kind``."""
     keys = [str(key) for key in given]
-    spelling = {_place(name, keys, known, argument): name for name in known}
+    spelling = {place: name for name, place in find_names(keys, known, argument).items()}
     for i, key in enumerate(keys):
         if i not in spelling:
             raise ValueError(f"{argument} names {key!r}, which is not {kind}. {hint(key, known)}")
@@ -51,15 +62,30 @@ def _absent(name: str, given: Sequence[str], argument: str) -> ValueError:
     return ValueError(f"{argument} has no column {name!r}. {hint(name, given)}")
 
 
-def _place(name: str, given: Sequence[str], wanted: Sequence[str], argument: str) -> int | None:
-    """An exact match comes first, since t and T may be two things."""
-    matches = [i for i, other in enumerate(given) if other == name]
-    if not matches:
-        matches = [i for i, other in enumerate(given) if fold(other) == fold(name) and other not in wanted]
-    rivals = [other for other in wanted if fold(other) == fold(name) and other not in given]
-    if len(matches) > 1 or (matches and name in rivals and len(rivals) > 1):
-        raise ValueError(f"In {argument}, it is unclear which name means {name!r}. Spell it exactly, and only once.")
-    return matches[0] if matches else None
+def find_names(given: Sequence[str], wanted: Sequence[str], argument: str) -> dict[str, int]:
+    """Those of the ``wanted`` names that are among the ``given`` ones, in order, each with its place there.
+
+    An exact match comes first, since t and T may be two things.
+    """
+    exact, loose = defaultdict(list), defaultdict(list)
+    wanted_exactly = set(wanted)
+    for i, name in enumerate(given):
+        if name in wanted_exactly:
+            exact[name].append(i)
+        else:
+            loose[fold(name)].append(i)
+    rivals = Counter(fold(name) for name in wanted_exactly if name not in exact)
+    found = {}
+    for name in wanted:
+        places = exact[name] if name in exact else loose[fold(name)]
+        is_contested = name not in exact and rivals[fold(name)] > 1
+        if len(places) > 1 or (places and is_contested):
+            raise ValueError(
+                f"In {argument}, it is unclear which name means {name!r}. Spell it exactly, and only once."
+            )
+        if places:
+            found[name] = places[0]
+    return found
 
 
 def hint(name: str, known: Iterable[str]) -> str:

@@ -6,12 +6,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torchppk_emulators import GPEmulator
-from torchppk_emulators.shared.names import hint, match_names
+from torchppk_emulators.shared.names import find_names, hint, match_names
 
 from .caller import Caller, Names, Trials
 from .emulated import EmulatorCaller
 from .function import FunctionCaller
-from .outputs import known_responses
 from .users_gp import UsersGPCaller
 
 __all__ = ["as_list", "make_callers"]
@@ -48,7 +47,8 @@ def _by_key(simulators: Mapping[str, Any], names: Names) -> list[Any]:
 
 def _by_name(callers: list[Caller], responses: Sequence[str]) -> list[Caller]:
     """A caller whose outputs y names goes where y has them. The others fill the places left, in their order."""
-    named, unnamed = {}, []
+    named: dict[int, Caller] = {}
+    unnamed = []
     for caller in callers:
         given = _keep_known(caller, responses)
         if not given:
@@ -70,7 +70,7 @@ def _by_name(callers: list[Caller], responses: Sequence[str]) -> list[Caller]:
 
 def _keep_known(caller: Caller, responses: Sequence[str]) -> list[str]:
     """Make ``caller`` give just those of the ``responses`` that it names, in their order, and return them."""
-    found = known_responses(caller.responses or (), responses)
+    found = find_names(caller.responses or (), responses, "The simulator's output")
     if not found:
         return []
     if list(found.values()) != list(range(caller.outputs)):

@@ -10,26 +10,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchppk_emulators.shared.names import arrange, labels, match_names
+from torchppk_emulators.shared.names import arrange, find_names, labels
 
-__all__ = ["OutputReader", "WrongOutput", "known_responses"]
+__all__ = ["OutputReader", "WrongOutput"]
 
 _ARGUMENT = "The simulator's output"
 
 
 class WrongOutput(ValueError):
     """The function ran, but what it returned is of no use."""
-
-
-def known_responses(offered: Sequence[str], responses: Sequence[str]) -> dict[str, int]:
-    """Those of y's ``responses`` that are among the ``offered`` outputs, in y's order, each with its place there."""
-    found = {}
-    for name in responses:
-        rest = [other for other in offered if other == name or other not in responses]
-        places = match_names(rest, [name], _ARGUMENT)
-        if places is not None:
-            found[name] = list(offered).index(rest[places[0]])
-    return found
 
 
 class OutputReader:
@@ -68,12 +57,12 @@ class OutputReader:
         if offered is None:
             return output
         if self.kept is None:
-            places = known_responses(offered, self.responses).values()
+            places = find_names(offered, self.responses, _ARGUMENT).values()
             self.offered, self.kept = offered, [offered[place] for place in places] or offered
         if isinstance(output, Mapping) and all(isinstance(column, np.ndarray | float) for column in output.values()):
             columns = [_as_array(output[name]) for name in self.kept]  # many times faster than a data frame
             return np.stack(np.broadcast_arrays(*columns), -1)
-        if offered == self.kept and isinstance(output, pd.DataFrame):
+        if offered == self.kept and isinstance(output, pd.DataFrame | pd.Series):
             return output
         return arrange(output, self.kept, _ARGUMENT)
 
