@@ -145,11 +145,16 @@ def test_labels_are_levels_that_all_weigh_the_same(tmp_path):
         fit.predict(torch.tensor([1.0, 2.5]))
 
 
-@pytest.mark.parametrize("library", [torch, np])
-def test_a_simulator_may_compare_with_a_label(library):
-    def simulator(x, theta):
-        return library.where(x["metal"] == "tin", theta[0], 0.0) + (x["metal"] != "iron")
-
+@pytest.mark.parametrize(
+    "simulator",
+    [
+        lambda x, theta: torch.where(x["metal"] == "tin", theta[0], 0.0) + (x["metal"] != "iron"),
+        lambda x, theta: np.where(x["metal"] == "tin", theta[0], 0.0) + (x["metal"] != "iron"),
+        lambda x, theta: [float(theta[0]) * (metal == "tin") + (metal != "iron") for metal in x["metal"]],
+        lambda x, theta: [theta[0].astype(float) * (row["metal"] == "tin") + [0, 1, 1][row["metal"]] for row in x],
+    ],
+)
+def test_a_simulator_may_compare_with_a_label(simulator):
     problem = pose(
         simulator, {"metal": ["tin", "iron", "lead"] * 2}, np.arange(6.0), [(0, 9)], {"metal": ["tin", "iron"]}
     )

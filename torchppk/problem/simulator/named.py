@@ -44,32 +44,23 @@ class Naming:
         place = self.place(name)
         column = values[place] if values.ndim == 1 else values[:, place]
         coding = self.codings[place] if self.codings else None
-        if not isinstance(coding, Labels):
-            return column
-        view = _view_as(_ByLabel, column)
-        view.coding, view.plain = coding, column
-        return view
+        return _with_labels(column, coding) if isinstance(coding, Labels) else column
 
 
-class _ByName:
-    naming: Naming
+class _View:
+    """What is mixed into the class of a tensor or an array."""
+
     plain: Any = None
-    """None in a copy or a reshaping, which NumPy gives this class too. Those have no names."""
+    """The values themselves. None in a copy or a reshaping, which NumPy gives this class too: those act as plain."""
 
     def __getitem__(self, key: Any) -> Any:
-        if self.plain is None:
-            return np.asarray(self)[key]
-        if isinstance(key, str):
-            return self.naming.column(self.plain, key)
-        if isinstance(key, list) and key and all(isinstance(name, str) for name in key):
-            return self.plain[..., [self.naming.place(name) for name in key]]
-        if not isinstance(key, tuple):
-            picked = self.plain[key]
-            picks_rows = self.plain.ndim == 2 and picked.shape[-1] == self.plain.shape[-1]
-            return self.naming(picked) if picks_rows else picked
-        if isinstance(key[-1], str):
-            return self[key[-1]][key[:-1]]
-        return self.plain[key]
+        return np.asarray(self)[key] if self.plain is None else self._pick(key)
+
+    def _pick(self, key: Any) -> Any:
+        raise NotImplementedError
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[i] for i in range(len(self)))  # type: ignore[arg-type]
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         """A simulator may send its arguments to another process, where they arrive plain."""
@@ -79,32 +70,91 @@ class _ByName:
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
         if self.plain is None:
             return np.array(self)
-        return self.naming(copy.deepcopy(self.plain, memo))
+        return self._like(copy.deepcopy(self.plain, memo))
 
-    def __iter__(self) -> Iterator[Any]:
-        return (self[i] for i in range(len(self)))  # type: ignore[arg-type]
+    def _like(self, values: Any) -> Any:
+        """The same kind of view of other ``values``."""
+        raise NotImplementedError
 
 
-class _ByLabel:
+class _ByName(_View):
+    naming: Naming
+
+    def _like(self, values: Any) -> Any:
+        return self.naming(values)
+
+    def _pick(self, key: Any) -> Any:
+        if isinstance(key, str):
+            return self.naming.column(self.plain, key)
+        if isinstance(key, list) and key and all(isinstance(name, str) for name in key):
+            return self.plain[..., [self.naming.place(name) for name in key]]
+        if not isinstance(key, tuple):
+            picked = self.plain[key]
+            picks_rows = self.plain.ndim == 2 and picked.shape[-1] == self.plain.shape[-1]
+            return self._like(picked) if picks_rows else picked
+        if key and isinstance(key[-1], str):
+            return self[key[-1]][key[:-1]]
+        return self.plain[key]
+
+
+class _ByLabel(_View):
     """Codes that may also be compared with a label, as in ``x["metal"] == "steel"``."""
 
     coding: Labels
-    plain: Any = None
+
+    def _like(self, values: Any) -> Any:
+        return _with_labels(values, self.coding)
+
+    def _pick(self, key: Any) -> Any:
+        return self._like(self.plain[key])
 
     def __eq__(self, other: Any) -> Any:
-        if self.plain is None:
-            return np.asarray(self) == other
-        if not isinstance(other, str):
-            return self.plain == other
-        try:
-            return self.plain == self.coding.code(other, "that control")
-        except ValueError as error:
-            raise UnknownName(f"it compared a control with a label, but {error}") from None
+        if self.plain is not None:
+            return self.plain == _as_code(other, self.coding)
+        if isinstance(other, str):
+            raise UnknownName(f"it compared a copy of a column with {other!r}. Compare x[name] itself with a label.")
+        return np.asarray(self) == other
 
     def __ne__(self, other: Any) -> Any:
         return ~(self == other)
 
     __hash__ = object.__hash__
+
+
+class _Code(float):
+    """One row's code, which equals its label and serves as an index."""
+
+    coding: Labels
+
+    def __eq__(self, other: Any) -> Any:
+        return float(self) == _as_code(other, self.coding)
+
+    def __ne__(self, other: Any) -> Any:
+        return float(self) != _as_code(other, self.coding)
+
+    def __index__(self) -> int:
+        return int(self)
+
+    __hash__ = float.__hash__
+
+
+def _as_code(other: Any, coding: Labels) -> Any:
+    if not isinstance(other, str):
+        return other
+    try:
+        return coding.code(other, "that control")
+    except ValueError as error:
+        raise UnknownName(f"it compared a control with a label, but {error}") from None
+
+
+def _with_labels(codes: Any, coding: Labels) -> Any:
+    if isinstance(codes, np.floating):
+        code = _Code(codes)
+        code.coding = coding
+        return code
+    view = _view_as(_ByLabel, codes)
+    view.coding, view.plain = coding, codes
+    return view
 
 
 class _PlainResults(np.ndarray):
