@@ -71,6 +71,8 @@ def domain_past_data(solution: Solution) -> Iterator[str]:
     """The interval takes the discrepancy to go on as it was seen to. Where there are no data, nothing checks that."""
     problem = solution.problem
     names, controls = problem.data.names, problem.data.controls
+    if not controls:
+        return
     for column, prior in enumerate(solution.model.priors):
         design = _design(problem, column)
         findings = [*_past_the_ends(design, controls)] or [*_past_the_cloud(design, controls)]

@@ -26,6 +26,8 @@ _MOVED = 1.0  # and so does a shift of θ by this many of the smaller standard e
 
 def few_points(solution: Solution) -> Iterator[str]:
     problem = solution.problem
+    if not problem.data.controls:
+        return
     responses = zip(problem.data.names, problem.observations.responses, solution.model.priors, strict=True)
     for name, response, prior in responses:
         spare = len(response.rows) + response.repeats - problem.space.size / len(problem.data.names)
@@ -69,7 +71,7 @@ def _estimate_under(solution: Solution, chosen: Sequence[Hyperparameters]) -> tu
     posterior = posterior_under(estimate, chosen, solution.model.tuning)
     smoothers, tangent = estimate.smoothers_of(posterior), estimate.simulator.on_nodes
     gains = 2 * linearisation.jacobian @ torch.linalg.inv(linearisation.hessian)
-    loads = gains.permute(2, 0, 1) * solution.problem.weights
+    loads = solution.problem.inner.weigh(gains.permute(2, 0, 1))
     reality = posterior.mean(tangent, [smoother.basis for smoother in smoothers])
     variance = posterior.functionals(loads, tangent, smoothers).covariance + linearisation.simulator_covariance
     return loads.flatten(1) @ (reality - estimate.values).flatten(), variance.diagonal().clamp(min=0).sqrt()

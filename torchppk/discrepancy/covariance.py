@@ -50,7 +50,7 @@ class MaternCovariance(Covariance):
         return matern(x1, x2, self.nu)
 
     def diagonal(self, x: Tensor) -> Tensor:
-        return torch.ones_like(x[:, 0])
+        return x.new_ones(len(x))
 
 
 class GivenCovariance(Covariance):

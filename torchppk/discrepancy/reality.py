@@ -167,5 +167,5 @@ class RealityEstimate:
 
     def covariance(self, functions: Tensor) -> Tensor:
         """The covariance (R, R) of the inner products of reality with ``functions`` (R, N, k)."""
-        loads = functions * self.problem.weights
+        loads = self.problem.inner.weigh(functions)
         return self.posterior.functionals(loads, self.simulator.on_nodes, self.process.smoothers).covariance

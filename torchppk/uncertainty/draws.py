@@ -47,7 +47,7 @@ class ParameterDraws:
         rng, count = np.random.default_rng([model.tuning.seed, 3]), _draw_count(self.problem.simulator)
         self.draws = torch.arange(count, device=basins.device)
         candidates, changes = self._candidates(basins)
-        directions = spanning_directions(local.jacobian * local.span, changes, self.problem.weights)
+        directions = spanning_directions(local.jacobian * local.span, changes, self.problem.inner)
         self.realities = RealityDraws(local.loss.reality, mixture, directions, count, rng)
         self.error = SimulatorError(self.problem, count, rng)
         losses = self._losses_at(candidates, changes)

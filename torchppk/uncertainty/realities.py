@@ -17,7 +17,8 @@ from torchppk_emulators.shared.arrays import like
 
 from ..discrepancy.mixture import RealityMixture
 from ..discrepancy.reality import Functionals, RealityEstimate, RealityPosterior, Tangent
-from ..kernels.projection import orthonormalise
+from ..kernels.projection import orthonormalise, weigh
+from ..problem.inner_product import InnerProduct
 from ..problem.quadrature import sobol_points
 
 __all__ = ["RealityDraws", "spanning_directions"]
@@ -28,14 +29,14 @@ _SINGULAR = 1e-8  # of the largest eigenvalue of a covariance
 _OPEN = 1e-9  # keeps quasi-random points off 0 and 1, where quantiles are infinite
 
 
-def spanning_directions(jacobian: Tensor, changes: Tensor, weights: Tensor) -> Tensor:
+def spanning_directions(jacobian: Tensor, changes: Tensor, inner: InnerProduct) -> Tensor:
     """Orthonormal functions (R, N, k) that span ``jacobian`` (N, k, q), and most of ``changes`` (M, N, k)."""
-    weights = weights.flatten()
+    weights = inner.flat_weights()
     first = orthonormalise(jacobian.flatten(0, 1).T, weights)
     rest = changes.flatten(1)
-    rest = rest / (rest.square() @ weights).sqrt().clamp(min=1e-9)[:, None]
-    rest = rest - (rest * weights) @ first.T @ first
-    values, vectors = torch.linalg.eigh((rest * weights) @ rest.T)
+    rest = rest / (weigh(rest, weights) * rest).sum(1).sqrt().clamp(min=1e-9)[:, None]
+    rest = rest - weigh(rest, weights) @ first.T @ first
+    values, vectors = torch.linalg.eigh(weigh(rest, weights) @ rest.T)
     values, vectors = values[-_EXTRA_DIRECTIONS:].flip(0), vectors[:, -_EXTRA_DIRECTIONS:].flip(1)
     keep = values > _NEGLIGIBLE
     extra = (vectors[:, keep] * values[keep].rsqrt()).T @ rest
@@ -110,8 +111,8 @@ class RealityDraws:
         rng: np.random.Generator,
     ) -> None:
         self.simulator, self.members, self.directions = estimate.simulator, mixture.members, directions
-        self.nodes, self.weights = estimate.problem.quadrature.nodes, estimate.problem.weights
-        self.loads = directions * self.weights
+        self.nodes, self.inner = estimate.problem.quadrature.nodes, estimate.problem.inner
+        self.loads = self.inner.weigh(directions)
         self._scores = _draw_scores(mixture, directions, count, rng)
         self.member = self._scores.member
         distinct = {member: self._see_from_nodes(member, estimate) for member in dict.fromkeys(self.members)}
@@ -140,7 +141,7 @@ class RealityDraws:
 
     def products(self, functions: Tensor, origin: Tensor) -> Tensor:
         """(count, M): ⟨draw - ``origin``, f⟩ for each of ``functions`` (M, N, k)."""
-        loads = (functions * self.weights).flatten(1).T
+        loads = self.inner.weigh(functions).flatten(1).T
         of_means = (self.means - origin).flatten(1) @ loads
         return of_means[self.member] + self.offsets @ (self.directions.flatten(1) @ loads)
 
