@@ -65,6 +65,18 @@ def test_a_measured_domain_gives_a_function_with_a_memory_all_its_rows(tmp_path)
         torchppk.calibrate(expensive, table.rain.round(), y, [(0.3, 0.8)], "measured")
 
 
+def test_no_controls(tmp_path):
+    def features(x, theta):
+        assert x is None
+        return {"sum": theta["a"] + theta["b"], "product": theta["a"] * theta["b"], "decay": np.exp(-theta["a"])}
+
+    y = pd.DataFrame({"decay": [np.exp(-0.5)], "sum": [2.0], "product": [0.75]})
+    expensive = Expensive(features, 16, tmp_path / "journal", initial=12, batch=4)
+    fit = torchppk.calibrate(expensive, None, y, {"a": (0, 1), "b": (1, 2)}, noise=0.01)
+    close(fit.theta, [0.5, 1.5], atol=0.01)
+    assert fit.runs["finished"] == 16
+
+
 @pytest.mark.parametrize(
     ("along", "message"), [("time", "not a control"), ({"t": [0, 1]}, "need 0 to 3"), ({"t": 1}, "must list")]
 )
