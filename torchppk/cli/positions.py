@@ -63,7 +63,8 @@ def _outputs(fit: Fit, x: torch.Tensor) -> torch.Tensor:
 
 
 def _is_used(fit: Fit, column: int) -> bool:
-    x = fit.loss.problem.data.x
+    data = fit.loss.problem.data
+    x = data.x if _outputs(fit, data.x).isfinite().any() else data.settings  # a solver may need its rows sorted
     moved = x.clone()
     moved[:, column] = x[:, column].roll(1)
     if moved.equal(x):
