@@ -11,8 +11,7 @@ from ..losses.estimated_l2 import EstimatedL2Loss
 from ..losses.methods import find_method
 from ..losses.minimise import minimise
 from ..losses.ppk import read_penalty
-from ..pilot.fitting import fit_model
-from ..pilot.least_squares import improve_pilot
+from ..pilot.building import rebuild_model
 from ..pilot.model import CalibrationModel
 from ..search.objective import ITERATIONS
 from ..uncertainty.uncertainty import Uncertainty
@@ -56,6 +55,5 @@ def solve(model: CalibrationModel, recipe: Recipe) -> Solution:
 def estimate(model: CalibrationModel, recipe: Recipe) -> Solution:
     """As :func:`solve`. If that finds a better least-squares point, ``model`` is fitted again to its residuals."""
     solution = solve(model, recipe)
-    stated = model.problem.observing(model.problem.observations.as_stated())
-    pilot = improve_pilot(stated, model.pilot, torch.cat([solution.minima.point, solution.uncertainty.basins]))
-    return solution if pilot is model.pilot else solve(fit_model(stated, model.tuning, pilot), recipe)
+    rebuilt = rebuild_model(model, torch.cat([solution.minima.point, solution.uncertainty.basins]))
+    return solution if rebuilt is model else solve(rebuilt, recipe)

@@ -15,12 +15,14 @@ import torch
 from torch import Tensor
 
 from torchppk_emulators.shared.archive import Archive
+from torchppk_emulators.shared.arrays import like
 
 from ..discrepancy.records import record_priors, restore_priors
 from ..pilot.least_squares import Pilot
 from ..pilot.model import CalibrationModel
 from ..problem.modules import light_copy
 from ..problem.observations import Observations
+from ..problem.parameters import ParameterSpace
 from ..problem.records import record_rule, restore_rule
 from ..problem.simulator.derivatives import computing
 from .first_checkpoints import FIRST_LAYOUT, read_first_layout
@@ -53,12 +55,23 @@ def load_checkpoint(
         text = bytes(entries["settings"].tolist())
         saved = json.loads(text, object_hook=lambda item: entries[item["$array"]] if "$array" in item else item)
         loss.formula = _restore(loss.formula, saved)
+        _carry_theta(state, f"{prefix}raw_theta", loss.problem.space, saved["sizes"])
     elif prefix + FIRST_LAYOUT in state:
         entries = _take(state, prefix, but="raw_theta")
         loss.formula = _restore(loss.formula, read_first_layout(entries, loss.formula))
     else:
         missing.append(f"{prefix}fitted.settings")
     state.update(loss.formula.state_dict(prefix=f"{prefix}formula."))  # torch now loads these onto themselves
+
+
+def _carry_theta(state: State, key: str, space: ParameterSpace, sizes: Tensor) -> None:
+    """With infinite bounds the raw θ is in units of the start, and this loss may have had another."""
+    if space.is_finite or key not in state:
+        return
+    theirs = light_copy(space)
+    theirs.unit = sizes.to(space.unit)
+    raw = state[key].to(space.unit)
+    state[key] = torch.where(theirs.unit == space.unit, raw, space.to_raw(theirs.from_raw(raw)))
 
 
 def _take(state: State, prefix: str, but: str | None = None) -> State:
@@ -83,7 +96,8 @@ def _identity(formula: Formula) -> Archive:
     """What the user gave, which a checkpoint cannot replace."""
     data, space = formula.problem.data, formula.problem.space
     bounds = torch.stack([space.low, space.high, space.logarithmic.to(space.low)])
-    return {"x": data.x, "y": data.y, "scales": data.scale, "bounds": bounds}
+    prior = data.y[:0, 0] if space.prior is None else like(space.prior.fingerprint(), data.y)
+    return {"x": data.x, "y": data.y, "scales": data.scale, "bounds": bounds, "priors": prior}
 
 
 def _record(formula: Formula) -> Archive:
@@ -96,6 +110,8 @@ def _record(formula: Formula) -> Archive:
         "data": _identity(formula),
         "noise": model.problem.observations.record(),
         "quadrature": record_rule(model.problem.quadrature),
+        "metric": model.problem.metric,
+        "sizes": model.problem.space.unit,
         "priors": record_priors(model.priors),
         "pilot": model.pilot.record(),
         "kernel": None if kernel is None else dict(kernel.state_dict()),
@@ -138,6 +154,7 @@ def _restore(formula: Formula, saved: Archive) -> Formula:
             kernel.load_state_dict(saved["kernel"])
             tuning = replace(tuning, kernel=kernel)
         problem = light_copy(formula.problem).double().on(restore_rule(saved["quadrature"]))
+        problem = problem.measured_by(saved.get("metric"))
         problem = problem.observing(Observations.restore(saved["noise"], problem.data))
         priors = restore_priors(saved["priors"], tuning.kernel, problem.data.settings)
         model = CalibrationModel.factor(problem, priors, tuning, Pilot(**saved["pilot"]))

@@ -34,7 +34,7 @@ def read_first_layout(entries: dict[str, Any], target: Formula) -> Archive:
         "method": "PPK" if "_extra_state" in entries else type(target).__name__,
         "formula": entries.get("_extra_state", {}),
         "buffers": {"reality": entries["reality"]} if "reality" in entries else {},
-        "data": {"x": data["x"], "y": data["y"], "scales": data["scale"], "bounds": bounds},
+        "data": {"x": data["x"], "y": data["y"], "scales": data["scale"], "bounds": bounds, "priors": bounds[0, :0]},
         "noise": {"sd": data.get("sd")},
         "quadrature": _under(entries, "model.problem.quadrature."),
         "priors": [_read_prior(entries, j, target.model.tuning, kernel) for j in range(data["y"].shape[1])],

@@ -17,8 +17,7 @@ __all__ = ["Formula", "distance_on_nodes"]
 
 def distance_on_nodes(problem: Problem, target: Tensor, values: Tensor, jacobian: Tensor) -> Expansion:
     """Of ‖target − yˢ‖², for the simulator's ``values`` (B, N, k) and ``jacobian`` (B, N, k, q) on the nodes."""
-    root = problem.weights.sqrt()
-    return sum_of_squares(((target - values) * root).flatten(1), (jacobian * root[..., None]).flatten(1, 2).mT)
+    return sum_of_squares(problem.inner.whiten(target - values), problem.inner.whiten(jacobian.permute(0, 3, 1, 2)))
 
 
 class Formula(nn.Module):

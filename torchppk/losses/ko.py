@@ -42,6 +42,8 @@ class KO(Formula):
 
     def tuned(self) -> Self:
         """θ and the hyperparameters at their joint mode, which is found by turns."""
+        if not self.problem.data.controls:  # there are no hyperparameters
+            return self
         formula, point = self, self.model.pilot.point
         for _ in range(_ROUNDS):
             priors = [self.fit_prior(*pair) for pair in residual_evidence(self.problem, self.model.tuning, point)]

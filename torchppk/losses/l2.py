@@ -35,6 +35,8 @@ class L2(Formula):
         return means + levels + process.smooth(coefficients[-1] - levels @ coefficients[:-1], x)
 
     def tuned(self) -> Self:
+        if not self.problem.data.controls:  # there are no hyperparameters
+            return self
         priors = []
         for family in families(self.problem, self.model.tuning):
             y = family.response.mean

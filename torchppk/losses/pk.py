@@ -78,7 +78,7 @@ class PK(Formula):
             value = self._value(solve)
             (gradient,) = torch.autograd.grad(value.sum(), leaves)
         with torch.no_grad():
-            in_basis = (solve.basis * self.problem.weights).flatten(2) @ solve.jacobian.flatten(1, 2)
+            in_basis = self.problem.inner.weigh(solve.basis).flatten(2) @ solve.jacobian.flatten(1, 2)
             return Expansion(value.detach(), gradient, in_basis.mT @ self._curvature(solve) @ in_basis)
 
     def _value(self, solve: ProjectedSolve) -> Tensor:
@@ -101,9 +101,9 @@ class PK(Formula):
             rows = rows * is_free[:, None, None]
         before = len(problem.data.settings)
         after = rows.shape[2] - before - len(problem.weights)
-        weights = torch.nn.functional.pad(problem.weights, (0, 0, before, after))
+        weights = problem.inner.flat_weights(before, after)
         tolerance = problem.simulator.differentiator.rank_tolerance
-        return orthonormalise(rows.flatten(2), weights.flatten(), tolerance).view(rows.shape)
+        return orthonormalise(rows.flatten(2), weights, tolerance).view(rows.shape)
 
     def solve(self, points: Tensor, x: Tensor | None = None) -> ProjectedSolve:
         """``x`` holds further settings at which e is wanted."""
@@ -116,7 +116,7 @@ class PK(Formula):
 
         residuals = problem.observations.residuals(values)
         gram, coefficients = process.reduce(torch.cat([problem.observations.pick(basis), residuals[:, None]], 1))
-        loads = basis[:, :, nodes] * problem.weights
+        loads = problem.inner.weigh(basis[:, :, nodes])
         of_h = process.project(loads)
         inner = process.integrate(loads).flatten(2) @ loads.flatten(2).mT
         cross = of_h @ coefficients.mT
@@ -146,7 +146,7 @@ class PK(Formula):
         """K_θ(·, X)(K_θ(X, X) + nλI)⁻¹ r, as (B, n, k), on the nodes or at the further settings ``x``."""
         process = self.model.process
         of_e, of_h = solve.multipliers.chunk(2, -1)
-        load = _combine(of_h, solve.basis) * self.problem.weights
+        load = self.problem.inner.weigh(_combine(of_h, solve.basis))
         coefficients = solve.coefficients[:, -1] - _combine(of_e, solve.coefficients[:, :-1]) - process.project(load)
         along_g = _combine(of_e, solve.basis if x is None else solve.basis_beyond)
         return process.smooth(coefficients, x) + process.integrate(load, x) + along_g

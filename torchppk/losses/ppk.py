@@ -19,7 +19,7 @@ __all__ = ["PPK", "PPKLoss", "read_penalty"]
 
 _RULES = ("nlo", "amp")
 _PENALTIES = ("smoothed", "projected", "direct")
-_BIASED = 1.0  # the squared standard errors by which δ may be off orthogonal to g
+_BIASED = 0.25  # squared standard errors by which δ may be off orthogonal to g; more shows in θ̂ on uneven designs
 
 
 def read_penalty(eta: float | str, penalty: str | None) -> dict[str, Any]:
@@ -96,7 +96,7 @@ class PPK(PK):
     def _off_orthogonal(self, point: Tensor) -> Tensor:
         """The squared length of δ's part along g at ``point`` (q,), in standard errors."""
         solve, reality = self.solve(point[None]), self.model.reality()
-        loads = (reality.values - solve.simulated[0]) * self.problem.weights
+        loads = self.problem.inner.weigh(reality.values - solve.simulated[0])
         along = solve.basis[0].flatten(1) @ loads.flatten()
         return along @ torch.linalg.pinv(reality.covariance(solve.basis[0]), hermitian=True) @ along
 

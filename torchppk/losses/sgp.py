@@ -17,7 +17,6 @@ from torchppk_emulators.shared.arrays import like
 from ..discrepancy.covariance import ScaledCovariance, scaled_matrix
 from ..discrepancy.family import PriorFamily
 from ..discrepancy.prior import DiscrepancyPrior
-from ..problem.quadrature import Quadrature
 from .ko import KO, KOLoss
 
 __all__ = ["SGP", "SGPLoss"]
@@ -25,13 +24,14 @@ __all__ = ["SGP", "SGPLoss"]
 _CONSTRAINTS = 256  # the most nodes on which ‖δ‖ is measured, since their matrix is factored at every step
 
 
-def _constraints(rule: Quadrature) -> tuple[Tensor, Tensor]:
-    """The nodes and weights of ``rule``, thinned by systematic sampling if they are many."""
-    if len(rule.nodes) <= _CONSTRAINTS:
-        return rule.nodes, rule.weights
+def _constraints(nodes: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The nodes that have a weight, thinned by systematic sampling if they are many."""
+    nodes, weights = nodes[weights > 0], weights[weights > 0]
+    if len(nodes) <= _CONSTRAINTS:
+        return nodes, weights
     marks = (np.arange(_CONSTRAINTS) + 0.5) / _CONSTRAINTS
-    rows, counts = np.unique(np.searchsorted(rule.weights.cpu().numpy().cumsum(), marks), return_counts=True)
-    return rule.nodes[rows.tolist()], like(counts / _CONSTRAINTS, rule.weights)
+    rows, counts = np.unique(np.searchsorted(weights.cpu().numpy().cumsum(), marks), return_counts=True)
+    return nodes[rows.tolist()], like(counts / _CONSTRAINTS, weights)
 
 
 def _scaled_correlation(family: PriorFamily, nodes: Tensor, weights: Tensor, x: Tensor, points: Tensor) -> Tensor:
@@ -48,7 +48,8 @@ def _scaled_correlation(family: PriorFamily, nodes: Tensor, weights: Tensor, x: 
 
 class SGP(KO):
     def fit_prior(self, family: PriorFamily, evidence: Evidence) -> DiscrepancyPrior:
-        nodes, weights = _constraints(self.problem.quadrature)
+        column = self.problem.observations.responses.index(family.response)
+        nodes, weights = _constraints(self.problem.quadrature.nodes, self.problem.weights[:, column])
         point = family.mode(evidence)
         if family.given is None:
             scaled = replace(evidence, correlation=partial(_scaled_correlation, family, nodes, weights))

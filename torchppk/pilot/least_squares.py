@@ -52,9 +52,17 @@ class Pilot(nn.Module):
         return {"minima": self.minima, "failed": self.failed, "scanned": self.scanned, "steps": self.steps.record()}
 
 
+def _standardise(problem: Problem, rows: Tensor) -> Tensor:
+    """Rows on the observations in the metric of the noise or, with no controls, their means in the problem's own."""
+    observations = problem.observations
+    if problem.metric is None:
+        return observations.standardise(rows)
+    return problem.inner.whiten(torch.stack([part.mean(-1) for part in observations.split(rows)], -1)[..., None, :])
+
+
 def _mean_square(problem: Problem, points: Tensor) -> Tensor:
     observations = problem.observations
-    residuals = observations.standardise(observations.residuals(problem.at_data(points)))
+    residuals = _standardise(problem, observations.residuals(problem.at_data(points)))
     return residuals.square().sum(-1) + observations.mean_scatter
 
 
@@ -67,7 +75,7 @@ def residuals_and_slopes(problem: Problem, points: Tensor, rough: bool = False) 
 
 def _expand(problem: Problem, points: Tensor, rough: bool) -> Expansion:
     observations = problem.observations
-    rows = observations.standardise(residuals_and_slopes(problem, points, rough))
+    rows = _standardise(problem, residuals_and_slopes(problem, points, rough))
     squares = sum_of_squares(rows[:, 0], rows[:, 1:])
     return squares._replace(value=squares.value + observations.mean_scatter)
 

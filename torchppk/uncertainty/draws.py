@@ -11,11 +11,11 @@ from torchppk_emulators.shared.chunks import by_rows
 
 from ..discrepancy.mixture import RealityMixture
 from ..problem.simulator.simulator import Simulator
+from ..problem.simulator_error import SimulatorError
 from .linearisation import Linearisation
 from .prior_update import Basin, update_by_prior
 from .realities import RealityDraws, spanning_directions
 from .refitting import Refitting
-from .simulator_error import SimulatorError
 
 __all__ = ["ParameterDraws"]
 

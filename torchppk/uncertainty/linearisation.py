@@ -12,8 +12,8 @@ from torchppk_emulators.shared.bfgs import box_step
 from ..kernels.projection import orthonormalise
 from ..losses.estimated_l2 import EstimatedL2Loss
 from ..losses.prior_term import PriorTerm
+from ..problem.simulator_error import SimulatorError
 from ..search.edges import find_edge
-from .simulator_error import SimulatorError
 
 __all__ = ["Linearisation"]
 
@@ -51,9 +51,9 @@ class Linearisation:
 
         basis = self._orthonormal(~self.silent & ~self.discrete)
         self.basis = basis[basis.flatten(1).any(1)]
-        self.in_basis = (self.basis * problem.weights).flatten(1) @ self.jacobian.flatten(0, 1)
+        self.in_basis = problem.inner.weigh(self.basis).flatten(1) @ self.jacobian.flatten(0, 1)
         discrepancy = loss.reality.values - self.values
-        self.gradient = -2 * (discrepancy * problem.weights).flatten() @ self.jacobian.flatten(0, 1)
+        self.gradient = -2 * problem.inner.weigh(discrepancy).flatten() @ self.jacobian.flatten(0, 1)
         self._raw = self._hessian(discrepancy)
         outer = self.span * self.span[:, None]
         self.hessian = _positive(self._raw * outer, self.gram * outer) / outer
@@ -61,13 +61,13 @@ class Linearisation:
     def _orthonormal(self, chosen: Tensor) -> Tensor:
         rows = (self.jacobian * self.span * chosen).flatten(0, 1).T
         tolerance = self.problem.simulator.differentiator.rank_tolerance
-        return orthonormalise(rows, self.problem.weights.flatten(), tolerance).view(-1, *self.values.shape)
+        return orthonormalise(rows, self.problem.inner.flat_weights(), tolerance).view(-1, *self.values.shape)
 
     def _hessian(self, discrepancy: Tensor) -> Tensor:
         """2E − 2⟨δ, ∂²yˢ⟩. δ's part along g, which a prior leaves, would tie V to how θ is parametrised."""
-        weights, free = self.problem.weights, self._orthonormal(~self.on_bound)
-        along = (free * weights).flatten(1) @ discrepancy.flatten()
-        loads = (discrepancy - torch.tensordot(along, free, 1)) * weights
+        inner, free = self.problem.inner, self._orthonormal(~self.on_bound)
+        along = inner.weigh(free).flatten(1) @ discrepancy.flatten()
+        loads = inner.weigh(discrepancy - torch.tensordot(along, free, 1))
         bend = self.problem.at_nodes.bend(self.point, loads)
         return 2 * self.gram - torch.where(bend.isfinite().all(), bend + bend.T, 0.0)
 
@@ -171,6 +171,8 @@ class Linearisation:
         """The paper's 4σ²V⁻¹EV⁻¹/n."""
         pairs = zip(self.loss.model.priors, self.problem.observations.responses, strict=True)
         noise = self.point.new_tensor([prior.noise_variance / response.count for prior, response in pairs])
+        if self.problem.metric is not None:  # noise is then all that the posterior holds
+            return self.unbounded_covariance
         return 4 * self.inverse @ self.problem.gram(self.jacobian * noise.sqrt()[:, None]) @ self.inverse
 
     @cached_property

@@ -40,7 +40,7 @@ class Basin:
     def __init__(self, local: Linearisation, gradients: Tensor, share: float) -> None:
         self.local, self.space, self.problem = local, local.space, local.problem
         self.share = max(share, 0.1 / len(gradients))
-        self._loads = (local.basis * self.problem.weights).flatten(1)
+        self._loads = self.problem.inner.weigh(local.basis).flatten(1)
         self.targets = -gradients @ local.inverse @ local.in_basis.T
         """(count, r): the z that fits each draw best."""
 

@@ -13,11 +13,11 @@ from torchppk_emulators.shared.chunks import by_rows
 
 from ..losses.formula import distance_on_nodes
 from ..problem.simulator.derivatives import by_autograd
+from ..problem.simulator_error import SimulatorError
 from ..search.marquardt import Marquardt
 from ..search.objective import Box, Expansion, Objective, in_chunks
 from .linearisation import Linearisation
 from .realities import RealityDraws
-from .simulator_error import SimulatorError
 
 __all__ = ["Refitting"]
 

@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from ..discrepancy.mixture import RealityMixture, average_over_hyperparameters
+from ..discrepancy.mixture import RealityMixture
 from ..losses.estimated_l2 import EstimatedL2Loss
+from ..pilot.building import build_mixture
+from ..problem.simulator_error import SimulatorError
 from .draws import ParameterDraws
 from .linearisation import Linearisation
-from .simulator_error import SimulatorError
 
 __all__ = ["Uncertainty"]
 
@@ -35,7 +36,7 @@ class Uncertainty:
 
     @cached_property
     def mixture(self) -> RealityMixture:
-        return average_over_hyperparameters(self.loss.reality, self.model.tuning)
+        return build_mixture(self.model)
 
     @cached_property
     def draws(self) -> ParameterDraws:

@@ -107,6 +107,12 @@ class Prior:
                 described[names[column]] = density.label if has_numbers else f"{density.label}, {low:.3g} to {high:.3g}"
         return described
 
+    def fingerprint(self) -> np.ndarray:
+        """A few numbers that tell this prior from another."""
+        return np.concatenate(
+            [[*columns, *density.sample.mean(0), *density.spread] for columns, density in self.factors]
+        )
+
     def record(self) -> Archive:
         return {"factors": [{"columns": columns, **density.record()} for columns, density in self.factors]}
 

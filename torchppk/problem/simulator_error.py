@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem.problem import Problem
-from ..problem.simulator.caller import ErrorDraws
+from .problem import Problem
+from .simulator.caller import ErrorDraws
 
 __all__ = ["SimulatorError"]
 
@@ -53,7 +53,7 @@ class SimulatorError:
 
     def on_loss(self, points: Tensor, discrepancy: Tensor) -> Tensor:
         """(count, b): each draw's first-order effect on the L2 loss, given the discrepancies (b, N, k)."""
-        loads = -2 * discrepancy * self.problem.weights / self.problem.data.scale
+        loads = -2 * self.problem.inner.weigh(discrepancy) / self.problem.data.scale
         total = points.new_zeros(self.count, len(points))
         for (responses, errors), part in zip(self._sources, self.on_nodes, strict=True):
             total += errors.summed(part, self.problem.space.to_user(points), loads[..., responses])
