@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -24,8 +25,9 @@ from .problem.simulator.derivatives import computing
 from .problem.specification import Specification, specify
 from .progress import Bar
 from .search.objective import ITERATIONS
+from .uncertainty.uncertainty import Uncertainty
 
-__all__ = ["calibrate"]
+__all__ = ["calibrate", "calibrate_each"]
 
 
 def calibrate(
@@ -97,25 +99,37 @@ def calibrate(
     options = {"quadrature": quadrature, "noise": noise, "scales": scales, "seed": seed, "device": device}
     with computing():
         specification = specify(simulator, x, y, bounds, domain, theta0=theta0, prior=prior, **options)
+    (fit,) = calibrate_each([recipe], simulator, specification, tuning, progress)
+    for sentence in fit.warnings:
+        warnings.warn(sentence, CalibrationWarning, stacklevel=2)
+    return fit
+
+
+def calibrate_each(
+    recipes: Sequence[Recipe], simulator: Any, specification: Specification, tuning: Tuning, progress: bool
+) -> list[Fit]:
+    """A fit for each recipe. They share the runs, the least-squares search, the discrepancy and the draws."""
+    with computing():
         campaign = Campaign(simulator, specification) if isinstance(simulator, Expensive) else None
         if campaign is not None:
             simulator = campaign.spend(partial(_solve_roughly, specification, tuning), progress)
-        with Bar("Fitting the discrepancy", 3, progress) as bar:
+        fits = []
+        with Bar("Fitting the discrepancy", 1 + 2 * len(recipes), progress) as bar:
             problem = pose(specification, simulator)
             with bar.watching(problem.simulator):
-                model = build_model(problem, tuning)
-                bar.next_step("Minimising the loss")
-                solution = estimate(model, recipe)
-                bar.next_step("Checking the result")
-                findings = gather(solution, method)
-    if campaign is not None:
-        findings.runs = campaign.counts()
-        findings.warnings += campaign.doubts()
-    for sentence in findings.warnings:
-        warnings.warn(sentence, CalibrationWarning, stacklevel=2)
-    return Fit(findings, solution, progress)
+                uncertainty = Uncertainty.of(build_model(problem, tuning))
+                for recipe in recipes:
+                    bar.next_step("Minimising the loss")
+                    solution = estimate(uncertainty, recipe)
+                    bar.next_step("Checking the result")
+                    findings = gather(solution, recipe.method)
+                    if campaign is not None:
+                        findings.runs = campaign.counts()
+                        findings.warnings += campaign.doubts()
+                    fits.append(Fit(findings, solution, progress))
+    return fits
 
 
 def _solve_roughly(specification: Specification, tuning: Tuning, emulators: Any) -> Solution:
     """For a campaign, which needs only the draws. All methods share those, so the cheapest serves."""
-    return solve(build_model(pose(specification, emulators), tuning), Recipe("ls"))
+    return solve(Uncertainty.of(build_model(pose(specification, emulators), tuning)), Recipe("ls"))

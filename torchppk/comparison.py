@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import inspect
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -10,11 +12,14 @@ import pandas as pd
 
 from torchppk_emulators import CalibrationWarning
 
-from .calibration import calibrate
+from .calibration import calibrate, calibrate_each
+from .discrepancy.tuning import Tuning
+from .estimation.recipe import Recipe, read_recipe
 from .fit import Fit
 from .losses.base import loss_units
-from .losses.methods import METHODS, find_method
+from .losses.methods import METHODS
 from .problem.simulator.derivatives import computing
+from .problem.specification import specify
 from .report import summary
 
 __all__ = ["Comparison", "compare"]
@@ -75,17 +80,21 @@ def compare(
     """Calibrate by each of ``methods``. The other arguments are those of :func:`calibrate`."""
     if isinstance(methods, str) or not methods or "method" in options:
         raise ValueError("compare takes methods=[...], a list with at least one name, such as ['ppk', 'ls'].")
-    for method in methods:
-        find_method(method)
-    penalty = {name: options.pop(name) for name in ("eta", "penalty") if name in options}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CalibrationWarning)
-        fits = {
-            method: calibrate(
-                simulator, x, y, bounds, domain, method=method, **options, **(penalty if method == "ppk" else {})
-            )
-            for method in methods
-        }
+    bound = inspect.signature(calibrate).bind(simulator, x, y, bounds, domain, **options)
+    bound.apply_defaults()
+    given = bound.arguments
+    recipes = [_recipe(method, given) for method in dict.fromkeys(methods)]
+    tuning = Tuning(**{field.name: given[field.name] for field in dataclasses.fields(Tuning)})
+    with computing():
+        specification = specify(**{name: given[name] for name in inspect.signature(specify).parameters})
+    made = calibrate_each(recipes, simulator, specification, tuning, given["progress"])
+    fits = {fit.method: fit for fit in made}
     for sentence in summary.shared_warnings({method: fit.warnings for method, fit in fits.items()}):
         warnings.warn(sentence, CalibrationWarning, stacklevel=2)
     return Comparison(fits)
+
+
+def _recipe(method: str, given: dict[str, Any]) -> Recipe:
+    """``eta`` and ``penalty`` concern PPK alone."""
+    eta, penalty = (given["eta"], given["penalty"]) if method == "ppk" else (1.0, None)
+    return read_recipe(method, eta, penalty, given["max_iterations"])

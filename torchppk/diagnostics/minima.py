@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 import torch
 
-from ..estimation.solution import NEAR, Solution
+from ..estimation.solution import Solution
 from ..losses.prior_term import PriorTerm, temperature
+from ..uncertainty.uncertainty import NEAR
 from .wording import parameters
 
 __all__ = ["CHECKS"]

@@ -14,7 +14,8 @@ from torchppk_emulators.shared.bfgs import Minima
 
 from ..losses.formula import Formula
 from ..search.landscape import join, select, working_minima
-from .solution import NEAR, Solution
+from ..uncertainty.uncertainty import NEAR
+from .solution import Solution
 
 __all__ = ["minimise_pinned", "prefer_bound"]
 

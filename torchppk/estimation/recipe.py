@@ -7,12 +7,10 @@ from typing import Any
 
 import torch
 
-from ..losses.estimated_l2 import EstimatedL2Loss
 from ..losses.methods import find_method
 from ..losses.minimise import minimise
 from ..losses.ppk import read_penalty
 from ..pilot.building import rebuild_model
-from ..pilot.model import CalibrationModel
 from ..search.objective import ITERATIONS
 from ..uncertainty.uncertainty import Uncertainty
 from .bounds import prefer_bound
@@ -42,18 +40,16 @@ def read_recipe(method: str, eta: float | str, penalty: str | None, max_iteratio
     return Recipe(method, settings if method == "ppk" else {}, max_iterations)
 
 
-def solve(model: CalibrationModel, recipe: Recipe) -> Solution:
-    judge = EstimatedL2Loss(model)
-    basins = judge.search()
-    tuned = find_method(recipe.method).formula(model, **recipe.settings).tuned()
-    formula, minima = minimise(tuned, recipe.iterations, basins.point)
-    uncertainty = Uncertainty(judge, judge.extend(basins, minima.point[: 4 if judge.landscape.cheap else 1]))
-    solution = Solution(formula, minima, uncertainty)
+def solve(uncertainty: Uncertainty, recipe: Recipe) -> Solution:
+    """``uncertainty`` holds the model, and all else that does not depend on the method."""
+    tuned = find_method(recipe.method).formula(uncertainty.model, **recipe.settings).tuned()
+    formula, minima = minimise(tuned, recipe.iterations, uncertainty.basins)
+    solution = Solution(formula, minima, uncertainty.extended(minima.point))
     return refine(prefer_bound(solution, recipe.iterations), recipe.iterations)
 
 
-def estimate(model: CalibrationModel, recipe: Recipe) -> Solution:
-    """As :func:`solve`. If that finds a better least-squares point, ``model`` is fitted again to its residuals."""
-    solution = solve(model, recipe)
-    rebuilt = rebuild_model(model, torch.cat([solution.minima.point, solution.uncertainty.basins]))
-    return solution if rebuilt is model else solve(rebuilt, recipe)
+def estimate(uncertainty: Uncertainty, recipe: Recipe) -> Solution:
+    """As :func:`solve`. If that finds a better least-squares point, the model is fitted again to its residuals."""
+    solution = solve(uncertainty, recipe)
+    model = rebuild_model(uncertainty.model, torch.cat([solution.minima.point, solution.uncertainty.basins]))
+    return solution if model is uncertainty.model else solve(Uncertainty.of(model), recipe)

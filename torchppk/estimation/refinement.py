@@ -5,16 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
-from torchppk_emulators.shared.bfgs import Minima
-
-from ..losses.estimated_l2 import EstimatedL2Loss
 from ..problem.quadrature import Quadrature
-from ..search.edges import follow_edge
-from ..search.landscape import Landscape, working_minima
-from ..search.objective import ITERATIONS
-from ..uncertainty.uncertainty import Uncertainty
+from ..search.edges import find_again
 from .bounds import minimise_pinned
 from .solution import Solution
 
@@ -44,24 +37,15 @@ def _checked(solution: Solution, rule: Quadrature, iterations: int) -> Solution:
 
 def _solve_on(solution: Solution, rule: Quadrature, iterations: int) -> Solution:
     """The same minima on other nodes."""
-    model, own = solution.model.on(rule), solution.formula.model
-    formula = solution.formula.replace(model if own is solution.model else own.on(rule))
+    uncertainty, own = solution.uncertainty.on(rule), solution.formula.model
+    formula = solution.formula.replace(uncertainty.model if own is solution.model else own.on(rule))
     minima = solution.minima
     if formula.pinned:
         minima = minimise_pinned(formula, minima.point[:1], minima, solution.linearisation.span, iterations)
     elif formula.uses_nodes:
-        landscape = formula.landscape()
-        minima = follow_edge(landscape, working_minima(_again(landscape, minima.point, iterations)))
-    loss = EstimatedL2Loss(model)
-    basins = follow_edge(loss.landscape, working_minima(_again(loss.landscape, solution.uncertainty.basins))).point
-    finer = Solution(formula, minima, Uncertainty(loss, basins))
+        minima = find_again(formula.landscape(), minima.point, iterations)
+    finer = Solution(formula, minima, uncertainty)
     return replace(finer, shift=_shift(solution, finer))
-
-
-def _again(landscape: Landscape, points: Tensor, iterations: int = ITERATIONS) -> Minima:
-    """The minima near ``points``. Hopeless ones get only a few steps, and none if the simulator is dear."""
-    known = landscape.contenders(points)
-    return landscape.search(known, points[len(known) :] if landscape.cheap else points[:0], iterations)
 
 
 def _shift(coarse: Solution, finer: Solution) -> float:

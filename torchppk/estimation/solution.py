@@ -13,12 +13,9 @@ from ..losses.formula import Formula
 from ..pilot.model import CalibrationModel
 from ..problem.problem import Problem
 from ..uncertainty.linearisation import Linearisation
-from ..uncertainty.uncertainty import Uncertainty
+from ..uncertainty.uncertainty import NEAR, Uncertainty
 
-__all__ = ["NEAR", "Solution"]
-
-NEAR = 0.05
-"""Of the span: a minimum of one loss that is this near one of another is the same."""
+__all__ = ["Solution"]
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,13 @@ from torchppk_emulators.shared.bfgs import Minima
 
 from ..pilot.model import CalibrationModel
 from ..search.edges import follow_edge
-from ..search.landscape import Landscape, distinct, join, select, working_minima
+from ..search.landscape import Landscape, working_minima
 from ..search.objective import Expansion
 from ..search.scan import Scan, scan_points
 from .formula import distance_on_nodes
 from .prior_term import with_prior
 
 __all__ = ["EstimatedL2Loss"]
-
-_SETTLED = 1e-4  # of the loss
 
 
 class EstimatedL2Loss:
@@ -55,8 +53,3 @@ class EstimatedL2Loss:
         landscape = self.landscape
         found = landscape.search(self.model.pilot.contenders(self.problem), landscape.starts(self.scan))
         return follow_edge(landscape, working_minima(found))
-
-    def extend(self, basins: Minima, guesses: Tensor) -> Tensor:
-        """The points of ``basins``, and of any other minima that ``guesses`` lead to."""
-        found = self.landscape.search(guesses[:0], guesses)
-        return distinct(join(basins, select(found, found.remaining <= _SETTLED * found.value.abs()))).point

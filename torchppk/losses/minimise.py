@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
 from torchppk_emulators.shared.bfgs import Minima
 
-from ..search.edges import follow_edge
+from ..search.edges import find_again, follow_edge
 from ..search.landscape import working_minima
 from ..search.objective import ITERATIONS
 from ..search.scan import scan_points
@@ -53,5 +52,4 @@ def minimise(formula: Formula, iterations: int = ITERATIONS, basins: Tensor | No
     corrected = formula.corrected(minima.point[0])
     if corrected is formula:
         return formula, minima
-    landscape, starts = corrected.landscape(), torch.cat([minima.point, formula.model.pilot.minima[:1]])
-    return corrected, follow_edge(landscape, working_minima(landscape.minima(starts, iterations=iterations)))
+    return corrected, find_again(corrected.landscape(), minima.point, iterations)

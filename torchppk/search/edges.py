@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchppk_emulators.shared.bfgs import Minima
 
-from .landscape import Landscape, distinct, join, select
+from .landscape import Landscape, distinct, join, select, working_minima
 from .marquardt import Marquardt
-from .objective import Box, Expansion
+from .objective import ITERATIONS, Box, Expansion
 
-__all__ = ["crossing", "find_edge", "follow_edge"]
+__all__ = ["crossing", "find_again", "find_edge", "follow_edge"]
 
 _HALVINGS = 30  # of a bracket: they leave 1e-9 of it
 _NEAR = 0.01  # of the downhill step: how far from an edge a search may have stopped
@@ -102,3 +102,10 @@ def follow_edge(landscape: Landscape, minima: Minima) -> Minima:
     others = select(minima, slice(1, None))
     finished = others.remaining <= _UNFINISHED * others.value.abs()  # the rest were stopped by the same edge
     return distinct(join(best, select(others, finished)))
+
+
+def find_again(landscape: Landscape, points: Tensor, iterations: int = ITERATIONS) -> Minima:
+    """The minima near those of a like landscape. Hopeless ones get few steps, and none if the simulator is dear."""
+    known = landscape.contenders(points)
+    found = landscape.search(known, points[len(known) :] if landscape.cheap else points[:0], iterations)
+    return follow_edge(landscape, working_minima(found))

@@ -110,7 +110,8 @@ class Landscape(NamedTuple):
         if len(minima) == 1:
             return minima
         values = self.values(minima[:_CONTENDERS])
-        return minima[:_CONTENDERS][~(values > _HOPELESS * values[0].abs() + _NO_LOSS)]
+        is_hopeless = values > _HOPELESS * values[0].abs() + _NO_LOSS
+        return minima[: len(values) - int(is_hopeless.flip(0).long().cumprod(0).sum())]
 
     def descend(self, starts: Tensor, optimiser: LocalOptimiser, box: Box | None = None) -> Minima:
         """Where each of ``starts`` leads."""

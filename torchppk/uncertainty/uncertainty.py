@@ -5,16 +5,23 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..discrepancy.mixture import RealityMixture
 from ..losses.estimated_l2 import EstimatedL2Loss
 from ..pilot.building import build_mixture
+from ..pilot.model import CalibrationModel
+from ..problem.quadrature import Quadrature
 from ..problem.simulator_error import SimulatorError
+from ..search.edges import find_again
 from .draws import ParameterDraws
 from .linearisation import Linearisation
 
-__all__ = ["Uncertainty"]
+__all__ = ["NEAR", "Uncertainty"]
+
+NEAR = 0.05
+"""Of the span: a minimum of one loss that is this near one of another is the same."""
 
 _ERROR_DRAWS = 128  # enough for a standard error, to about 6%
 
@@ -24,6 +31,32 @@ class Uncertainty:
 
     def __init__(self, loss: EstimatedL2Loss, basins: Tensor) -> None:
         self.loss, self.basins, self.model = loss, basins, loss.model
+        self._finer: dict[int, Uncertainty] = {}
+
+    @classmethod
+    def of(cls, model: CalibrationModel) -> Uncertainty:
+        loss = EstimatedL2Loss(model)
+        return cls(loss, loss.search().point)
+
+    def extended(self, guesses: Tensor) -> Uncertainty:
+        """With any further basins that ``guesses`` (B, q) lead to. Those beside a known basin are not followed."""
+        near = ((guesses[:, None] - self.basins).abs() < NEAR * self.linearisation.span).all(-1).any(1)
+        guesses = guesses[~near][: 4 if self.loss.landscape.cheap else 1]
+        if not len(guesses):
+            return self
+        basins = self.loss.landscape.search(guesses[:0], guesses).point
+        is_known = ((basins[:, None] - self.basins).abs() < NEAR * self.linearisation.span).all(-1).any(1)
+        if is_known.all():
+            return self
+        basins = torch.cat([self.basins, basins[~is_known]])
+        return Uncertainty(self.loss, basins[self.loss.landscape.values(basins).argsort(stable=True)])
+
+    def on(self, rule: Quadrature) -> Uncertainty:
+        """The same on the next standard ``rule``. Methods that are compared ask for the same ones."""
+        if len(rule.nodes) not in self._finer:
+            loss = EstimatedL2Loss(self.model.on(rule))
+            self._finer[len(rule.nodes)] = Uncertainty(loss, find_again(loss.landscape, self.basins).point)
+        return self._finer[len(rule.nodes)]
 
     @cached_property
     def _simulator_error(self) -> SimulatorError:
