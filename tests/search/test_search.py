@@ -114,7 +114,7 @@ def test_a_bad_start_is_refused(bounds, start, message):
 def test_a_parameter_on_a_plateau_gets_a_warning():
     y = decay(X, [200.0, 5.0]) + (Y - decay(X, [0.7, 5]))
     fit = calibrate(decay, y=y, bounds={"rate": (0, 1e6), "scale": (0, 1e6)})
-    assert said(fit, "rate", "hardly determine")
+    assert said(fit, "The data", "rate")
 
 
 def test_pinene_takes_few_calls(data):

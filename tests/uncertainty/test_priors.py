@@ -100,7 +100,8 @@ def test_a_prior_stands_in_for_bounds_and_is_saved(flat, tmp_path):
 def test_a_joint_prior(flat):
     covariance = flat.covariance()
     fit = calibrate(prior=distributions.MultivariateNormal(flat.theta, covariance))
-    close(fit.covariance(), covariance / 2, rtol=0.25)
+    weights = stats.multivariate_normal(flat.theta, covariance).pdf(flat.draws())
+    close(fit.covariance(), np.cov(flat.draws().T, aweights=weights), rtol=0.2)
 
 
 def test_a_posterior_takes_any_form_and_any_name():

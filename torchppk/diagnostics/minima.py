@@ -22,7 +22,8 @@ def not_converged(solution: Solution) -> Iterator[str]:
     minima, local = solution.minima, solution.linearisation
     # What one more step promises, beside what a move of one standard error costs.
     allowed = 0.05 * (minima.hessian[0] * local.covariance).sum().abs()
-    if minima.remaining[0] > allowed + 1e-7 * minima.value[0].abs() + 1e-16 and local.edge is None:
+    is_explained = local.edge is not None or solution.model.pilot.steps.width.any()
+    if minima.remaining[0] > allowed + 1e-7 * minima.value[0].abs() + 1e-16 and not is_explained:
         yield (
             "The search did not converge, so the estimate may be off. Raise max_iterations, and check that "
             "the simulator is smooth in its parameters."

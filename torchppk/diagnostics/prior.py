@@ -9,7 +9,7 @@ from scipy import special
 from torch import Tensor
 
 from ..estimation.solution import Solution
-from ..losses.prior_term import PriorTerm
+from ..losses.prior_term import PriorTerm, temperature
 from ..search.landscape import Landscape
 from ..search.objective import Expansion
 from ..uncertainty.linearisation import Linearisation
@@ -18,6 +18,7 @@ from .wording import listed
 __all__ = ["CHECKS"]
 
 _UNLIKELY = 1e-3  # lower than is usual, since standard errors at fixed hyperparameters are on the small side
+_CLEARLY = 6.0  # standard errors of a lead; within one basin, the test above is the finer
 
 
 def _compromise(local: Linearisation, optimum: Tensor) -> tuple[Tensor, float]:
@@ -66,8 +67,7 @@ def _data_prefer_another_basin(solution: Solution) -> bool:
     """A linearisation cannot see that the prior has led away from a much better fit."""
     points = torch.stack([solution.model.pilot.point, solution.linearisation.point])
     lead, error = solution.uncertainty.lead(points)
-    # The lead is quadratic in the distance, so lead / error is half the standard score.
-    return bool(2 * lead / error > 2 * special.ndtri(1 - _UNLIKELY) * len(points[0]) ** 0.5)
+    return bool(lead > _CLEARLY * error.clamp(min=temperature(solution.model)))
 
 
 CHECKS = (at_odds_with_data,)

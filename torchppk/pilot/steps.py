@@ -26,6 +26,7 @@ __all__ = ["Steps", "find_steps"]
 _PROBE = 1e-6  # of the parameter's size: a move that changes any smooth simulator, even one in float32
 _PAST_EDGE = 1e-6  # of a bracket: just beyond what its halving leaves open
 _NOTICED = 0.05  # the least jump that matters, in standard errors
+_DISCRETE = 3.0  # the width, in standard errors, from which the data single out a tread
 _STRIDES = (1, 2, 3, 4, 8, 16, 32, 64)  # in treads, to each side
 _MOST_MOVES = 12
 _KEPT = 8  # treads that stay as basins
@@ -140,7 +141,7 @@ def find_steps(problem: Problem, landscape: Landscape, minima: Tensor) -> tuple[
         if tread.jump <= _NOTICED * standard_error + 1e-9:
             continue
         tread, points, values = _walk(problem, landscape, tread)
-        is_discrete = bool(values[1] + values[2] - 2 * values[0] > 2 * values[0] / count)
+        is_discrete = bool(values[1] + values[2] - 2 * values[0] > 2 * _DISCRETE**2 * values[0] / count)
         steps.centre[i], steps.width[i], steps.discrete[i] = tread.middle[i], tread.width, is_discrete
         _suit_derivatives(problem, tread, is_discrete)
         if is_discrete:

@@ -15,9 +15,10 @@ from .objective import ITERATIONS, Box, Expansion
 
 __all__ = ["crossing", "find_again", "find_edge", "follow_edge"]
 
-_HALVINGS = 30  # of a bracket: they leave 1e-9 of it
+_HALVINGS = 24  # of a bracket: they leave 6e-8 of it
 _NEAR = 0.01  # of the downhill step: how far from an edge a search may have stopped
-_SETBACKS = (0.1, 0.1, 0.03, 0.03, 0.01, 3e-3, 1e-3, 1e-4)  # of that step: room to move along an edge that curves
+_SETBACKS = (0.1, 0.03, 0.01, 1e-3, 1e-4)  # of that step: room to move along an edge that curves
+_FINISHED = 1e-5  # of the loss: a change too small to slide again for
 _SLIDING_STEPS = 20
 _UNFINISHED = 1e-8  # of the loss: a minimum that promises more than this was stopped by something
 
@@ -94,9 +95,11 @@ def follow_edge(landscape: Landscape, minima: Minima) -> Minima:
         normal = edge.normal()
         if normal is None:
             break
-        found = landscape.descend(landscape.space.clamp(edge.slide(normal, setback)), Marquardt(iterations=2))
-        if found.value < best.value:
-            best = found
+        found = landscape.descend(landscape.space.clamp(edge.slide(normal, setback)), Marquardt(iterations=0))
+        gain = float(best.value - found.value)
+        best = found if gain > 0 else best
+        if abs(gain) < _FINISHED * best.value.abs():
+            break
     if best.value == minima.value[0]:
         return minima
     others = select(minima, slice(1, None))

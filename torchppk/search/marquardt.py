@@ -17,8 +17,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchppk_emulators.shared.bfgs import Minima, bfgs_update, box_step
+from torchppk_emulators.shared.bfgs import Minima, bfgs_update
 
+from .bounded_step import bounded_step, quadratic
 from .objective import ITERATIONS, Box, Expansion, Objective
 
 __all__ = ["Marquardt"]
@@ -26,10 +27,11 @@ __all__ = ["Marquardt"]
 _LEAST_DAMPING = 1e-14  # a little above the rounding of a scaled curvature
 _FASTEST_EASING = 0.1  # the factor on the damping after a step that went as predicted
 _ACCEPTED = 1e-4  # the share of its promise that a step must keep
-_SCALE_MEMORY = 0.25  # what is kept each step of a larger curvature, so that a fading parameter does not run away
+_SCALE_MEMORY = 0.5  # what is kept each step of a larger curvature, so that a fading parameter does not run away
 _BETTER_MODEL = 0.5  # the correction is used if it makes the error of prediction this much smaller
 _SHRINKAGE = (0.1, 0.5)  # the least and the most of a failed step that the next one tries
 _SIDEWAYS = 0.5  # of a step: a longer way back to the valley is only a retreat
+_AT_EDGE = 1e-5  # of the most that a step promises: a row that the simulator blocks so soon is on an edge
 _ROUNDING = 1e-15
 _FLAT = 1e-280  # stands for no curvature at all
 _TOWARDS_BOUND = 0.9  # the share of the way to a bound that a wary step may go
@@ -53,6 +55,8 @@ class _State(NamedTuple):
     damping: Tensor
     failed: Tensor
     """Whether the last step was retracted."""
+    blocked: Tensor
+    """Whether that was because the simulator failed."""
 
 
 @dataclass(frozen=True)
@@ -99,7 +103,7 @@ class Marquardt:
         damping, failed = torch.full_like(value, self.damping), torch.zeros_like(usable)
         correction = torch.zeros_like(curvature)
         return _State(
-            rows, lower, upper, point, value, gradient, curvature, correction, curvature, scale, damping, failed
+            rows, lower, upper, point, value, gradient, curvature, correction, curvature, scale, damping, failed, failed
         )
 
     def _room(self, state: _State) -> Box:
@@ -114,14 +118,15 @@ class Marquardt:
         """The damped step, the decrease that it promises, and the most that a step promises."""
         dampings = torch.stack([state.damping, torch.full_like(state.damping, _LEAST_DAMPING)])
         steps = _solve(state.gradient.expand(2, -1, -1), state.hessian, state.scale, dampings, self._room(state))
-        promises = -_change(state.gradient, state.hessian, steps)
+        promises = -quadratic(state.gradient, state.hessian, steps)
         return steps[0], promises[0], promises.amax(0)
 
     def _is_going(self, state: _State, step: Tensor, promise: Tensor, remaining: Tensor, best: Tensor) -> Tensor:
         """After a success the damping is still easing, so what counts is the undamped promise."""
         hope = torch.where(state.failed, promise, remaining)
+        at_edge = state.blocked & (promise < _AT_EDGE * remaining)
         moves = (step.abs() > _ROUNDING * state.point.abs()).any(1)
-        return (hope > self.atol + self.rtol * state.value.abs() + self.rivalry * (state.value - best)) & moves
+        return (hope > self.atol + self.rtol * state.value.abs() + self.rivalry * (state.value - best)) & moves & ~at_edge
 
     def _try(self, objective: Objective, state: _State, step: Tensor, promise: Tensor) -> tuple[Tensor, Expansion]:
         """Take ``step``. Where that fails, take another on the same damped problem, which leads back to the valley."""
@@ -134,7 +139,7 @@ class Marquardt:
         pull = found.gradient + state.damping[:, None] * state.scale * step
         scale = torch.maximum(state.scale, found.curvature.diagonal(dim1=1, dim2=2))
         back = _solve(pull, found.curvature, scale, state.damping, Box(room.lower - step, room.upper - step))
-        is_hopeful = found.value + _change(found.gradient, found.curvature, back) < state.value
+        is_hopeful = found.value + quadratic(found.gradient, found.curvature, back) < state.value
         is_sideways = (scale * back.square()).sum(1) < _SIDEWAYS**2 * (scale * step.square()).sum(1)
         retried = (climbed & is_hopeful & is_sideways).nonzero()[:, 0]
         if not len(retried):
@@ -152,11 +157,6 @@ def _is_usable(found: Expansion) -> Tensor:
     return (found.value + found.gradient.sum(1) + found.curvature.sum((1, 2))).isfinite()
 
 
-def _change(gradient: Tensor, hessian: Tensor, step: Tensor) -> Tensor:
-    """What the quadratic model says that ``step`` adds."""
-    return (step * (gradient + (hessian @ step[..., None])[..., 0] / 2)).sum(-1)
-
-
 def _solve(gradient: Tensor, hessian: Tensor, scale: Tensor, damping: Tensor, room: Box) -> Tensor:
     """The damped step within ``room``, solved in units in which the curvature is about 1."""
     size = scale.sqrt()
@@ -164,10 +164,7 @@ def _solve(gradient: Tensor, hessian: Tensor, scale: Tensor, damping: Tensor, ro
     system = hessian / size[:, :, None] / size[:, None]
     system = system + torch.diag_embed(damping.clamp(min=least)[..., None].expand_as(gradient))
     lower, upper = room.lower * size, room.upper * size
-    scaled = torch.linalg.solve_ex(system, -(gradient / size)[..., None])[0][..., 0]
-    if ((scaled > lower) & (scaled < upper)).all():
-        return scaled / size
-    scaled = box_step(gradient / size, system, lower, upper)
+    scaled = bounded_step(gradient / size, system, lower, upper)
     return torch.where(scaled <= lower, room.lower, torch.where(scaled >= upper, room.upper, scaled / size))
 
 
@@ -186,7 +183,8 @@ def _advance(state: _State, trial: Tensor, found: Expansion, promise: Tensor) ->
     easing = (1 - (2 * kept - 1) ** 3).clamp(min=_FASTEST_EASING)
     damping = torch.where(accepted, state.damping * easing, _stiffened(state, step, found)).clamp(min=_LEAST_DAMPING)
     correction, hessian = _learn(state, step, found)
-    scale = torch.maximum(_SCALE_MEMORY * state.scale, found.curvature.diagonal(dim1=1, dim2=2))
+    steepest = found.curvature.diagonal(dim1=1, dim2=2) + correction.diagonal(dim1=1, dim2=2).clamp(min=0)
+    scale = torch.maximum(_SCALE_MEMORY * state.scale, steepest)
     vector, matrix = accepted[:, None], accepted[:, None, None]
     return state._replace(
         point=torch.where(vector, trial, state.point),
@@ -198,6 +196,7 @@ def _advance(state: _State, trial: Tensor, found: Expansion, promise: Tensor) ->
         scale=torch.where(vector, scale.clamp(min=_least(scale)), state.scale),
         damping=damping,
         failed=~accepted,
+        blocked=found.value.isnan(),
     )
 
 
@@ -211,8 +210,8 @@ def _stiffened(state: _State, step: Tensor, found: Expansion) -> Tensor:
 
 def _learn(state: _State, step: Tensor, found: Expansion) -> tuple[Tensor, Tensor]:
     """The correction after ``step``, and the Hessian for the next one."""
-    plain_error = found.value - state.value - _change(state.gradient, state.curvature, step)
-    corrected_error = plain_error - _change(torch.zeros_like(step), state.correction, step)
+    plain_error = found.value - state.value - quadratic(state.gradient, state.curvature, step)
+    corrected_error = plain_error - quadratic(torch.zeros_like(step), state.correction, step)
     carried = found.curvature + state.correction
     padding = torch.diag_embed(_LEAST_DAMPING * state.scale)
     is_positive = torch.linalg.cholesky_ex(carried + padding).info == 0

@@ -7,12 +7,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchppk_emulators.shared.bfgs import box_step
-
 from ..kernels.projection import orthonormalise
 from ..losses.estimated_l2 import EstimatedL2Loss
 from ..losses.prior_term import PriorTerm
 from ..problem.simulator_error import SimulatorError
+from ..search.bounded_step import bounded_step
 from ..search.edges import find_edge
 
 __all__ = ["Linearisation"]
@@ -95,10 +94,10 @@ class Linearisation:
     def newton(self, gradients: Tensor, points: Tensor | None = None) -> Tensor:
         """(B, q): the steps that these gradients call for, within the bounds and any edge."""
         points = self.point.expand_as(gradients) if points is None else points
-        size, passes = self.hessian.diagonal().sqrt(), min(len(self.point) + 1, 4)
+        size = self.hessian.diagonal().sqrt()
         system = (self.hessian / size / size[:, None]).expand(len(points), -1, -1)
         lower, upper = ((end - points) * size * ~self.discrete for end in self._finite_bounds())
-        steps = box_step(gradients / size, system, lower, upper, passes) / size
+        steps = bounded_step(gradients / size, system, lower, upper) / size
         if self.edge is None:
             return steps
         back = self._inverse_within @ self.edge

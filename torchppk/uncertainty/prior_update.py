@@ -31,6 +31,7 @@ _DEAR_SWEEPS = 4  # for a simulator that cannot be batched
 _STARTING_STEPS = 12
 _STARTED = 0.05  # squared standard errors that a chain's start may be from its compromise
 _PROPOSAL_FREEDOM = 5.0
+_MOST_LOG_WEIGHT = 1.5  # so that no few starts take all the chains
 _SLACK = 4.0  # on the bound that the loss sets to the distance, so that it acts only far from the basin
 
 
@@ -88,7 +89,8 @@ class Basin:
         start = local.point.expand_as(anchors)
         box = Box(space.lower, space.upper).holding(local.discrete, start)
         optimiser = Marquardt(_STARTING_STEPS, rtol=0.0, atol=_STARTED, damping=1e-9)
-        return optimiser.minimise(in_chunks(objective, self.problem.at_nodes.width * space.size), start, box).point
+        found = optimiser.minimise(in_chunks(objective, self.problem.at_nodes.width * space.size), start, box)
+        return found.point[_by_volume(found.hessian, rng)]
 
     def _anchors(self, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """Draws (count, q) of the prior, flat over the span where none is given, and a root of their precision."""
@@ -100,6 +102,14 @@ class Basin:
         anchors = space.to_point(torch.where(space.logarithmic, drawn.abs(), drawn))
         scatter = Student.fit_with(anchors, 30.0)
         return anchors, scatter.whiten(torch.diag(torch.ones_like(lowest)))
+
+
+def _by_volume(hessians: Tensor, rng: np.random.Generator) -> list[int]:
+    """Rows resampled by how wide the posterior is at each, which a minimum does not heed and a thin ridge varies in."""
+    logs = -torch.linalg.slogdet(hessians)[1].nan_to_num(0.0, 0.0, 0.0) / 2
+    weights = (logs - logs.median()).clamp(-_MOST_LOG_WEIGHT, _MOST_LOG_WEIGHT).softmax(0).cpu().numpy()
+    marks = (np.arange(len(weights)) + rng.random()) / len(weights)
+    return np.searchsorted(weights.cumsum(), marks).clip(max=len(weights) - 1).tolist()
 
 
 class _Posterior:
