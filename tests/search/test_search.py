@@ -181,7 +181,9 @@ def test_a_best_fit_on_the_edge_of_failure_is_found_and_said(constraint):
     def squares(theta):
         return np.square(numpy_decay(X, theta) - Y.numpy()).sum()
 
-    best = optimize.minimize(squares, [0.5, 4], constraints={"type": "ineq", "fun": lambda t: -constraint(t)}, tol=1e-12)
+    best = optimize.minimize(
+        squares, [0.5, 4], constraints={"type": "ineq", "fun": lambda t: -constraint(t)}, tol=1e-12
+    )
     fit = calibrate(guarded, bounds=TIGHT, method="ls")
     close(fit.theta, best.x, rtol=2e-3)
     assert said(fit, "edge", "rate") and (fit.interval().diff() > 1e-5).all()

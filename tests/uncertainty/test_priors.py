@@ -48,7 +48,9 @@ def test_the_interval_is_the_flat_one_weighed_by_the_prior(flat, simulator):
     assert (np.abs(interval - expected) < 0.12 * np.diff(expected)).all()
 
 
-@pytest.mark.parametrize("prior", [stats.norm(2.5, 0.04), distributions.Normal(2.5, 0.04), stats.lognorm(0.3, scale=2.5)])
+@pytest.mark.parametrize(
+    "prior", [stats.norm(2.5, 0.04), distributions.Normal(2.5, 0.04), stats.lognorm(0.3, scale=2.5)]
+)
 def test_a_prior_settles_what_the_data_cannot(prior):
     fit = calibrate(product, WIDE, prior={"a": prior})
     grid = np.linspace(0.5, 10, 20001)

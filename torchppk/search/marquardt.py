@@ -126,7 +126,9 @@ class Marquardt:
         hope = torch.where(state.failed, promise, remaining)
         at_edge = state.blocked & (promise < _AT_EDGE * remaining)
         moves = (step.abs() > _ROUNDING * state.point.abs()).any(1)
-        return (hope > self.atol + self.rtol * state.value.abs() + self.rivalry * (state.value - best)) & moves & ~at_edge
+        return (
+            (hope > self.atol + self.rtol * state.value.abs() + self.rivalry * (state.value - best)) & moves & ~at_edge
+        )
 
     def _try(self, objective: Objective, state: _State, step: Tensor, promise: Tensor) -> tuple[Tensor, Expansion]:
         """Take ``step``. Where that fails, take another on the same damped problem, which leads back to the valley."""

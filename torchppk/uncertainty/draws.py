@@ -23,6 +23,11 @@ _CANDIDATES = 160  # of the scan's best points, from which a draw may start
 _BASINS = 8
 _TIE = 1e-3  # gains that differ by less than this share are equal
 _WITHIN_REACH = 3.0  # a basin is looked at if some draw is no further behind there than this many of the largest gain
+# The error allowed in the outer draws, in standard deviations. An interval's end moves by much less, since the errors
+# have both signs. A simulator that cannot be batched is allowed more.
+_CLOSE_ENOUGH = 0.06
+_NEAR_ENOUGH = 0.25
+_OUTERMOST = 20  # one draw in so many is beyond where a quadratic stand-in can be trusted
 _AS_GOOD = 0.1  # of a typical gain
 
 
@@ -63,7 +68,7 @@ class ParameterDraws:
         self._refitting = Refitting(local, self.realities, self.error, float(gains[0].median()), self.problem.at_nodes)
         lowest, nearest = losses.min(1)
         elsewhere = (lowest < promised - _TIE * promised.abs()) | (basin > 0)
-        self._refit(local.space.clamp(local.point + steps[0]), elsewhere, candidates[nearest])
+        self._refit(self._unsettled(local.space.clamp(local.point + steps[0]), elsewhere), candidates[nearest])
         if local.on_ridge.any():
             self._scatter(rng)
         self.points = self.fitted
@@ -104,20 +109,28 @@ class ParameterDraws:
         of_reality = -2 * self.realities.products(basin.jacobian.permute(2, 0, 1), basin.values)
         return of_reality + basin.error_gradients(self.error)
 
-    def _refit(self, linearised: Tensor, elsewhere: Tensor, candidates: Tensor) -> None:
-        """Minimise the draws that are ``elsewhere``, and all the others too unless a cheap answer proves right."""
-        local, refitting = self.local, self._refitting
+    def _unsettled(self, linearised: Tensor, elsewhere: Tensor) -> Tensor:
+        """The draws that need a search of their own: those ``elsewhere``, and any for which no cheap answer is right."""
+        local, refitting, count = self.local, self._refitting, len(self.draws)
         if local.edge is not None:  # no search can follow an edge as well as its plane does
-            is_right = True
-        elif self.error or local.on_ridge.any():
-            is_right = False
-        else:
-            is_right = refitting.are_minima(linearised)
-            if not is_right and not self.problem.simulator.batched:
-                curved = refitting.by_quadratic(linearised)
-                is_right = refitting.are_minima(curved)
-                self.fitted = torch.where(elsewhere[:, None], self.fitted, curved)
-        draws = self.draws[elsewhere] if is_right else self.draws
+            return self.draws[elsewhere]
+        if self.error or local.on_ridge.any():
+            return self.draws
+        order = refitting.farthest(linearised)
+        if refitting.are_minima(linearised, order[count // 100 : count // 5], _CLOSE_ENOUGH):
+            return self.draws[elsewhere]
+        if self.problem.simulator.batched:
+            return self.draws
+        outermost, probes = order[: count // _OUTERMOST], order[count // _OUTERMOST : count // 4]
+        for curved in refitting.by_quadratic(linearised):
+            self.fitted = torch.where(elsewhere[:, None], self.fitted, curved)
+            if refitting.are_minima(curved, probes, _NEAR_ENOUGH, own_curvature=True):
+                return torch.cat([self.draws[elsewhere], outermost]).unique()
+        return self.draws
+
+    def _refit(self, draws: Tensor, candidates: Tensor) -> None:
+        """Minimise each of ``draws``, from where it is or from its best of the ``candidates``."""
+        refitting = self._refitting
         if not len(draws):
             return
         start, others = self.fitted[draws], candidates[draws]

@@ -91,11 +91,11 @@ class Linearisation:
     def _inverse_within(self) -> Tensor:
         return self._inverse(self.discrete | self.on_bound)
 
-    def newton(self, gradients: Tensor, points: Tensor | None = None) -> Tensor:
-        """(B, q): the steps that these gradients call for, within the bounds and any edge."""
+    def newton(self, gradients: Tensor, points: Tensor | None = None, hessians: Tensor | None = None) -> Tensor:
+        """(B, q): the steps that these gradients call for, within the bounds and any edge. By default from here."""
         points = self.point.expand_as(gradients) if points is None else points
         size = self.hessian.diagonal().sqrt()
-        system = (self.hessian / size / size[:, None]).expand(len(points), -1, -1)
+        system = ((self.hessian if hessians is None else hessians) / size / size[:, None]).expand(len(points), -1, -1)
         lower, upper = ((end - points) * size * ~self.discrete for end in self._finite_bounds())
         steps = bounded_step(gradients / size, system, lower, upper) / size
         if self.edge is None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -22,10 +24,10 @@ from .realities import RealityDraws
 __all__ = ["Refitting"]
 
 _PROBES = 16
-_CLOSE_ENOUGH = 0.1  # the error allowed in a draw far out in the tail, in standard deviations
 _TOLERANCE = 1e-3  # of a typical draw's gain in one parameter: it leaves an error of 3% of a standard deviation
 _QUICK_STEPS = 4
 _STEPS = 40
+_CORRECTIONS = 3  # with more, a search of its own for each draw is no dearer
 _RUNS_A_TERM = 3  # of the quadratic, so that its fit averages over what it cannot follow
 
 
@@ -49,7 +51,9 @@ class _Quadratic:
         runs = points[: _RUNS_A_TERM * q * (q + 3) // 2 + _PROBES]
         rest = (local.problem.at_nodes(runs) - self._tangent(runs)).flatten(1)
         works = rest.isfinite().all(1)
-        self.coefficients = torch.linalg.pinv(self._terms(runs[works])) @ rest[works]
+        terms = self._terms(runs[works])
+        weights = 1 / (q + torch.linalg.vector_norm(terms, dim=1, keepdim=True)) ** 1.5  # what it misses is cubic
+        self.coefficients = torch.linalg.pinv(weights * terms) @ (weights * rest[works])
 
     def _tangent(self, points: Tensor) -> Tensor:
         return self.local.values + torch.einsum("nkq,bq->bnk", self.local.jacobian, points - self.local.point)
@@ -74,14 +78,20 @@ class Refitting:
     error: SimulatorError
     gain: float
     simulator: OnNodes
+    missed: Tensor | None = None
+    """(count, N, k): for each draw, what a stand-in lacks of the simulator."""
 
     @property
     def width(self) -> int:
         return 2 * self.local.problem.at_nodes.width + self.error.width
 
+    def _target(self, draws: Tensor) -> Tensor:
+        reality = self.realities.on_nodes(draws)
+        return reality if self.missed is None else reality - self.missed[draws]
+
     def _loss(self, points: Tensor, draws: Tensor) -> Tensor:
         values = self.error.add(self.simulator(points), points, draws, self.error.on_nodes)
-        return self.local.problem.squared_norm(self.realities.on_nodes(draws) - values)
+        return self.local.problem.squared_norm(self._target(draws) - values)
 
     def values(self, points: Tensor, draws: Tensor) -> Tensor:
         return by_rows(self._loss, points, draws, width=self.width).nan_to_num(torch.inf)
@@ -93,7 +103,7 @@ class Refitting:
             nothing = torch.zeros_like(values)
             error, slopes = by_autograd(lambda at: self.error.add(nothing, at, draws, self.error.on_nodes), points)
             values, jacobian = values + error, jacobian + slopes
-        return distance_on_nodes(self.local.problem, self.realities.on_nodes(draws), values, jacobian)
+        return distance_on_nodes(self.local.problem, self._target(draws), values, jacobian)
 
     def _expand_quickly(self, points: Tensor, draws: Tensor) -> Expansion:
         """With the curvature of the minimum, so that autograd needs one pass."""
@@ -127,17 +137,29 @@ class Refitting:
                 stored[rest] = better
         return found
 
-    def are_minima(self, points: Tensor) -> bool:
-        """Whether ``points``, one for every draw, are nearly their minima, out to the far tail."""
+    def farthest(self, points: Tensor) -> Tensor:
+        """The draws, in falling order of how far their ``points`` are from the minimum."""
         steps = points - self.local.point
-        order = (steps @ self.local.hessian * steps).sum(1).argsort(descending=True)
-        probes = order[len(order) // 100 : len(order) // 5][:: len(order) // (5 * _PROBES)]
-        gradient = self._expand_quickly(points[probes], probes).gradient
-        missed = self.local.newton(gradient, points[probes]).abs()
-        allowed = _CLOSE_ENOUGH * steps.std(0) + 1e-12 * self.local.span
-        return bool(gradient.isfinite().all() and (missed <= allowed).all())
+        return (steps @ self.local.hessian * steps).sum(1).argsort(descending=True)
 
-    def by_quadratic(self, points: Tensor) -> Tensor:
-        """The minima of every draw for a quadratic stand-in of the simulator, from their linearised ``points``."""
-        standing_in = replace(self, simulator=_Quadratic(self.local, points))
-        return standing_in.descend(torch.arange(len(points), device=points.device), points).point
+    def are_minima(self, points: Tensor, probes: Tensor, allowed: float, own_curvature: bool = False) -> bool:
+        """Whether a sample of the draws ``probes`` are within ``allowed`` standard deviations of their minima."""
+        probes = probes[:: max(len(probes) // _PROBES, 1)][:_PROBES]
+        _, gradient, curvature = (self._expand if own_curvature else self._expand_quickly)(points[probes], probes)
+        missed = self.local.newton(gradient, points[probes], curvature).abs()
+        spread = (points - points.mean(0)).abs().mean(0) * math.sqrt(math.pi / 2)  # robust to a far draw
+        errors = (missed / (spread + 1e-12 * self.local.span)).square().mean(0).sqrt()
+        return bool(gradient.isfinite().all() and (errors <= allowed).all())
+
+    def by_quadratic(self, points: Tensor) -> Iterator[Tensor]:
+        """Ever better minima of every draw, from their linearised ``points``, on a quadratic stand-in.
+
+        Each after the first takes one call a draw, which tells the stand-in what it misses there.
+        """
+        draws, quadratic = torch.arange(len(points), device=points.device), _Quadratic(self.local, points)
+        standing_in = replace(self, simulator=quadratic)
+        for _ in range(_CORRECTIONS):
+            points = standing_in.descend(draws, points).point
+            yield points
+            missed = by_rows(lambda at: self.simulator(at) - quadratic(at), points, width=self.width)
+            standing_in = replace(standing_in, missed=missed.nan_to_num(0.0, 0.0, 0.0))
