@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import torch
@@ -18,11 +19,13 @@ _SETTLED = 0.2  # the shift between two rules, in standard errors, that adds onl
 
 def refine(solution: Solution, iterations: int) -> Solution:
     domain = solution.problem.domain
+    # The largest of q shifts is larger than a typical one by about this factor.
+    settled = _SETTLED * math.sqrt(max(math.log(solution.problem.space.size), 1))
     while rule := domain.finer(solution.problem.quadrature):
         if domain.given:
             return _checked(solution, rule, iterations)
         solution = _solve_on(solution, rule, iterations)
-        if solution.shift <= _SETTLED:
+        if solution.shift <= settled:
             break
     return solution
 

@@ -13,8 +13,7 @@ from ..search.edges import follow_edge
 from ..search.landscape import Landscape, working_minima
 from ..search.objective import Expansion
 from ..search.scan import Scan, scan_points
-from .formula import distance_on_nodes
-from .prior_term import with_prior
+from .formula import distance_on_nodes, landscape_of
 
 __all__ = ["EstimatedL2Loss"]
 
@@ -22,8 +21,10 @@ __all__ = ["EstimatedL2Loss"]
 class EstimatedL2Loss:
     """ζ̂ is the posterior mean of reality under the model's own priors."""
 
-    def __init__(self, model: CalibrationModel) -> None:
+    def __init__(self, model: CalibrationModel, scan: Scan | None = None) -> None:
+        """``scan`` may come from other nodes, since it only tells where to look."""
         self.model, self.problem, self.reality = model, model.problem, model.reality()
+        self._scan = scan
 
     def discrepancy(self, points: Tensor) -> Tensor:
         """(B, q) -> (B, N, k)."""
@@ -38,14 +39,14 @@ class EstimatedL2Loss:
     @property
     def landscape(self) -> Landscape:
         """With the term of any prior on θ."""
-        problem = self.problem
-        landscape = Landscape(self, self.expand, problem.space, 2 * problem.at_nodes.width, problem.simulator.batched)
-        return with_prior(landscape, self.model)
+        return landscape_of(self, self.expand, 2 * self.problem.at_nodes.width, self.model)
 
     @cached_property
     def scan(self) -> Scan:
+        if self._scan is not None:
+            return self._scan
         space, model = self.problem.space, self.model
-        count = min(space.size, 4) * (128 if self.landscape.cheap else 32)
+        count = min(space.size, 4) * (128 if self.landscape.is_small else 32)
         return self.landscape.scan(scan_points(space, count, model.tuning.seed, held=model.pilot.point))
 
     def search(self) -> Minima:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 from torch import Tensor, nn
@@ -12,12 +13,25 @@ from ..search.landscape import Landscape
 from ..search.objective import Expansion, sum_of_squares
 from .prior_term import with_prior
 
-__all__ = ["Formula", "distance_on_nodes"]
+__all__ = ["Formula", "distance_on_nodes", "landscape_of"]
+
+_SETTLED = 1e-6  # squared standard errors
 
 
 def distance_on_nodes(problem: Problem, target: Tensor, values: Tensor, jacobian: Tensor) -> Expansion:
     """Of ‖target − yˢ‖², for the simulator's ``values`` (B, N, k) and ``jacobian`` (B, N, k, q) on the nodes."""
     return sum_of_squares(problem.inner.whiten(target - values), problem.inner.whiten(jacobian.permute(0, 3, 1, 2)))
+
+
+def landscape_of(
+    function: Callable[[Tensor], Tensor], expand: Callable[[Tensor], Expansion], width: int, model: CalibrationModel
+) -> Landscape:
+    """A loss with the term of any prior on θ. Where steps are dear, it is not settled to the last digits."""
+    problem = model.problem
+    landscape = Landscape(function, expand, problem.space, width, problem.simulator.batched)
+    if not landscape.is_small:
+        landscape = landscape._replace(tolerance=max(landscape.tolerance, _SETTLED / problem.observations.count))
+    return with_prior(landscape, model)
 
 
 class Formula(nn.Module):
@@ -75,10 +89,7 @@ class Formula(nn.Module):
 
     def landscape(self) -> Landscape:
         """What is minimised: the formula, and the term of any prior on θ."""
-        problem = self.problem
-        return with_prior(
-            Landscape(self, self.expand, problem.space, self.width, problem.simulator.batched), self.model
-        )
+        return landscape_of(self, self.expand, self.width, self.model)
 
     def discrepancy(self, point: Tensor, x: Tensor) -> Tensor:
         """δ̂ (n, k) at ``x`` for ``point`` (q,): by default the kernel ridge smoother of the residuals."""

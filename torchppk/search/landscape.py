@@ -16,7 +16,10 @@ from .marquardt import Marquardt
 from .objective import ITERATIONS, Box, Expansion, LocalOptimiser, Objective, in_chunks
 from .scan import Scan, local_minima
 
-__all__ = ["Landscape", "coincide", "distinct", "join", "select", "working_minima"]
+__all__ = ["TEMPORARIES", "Landscape", "coincide", "distinct", "join", "select", "working_minima"]
+
+TEMPORARIES = 8
+"""About how many numbers a simulator makes on the way to each output. Chunks that allow for them stay in the cache."""
 
 # Two minima are one if they differ by less than this share of the loss, and if that is all it costs to go between them.
 # A move of one standard error costs the share 1 / n.
@@ -27,8 +30,8 @@ _TIE = 1e-8  # minima whose losses agree this closely are equally good, as a sym
 _NO_LOSS = 1e-24  # the rounding in a mean square of responses whose scale is 1
 _NO_GAIN = 1e-30
 _RIVALRY = 1e-6  # a minimum that is not the best is still placed to about four figures
-_SETTLED = 1e-9  # of the loss
 _TRIAL_STEPS = 12
+_SMALL = 2**14  # numbers in a Jacobian, up to which the overhead of a step outweighs its arithmetic
 _CONTENDERS = 8
 _HOPELESS = 10.0  # times the best loss: no other weighting of the same misfit is likely to make that up
 _BEST_SCANNED = 256
@@ -81,6 +84,13 @@ class Landscape(NamedTuple):
     """About how many numbers one value leads to."""
     cheap: bool
     """Whether points cost little in a batch."""
+    tolerance: float = 1e-11
+    """The share of the loss to which a minimum is settled."""
+
+    @property
+    def is_small(self) -> bool:
+        """Whether further starts in a batch cost next to nothing."""
+        return self.cheap and self.width * self.space.size <= _SMALL
 
     @property
     def box(self) -> Box:
@@ -91,7 +101,7 @@ class Landscape(NamedTuple):
         return in_chunks(lambda points, _: self.expand(points), self.width * self.space.size)
 
     def values(self, points: Tensor) -> Tensor:
-        return by_rows(self.function, points, width=self.width)
+        return by_rows(self.function, points, width=self.width * TEMPORARIES)
 
     def curvature(self, points: Tensor) -> Tensor:
         return self.expand(points).curvature
@@ -103,7 +113,7 @@ class Landscape(NamedTuple):
     def starts(self, scan: Scan) -> Tensor:
         """The best point of each of the best few basins."""
         neighbours = 4 * self.space.size - 2
-        return scan.points[local_minima(scan, neighbours, _BEST_SCANNED)[: 8 if self.cheap else 3]]
+        return scan.points[local_minima(scan, neighbours, _BEST_SCANNED)[: 8 if self.is_small else 3]]
 
     def contenders(self, minima: Tensor) -> Tensor:
         """Those of ``minima``, which come best first, that might be the best of a like landscape."""
@@ -113,6 +123,9 @@ class Landscape(NamedTuple):
         is_hopeless = values > _HOPELESS * values[0].abs() + _NO_LOSS
         return minima[: len(values) - int(is_hopeless.flip(0).long().cumprod(0).sum())]
 
+    def _optimiser(self, iterations: int) -> Marquardt:
+        return Marquardt(iterations, self.tolerance, _NO_GAIN, _RIVALRY)
+
     def descend(self, starts: Tensor, optimiser: LocalOptimiser, box: Box | None = None) -> Minima:
         """Where each of ``starts`` leads."""
         with torch.no_grad():
@@ -120,17 +133,17 @@ class Landscape(NamedTuple):
 
     def minima(self, starts: Tensor, box: Box | None = None, iterations: int = ITERATIONS) -> Minima:
         """The distinct minima that ``starts`` lead to, best first."""
-        return distinct(self.descend(starts, Marquardt(iterations, atol=_NO_GAIN, rivalry=_RIVALRY), box))
+        return distinct(self.descend(starts, self._optimiser(iterations), box))
 
     def search(self, known: Tensor, guesses: Tensor, iterations: int = ITERATIONS) -> Minima:
         """As :meth:`minima`, from the minima ``known`` of a like landscape and from mere ``guesses``.
 
         A guess that neither settles nor leads within a few steps is most likely crawling to a minimum that is known.
         """
-        first = Marquardt(min(iterations, _TRIAL_STEPS), atol=_NO_GAIN, rivalry=_RIVALRY)
+        first = self._optimiser(min(iterations, _TRIAL_STEPS))
         found = self.descend(torch.cat([known, guesses]), first)
         lag = found.value - found.value.min()
-        is_settled = found.remaining <= _SETTLED * found.value.abs() + _NO_LOSS + 10 * _RIVALRY * lag
+        is_settled = found.remaining <= 100 * self.tolerance * found.value.abs() + _NO_LOSS + 10 * _RIVALRY * lag
         is_known = torch.arange(len(lag), device=lag.device) < len(known)
         pursued = ~is_settled & (is_known | (lag == 0)) & found.value.isfinite()
         if iterations <= _TRIAL_STEPS or not pursued.any():

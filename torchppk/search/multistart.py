@@ -46,7 +46,7 @@ class Multistart:
     def scan(self, attempt: int = 0) -> Scan:
         """A scan that grows while its local minima are so many that it may be missing some, or nothing works."""
         landscape, q = self.landscape, self.landscape.space.size
-        count = 256 * 2 ** min(q - 1, 3) if landscape.cheap else 64 * min(q, 4)
+        count = 256 * 2 ** min(q - 1, 3) if landscape.is_small else 64 * min(q, 4)
         densest = max(count, min(_DENSEST_SCAN if landscape.cheap else 1024, _SCAN_MEMORY // landscape.width))
         while True:
             points = scan_points(landscape.space, count, self.seed + attempt, decades=DECADES * (1 + attempt))
@@ -58,7 +58,7 @@ class Multistart:
     def starts(self, scan: Scan) -> Tensor:
         """The best points of the best basins, and the best points of all, since few points misjudge a basin."""
         q = self.landscape.space.size
-        most = 12 if self.landscape.cheap else min(2 * q + 1, 6)
+        most = 12 if self.landscape.is_small else min(2 * q + 1, 6)
         works = int(scan.values.isfinite().sum())
         lowest = scan.values.nan_to_num(torch.inf).argsort(stable=True)[: min(most, works)]
         rows = local_minima(scan, 4 * q - 2, among=256)[:most].tolist() + lowest.tolist()
@@ -109,7 +109,7 @@ class Multistart:
         q = self.landscape.space.size
         for _ in range(_ROUNDS):
             best = int(explored.value.argmin())
-            starts = self._dips(explored.point[best])[: 12 if self.landscape.cheap else min(q, 3)]
+            starts = self._dips(explored.point[best])[: 12 if self.landscape.is_small else min(q, 3)]
             if not len(starts):
                 break
             found = self._explore(starts)

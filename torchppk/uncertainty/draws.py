@@ -10,7 +10,7 @@ from torchppk_emulators.shared.arrays import like
 from torchppk_emulators.shared.chunks import by_rows
 
 from ..discrepancy.mixture import RealityMixture
-from ..problem.simulator.simulator import Simulator
+from ..problem.problem import Problem
 from ..problem.simulator_error import SimulatorError
 from .linearisation import Linearisation
 from .prior_update import Basin, update_by_prior
@@ -20,6 +20,8 @@ from .refitting import Refitting
 __all__ = ["ParameterDraws"]
 
 _CANDIDATES = 160  # of the scan's best points, from which a draw may start
+_FEW_CANDIDATES = 32  # where each costs much
+_LARGE = 2**14  # numbers in a Jacobian on the nodes
 _BASINS = 8
 _TIE = 1e-3  # gains that differ by less than this share are equal
 _WITHIN_REACH = 3.0  # a basin is looked at if some draw is no further behind there than this many of the largest gain
@@ -31,11 +33,11 @@ _OUTERMOST = 20  # one draw in so many is beyond where a quadratic stand-in can 
 _AS_GOOD = 0.1  # of a typical gain
 
 
-def _draw_count(simulator: Simulator) -> int:
+def _draw_count(problem: Problem) -> int:
     """2,048 draws place an interval's ends to 1.5% of its width, and 512 to 3%."""
-    if not simulator.batched:
+    if not problem.simulator.batched or problem.at_nodes.width * problem.space.size > _LARGE:
         return 512
-    return 1024 if simulator.emulators else 2048
+    return 1024 if problem.simulator.emulators else 2048
 
 
 class ParameterDraws:
@@ -49,7 +51,7 @@ class ParameterDraws:
     def __init__(self, local: Linearisation, basins: Tensor, mixture: RealityMixture) -> None:
         self.local, self.problem = local, local.problem
         model = local.loss.model
-        rng, count = np.random.default_rng([model.tuning.seed, 3]), _draw_count(self.problem.simulator)
+        rng, count = np.random.default_rng([model.tuning.seed, 3]), _draw_count(self.problem)
         self.draws = torch.arange(count, device=basins.device)
         candidates, changes = self._candidates(basins)
         directions = spanning_directions(local.jacobian * local.span, changes, self.problem.inner)
@@ -80,7 +82,9 @@ class ParameterDraws:
     def _candidates(self, basins: Tensor) -> tuple[Tensor, Tensor]:
         """The basins and the scan's best points, and how the simulator differs there from the best basin."""
         scan, at_nodes = self.local.loss.scan, self.problem.at_nodes
-        best = scan.values.nan_to_num(torch.inf).argsort(stable=True)[:_CANDIDATES]
+        best = scan.values.nan_to_num(torch.inf).argsort(stable=True)[
+            : _CANDIDATES if len(self.draws) > 512 else _FEW_CANDIDATES
+        ]
         candidates = torch.cat([basins, scan.points[best]])
         changes = by_rows(at_nodes, candidates, width=at_nodes.width) - self.local.values
         works = self.problem.squared_norm(changes).isfinite()

@@ -16,6 +16,7 @@ from torchppk_emulators.shared.chunks import by_rows
 from ..losses.formula import distance_on_nodes
 from ..problem.simulator.derivatives import by_autograd
 from ..problem.simulator_error import SimulatorError
+from ..search.landscape import TEMPORARIES
 from ..search.marquardt import Marquardt
 from ..search.objective import Box, Expansion, Objective, in_chunks
 from .linearisation import Linearisation
@@ -24,7 +25,7 @@ from .realities import RealityDraws
 __all__ = ["Refitting"]
 
 _PROBES = 16
-_TOLERANCE = 1e-3  # of a typical draw's gain in one parameter: it leaves an error of 3% of a standard deviation
+_TOLERANCE = 1e-3  # of a typical draw's gain: it leaves errors of about 3% of a standard deviation
 _QUICK_STEPS = 4
 _STEPS = 40
 _CORRECTIONS = 3  # with more, a search of its own for each draw is no dearer
@@ -83,7 +84,7 @@ class Refitting:
 
     @property
     def width(self) -> int:
-        return 2 * self.local.problem.at_nodes.width + self.error.width
+        return TEMPORARIES * self.local.problem.at_nodes.width + self.error.width
 
     def _target(self, draws: Tensor) -> Tensor:
         reality = self.realities.on_nodes(draws)
@@ -121,11 +122,11 @@ class Refitting:
 
     @property
     def _tolerance(self) -> float:
-        return _TOLERANCE * self.gain / len(self.local.point)
+        return _TOLERANCE * self.gain
 
     def descend(self, draws: Tensor, start: Tensor) -> Minima:
         """Most draws need a step or two. The rest get their own curvature."""
-        thorough = in_chunks(self._expand, self.width * len(self.local.point))
+        thorough = in_chunks(self._expand, self.width * (1 + len(self.local.point) // TEMPORARIES))
         if not self.local.problem.simulator.differentiator.autograd:
             return self._minimise(thorough, draws, start, _STEPS)
         found = self._minimise(in_chunks(self._expand_quickly, self.width), draws, start, _QUICK_STEPS)

@@ -54,7 +54,7 @@ class Uncertainty:
     def on(self, rule: Quadrature) -> Uncertainty:
         """The same on the next standard ``rule``. Methods that are compared ask for the same ones."""
         if len(rule.nodes) not in self._finer:
-            loss = EstimatedL2Loss(self.model.on(rule))
+            loss = EstimatedL2Loss(self.model.on(rule), self.loss.scan)
             self._finer[len(rule.nodes)] = Uncertainty(loss, find_again(loss.landscape, self.basins).point)
         return self._finer[len(rule.nodes)]
 
