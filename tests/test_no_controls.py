@@ -71,8 +71,8 @@ def test_repeats_show_the_noise_and_reality_is_their_mean():
     close(fit.noise, np.sqrt(variance), rtol=1e-6)
     close(fit.theta, least_squares(Y.mean(0), np.diag(1 / variance), np.eye(5))[0], atol=1e-5)
     prediction = fit.predict(None)
-    close(prediction.mean[0], Y.mean(0), atol=1e-4)
-    close((prediction.upper - prediction.mean)[0], stats.t.ppf(0.975, 5) * np.sqrt(variance / 6), rtol=0.01)
+    close(prediction.mean, Y.mean(0), atol=1e-4)
+    close((prediction.upper - prediction.mean), stats.t.ppf(0.975, 5) * np.sqrt(variance / 6), rtol=0.01)
 
 
 def test_without_noise_or_repeats_the_misfit_is_the_noise_and_that_is_said():

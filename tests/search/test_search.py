@@ -98,7 +98,7 @@ def test_a_start_names_what_the_bounds_leave_out_and_survives_saving(tight, tmp_
 @pytest.mark.parametrize(
     ("bounds", "start", "message"),
     [
-        (None, None, "Give bounds"),
+        (None, None, "unless theta0 gives a start"),
         ({"rate": (0, math.inf), "scale": (1, 9)}, {"scale": 2}, "unless theta0 gives rate a start"),
         (TIGHT, {"rate": 1, "scal": 2}, "Did you mean 'scale'"),
         (TIGHT, [1, 2, 3], r"shape \(2,\)"),

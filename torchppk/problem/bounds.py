@@ -64,7 +64,7 @@ def _listed(bounds: Any, theta0: Any) -> list[Any]:
     if bounds is None and theta0 is not None:
         return [None] * len(named_entries(theta0) or _start_values(theta0))
     if bounds is None:
-        raise ValueError("Give bounds, a dict or a list of (low, high) pairs, or a start as theta0.")
+        raise ValueError("bounds must be a dict or a list of (low, high) pairs, unless theta0 gives a start.")
     bounds = plain(bounds)
     if not isinstance(bounds, list | tuple):
         raise ValueError(f"bounds must be a dict or a list of (low, high) pairs, not {bounds!r}.")

@@ -108,7 +108,7 @@ def follow_edge(landscape: Landscape, minima: Minima) -> Minima:
 
 
 def find_again(landscape: Landscape, points: Tensor, iterations: int = ITERATIONS) -> Minima:
-    """The minima near those of a like landscape. Hopeless ones get few steps, and none if the landscape is not small."""
+    """The minima near those of a like landscape. Hopeless ones get few steps, or none if steps are dear."""
     known = landscape.contenders(points)
     found = landscape.search(known, points[len(known) :] if landscape.is_small else points[:0], iterations)
     return follow_edge(landscape, working_minima(found))
