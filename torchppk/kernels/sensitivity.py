@@ -11,9 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from torchppk_emulators.shared.arrays import as_tensor
+from torchppk_emulators.shared.names import arrange, labels
 
 from ..problem.modules import light_copy
 from ..problem.quadrature import Quadrature
+from ..problem.simulator.caller import Names
 from ..problem.simulator.simulator import Simulator
 from .projection import orthonormalise
 
@@ -46,15 +48,19 @@ class SensitivityKernel(gpytorch.kernels.Kernel):
             raise TypeError(f"base_kernel must be a gpytorch.kernels.Kernel, not {type(base_kernel)}.")
         if not isinstance(quadrature, Quadrature):
             raise TypeError(f"quadrature must be a torchppk.Quadrature, not {type(quadrature)}.")
+        parameters = labels(theta) or []
+        theta = arrange(theta, parameters, "theta")
         values = torch.atleast_1d(as_tensor(theta, "theta", quadrature.nodes.device))
         batch_shape = _broadcast(kwargs.pop("batch_shape", None) or (), values.shape[:-1])
         super().__init__(batch_shape=batch_shape, **kwargs)
         self.base_kernel = base_kernel
         self.quadrature = copy.deepcopy(quadrature)
         self.quadrature.nodes = _active(self.quadrature.nodes, self.active_dims)
-        self.simulator = Simulator.around(
-            simulator, values.reshape(-1, values.shape[-1]), self.quadrature.nodes.double()
-        )
+        nodes, controls = self.quadrature.nodes.double(), quadrature.columns or []
+        if len(controls) > nodes.shape[1]:
+            controls = [controls[i] for i in self.active_dims.tolist()]
+        thetas = values.reshape(-1, values.shape[-1])
+        self.simulator = Simulator.around(simulator, thetas, nodes, Names(controls, parameters))
         if isinstance(theta, nn.Parameter) and theta.ndim:
             self.register_parameter("theta", theta)
         elif isinstance(theta, Tensor) and theta.requires_grad:

@@ -79,7 +79,7 @@ def restore(saved: Archive, findings: Findings, function: Any, kernel: Any) -> S
 def _warn_of_changes(solution: Solution, saved: Archive) -> None:
     fingerprint = _fingerprint(solution)
     for name in needs(saved):
-        if not torch.allclose(fingerprint[name], saved["fingerprint"][name], rtol=_SAME, atol=_SAME):
+        if not torch.allclose(fingerprint[name], saved["fingerprint"][name], _SAME, _SAME, equal_nan=True):
             warnings.warn(
                 f"This {name} gives other values than the one that was calibrated, so the fit may not hold for it.",
                 CalibrationWarning,
