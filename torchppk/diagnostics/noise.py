@@ -20,7 +20,7 @@ from .wording import parameters
 __all__ = ["CHECKS"]
 
 _IN_DOUBT = 0.3  # a rival form's share
-_WIDER = 1.5  # the ratio of standard errors, under two forms, that changes the answer
+_WIDER = 2.0  # the ratio of standard errors, under two forms, that changes the answer
 _MOVED = 1.0  # and so does a shift of θ by this many of the smaller standard error
 
 

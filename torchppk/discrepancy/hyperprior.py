@@ -60,6 +60,7 @@ _SHORTEST_SERIAL = 0.25  # gaps between neighbours, at which they correlate by 0
 _SERIAL_STARTS = (1.2, 5.0)  # gaps: correlations of 0.43 and 0.82
 _SERIAL_MEDIAN = 0.4  # of the geometric mean of the gap and the span, which is 3 gaps for 60 points
 _LEAST_SERIAL_SPREAD = 0.8
+_LONGEST_UNDECLARED = 0.15  # of the span: a slower wander is discrepancy, unless the user says that noise is serial
 
 
 def _serial_length(series: Series) -> LogStudent:
@@ -67,7 +68,8 @@ def _serial_length(series: Series) -> LogStudent:
     gap, span = series.gap, max(series.span, series.gap)
     spread = max(math.log(span / gap) / 4, _LEAST_SERIAL_SPREAD)
     starts = tuple(gap * gaps for gaps in _SERIAL_STARTS)
-    return LogStudent(_SERIAL_MEDIAN * math.sqrt(gap * span), spread, _SHORTEST_SERIAL * gap, span, starts)
+    longest = span if series.is_declared else max(_LONGEST_UNDECLARED * span, *starts)
+    return LogStudent(_SERIAL_MEDIAN * math.sqrt(gap * span), spread, _SHORTEST_SERIAL * gap, longest, starts)
 
 
 def shape_priors(noise: NoiseFamily) -> list[LogStudent]:

@@ -26,7 +26,8 @@ _SHORTEST_SERIES = 5  # measurements on average, for serial noise that was not d
 _MOST_CROSSED = 1000  # groups that one series may run through, since their matrix is dense
 # An undeclared form's prior odds against even noise. With few measurements the forms cannot be told apart, and to
 # allow them would only widen every interval, so the odds rise between these counts.
-_ODDS = ((15, 0.02), (60, 0.5))
+_ODDS = ((15, 0.02), (60, 0.4))
+_UNMENTIONED = 0.3  # a factor on those odds where the user declared another form, and so has looked at the noise
 _NEGLIGIBLE = 0.1  # a form with a smaller share is dropped
 _SCREEN = 1.0  # the log evidence that a form may gain on the way from its best start to its mode
 
@@ -104,9 +105,11 @@ def _additions(residuals: Residuals, base: Form) -> list[Form]:
     return forms
 
 
-def _log_odds(count: int) -> float:
+def _log_odds(residuals: Residuals, declared: Form) -> float:
     counts, odds = zip(*_ODDS, strict=True)
-    return float(np.interp(math.log(count), np.log(counts), np.log(odds)))
+    log_odds = float(np.interp(math.log(len(residuals.rows)), np.log(counts), np.log(odds)))
+    has_declared = declared.names or residuals.observations.stated.heavy_tails
+    return log_odds + math.log(_UNMENTIONED) if has_declared else log_odds
 
 
 class _Contest:
@@ -153,7 +156,7 @@ def weigh_forms(residuals: Residuals, declared: list[Form], point: Tensor, is_op
         return []
     contest = _Contest(residuals, declared + additions)
     base = contest.posterior(declared[0])
-    near, log_odds = base.without_shape(point), _log_odds(len(residuals.rows))
+    near, log_odds = base.without_shape(point), _log_odds(residuals, declared[0])
     to_beat = float(base.evaluate(point[None])[0])
     challengers = []
     for form in declared[1:] + additions:

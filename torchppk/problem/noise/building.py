@@ -34,7 +34,7 @@ def build_family(
         family = replace(family, reality=reality, sizes=_sizes(reality))
     groups = None if stated.groups is None else stated.groups[rows]
     if form.along is not None:
-        family = replace(family, series=_series(data.x[rows], groups, form.along, form.restarts))
+        family = replace(family, series=_series(data.x[rows], groups, form, bool(stated.serial)))
     if form.grouped:
         family = replace(family, groups=groups)
     return family
@@ -65,11 +65,12 @@ def _sizes(reality: Tensor) -> Sizes:
     return Sizes(mean_square, like(quantiles, reality) / mean_square)
 
 
-def _series(x: Tensor, groups: Tensor | None, along: int, restarts: str) -> Series:
-    settings = to_host(x)
+def _series(x: Tensor, groups: Tensor | None, form: Form, is_declared: bool) -> Series:
+    settings, along = to_host(x), form.along
+    assert along is not None
     members = None if groups is None else to_host(groups)
-    label = label_series(settings, along, members, restarts)
+    label = label_series(settings, along, members, form.restarts)
     span = float(np.ptp(settings[:, along])) or 1.0
     crosses_groups = members is not None and np.unique([label, members], axis=1).shape[1] > label.max() + 1
     gap = median_gap(settings[:, along], label) or span
-    return Series(x[:, along], torch.as_tensor(label, device=x.device), gap, span, bool(crosses_groups))
+    return Series(x[:, along], torch.as_tensor(label, device=x.device), gap, span, bool(crosses_groups), is_declared)

@@ -61,6 +61,7 @@ class Series(NamedTuple):
     """The usual distance between neighbours."""
     span: float
     crosses_groups: bool
+    is_declared: bool
 
 
 @dataclass(frozen=True)
