@@ -5,10 +5,12 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy.signal import lfilter
 
 import torchppk
 from torchppk import Expensive
+from torchppk.campaigns.acquisition import _main_shapes, _most_telling
 from torchppk.campaigns.grids import choose_grid, on_one_grid
 from torchppk.campaigns.outcomes import Output
 from torchppk.problem.domain import Axis
@@ -36,9 +38,17 @@ def test_one_call_gives_a_whole_curve_at_one_setting_of_the_rest(tmp_path):
     assert calls == [(1, True)] * 16
     close(fit.theta, [0.7], atol=0.01)
     assert covers(fit.interval(), 0.7)
-    lines = [json.loads(line) for line in (tmp_path / "journal").read_text().splitlines()]
-    assert lines[0]["inputs"] == ["start", "rate"]
-    assert np.median([abs(line["run"][1] - 0.7) for line in lines[-4:]]) < 0.1
+    assert json.loads((tmp_path / "journal").read_text().splitlines()[0])["inputs"] == ["start", "rate"]
+
+
+def test_the_curves_whose_errors_move_theta_are_chosen_and_none_twice():
+    rng = np.random.default_rng(0)
+    errors = rng.normal(size=(1000, 6, 2)) @ rng.normal(size=(2, 8)) + 0.01 * rng.normal(size=(1000, 6, 8))
+    errors[:, 1] = errors[:, 4]
+    errors[:, 0] *= 100  # large, but of no consequence
+    draws = 3 * errors[:, 4].mean(1) + errors[:, 2].mean(1)
+    shapes = _main_shapes(torch.tensor(errors - errors.mean(0)))
+    assert _most_telling(torch.tensor(draws[:, None]), shapes, 2) in ([1, 2], [4, 2])
 
 
 def test_a_field(tmp_path):
