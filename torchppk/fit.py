@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from functools import cached_property
 from os import PathLike
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
 import torch
 from scipy import special
 from torch import Tensor
@@ -23,13 +26,17 @@ from .findings import Findings
 from .losses.base import Loss
 from .losses.methods import METHODS
 from .problem.modules import light_copy
+from .problem.prior.prior import Prior
 from .problem.simulator.derivatives import computing
 from .progress import Bar
 from .report import summary
+from .report.choices import position
 from .report.output import write_report
+from .report.results import as_dict
 from .report.subject import Subject
 from .saving import fits, version1
 from .uncertainty.bands import check_level, quantiles
+from .uncertainty.sensitivity import default_samples, sobol_sensitivity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -139,7 +146,7 @@ class Fit:
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data, with 95% intervals: what ``--json`` prints."""
-        return summary.as_dict(self._findings, self.interval() if self.has_interval else None)
+        return as_dict(self._findings, self.interval() if self.has_interval else None)
 
     def __repr__(self) -> str:
         return summary.as_text(self.to_dict())
@@ -162,8 +169,36 @@ class Fit:
     def _subject(self, result: dict[str, Any]) -> Subject:
         return Subject(self._solution, self._findings, self.interval() if self.has_interval else None, result)
 
+    def sensitivity(self, *, response: str | int | None = None, samples: int | None = None) -> pd.DataFrame:
+        """Which parameters the data can see: Sobol indices of the simulator at the measured settings.
+
+        Each parameter varies independently, by its prior or else evenly over its bounds. Where those are infinite or
+        far too wide, it varies over about ten times its own size.
+
+        Args:
+            response: By name or position. By default the indices are the mean of every response's.
+            samples: Each costs q + 2 calls of the simulator. By default 1,024, or fewer if it cannot be batched.
+
+        Returns:
+            A row for each free parameter. ``first_order`` is the share of the simulator's variance that it causes
+            alone, ``total_order`` adds what it causes with others, and ``error`` is their standard error.
+            ``signal_to_noise`` is the size of its total effect in noise sd, on the response that shows it best.
+            It was varied from ``low`` to ``high``.
+        """
+        solution = self._solution
+        problem = solution.problem
+        column = None if response is None else position(response, problem.data.names, "response")
+        samples = default_samples(problem) if samples is None else samples
+        with computing(), Bar("Computing Sobol indices", 1, self._progress) as bar, bar.watching(problem.simulator):
+            table, doubts = sobol_sensitivity(solution.linearisation, samples, column)
+        for sentence in doubts:
+            warnings.warn(sentence, CalibrationWarning, stacklevel=2)
+        return table
+
     def plot(self, ax: Axes | None = None, *, along: str | int = 0, at: Any = None, response: str | int = 0) -> Axes:
         """The data, the calibrated simulator and the corrected prediction, with 95% bands.
+
+        Along an emulator's curves, its runs are drawn too. With no controls, each response has a row.
 
         Args:
             ax: Where to draw. By default on a new pyplot figure.
@@ -172,35 +207,53 @@ class Fit:
                 elsewhere are moved to this slice by the prediction, and drawn hollow.
             response: By name or position.
         """
-        from .report import slices
-
-        return slices.plot_fit(self._solution, ax, along, at, response)
+        return _plots().plot_fit(self._solution, self._findings, ax, along, at, response)
 
     def plot_discrepancy(
         self, ax: Axes | None = None, *, along: str | int = 0, at: Any = None, response: str | int = 0
     ) -> Axes:
         """Reality less the calibrated simulator. The arguments are those of :meth:`plot`."""
-        from .report import slices
+        return _plots().plot_discrepancy(self._solution, self._findings, ax, along, at, response)
 
-        return slices.plot_discrepancy(self._solution, ax, along, at, response)
+    def plot_residuals(self, axes: Any = None, *, response: str | int = 0) -> list[Axes]:
+        """The data less the corrected prediction, on d + 2 axes: against each control, the prediction and the row."""
+        return _plots().plot_residuals(self._solution, self._findings, axes, response)
 
     def plot_landscape(self, axes: Any = None) -> list[Axes]:
         """PK beside PPK: curves on one axes for one free parameter, contours on two for two, else q profiles."""
-        from .report import landscapes
-
-        return landscapes.plot_landscape(self._solution, axes)
+        return _plots().plot_landscape(self._solution, axes)
 
     def plot_draws(self, axes: Any = None) -> list[Axes]:
-        """A histogram of the draws for each free parameter, with the estimate and its 95% interval."""
-        from .report import checks
+        """A histogram of the draws for each free parameter, with the estimate, its 95% interval and any prior."""
+        return _plots().plot_draws(self._findings, self.interval(), self._prior, axes)
 
-        return checks.plot_draws(self._findings, self.draws(), self.interval(), axes)
+    def plot_pairs(self, axes: Any = None, *, parameters: Sequence[str | int] | None = None) -> list[Axes]:
+        """The draws and any prior for each pair of p parameters, below their histograms.
+
+        Args:
+            axes: p × p of them, which are returned row by row. By default on a new pyplot figure.
+            parameters: By name or position. By default the free ones, or the six most correlated of more.
+        """
+        return _plots().plot_pairs(self._findings, self.interval(), self._prior, axes, parameters)
 
     def plot_emulator(self, ax: Axes | None = None, *, response: str | int = 0) -> Axes:
         """Each run of the simulator against its prediction from the other runs."""
-        from .report import checks
+        return _plots().plot_emulator(self._solution, ax, response)
 
-        return checks.plot_emulator(self._solution.problem, ax, response)
+    @property
+    def _prior(self) -> Prior | None:
+        """A saved fit has it even without its simulator."""
+        if isinstance(self._state, Solution):
+            return self._state.problem.space.prior
+        saved = self._state["space"]["prior"]
+        return None if saved is None else Prior.restore(saved)
+
+
+def _plots() -> ModuleType:
+    """They are imported on first use, since matplotlib is slow to import."""
+    from .report.plots import on_axes
+
+    return on_axes
 
 
 def write_results(fit: Fit, folder: str | PathLike[str], result: dict[str, Any]) -> None:

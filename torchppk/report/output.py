@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-import json
+import math
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from torchppk_emulators.shared.archive import write_atomically
 
 from ..estimation.prediction import Prediction
-from ..files.writing import write_csv
+from ..files.writing import as_columns, json_text, write_csv
 from ..problem.measurements import Measurements
 from .subject import Subject
 
 __all__ = ["prediction_columns", "write_report"]
 
-_MOST_ROWS = 5000
+_MOST_ROWS = 5000  # of predictions.csv, whose bands cost time
 
 
-def prediction_columns(data: Measurements, prediction: Prediction) -> dict[str, list[float]]:
-    """The controls, and for each response the prediction, its band and its two parts."""
-    columns = dict(zip(data.controls, prediction.x.T.tolist(), strict=True))
+def prediction_columns(data: Measurements, prediction: Prediction) -> dict[str, list[Any]]:
+    """The controls in the user's labels and dates, and for each response the prediction, its band and its two parts."""
+    columns = as_columns(data.decode(prediction.x))
     for j, response in enumerate(data.names):
         for part in ("mean", "lower", "upper", "simulator", "discrepancy"):
             name = f"{response}_{part}"
@@ -32,7 +33,7 @@ def prediction_columns(data: Measurements, prediction: Prediction) -> dict[str, 
 
 def write_report(subject: Subject, path: str | PathLike[str], folder: bool) -> None:
     """The page alone at ``path``, or all three files if it is a ``folder``."""
-    from .page import render  # matplotlib is slow to import
+    from .page.page import render  # matplotlib is slow to import
 
     target, page = Path(path), render(subject).encode()
     if not folder:
@@ -40,9 +41,9 @@ def write_report(subject: Subject, path: str | PathLike[str], folder: bool) -> N
         write_atomically(target, page)
         return
     data = subject.solution.problem.data
-    settings = data.settings
-    columns = prediction_columns(data, Prediction(subject.solution, settings[:: -(-len(settings) // _MOST_ROWS)], 0.95))
+    step = math.ceil(len(data.settings) / _MOST_ROWS)
+    columns = prediction_columns(data, Prediction(subject.solution, data.settings[::step], 0.95))
     target.mkdir(parents=True, exist_ok=True)
-    write_atomically(target / "result.json", json.dumps(subject.result, indent=2).encode() + b"\n")
+    write_atomically(target / "result.json", json_text(subject.result).encode() + b"\n")
     write_csv(target / "predictions.csv", columns)
     write_atomically(target / "report.html", page)

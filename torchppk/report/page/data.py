@@ -1,0 +1,131 @@
+"""The sections on how the simulator fits the data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..plots.curves import Curves
+from ..plots.emulators import left_out
+from ..plots.measured import Measured
+from ..plots.residuals import Residuals
+from ..plots.responses import ResponseRows
+from ..plots.slices import Slice, choose_slices, trace
+from ..subject import Subject
+from ..tables import html_table
+from .pictures import pictures
+from .section import Pace, in_columns, section
+
+__all__ = ["data_sections", "emulator_sections"]
+
+_MOST_PANELS = 12  # in a section, but for those of its first response
+_FEW_RESPONSES = 3  # up to so many, each has residual plots of its own
+_MOST_CONTROLS = 10  # against which the residuals are drawn
+_MOST_ROWS = 120  # responses that are drawn, each as a row
+_MOST_CHECKED = 6  # responses whose emulator is drawn
+_PLOT_CALL = "fit.plot() and fit.plot_discrepancy()"
+
+
+def data_sections(subject: Subject, pace: Pace) -> Iterator[str]:
+    measured = Measured(subject.solution, subject.findings)
+    draws = subject.findings.draws
+    calls = 0 if draws is None else 2 * len(draws)
+    with_draws = pace.affords(calls)
+    excuses = [] if with_draws else [pace.excuse("the bands of the simulator and its discrepancy", calls, _PLOT_CALL)]
+    if not measured.data.controls:
+        yield from _without_controls(measured, with_draws, excuses)
+        return
+    if len(measured.data.names) > _FEW_RESPONSES:
+        yield _misfit_section(measured, with_draws)
+    yield from _curve_sections(measured, with_draws, excuses)
+    yield _residual_section(measured)
+
+
+def _shown_rows(measured: Measured) -> tuple[list[int], list[str]]:
+    """The responses that get a row, and a sentence if that is not all of them."""
+    shown, count = sorted(measured.ranked()[:_MOST_ROWS]), len(measured.data.names)
+    return shown, [_selection(len(shown), count)] if len(shown) < count else []
+
+
+def _selection(shown: int, count: int) -> str:
+    return f"Of the {count} responses, these are the {shown} that the simulator misses most, beside their noise."
+
+
+def _without_controls(measured: Measured, with_draws: bool, excuses: list[str]) -> Iterator[str]:
+    rows, (shown, notes) = ResponseRows(measured, with_draws), _shown_rows(measured)
+    sentences = ["Each response against its measurement.", *notes, *excuses]
+    yield section("Data and simulator", sentences, pictures([rows.fit_panel(part) for part in in_columns(shown)]))
+    yield _misfit_section(measured, with_draws)
+
+
+def _misfit_section(measured: Measured, with_draws: bool) -> str:
+    rows, (shown, notes) = ResponseRows(measured, with_draws), _shown_rows(measured)
+    sentences = ["Noise alone would leave most measurements within 2 of the simulator.", *notes]
+    panels = [rows.misfit_panel(part) for part in in_columns(shown)]
+    return section("Misfit of each response", sentences, pictures(panels), _response_table(measured))
+
+
+def _response_table(measured: Measured) -> str:
+    columns = {"noise sd": measured.noise, "RMS misfit": measured.misfit}
+    cells = {title: [f"{value:.3g}" for value in values] for title, values in columns.items()}
+    if not measured.data.controls:
+        values = {"measured": np.nanmean(measured.y, axis=0), "simulator": measured.predicted.simulator[0]}
+        cells = {title: [f"{value:.5g}" for value in column] for title, column in values.items()} | cells
+    rows = [["response", *cells], *map(list, zip(measured.data.names, *cells.values(), strict=True))]
+    return f"<details><summary>As a table</summary>{html_table(rows)}</details>"
+
+
+def _chosen_slices(measured: Measured) -> list[Slice]:
+    """Those of as many responses as there is room for, the worst fitted first, in the responses' own order."""
+    chosen: list[Slice] = []
+    for response in measured.ranked():
+        slices = choose_slices(measured, response)
+        if chosen and len(chosen) + len(slices) > _MOST_PANELS:
+            break
+        chosen += slices
+    return sorted(chosen, key=lambda one: one.response)
+
+
+def _curve_sections(measured: Measured, with_draws: bool, excuses: list[str]) -> Iterator[str]:
+    curves = [Curves(measured, traced, with_draws) for traced in trace(measured, _chosen_slices(measured))]
+    sentences = ["Shading is a pointwise 95% band."]
+    if not all(one.on_slice.all() for one in curves):
+        sentences.append("Hollow points were measured elsewhere, and are moved here by the prediction.")
+    if measured.is_sample:
+        sentences.append(f"A sample of {len(measured.rows):,} rows is drawn.")
+    shown, count = len({one.response for one in curves}), len(measured.data.names)
+    if shown < count:
+        sentences += [_selection(shown, count), "fit.plot(response=...) draws any other."]
+    yield section("Data and prediction", sentences + excuses, pictures([one.fit_panel() for one in curves]))
+    sentences = ["What the calibrated simulator misses. A band that excludes 0 shows a real fault of the simulator."]
+    yield section("Discrepancy", sentences, pictures([one.discrepancy_panel() for one in curves]))
+
+
+def _residual_section(measured: Measured) -> str:
+    data = measured.data
+    responses = list(range(len(data.names)))
+    groups = [[response] for response in responses] if len(responses) <= _FEW_RESPONSES else [responses]
+    panels = []
+    for group in groups:
+        residuals = Residuals(measured, group)
+        panels += residuals.control_panels()[:_MOST_CONTROLS] + residuals.other_panels()
+    sentences = [
+        "Each measurement less the corrected prediction. A trend, a funnel or a drift in order puts the interval in "
+        "doubt, unless the form of the noise allows for it."
+    ]
+    if len(data.controls) - data.numbered > _MOST_CONTROLS:
+        sentences.append(f"Only the first {_MOST_CONTROLS} controls are shown; fit.plot_residuals() draws them all.")
+    return section("Residuals", sentences, pictures(panels))
+
+
+def emulator_sections(subject: Subject) -> Iterator[str]:
+    problem = subject.solution.problem
+    checks = left_out(problem, list(range(len(problem.data.names))))
+    if not checks:
+        return
+    sentences = ["Each run of the simulator, predicted from the others."]
+    if len(checks) > _MOST_CHECKED:
+        sentences.append(f"Of the {len(checks)} responses, these are the {_MOST_CHECKED} with the least R².")
+        checks = sorted(checks, key=lambda check: check.r2)[:_MOST_CHECKED]
+    yield section("Emulator", sentences, pictures([panel for check in checks for panel in check.panels()]))

@@ -1,0 +1,112 @@
+"""The plots that a fit draws on the user's axes. :class:`Fit` describes their arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+from torch import Tensor
+
+from ...estimation.solution import Solution
+from ...findings import Findings
+from ...problem.prior.prior import Prior
+from ..choices import position
+from . import draws
+from .canvas import draw_panels
+from .curves import Curves
+from .emulators import left_out
+from .landscapes import Landscapes
+from .measured import Measured
+from .residuals import Residuals
+from .responses import ResponseRows
+from .slices import slice_at, trace
+
+__all__ = [
+    "plot_discrepancy",
+    "plot_draws",
+    "plot_emulator",
+    "plot_fit",
+    "plot_landscape",
+    "plot_pairs",
+    "plot_residuals",
+]
+
+Key = str | int
+
+
+def _curves(measured: Measured, along: Key, at: Any, response: Key) -> Curves:
+    data = measured.data
+    control, column = position(along, data.controls, "along"), position(response, data.names, "response")
+    (traced,) = trace(measured, [slice_at(measured, column, control, at)])
+    return Curves(measured, traced, with_draws=True)
+
+
+def _rows(measured: Measured, along: Key, at: Any, response: Key) -> tuple[ResponseRows, range]:
+    if along != 0 or at or response != 0:
+        raise ValueError("With no controls the plot shows every response, so leave out along, at and response.")
+    return ResponseRows(measured, with_draws=True), range(len(measured.data.names))
+
+
+def plot_fit(solution: Solution, findings: Findings, ax: Axes | None, along: Key, at: Any, response: Key) -> Axes:
+    measured = Measured(solution, findings)
+    if measured.data.controls:
+        panel = _curves(measured, along, at, response).fit_panel()
+    else:
+        rows, responses = _rows(measured, along, at, response)
+        panel = rows.fit_panel(responses)
+    return draw_panels([panel], ax)[0]
+
+
+def plot_discrepancy(
+    solution: Solution, findings: Findings, ax: Axes | None, along: Key, at: Any, response: Key
+) -> Axes:
+    measured = Measured(solution, findings)
+    if measured.data.controls:
+        panel = _curves(measured, along, at, response).discrepancy_panel()
+    else:
+        rows, responses = _rows(measured, along, at, response)
+        panel = rows.misfit_panel(responses)
+    return draw_panels([panel], ax)[0]
+
+
+def plot_residuals(solution: Solution, findings: Findings, axes: Any, response: Key) -> list[Axes]:
+    data = solution.problem.data
+    if not data.controls:
+        raise ValueError("With no controls, plot_discrepancy() shows what the simulator leaves of each response.")
+    residuals = Residuals(Measured(solution, findings), [position(response, data.names, "response")])
+    return draw_panels(residuals.control_panels() + residuals.other_panels(), axes)
+
+
+def plot_landscape(solution: Solution, axes: Any) -> list[Axes]:
+    return draw_panels(Landscapes(solution).panels(), axes)
+
+
+def plot_draws(findings: Findings, interval: Tensor, prior: Prior | None, axes: Any) -> list[Axes]:
+    drawn = draws.Draws(findings, interval, prior)
+    return draw_panels([drawn.histogram(i) for i in range(len(drawn.names))], axes)
+
+
+def plot_pairs(
+    findings: Findings, interval: Tensor, prior: Prior | None, axes: Any, parameters: Sequence[Key] | None
+) -> list[Axes]:
+    drawn = draws.Draws(findings, interval, prior)
+    if parameters is None:
+        return draws.plot_pairs(drawn, axes, None)
+    if isinstance(parameters, str | int) or not len(parameters):
+        raise ValueError(f"parameters must be a list of names or positions, not {parameters!r}.")
+    names = [
+        list(findings.bounds)[position(key, list(findings.bounds), "An entry of parameters")] for key in parameters
+    ]
+    fixed = [name for name in names if name not in drawn.names]
+    if fixed:
+        raise ValueError(f"{fixed[0]} is fixed by its bounds, so it has no draws to plot.")
+    return draws.plot_pairs(drawn, axes, [drawn.names.index(name) for name in names])
+
+
+def plot_emulator(solution: Solution, ax: Axes | None, response: Key) -> Axes:
+    problem = solution.problem
+    checks = left_out(problem, [position(response, problem.data.names, "response")])
+    if not checks:
+        raise ValueError("This fit called the simulator directly, so it has no emulator to plot.")
+    return draw_panels(checks[0].panels()[:1], ax)[0]
