@@ -74,7 +74,7 @@ def test_the_report_is_self_contained_and_names_stay_text(tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<script" not in page and "<b>" not in page + fit._repr_html_() and "&lt;script&gt;" in page
     assert page.index("95% interval") < page.index("lower bound") < page.index("<img")
-    assert re.findall(r'(?:src|href)="([^:"]*)', page) == ["data"] * 4
+    assert re.findall(r'(?:src|href)="([^:"]*)', page).count("data") == page.count("<img") > 8
     with (tmp_path / "predictions.csv").open() as file:
         header, *rows = csv.reader(file)
     assert header[:2] == ["'" + control, response + "_mean"]

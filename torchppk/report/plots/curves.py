@@ -68,7 +68,7 @@ class Curves:
         if self.with_draws:
             self._draw_band(ax, "discrepancy", BLUE)
         self._draw_dots(ax, self.at_dots[1], "measured − simulator")
-        self._finish(ax, f"{literal(self.name)}:\nreality − simulator")
+        self._finish(ax, f"discrepancy of {literal(self.name)}")
 
     def _draw_curve(self, ax: Axes, values: np.ndarray, label: str, colour: str, style: str) -> None:
         heights = values[self.trace.rows, self.response]
@@ -92,7 +92,7 @@ class Curves:
         along = np.union1d(ends, runs.along[(ends[0] < runs.along) & (runs.along < ends[1])])
         places = ax.convert_xunits(self.axis.place(along))
         lines = [np.column_stack([places, np.interp(along, runs.along, values)]) for values in runs.values]
-        ax.add_collection(LineCollection(lines, colors=GREY, linewidths=0.5, alpha=0.6, zorder=0.5, label=runs.label))
+        ax.add_collection(LineCollection(lines, colors=GREY, linewidths=0.6, alpha=0.7, zorder=0.5, label=runs.label))
 
     def _draw_dots(self, ax: Axes, fitted: np.ndarray, label: str) -> None:
         """Each measurement as ``fitted`` on the slice plus its own residual."""

@@ -61,7 +61,7 @@ class LeftOut:
         ax.add_collection(LineCollection(lines, colors=BLUE, linewidths=0.5, alpha=0.6, label="error of a run"))
         ax.autoscale_view()
         axis.finish(ax)
-        ax.set_ylabel(f"{literal(self.name)}:\nemulated − simulated")
+        ax.set_ylabel(f"error in {literal(self.name)}")
 
 
 def left_out(problem: Problem, responses: list[int]) -> list[LeftOut]:

@@ -42,10 +42,10 @@ class Residuals:
         self.response: int | None = None
         if len(responses) == 1:
             self.response, self.name = responses[0], measured.data.names[responses[0]]
-            self.ylabel, self.xlabel = f"{literal(self.name)}:\nmeasured − predicted", f"predicted {literal(self.name)}"
+            self.ylabel, self.xlabel = f"residual of {literal(self.name)}", f"predicted {literal(self.name)}"
         else:
             residuals, predicted = residuals / measured.noise[responses], _as_shares(predicted)
-            self.name, self.ylabel = "all responses", "measured − predicted,\nin noise sd"
+            self.name, self.ylabel = "all responses", "residual, in noise sd"
             self.xlabel = "predicted, as a share of each response's range"
         self.rows, columns = self._drawn(residuals)
         self.residuals, self.predicted = residuals[self.rows, columns], predicted[self.rows, columns]
