@@ -1,1 +1,1 @@
-"""The Gaussian process for the discrepancy: solvers, smoother, hyperparameters and the posterior of reality."""
+"""The Gaussian process for the discrepancy: solvers, hyperparameters, the noise's form, and reality's posterior."""

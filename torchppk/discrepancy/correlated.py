@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -49,8 +50,12 @@ def under_noise(evidence: Evidence, noise: Callable[[Tensor], Tensor]) -> Eviden
         of_discrepancy = matern(inputs, inputs, evidence.nu) if kernel is None else kernel(rows, points)
         return of_discrepancy + points[:, -1, None, None].exp() * noise(points)
 
-    plain = {field.name: getattr(evidence, field.name) for field in fields(Evidence)}
-    return Evidence(**plain | {"correlation": correlation, "weights": torch.full_like(evidence.weights, torch.inf)})
+    plain = Evidence(**_plain_fields(evidence))
+    return replace(plain, correlation=correlation, weights=torch.full_like(evidence.weights, torch.inf))
+
+
+def _plain_fields(evidence: Evidence) -> dict[str, Any]:
+    return {field.name: getattr(evidence, field.name) for field in fields(Evidence)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +93,7 @@ class CorrelatedEvidence(Evidence):
 
 def with_noise(evidence: Evidence, noise: NoiseCovariance) -> Evidence:
     """``evidence`` under a fixed covariance of the noise."""
-    plain = {field.name: getattr(evidence, field.name) for field in fields(Evidence)}
+    plain = _plain_fields(evidence)
     plain["weights"] = 1 / noise.diagonal()
     return Evidence(**plain) if isinstance(noise, IndependentNoise) else CorrelatedEvidence(**plain, covariance=noise)
 

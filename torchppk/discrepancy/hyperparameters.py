@@ -9,12 +9,13 @@ from torch import Tensor
 
 from ..problem.noise.family import Form
 from ..problem.noise.fitted import WeighedForm
+from .candidates import declared_forms
 from .family import FIT_SIZE
 from .hyperposterior import Hyperposterior
 from .prior import DiscrepancyPrior
 from .residuals import Residuals
 from .sampling import posterior_mean
-from .weighing import Weighed, declared_forms, sample_size, weigh_forms
+from .weighing import Weighed, sample_size, weigh_forms
 
 __all__ = ["FAINT", "NOISELESS", "ResponseFit", "fit_response"]
 

@@ -55,7 +55,8 @@ def _is_outlying(score: np.ndarray, freedom: np.ndarray, chance: float) -> np.nd
 class _Block(NamedTuple):
     """Variances are relative to that of a typical measurement."""
 
-    index: np.ndarray
+    members: np.ndarray
+    """Their places among the response's measurements."""
     values: np.ndarray
     covariance: np.ndarray
     """Of the discrepancy and the noise."""
@@ -96,7 +97,7 @@ def _blocks(residuals: Residuals, prior: DiscrepancyPrior, taken: WeighedForm) -
 def prediction_errors(residuals: Residuals, prior: DiscrepancyPrior) -> PredictionErrors:
     result = np.empty((len(PredictionErrors._fields), len(residuals.rows)))
     for block in _blocks(residuals, prior, residuals.forms[0]):
-        result[:, block.index] = _predict(block)
+        result[:, block.members] = _predict(block)
     return PredictionErrors(*result)
 
 
@@ -168,4 +169,4 @@ def _peel(block: _Block, chance: float) -> np.ndarray:
     scores = np.sqrt(gains / block.typical_variance(np.array(others), freedom))
     standing_out = np.flatnonzero(_is_outlying(scores, freedom, chance))
     count = standing_out.max(initial=-1) + 1
-    return block.index[block.counted][worst[:count]]
+    return block.members[block.counted][worst[:count]]

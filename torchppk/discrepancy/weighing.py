@@ -6,24 +6,17 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import special
 from torch import Tensor
 
-from torchppk_emulators.shared.codings import Labels
-
 from ..problem.noise.family import Form
-from ..problem.noise.host import to_host
-from ..problem.noise.series import RESTARTS, label_series
+from .candidates import additions
 from .hyperposterior import Hyperposterior, Modes
 from .residuals import Residuals
 
-__all__ = ["Weighed", "declared_forms", "sample_size", "weigh_forms"]
+__all__ = ["Weighed", "sample_size", "weigh_forms"]
 
-_FEWEST = 10  # measurements, below which no undeclared form could show itself
 _SAMPLE = (128, 384)  # the least and most measurements on which forms compete; between them, a quarter of all
-_SHORTEST_SERIES = 5  # measurements on average, for serial noise that was not declared
-_MOST_CROSSED = 1000  # groups that one series may run through, since their matrix is dense
 # An undeclared form's prior odds against even noise. With few measurements the forms cannot be told apart, and to
 # allow them would only widen every interval, so the odds rise between these counts.
 _ODDS = ((15, 0.02), (60, 0.4))
@@ -44,65 +37,6 @@ class Weighed(NamedTuple):
 
 def sample_size(residuals: Residuals) -> int:
     return int(np.clip(len(residuals.rows) // 4, *_SAMPLE))
-
-
-def declared_forms(residuals: Residuals) -> list[Form]:
-    """The form that the user declared, once for each way in which its series may be meant."""
-    stated = residuals.observations.stated
-    form = Form(proportional=bool(stated.proportional), grouped=stated.groups is not None)
-    if stated.along is None:
-        return [form]
-    return _serial_forms(residuals, form, stated.along, RESTARTS, 2) or [form._replace(along=stated.along)]
-
-
-def _series(residuals: Residuals, along: int, restarts: str) -> np.ndarray:
-    groups = residuals.observations.stated.groups
-    members = None if groups is None else to_host(groups[residuals.rows])
-    return label_series(to_host(residuals.x), along, members, restarts)
-
-
-def _serial_forms(residuals: Residuals, base: Form, along: int, restarts: tuple[str, ...], least: int) -> list[Form]:
-    """``base`` with serial noise, for each of ``restarts`` that gives other series, ``least`` long on average."""
-    groups = residuals.observations.stated.groups
-    if groups is None:
-        restarts = tuple(name for name in restarts if name != "group")
-    elif len(groups.unique()) > _MOST_CROSSED:
-        return [base._replace(along=along, restarts="group")]
-    forms: dict[bytes, Form] = {}
-    for name in reversed(restarts):
-        series = _series(residuals, along, name)
-        if least * (series.max() + 1) <= len(series):
-            forms.setdefault(pd.factorize(series)[0].tobytes(), base._replace(along=along, restarts=name))
-    return list(forms.values())
-
-
-def _likeliest_control(residuals: Residuals) -> int | None:
-    """The control along which neighbouring residuals are most alike."""
-    x, values = to_host(residuals.x), to_host(residuals.values)
-    roughness = {}
-    for along, coding in enumerate(residuals.observations.data.codings):
-        if isinstance(coding, Labels):
-            continue
-        series = _series(residuals, along, "setting")
-        if _SHORTEST_SERIES * (series.max() + 1) <= len(series):
-            order = np.lexsort([x[:, along], series])
-            steps = np.diff(values[order])[np.diff(series[order]) == 0]
-            roughness[along] = np.square(steps).mean()
-    return min(roughness, key=roughness.__getitem__, default=None)
-
-
-def _additions(residuals: Residuals, base: Form) -> list[Form]:
-    """``base`` with each part that the user neither declared nor ruled out."""
-    stated, forms = residuals.observations.stated, []
-    if len(residuals.rows) < _FEWEST or stated.covariance is not None:
-        return forms
-    if stated.proportional is None and not stated.is_known and not base.proportional:
-        forms.append(base._replace(proportional=True))
-    if stated.serial is None and base.along is None:
-        along = _likeliest_control(residuals)
-        if along is not None:
-            forms += _serial_forms(residuals, base, along, ("setting", "group"), _SHORTEST_SERIES)
-    return forms
 
 
 def _log_odds(residuals: Residuals, declared: Form) -> float:
@@ -139,9 +73,8 @@ class _Contest:
         forms = sorted(self.scores, key=self.scores.__getitem__, reverse=True)
         shares = special.softmax([self.scores[form] for form in forms])
         kept = shares[shares >= min(_NEGLIGIBLE, shares[0])]
-        return [
-            Weighed(*self.entries[form], float(share)) for form, share in zip(forms, kept / kept.sum(), strict=False)
-        ]
+        pairs = zip(forms[: len(kept)], (kept / kept.sum()).tolist(), strict=True)
+        return [Weighed(*self.entries[form], share) for form, share in pairs]
 
 
 def weigh_forms(residuals: Residuals, declared: list[Form], point: Tensor, is_open: bool) -> list[Weighed]:
@@ -151,15 +84,15 @@ def weigh_forms(residuals: Residuals, declared: list[Form], point: Tensor, is_op
         point: The mode of the hyperparameters under ``declared[0]``.
         is_open: Whether forms that were not declared may compete.
     """
-    additions = _additions(residuals, declared[0]) if is_open else []
-    if len(declared) == 1 and not additions:
+    undeclared = additions(residuals, declared[0]) if is_open else []
+    if len(declared) == 1 and not undeclared:
         return []
-    contest = _Contest(residuals, declared + additions)
+    contest = _Contest(residuals, declared + undeclared)
     base = contest.posterior(declared[0])
     near, log_odds = base.without_shape(point), _log_odds(residuals, declared[0])
     to_beat = float(base.evaluate(point[None])[0])
     challengers = []
-    for form in declared[1:] + additions:
+    for form in declared[1:] + undeclared:
         posterior = contest.posterior(form)
         starts = posterior.starts(near)
         odds = 0.0 if form in declared else log_odds
@@ -175,13 +108,14 @@ def weigh_forms(residuals: Residuals, declared: list[Form], point: Tensor, is_op
         contest.enter(*challenger)
     leader = contest.leader()
     if is_open and leader != declared[0]:
-        _challenge(contest, leader, log_odds * (1 if leader in declared else 2))
+        undeclared_parts = 1 if leader in declared else 2
+        _challenge(contest, leader, undeclared_parts * log_odds)
     return contest.results()
 
 
 def _challenge(contest: _Contest, leader: Form, log_odds: float) -> None:
     """Let the ``leader`` gain a further part."""
     posterior, modes = contest.entries[leader]
-    for form in _additions(contest.residuals, leader):
+    for form in additions(contest.residuals, leader):
         challenger = contest.posterior(form)
         contest.enter(challenger, challenger.starts(posterior.without_shape(modes.points[0])).points, log_odds)

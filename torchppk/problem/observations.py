@@ -75,11 +75,6 @@ class Response(nn.Module):
             self.repeats = len(y) - len(rows)
         return rows, mean, IndependentNoise(1 / weights)
 
-    @property
-    def weights(self) -> Tensor:
-        """(m,) the precision of each observation by itself, relative to a typical measurement."""
-        return 1 / self.noise.diagonal()
-
 
 class Observations(nn.Module):
     """All the responses, under the noise that was ``stated`` and, once there are residuals, ``fitted``."""
@@ -145,11 +140,6 @@ class Observations(nn.Module):
         if self.joint is not None:
             return self.joint.matrix()
         return torch.block_diag(*(noise.matrix() for noise in _known_covariances(self.responses)))
-
-    @property
-    def sd(self) -> Tensor | None:
-        """(n, k): the known standard deviations, in the user's units."""
-        return self.stated.sd
 
     @property
     def responses(self) -> list[Response]:

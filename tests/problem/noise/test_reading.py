@@ -63,7 +63,7 @@ def test_without_controls_only_known_noise_is_taken():
 
 @pytest.mark.parametrize("wrap", [dict, pd.Series, lambda sd: pd.DataFrame(sd, index=range(6))])
 def test_standard_deviations_are_matched_by_name(wrap):
-    close(observe(wrap({"head_loss": 2.0, "FLOW": 0.5}), Y).sd, np.tile([0.5, 2.0], (6, 1)))
+    close(observe(wrap({"head_loss": 2.0, "FLOW": 0.5}), Y).stated.sd, np.tile([0.5, 2.0], (6, 1)))
 
 
 def test_controls_and_labels_are_matched_whatever_their_case_or_spacing():
@@ -93,4 +93,4 @@ def test_a_shared_error_adds_to_the_standard_deviations():
 
 
 def test_a_diagonal_covariance_is_the_same_as_standard_deviations():
-    close(observe(Noise(covariance=np.diag(np.arange(1.0, 7) ** 2))).sd[:, 0], np.arange(1.0, 7))
+    close(observe(Noise(covariance=np.diag(np.arange(1.0, 7) ** 2))).stated.sd[:, 0], np.arange(1.0, 7))
