@@ -1,7 +1,7 @@
 """Panels as images in the page.
 
 Each panel is an image of its own, so that the browser wraps them to its width and their text keeps its size. It is
-drawn once, on a canvas with wide margins which are then cut off: matplotlib's layout engines would take thrice as long.
+drawn once, on a canvas with wide margins which are then cut off: matplotlib's layout engines would draw it twice.
 """
 
 from __future__ import annotations
@@ -18,13 +18,16 @@ from matplotlib import image, style
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from ..plots.canvas import Panel, legend_entries
+from ..plots.canvas import PANEL_HEIGHT, Panel, legend_entries
+from ..plots.ticks import few_ticks
 
 __all__ = ["house_style", "pictures"]
 
 _DPI = 180
 _CSS_DPI = 100  # so that an image has enough pixels for a dense screen
 _AXES_WIDTH = 2.55  # inches: three panels fit across the page, and one across a telephone
+_FEW = 2  # panels, which are drawn larger
+_LARGE_AXES = (3.9, 2.4)  # inches
 _LEFT, _RIGHT, _BELOW, _ABOVE = 1.6, 0.9, 1.1, 0.5  # inches, for the longest ticks and labels
 _ENTRY_SIZE = (3.0, 0.22)  # inches, for one entry of a legend
 _WHITE = 255
@@ -48,29 +51,37 @@ def house_style() -> AbstractContextManager[None]:
 
 def pictures(panels: Sequence[Panel]) -> str:
     """HTML: one legend, and the ``panels``, cut alike so that they line up."""
-    entries: dict[str, Any] = {}
-    drawings = []
+    axes, drawings = [], []
     for panel in panels:
-        figure = _figure(panel)
-        entries |= legend_entries(figure.axes)
+        figure = _figure(panel, is_large=len(panels) <= _FEW)
+        axes += figure.axes
         drawings.append(_pixels(figure))
     images = [_image(pixels, panel.title) for pixels, panel in zip(_trimmed(drawings), panels, strict=True)]
-    legend = [_image(_legend_entry(label, handle), label) for label, handle in entries.items()]
+    legend = [_image(_legend_entry(label, handle), label) for label, handle in legend_entries(axes).items()]
     return f'<div class="legend">{"".join(legend)}</div>\n<div class="panels">{"".join(images)}</div>'
 
 
-def _figure(panel: Panel) -> Figure:
-    width, height = _LEFT + _AXES_WIDTH + _RIGHT, _BELOW + panel.height + _ABOVE
-    figure = Figure((width, height), _DPI)
-    panel.draw(figure.add_axes((_LEFT / width, _BELOW / height, _AXES_WIDTH / width, panel.height / height)))
+def _figure(panel: Panel, is_large: bool) -> Figure:
+    width, height = _AXES_WIDTH, panel.height
+    if is_large:
+        width = _LARGE_AXES[0]
+        height = _LARGE_AXES[1] if height == PANEL_HEIGHT else height
+    size = np.array([_LEFT + width + _RIGHT, _BELOW + height + _ABOVE])
+    figure = Figure(tuple(size), _DPI)
+    ax = figure.add_axes((*([_LEFT, _BELOW] / size), *([width, height] / size)))
+    few_ticks(ax)
+    panel.draw(ax)
     return figure
 
 
 def _legend_entry(label: str, handle: Any) -> np.ndarray:
     figure = Figure(_ENTRY_SIZE, _DPI)
-    figure.legend([handle], [label], loc="center left", frameon=False, borderaxespad=0, handletextpad=0.5)
+    figure.legend(
+        [handle], [label], loc="center left", frameon=False, borderaxespad=0, handletextpad=0.5, markerscale=1.3
+    )
     pixels = _pixels(figure)
-    return pixels[:, : _margins(pixels)[3] or None]
+    *_, right = _margins(pixels)
+    return pixels[:, :right]
 
 
 def _pixels(figure: Figure) -> np.ndarray:
@@ -80,16 +91,17 @@ def _pixels(figure: Figure) -> np.ndarray:
 
 
 def _margins(pixels: np.ndarray) -> tuple[int, int, int, int]:
-    """Where the ink begins and ends, down and across. The ends are counted back from the far edge."""
+    """Where the ink begins and ends, down and across."""
     is_inked = pixels[..., 1] < _WHITE
-    rows, columns = is_inked.any(1), is_inked.any(0)
-    return int(rows.argmax()), -int(rows[::-1].argmax()), int(columns.argmax()), -int(columns[::-1].argmax())
+    rows, columns = np.flatnonzero(is_inked.any(1)), np.flatnonzero(is_inked.any(0))
+    return int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1
 
 
 def _trimmed(drawings: list[np.ndarray]) -> list[np.ndarray]:
-    """Without the margins that all of them leave white."""
+    """Without the margins that all of them leave white, nor any below."""
     tops, bottoms, lefts, rights = zip(*map(_margins, drawings), strict=True)
-    return [pixels[min(tops) : max(bottoms) or None, min(lefts) : max(rights) or None] for pixels in drawings]
+    top, across = min(tops), slice(min(lefts), max(rights))
+    return [pixels[top:bottom, across] for pixels, bottom in zip(drawings, bottoms, strict=True)]
 
 
 def _image(pixels: np.ndarray, description: str) -> str:

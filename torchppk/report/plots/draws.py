@@ -15,8 +15,8 @@ from torch import Tensor
 from ...findings import Findings
 from ...problem.prior.prior import Prior
 from ..results import shared_basins
-from .canvas import BLUE, GREY, INK, ORANGE, Panel, add_legend, array, legend_entries, literal, some_axes
-from .ticks import mark_logarithms
+from .canvas import BLUE, GREY, INK, ORANGE, Panel, add_legend, array, legend_entries, some_axes
+from .ticks import few_ticks, name_parameter
 
 __all__ = ["Draws", "plot_pairs"]
 
@@ -25,6 +25,7 @@ _DOTS = 1000
 _CURVE_POINTS = 200
 _LOG_RATIO = 5.0  # of the ends of a view, above which a parameter on a log scale is drawn on one
 _PRIOR_REACH = 4.0  # a view grows by at most this factor to take in the prior, so that the draws keep their shape
+_MARGIN = 0.04  # of a view
 _CELL = 1.9  # inches, for each axes of a matrix of pairs
 _MOST_PAIRED = 6  # parameters in that matrix, by default
 
@@ -42,7 +43,6 @@ class _Marginal:
         self.ends = self._ends()
         self.view = self._view()
         self.is_log = len(self.bounds) == 3 and 0 < _LOG_RATIO * self.view[0] < self.view[1]
-        self.scale = "log" if self.is_log else "linear"
 
     def _ends(self) -> tuple[float, float]:
         margin = self.high - self.low or 1e-6 * (abs(self.estimate) or 1.0)
@@ -77,11 +77,9 @@ class _Marginal:
 
     def name_axis(self, ax: Axes, side: str) -> None:
         low, high = np.log(self.view) if self.is_log else self.view
-        limits = np.array([low, high]) + 0.04 * (high - low) * np.array([-1, 1])
-        ax.set(**{f"{side}label": literal(self.name), f"{side}scale": self.scale})
+        limits = np.array([low, high]) + _MARGIN * (high - low) * np.array([-1, 1])
         ax.set(**{f"{side}lim": np.exp(limits) if self.is_log else limits})
-        if self.is_log:
-            mark_logarithms(getattr(ax, f"{side}axis"))
+        name_parameter(ax, side, self.name, self.is_log)
 
 
 class Draws:
@@ -163,6 +161,7 @@ def plot_pairs(draws: Draws, axes: Any, chosen: Sequence[int] | None) -> list[Ax
     square = some_axes(axes, size * size)
     for place, ax in enumerate(square):
         row, column = divmod(place, size)
+        few_ticks(ax)
         if column > row:
             ax.set_axis_off()
         elif column == row:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torchppk_emulators.shared.arrays import like
@@ -20,8 +21,8 @@ from ...losses.prior_term import PriorTerm, temperature
 from ...problem.simulator.derivatives import computing
 from ...search.marquardt import Marquardt
 from ...uncertainty.sensitivity import plausible_box
-from .canvas import BLUE, INK, ORANGE, Panel, array, literal
-from .ticks import mark_logarithms
+from .canvas import BLUE, INK, ORANGE, Panel, array
+from .ticks import mark_logarithms, name_parameter
 
 __all__ = ["Landscapes"]
 
@@ -129,14 +130,11 @@ class Landscapes:
         theta, values = self._surfaces
         heights = np.ma.masked_invalid(np.log10(np.maximum(values[loss], _LEAST_LOSS)))
         shades = ax.contourf(*theta, heights, _CONTOURS, cmap="Blues_r")
-        ax.figure.colorbar(shades, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="log₁₀ loss")
+        ax.figure.colorbar(shades, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="log₁₀ loss", ticks=MaxNLocator(4))
         ax.plot(*self.estimate, "x", color=ORANGE, markersize=9, markeredgewidth=2, clip_on=False, label="estimate")
         ax.set_title(self.labels[loss], fontsize="medium")
         self._name_axis(ax, 0, "x")
         self._name_axis(ax, 1, "y")
 
     def _name_axis(self, ax: Axes, i: int, side: str) -> None:
-        ax.set(**{f"{side}label": literal(self.space.free_names[i])})
-        if self.space.in_logs[i]:
-            ax.set(**{f"{side}scale": "log"})
-            mark_logarithms(getattr(ax, f"{side}axis"))
+        name_parameter(ax, side, self.space.free_names[i], bool(self.space.in_logs[i]))

@@ -96,7 +96,7 @@ class Residuals:
         for i in np.flatnonzero(self.outlying)[:_MOST_NUMBERED]:
             where = positions[i], self.residuals[i]
             ax.annotate(str(positions[i]), where, (6, -3), textcoords="offset points", color=PURPLE, fontsize="small")
-        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        ax.xaxis.set_major_locator(MaxNLocator(5, steps=(1, 2, 5, 10), integer=True))
         ax.set_xlabel("row, counting from 0")
 
 

@@ -73,7 +73,7 @@ class ResponseRows:
         ax.set_xlabel("measured − simulator, in noise sd")
 
     def _draw_band(self, ax: Axes, ends: np.ndarray) -> None:
-        ax.hlines(np.arange(ends.shape[1]), *ends, color=ORANGE, alpha=0.3, linewidth=7, label="its 95% band")
+        ax.hlines(np.arange(ends.shape[1]), *ends, color=ORANGE, alpha=0.3, linewidth=7, label="simulator's 95% band")
 
     def _draw_dots(self, ax: Axes, values: np.ndarray, responses: Sequence[int]) -> None:
         """Of many, those at evenly spaced ranks, so that the extremes are among them."""

@@ -15,13 +15,14 @@ from torchppk_emulators.shared.codings import Labels, Times
 from ...problem.problem import Problem
 from .canvas import literal, spaced
 
-__all__ = ["ControlAxis", "mark_logarithms", "name_rows", "rows_height"]
+__all__ = ["ControlAxis", "few_ticks", "mark_logarithms", "name_parameter", "name_rows", "rows_height"]
 
 _MOST_LEVELS = 12  # that get a tick
 _UPRIGHT_LETTERS = 36  # of all the ticks together, which fit side by side under a panel
 _LONGEST_TICK = 18  # characters
 _ROW_HEIGHT = 0.17  # inches, for one name
-_FEW_DECADES = 2.5  # over fewer, the powers of ten alone are too few to read a value by
+_ROUND_STEPS = (1, 2, 5, 10)
+_FEW_DECADES = 2.1  # over fewer, the powers of ten alone are too few to read a value by
 
 
 class ControlAxis:
@@ -65,16 +66,32 @@ class ControlAxis:
                     text.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
 
 
+def few_ticks(ax: Axes) -> None:
+    """Long numbers then fit under a small panel. Ticks also take much of the time that a drawing does."""
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=_ROUND_STEPS, min_n_ticks=3))
+    ax.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=_ROUND_STEPS, min_n_ticks=3))
+
+
 def mark_logarithms(axis: Axis) -> None:
     """Ticks for a log scale, once its data are drawn. They are plain numbers: mathematics is slow to typeset."""
     low, high = axis.get_view_interval()
     decades = np.log10(high / low)
     if decades < 1:
-        axis.set_major_locator(ticker.MaxNLocator(4))
+        axis.set_major_locator(ticker.MaxNLocator(4, steps=_ROUND_STEPS))
+    elif decades < _FEW_DECADES:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5), numticks=6))
     else:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 3) if decades < _FEW_DECADES else (1,), numticks=6))
+        axis.set_major_locator(ticker.LogLocator(numticks=6))
     axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def name_parameter(ax: Axes, side: str, name: str, is_log: bool) -> None:
+    """On the ``side`` "x" or "y"."""
+    ax.set(**{f"{side}label": literal(name)})
+    if is_log:
+        ax.set(**{f"{side}scale": "log"})
+        mark_logarithms(ax.xaxis if side == "x" else ax.yaxis)
 
 
 def rows_height(count: int) -> float:
