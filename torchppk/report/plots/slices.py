@@ -19,7 +19,8 @@ from .runs import emulated
 
 __all__ = ["Slice", "Trace", "choose_slices", "slice_at", "trace"]
 
-_POINTS = 80
+_POINTS = (32, 80)  # the fewest and the most along a slice
+_VALUES = 1000  # points times responses: a band is computed for every response at once
 _MOST_LEVELS = 400
 _SAME = 1e-9  # of a control's range
 _MOST_SLICES = 9  # of one response
@@ -57,7 +58,8 @@ class Slice:
         axis = measured.problem.span(self.response)[self.control]
         if axis.levels:
             return self.through(np.array(axis.levels)[spaced(len(axis.levels), _MOST_LEVELS)])
-        return self.through(np.linspace(axis.low, axis.high, _POINTS))
+        points = np.clip(_VALUES // len(measured.data.names), *_POINTS)
+        return self.through(np.linspace(axis.low, axis.high, points))
 
 
 class Trace(NamedTuple):
