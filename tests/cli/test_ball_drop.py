@@ -5,6 +5,8 @@ import re
 import shlex
 import shutil
 
+import matplotlib
+
 from ..helpers import ROOT, close
 
 PAGE = (ROOT / "docs/cases/ball-drop.md").read_text("utf-8")
@@ -23,3 +25,7 @@ def test_the_page_and_an_independent_calculation_agree_with_the_command(cli, dat
         printed = re.findall(rf"\| {name} \| (\S+) \| (\S+) to (\S+) \|", PAGE)[0]
         close(found, expected, atol=tolerance)
         close(found, [float(number) for number in printed], atol=tolerance / 3)
+    matplotlib.use("agg")
+    (code,) = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+    exec(code, {})
+    assert (here / "ball-drop.png").exists()
