@@ -28,9 +28,11 @@ PPGASP = {"ball drop": 0.00114, "Al 5083": 8.23}
 PARTS = ("accuracy", "field", "limits", "coverage")
 
 
-def _score(errors: np.ndarray, variance: np.ndarray) -> tuple[float, float]:
-    """The RMSE, and how often the 95% interval holds the truth."""
-    return float(np.sqrt(np.mean(errors**2))), float(np.mean(np.abs(errors) < 1.96 * np.sqrt(variance)))
+def _score(emulator: GPEmulator, x: Any, theta: Any, outputs: np.ndarray) -> tuple[float, float]:
+    """The RMSE on further runs, and how often the 95% interval for a run holds its output."""
+    predicted = emulator.likelihood(emulator.posterior(x, theta))
+    errors = predicted.mean.numpy() - outputs
+    return float(np.sqrt(np.mean(errors**2))), float(np.mean(np.abs(errors) < 1.96 * predicted.stddev.numpy()))
 
 
 class BallDrop:
@@ -49,8 +51,7 @@ class BallDrop:
     def score(self, emulator: GPEmulator) -> tuple[float, float]:
         """Without the height 0, where every run takes no time."""
         table = self.design[self.held_out].merge(pd.DataFrame({"h": self.heights[1:]}), how="cross")
-        mean, variance = emulator.predict(table, table)
-        return _score(mean.numpy() - self.times[self.held_out, 1:].ravel(), variance.numpy())
+        return _score(emulator, table, table, self.times[self.held_out, 1:].ravel())
 
 
 class Aluminium:
@@ -67,8 +68,7 @@ class Aluminium:
         return GPEmulator.fit(None, self.design[rows], self.features[rows])
 
     def score(self, emulator: GPEmulator) -> tuple[float, float]:
-        mean, variance = emulator.predict(None, self.design[self.held_out])
-        return _score(mean.numpy() - self.features[self.held_out], variance.numpy())
+        return _score(emulator, None, self.design[self.held_out], self.features[self.held_out])
 
 
 def accuracy(name: str, runs: BallDrop | Aluminium) -> dict[str, Any]:
@@ -185,7 +185,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = options(__doc__)
     parser.add_argument("--data", type=Path, help="holds balldrop/ and al5083/; without it they are skipped")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--replications", type=int, default=100)
+    parser.add_argument("--replications", type=int, default=40)
     arguments = parser.parse_args(argv)
     study = Study("curves", arguments)
     if study.quick:

@@ -18,9 +18,9 @@ _EDGE_DECAY = 12.0  # an edge's term falls by e in a twelfth of the range: about
 _EDGE_HEIGHT = 2.0  # the same as the rise of the slope's term across the range
 _PRIOR_INPUTS = 4  # coefficients have a prior variance of 1 up to so many inputs; more inputs share that total
 _STEPS = 25
-_FLOOR = 0.7  # the least variance anywhere, as a share of the average: for what no run happened to show
+_FLOOR = 0.5  # the least variance anywhere, as a share of the average: for what no run happened to show
 _LEAST_AVERAGE = 0.25  # runs that are predicted far better than expected are believed only so far
-_MOST_DOUBT = 2.0  # of the second factor, for lengthscales that were fitted to the very runs that are left out
+_MOST_DOUBT = 1.5  # of the second factor, for lengthscales that were fitted to the very runs that are left out
 
 
 class Widening:
