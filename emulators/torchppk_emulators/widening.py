@@ -20,7 +20,7 @@ _PRIOR_INPUTS = 4  # coefficients have a prior variance of 1 up to so many input
 _STEPS = 25
 _FLOOR = 0.5  # the least variance anywhere, as a share of the average: for what no run happened to show
 _LEAST_AVERAGE = 0.25  # runs that are predicted far better than expected are believed only so far
-_MOST_DOUBT = 1.5  # of the second factor, for lengthscales that were fitted to the very runs that are left out
+_MOST_DOUBT = 2.5  # of the second factor, for lengthscales that were fitted to the very runs that are left out
 
 
 class Widening:
