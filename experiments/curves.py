@@ -93,7 +93,7 @@ PLUME_TRUTH = np.array([1.3, 0.25, 0.45, 0.55])
 
 def field(runs: int, size: int, calibrated: bool) -> dict[str, Any]:
     rng = np.random.default_rng(0)
-    points, theta = rng.random((size, 2)), rng.uniform(*PLUME_BOUNDS, (runs, 4))
+    points, theta = rng.random((size, 2)), rng.uniform(PLUME_BOUNDS[0], PLUME_BOUNDS[1], (runs, 4))
     outputs, sensors = plume(points, theta), rng.random((100, 2))
     truth = plume(sensors, PLUME_TRUTH[None])[0]
     start = time.perf_counter()

@@ -80,12 +80,12 @@ class _ProcessErrors:
                 here = rows.place == i
                 score_loads = torch.einsum("bnr,ncr->cb", loads[:, here], effects[here])
                 values = self.paths.summed(one_x, theta_part, torch.ones_like(theta[:, :1]))
-                yield sum(values[paths] * (coefficients @ score_loads) for paths, coefficients in self.terms)
+                yield from (values[paths] * (coefficients @ score_loads) for paths, coefficients in self.terms)
         else:
             at_rows = x_part[rows.place]
             for j, effect in enumerate(effects.unbind(1)):
                 values = self.paths.summed(at_rows, theta_part, (loads * effect).sum(-1))
-                yield sum(values[paths] * coefficients[:, j, None] for paths, coefficients in self.terms)
+                yield from (values[paths] * coefficients[:, j, None] for paths, coefficients in self.terms)
 
     def at_points(self, inputs: Tensor, loadings: Tensor) -> Iterator[Tensor]:
         values = self.paths.at_points(inputs) * self.widening.at_points(inputs)

@@ -23,5 +23,5 @@ def points_per_axis(grid: np.ndarray) -> np.ndarray:
     others = np.array([len(np.unique(np.delete(grid, axis, 1), axis=0)) for axis in range(axes)])
     crossed = levels * others == size
     remaining = size / levels[crossed].prod()
-    even_share = remaining ** (1 / max(np.count_nonzero(~crossed), 1))
+    even_share = remaining ** (1 / max(int(np.count_nonzero(~crossed)), 1))
     return np.where(crossed, levels, np.minimum(levels, even_share))
