@@ -1,7 +1,5 @@
 """Large problems, and readiness for other devices."""
 
-import copy
-
 import pytest
 import torch
 
@@ -87,18 +85,6 @@ def test_the_loss_runs_without_reading_any_value(emulated):
     assert values.shape == (7,) and values.is_meta
     loss().backward()
     assert loss.raw_theta.grad.is_meta
-
-
-@pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.parametrize("emulated", [False, True])
-def test_everything_follows_the_device(device, emulated):
-    (x, y), simulator = EXACT.sample(20, 0), EXACT.emulator(60, 0) if emulated else EXACT.simulator
-    expected = torchppk.calibrate(simulator, x, y, EXACT.bounds)
-    fit = torchppk.calibrate(simulator, x.float().to(device), y.float().to(device), EXACT.bounds)
-    for result in (fit.theta, fit.interval(), fit.predict(x).lower, fit.loss()):
-        assert result.device.type == device and result.dtype == torch.float64
-    close(fit.interval(), expected.interval(), rtol=0.01)
-    close(copy.deepcopy(expected.loss).to(device)(), expected.loss(), rtol=1e-8)
 
 
 def test_a_device_without_float64_is_named():

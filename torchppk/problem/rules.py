@@ -45,6 +45,7 @@ def gauss_points(axes: list[Axis], kind: str | None) -> list[int]:
     continuous = sum(not axis.levels for axis in axes)
     cells = math.prod(len(axis.levels) or 1 for axis in axes)  # combinations of levels
     is_affordable = cells * _FEWEST_GAUSS_POINTS**continuous <= _GAUSS_SIZES[-2]
+    is_affordable = is_affordable and _FEWEST_GAUSS_POINTS**continuous <= _GAUSS_SIZES[0]  # the coarsest rule too
     if kind != "gauss" and not (kind is None and is_affordable):
         return []
     counts = []

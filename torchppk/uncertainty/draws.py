@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -114,7 +116,7 @@ class ParameterDraws:
         return of_reality + basin.error_gradients(self.error)
 
     def _unsettled(self, linearised: Tensor, elsewhere: Tensor) -> Tensor:
-        """The draws that need a search of their own: those ``elsewhere``, and any for which no cheap answer is right."""
+        """The draws that need a search of their own: those ``elsewhere``, and any that no cheap answer suits."""
         local, refitting, count = self.local, self._refitting, len(self.draws)
         if local.edge is not None:  # no search can follow an edge as well as its plane does
             return self.draws[elsewhere]
@@ -151,6 +153,12 @@ class ParameterDraws:
         found = refitting.descend(self.draws, torch.where(local.on_ridge, anywhere, self.fitted))
         as_good = found.value <= refitting.values(self.fitted, self.draws) + _AS_GOOD * refitting.gain + 1e-20
         self.fitted = torch.where(as_good[:, None], found.point, self.fitted)
+
+    def moved(self, shift: Tensor) -> ParameterDraws:
+        """The same draws, about a centre that finer nodes have placed ``shift`` (q,) away."""
+        other = copy.copy(self)
+        other.points = self.local.space.clamp(self.points + shift)
+        return other
 
     def simulated(self, x: Tensor) -> Tensor:
         """(count, n, k): the true simulator at ``x`` and θ*, as each draw has it."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -23,13 +24,17 @@ __all__ = ["NEAR", "Uncertainty"]
 NEAR = 0.05
 """Of the span: a minimum of one loss that is this near one of another is the same."""
 
+_SAME_CENTRE = 3.0  # standard errors
+_SAME_SPREAD = 0.1  # of a standard error, for the worst parameter
 _ERROR_DRAWS = 128  # enough for a standard error, to about 6%
 
 
 class Uncertainty:
     """``basins`` (B, q) are the minima of ``loss``, best first. Each part is computed on first use."""
 
-    def __init__(self, loss: EstimatedL2Loss, basins: Tensor) -> None:
+    def __init__(self, loss: EstimatedL2Loss, basins: Tensor, coarser: Sequence[Uncertainty] = ()) -> None:
+        """``coarser`` are the same on earlier rules."""
+        self._coarser = list(coarser)
         self.loss, self.basins, self.model = loss, basins, loss.model
         self._finer: dict[int, Uncertainty] = {}
 
@@ -55,7 +60,9 @@ class Uncertainty:
         """The same on the next standard ``rule``. Methods that are compared ask for the same ones."""
         if len(rule.nodes) not in self._finer:
             loss = EstimatedL2Loss(self.model.on(rule), self.loss.scan)
-            self._finer[len(rule.nodes)] = Uncertainty(loss, find_again(loss.landscape, self.basins).point)
+            self._finer[len(rule.nodes)] = Uncertainty(
+                loss, find_again(loss.landscape, self.basins).point, [*self._coarser, self]
+            )
         return self._finer[len(rule.nodes)]
 
     @cached_property
@@ -73,7 +80,17 @@ class Uncertainty:
 
     @cached_property
     def draws(self) -> ParameterDraws:
+        """Their centre needs fine nodes, but their spread does not. So a large problem takes them from coarse ones."""
+        if self.loss.landscape.cheap and not self.loss.landscape.is_small:
+            for coarse in self._coarser:
+                if self._spreads_like(coarse):
+                    return coarse.draws.moved(self.basins[0] - coarse.basins[0])
         return ParameterDraws(self.linearisation, self.basins, self.mixture)
+
+    def _spreads_like(self, other: Uncertainty) -> bool:
+        ours, theirs = self.linearisation.standard_error, other.linearisation.standard_error
+        is_near = (self.basins[0] - other.basins[0]).abs() <= _SAME_CENTRE * ours
+        return bool((is_near & ((ours - theirs).abs() <= _SAME_SPREAD * ours)).all())
 
     def lead(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """By how much the loss at each of ``points[1:]`` exceeds that at ``points[0]``, and its standard error."""

@@ -112,7 +112,13 @@ class Differentiator:
             except RuntimeError:  # under vmap, torch.autograd is not to be had
                 with contextlib.suppress(GraphCut, RuntimeError):
                     return by_forward_mode(function, points)
-        return (by_one_sided_differences if rough else by_differences)(function, points, self._stencil(space, points))
+        if rough:
+            return self.estimate(function, space, points)
+        return by_differences(function, points, self._stencil(space, points))
+
+    def estimate(self, function: Function, space: ParameterSpace, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The values and a rough Jacobian, by one-sided differences."""
+        return by_one_sided_differences(function, points, self._stencil(space, points))
 
     def bend(self, function: Function, space: ParameterSpace, point: Tensor, loads: Tensor) -> Tensor:
         """(q, q): the Hessian at ``point`` (q,) of the outputs, summed with the weights ``loads`` (n, k)."""

@@ -214,6 +214,8 @@ class Evaluator(nn.Module):
         """The values (B, n, k) and the Jacobian (B, n, k, q), both differentiable unless ``rough``."""
         simulator = self.simulator
         at_once = simulator.batched and points.numel() * self.width <= _SMALL_BATCH
+        if rough and simulator.batched and not at_once:  # q more values cost less than q passes of autograd
+            return simulator.differentiator.estimate(self.outputs, simulator.space, points)
         return simulator.differentiator.linearise(self.outputs, simulator.space, points, at_once=at_once, rough=rough)
 
     def bend(self, point: Tensor, loads: Tensor) -> Tensor:
