@@ -10,11 +10,6 @@ from torchppk_emulators.shared import chunks
 
 from .helpers import close, covers, tensor
 
-DEVICES = [
-    "cpu",
-    pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")),
-]
-
 
 def test_the_low_rank_solver_agrees_with_the_exact_one():
     exact, low = (PARK.calibrate(600, 0, solver=solver) for solver in ("exact", "low_rank"))

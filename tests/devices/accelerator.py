@@ -22,16 +22,14 @@ FAULTS = set()
 TRANSFERS = {"copy_", "_to_copy"}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 TAKE_SCALARS = INDEXING | {"fill_", "masked_fill", "masked_fill_", "where"}
-# From the documentation of torch.use_deterministic_algorithms. The first few also serve gather's and index_select's backward.
+# From the documentation of torch.use_deterministic_algorithms. Some serve other operations' backward.
 UNORDERED = {"index_add", "scatter_add", "scatter_reduce", "index_copy", "put", "histc", "bincount", "kthvalue"}
 FACTORIES = ["empty.memory_format", "empty_strided", "arange", "arange.start", "arange.start_step", "eye", "eye.m"]
 FACTORIES += ["linspace", "triu_indices", "tril_indices"]
 
 
 def blame(fault):
-    ours = [
-        frame for frame in traceback.extract_stack() if "/torchppk" in frame.filename and "tests" not in frame.filename
-    ]
+    ours = [frame for frame in traceback.extract_stack() if "/torchppk" in frame.filename]
     FAULTS.add(f"{fault} at {ours[-1].filename.rsplit('/', 1)[-1]}:{ours[-1].lineno}" if ours else fault)
 
 

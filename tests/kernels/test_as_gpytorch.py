@@ -26,7 +26,7 @@ class AnyWidth:
         return self.kind(base, ripple, [0.4], rule, **options)
 
     def create_kernel_no_ard(self, **options):
-        width = 10 if "active_dims" in options else self.width()
+        width = self.width()
         return self.create_kernel(width, torchppk.MaternKernel(batch_shape=options.get("batch_shape")), **options)
 
     def create_kernel_ard(self, num_dims, **options):
