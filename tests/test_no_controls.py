@@ -95,3 +95,13 @@ def test_an_emulators_error_joins_the_metric():
     y = Y[0] + [0, 0, 0, 0, 3 * np.sin(1e3)]
     fit = calibrate(y, torchppk.GPEmulator.fit(None, runs, outputs), noise=SD)
     close(fit.theta, least_squares(y, np.diag(SD**-2 * [1, 1, 1, 1, 0]), np.eye(5))[0], atol=0.02)
+
+
+def test_many_responses_with_few_repeats_pool_their_noise():
+    times = np.linspace(0, 1, 60)
+    y = 1 + 2 * times + 0.05 * np.random.default_rng(3).standard_normal((3, 60))
+    fit = calibrate(y, lambda x, theta: theta[0] + theta[1] * torch.tensor(times))
+    slopes = np.stack([np.ones(60), times], 1)
+    close(fit.noise, np.full(60, 0.05), rtol=0.35)
+    close(half_widths(fit), 1.96 * 0.05 * np.sqrt(np.diag(np.linalg.inv(3 * slopes.T @ slopes))), rtol=0.2)
+    assert not fit.warnings and said(calibrate(Y[:3]), "So few repeats")

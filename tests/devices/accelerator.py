@@ -8,7 +8,6 @@ import copy
 import traceback
 
 import torch
-from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
@@ -33,8 +32,8 @@ def blame(fault):
     FAULTS.add(f"{fault} at {ours[-1].filename.rsplit('/', 1)[-1]}:{ours[-1].lineno}" if ours else fault)
 
 
-def is_stray(operation, name, arguments, tensor):
-    if isinstance(tensor, Held) or name in TRANSFERS:
+def is_refused(operation, name, arguments, tensor):
+    if name in TRANSFERS:
         return False
     if name in INDEXING and isinstance(arguments[0], Held) and any(tensor is index for index in arguments[1]):
         return False
@@ -42,30 +41,42 @@ def is_stray(operation, name, arguments, tensor):
     return is_written or tensor.ndim > 0 or not (torch.Tag.pointwise in operation.tags or name in TAKE_SCALARS)
 
 
-def check(operation, name, arguments, options):
-    tensors = [leaf for leaf in pytree.tree_leaves((arguments, options)) if isinstance(leaf, torch.Tensor)]
-    if any(is_stray(operation, name, arguments, tensor) for tensor in tensors):
-        blame(f"{name} mixes devices")
-        raise RuntimeError(f"Expected all tensors to be on the same device in {name}")
-    sums_floats = name == "cumsum" and tensors[0].is_floating_point()
-    if name.rstrip("_") in UNORDERED or sums_floats or operation is torch.ops.aten.median.dim:
-        blame(f"{name} is nondeterministic")
+def unwrap(item, strays):
+    """``item`` with plain tensors for ours. Those that were plain already are added to ``strays``."""
+    if isinstance(item, Held):
+        return item.values_on_cpu
+    if isinstance(item, list | tuple):
+        return [unwrap(part, strays) for part in item]
+    if isinstance(item, torch.Tensor):
+        strays.append(item)
+    return item
+
+
+def wrap(item):
+    if isinstance(item, list | tuple):
+        return type(item)([wrap(part) for part in item])
+    return Held(item) if isinstance(item, torch.Tensor) else item
 
 
 def dispatch(operation, arguments, options):
-    name = operation.overloadpacket.__name__
-    check(operation, name, arguments, options)
-    inner_arguments, inner_options = pytree.tree_map_only(Held, lambda held: held.values_on_cpu, (arguments, options))
-    stays = torch.device(options.get("device") or DEVICE).type == DEVICE.type
-    if stays and "device" in options:
+    name, strays = operation.overloadpacket.__name__, []
+    inner_arguments = unwrap(arguments, strays)
+    inner_options = {key: unwrap(value, strays) for key, value in options.items()}
+    if any(is_refused(operation, name, arguments, tensor) for tensor in strays):
+        blame(f"{name} mixes devices")
+        raise RuntimeError(f"Expected all tensors to be on the same device in {name}")
+    sums_floats = name == "cumsum" and arguments[0].is_floating_point()
+    if name.rstrip("_") in UNORDERED or sums_floats or operation is torch.ops.aten.median.dim:
+        blame(f"{name} is nondeterministic")
+    leaves = options.get("device") is not None and options["device"].type != DEVICE.type
+    if "device" in options and not leaves:
         inner_options["device"] = "cpu"
     result = operation(*inner_arguments, **inner_options)
-    if operation._schema.is_mutable and name.endswith("_") and torch.Tag.inplace_view not in operation.tags:
-        return arguments[0]
-    result = pytree.tree_map_only(torch.Tensor, Held, result) if stays else result
+    if not name.endswith("_") or not operation._schema.is_mutable:
+        return result if leaves else wrap(result)
     if torch.Tag.inplace_view in operation.tags:
-        return return_and_correct_aliasing(operation, arguments, options, result)
-    return result
+        return return_and_correct_aliasing(operation, arguments, options, wrap(result))
+    return arguments[0]
 
 
 class Held(torch.Tensor):
@@ -114,7 +125,7 @@ def factory(operation):
 
 def receive(source, target, non_blocking=False):
     """torch.tensor(..., device=) copies by this, and not through __torch_dispatch__."""
-    plain_source, plain_target = pytree.tree_map_only(Held, lambda held: held.values_on_cpu, (source, target))
+    plain_source, plain_target = unwrap((source, target), [])
     plain_target.copy_(plain_source)
     return target
 

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import torchppk
+from torchppk.discrepancy import mixture
 
 from ..helpers import BOUNDS, close, decay, decay_data, kernel
 
@@ -112,6 +113,7 @@ if __name__ == "__main__":
     from . import accelerator
 
     torch.set_num_threads(1)
+    mixture._member_count = lambda problem: 3  # each operation here costs ten times as much, and these only repeat
     warnings.simplefilter("ignore")
     for name in sys.argv[2:]:
         PARTS[name](sys.argv[1])

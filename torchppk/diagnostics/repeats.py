@@ -8,11 +8,12 @@ from scipy import special
 
 from ..estimation.solution import Solution
 from ..losses.prior_term import temperature
-from ..pilot.repeats import knows_noise
+from ..pilot.repeats import knows_noise, noise_levels
 
 __all__ = ["CHECKS"]
 
 _UNLIKELY = 1e-3
+_FEW = 4  # degrees of freedom, below which a variance may well be five times too small
 
 
 def noise_unknown(solution: Solution) -> Iterator[str]:
@@ -25,6 +26,17 @@ def noise_unknown(solution: Solution) -> Iterator[str]:
         f"With no controls, no noise and no repeats, nothing tells noise from discrepancy. The interval {taken}. "
         "Give the noise, or repeat the measurements."
     )
+
+
+def few_repeats(solution: Solution) -> Iterator[str]:
+    problem = solution.problem
+    if problem.data.controls or problem.data.scale_given or not knows_noise(problem):
+        return
+    if noise_levels(problem).freedom.min() < _FEW and len(problem.data.names) > problem.space.size:
+        yield (
+            "So few repeats tell each response's noise poorly. Those that happen to scatter least count most, and "
+            "the interval may be too narrow. Give the noise, or scales."
+        )
 
 
 def cannot_match(solution: Solution) -> Iterator[str]:
@@ -41,4 +53,4 @@ def cannot_match(solution: Solution) -> Iterator[str]:
         )
 
 
-CHECKS = (noise_unknown, cannot_match)
+CHECKS = (noise_unknown, few_repeats, cannot_match)

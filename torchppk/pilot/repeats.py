@@ -19,13 +19,14 @@ from ..discrepancy.mixture import RealityMixture
 from ..discrepancy.prior import DiscrepancyPrior
 from ..discrepancy.reality import RealityEstimate, RealityPosterior
 from ..discrepancy.tuning import Tuning
+from ..problem.noise.moderation import Variances, moderate
 from ..problem.problem import Problem
 from ..problem.quadrature import sobol_points
 from ..problem.simulator_error import SimulatorError
 from .least_squares import Pilot, find_pilot, refine_pilot
 from .model import CalibrationModel
 
-__all__ = ["build_repeats_model", "knows_noise", "repeats_mixture"]
+__all__ = ["build_repeats_model", "knows_noise", "noise_levels", "repeats_mixture"]
 
 _NUGGET = 1e-6  # δ's prior is a thousand times as wide as the noise: flat, but still well within float64
 _ERROR_DRAWS = 1024  # they give the simulator's covariance to about 4%
@@ -39,11 +40,14 @@ def knows_noise(problem: Problem) -> bool:
     return any(r.known_variance is not None or r.repeats for r in problem.observations.responses)
 
 
-def _measured_variances(problem: Problem) -> list[float]:
-    """Of a typical measurement of each response. One without repeats borrows from the others."""
-    responses = problem.observations.responses
-    pooled = sum(r.scatter for r in responses) / max(sum(r.repeats for r in responses), 1)
-    return [r.known_variance or (r.scatter / r.repeats if r.repeats else pooled) for r in responses]
+def noise_levels(problem: Problem) -> Variances:
+    """Of a typical measurement of each response, in units of its scale."""
+    responses, scale = problem.observations.responses, problem.data.scale.cpu().numpy()
+    if problem.observations.stated.is_known:
+        return Variances(np.array([r.known_variance for r in responses]), np.full(len(responses), _ENDLESS))
+    scatter, freedom = np.array([(r.scatter, r.repeats) for r in responses]).T
+    sizes = np.array([abs(float(r.mean.mean())) for r in responses])
+    return moderate(scatter, freedom, [1 / scale, sizes])
 
 
 def _covariance_of_means(problem: Problem) -> Tensor:
@@ -57,7 +61,7 @@ def _covariance_of_means(problem: Problem) -> Tensor:
         averaging = means / means.sum(1, keepdim=True).to(observations.mean)
         return averaging @ observations.dense() @ averaging.T
     counts = like([response.count for response in observations.responses], observations.mean)
-    return torch.diag(like(_measured_variances(problem), counts) / counts)
+    return torch.diag(like(noise_levels(problem).values.tolist(), counts) / counts)
 
 
 def _error_covariance(error: SimulatorError, points: Tensor) -> Tensor:
@@ -75,7 +79,7 @@ def _priors(problem: Problem, variances: list[float], nu: float) -> list[Discrep
 
 def _in_metric(problem: Problem, covariance: Tensor) -> Problem:
     """Scaled so that the loss has the Bayesian form's temperature: see ``DiscrepancyProcess.lam``."""
-    pairs = zip(problem.observations.responses, _measured_variances(problem), strict=True)
+    pairs = zip(problem.observations.responses, noise_levels(problem).values.tolist(), strict=True)
     typical = len(covariance) / sum(response.count / variance for response, variance in pairs)
     return problem.measured_by(typical * torch.cholesky_inverse(torch.linalg.cholesky(covariance)))
 
@@ -106,7 +110,7 @@ def build_repeats_model(problem: Problem, tuning: Tuning) -> CalibrationModel:
         problem = problem.measured_by(torch.diag(problem.data.y.new_ones(k)))
         pilot = find_pilot(problem, tuning.seed)
     if knows_noise(problem):
-        variances = _measured_variances(problem)
+        variances = noise_levels(problem).values.tolist()
     else:
         residuals = problem.observations.residuals(problem.at_data(pilot.point[None]))
         variances = [float(residuals.square().sum()) / _spare(problem)] * k
@@ -118,9 +122,7 @@ def repeats_mixture(estimate: RealityEstimate) -> RealityMixture:
     problem, fitted = estimate.problem, estimate.posterior
     responses = problem.observations.responses
     if knows_noise(problem):
-        pooled = sum(response.repeats for response in responses)
-        freedom = [_ENDLESS if r.known_variance is not None else r.repeats or pooled for r in responses]
-        return RealityMixture([fitted], freedom)
+        return RealityMixture([fitted], noise_levels(problem).freedom.tolist())
     factors = _spare(problem) / special.chdtri(_spare(problem), (np.arange(_MEMBERS) + 0.5) / _MEMBERS)
     scaled = [[prior._replace(variance=prior.variance * factor) for prior in fitted.priors] for factor in factors]
     members = [RealityPosterior(estimate.simulator, priors, fitted.solvers) for priors in scaled]

@@ -43,14 +43,18 @@ class Uncertainty:
         loss = EstimatedL2Loss(model)
         return cls(loss, loss.search().point)
 
+    def _is_known(self, points: Tensor) -> Tensor:
+        return ((points[:, None] - self.basins).abs() < NEAR * self.linearisation.span).all(-1).any(1)
+
     def extended(self, guesses: Tensor) -> Uncertainty:
-        """With any further basins that ``guesses`` (B, q) lead to. Those beside a known basin are not followed."""
-        near = ((guesses[:, None] - self.basins).abs() < NEAR * self.linearisation.span).all(-1).any(1)
-        guesses = guesses[~near][: 4 if self.loss.landscape.cheap else 1]
+        """With any further basins that the first of ``guesses`` (B, q), or any better one, leads to."""
+        values = self.loss.landscape.values(torch.cat([self.basins[:1], guesses]))
+        is_promising = values[1:] <= values[:2].max()
+        guesses = guesses[is_promising & ~self._is_known(guesses)]
         if not len(guesses):
             return self
         basins = self.loss.landscape.search(guesses[:0], guesses).point
-        is_known = ((basins[:, None] - self.basins).abs() < NEAR * self.linearisation.span).all(-1).any(1)
+        is_known = self._is_known(basins)
         if is_known.all():
             return self
         basins = torch.cat([self.basins, basins[~is_known]])
