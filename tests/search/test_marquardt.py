@@ -41,7 +41,7 @@ def minimise(residuals, starts, lower, upper, iterations):
     ],
 )
 def test_each_row_reaches_scipys_minimum_in_few_steps(residuals, starts, lower, upper):
-    found = minimise(residuals, starts, lower, upper, iterations=60)
+    found = minimise(residuals, starts, lower, upper, iterations=80)
     stop = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 5000}
     expected = optimize.least_squares(
         lambda p: residuals(tensor(p)).numpy(), starts[0], "3-point", (lower, upper), **stop

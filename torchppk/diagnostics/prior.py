@@ -44,7 +44,9 @@ def at_odds_with_data(solution: Solution) -> Iterator[str]:
     space, local = solution.problem.space, solution.linearisation
     if space.prior is None:
         return
-    point, misfit = _compromise(local, local.point - local.inverse @ local.gradient)
+    wanted = -local.in_basis @ local.inverse @ local.gradient
+    shortest_move = torch.linalg.pinv(local.in_basis * local.span) @ wanted * local.span  # a ridge offers many
+    point, misfit = _compromise(local, local.point + shortest_move)
     deviances = space.prior.deviances(space.report(point))
     chance = special.chdtrc(len(space.prior.columns), misfit + sum(deviances))
     if chance >= _UNLIKELY and not _data_prefer_another_basin(solution):

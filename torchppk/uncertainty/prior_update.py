@@ -19,6 +19,7 @@ from torchppk_emulators.shared.arrays import like
 from torchppk_emulators.shared.chunks import by_rows
 
 from ..losses.prior_term import PriorTerm
+from ..problem.parameters import ParameterSpace
 from ..search.marquardt import Marquardt
 from ..search.objective import Box, Expansion, in_chunks, sum_of_squares
 from .linearisation import Linearisation
@@ -32,6 +33,8 @@ _STARTING_STEPS = 12
 _STARTED = 0.05  # squared standard errors that a chain's start may be from its compromise
 _PROPOSAL_FREEDOM = 5.0
 _MOST_LOG_WEIGHT = 1.5  # so that no few starts take all the chains
+_NEARLY_NORMAL = 30.0  # degrees of freedom
+_FLAT_PULL = 0.01  # on a parameter that has no prior: it only keeps the search defined
 _SLACK = 4.0  # on the bound that the loss sets to the distance, so that it acts only far from the basin
 
 
@@ -86,11 +89,14 @@ class Basin:
             )
             return of_data.plus(sum_of_squares((anchors[rows] - points) @ pull, pull.expand(len(points), -1, -1)))
 
-        start = local.point.expand_as(anchors)
+        start = torch.where(local.on_ridge, anchors, local.point)
         box = Box(space.lower, space.upper).holding(local.discrete, start)
         optimiser = Marquardt(_STARTING_STEPS, rtol=0.0, atol=_STARTED, damping=1e-9)
-        found = optimiser.minimise(in_chunks(objective, self.problem.at_nodes.width * space.size), start, box)
-        return found.point[_by_volume(found.hessian, rng)]
+        chunked = in_chunks(objective, self.problem.at_nodes.width * space.size)
+        points = optimiser.minimise(chunked, start, box).point
+        if not local.on_ridge.any():
+            return points
+        return points[_by_volume(chunked(points, torch.arange(len(draws), device=draws.device)).curvature, rng)]
 
     def _anchors(self, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """Draws (count, q) of the prior, flat over the span where none is given, and a root of their precision."""
@@ -100,8 +106,13 @@ class Basin:
         flat = lowest + local.span * like(rng.random((count, space.size)), lowest)
         drawn = space.prior.draw_into(space.to_user(flat), rng)
         anchors = space.to_point(torch.where(space.logarithmic, drawn.abs(), drawn))
-        scatter = Student.fit_with(anchors, 30.0)
-        return anchors, scatter.whiten(torch.diag(torch.ones_like(lowest)))
+        strength = torch.where(_has_prior(space), 1.0, _FLAT_PULL).to(lowest)
+        return anchors, Student.fit_with(anchors, _NEARLY_NORMAL).whiten(torch.diag(strength))
+
+
+def _has_prior(space: ParameterSpace) -> Tensor:
+    assert space.prior is not None
+    return like([column in space.prior.columns for column in space.free.tolist()], space.lower) > 0
 
 
 def _by_volume(hessians: Tensor, rng: np.random.Generator) -> list[int]:
@@ -123,9 +134,7 @@ class _Posterior:
     def _log_prior(self, points: Tensor) -> Tensor:
         """As a density of points: one given for θ gains the slope of a log scale."""
         space = self.space
-        assert space.prior is not None
-        has_prior = like([column in space.prior.columns for column in space.free.tolist()], points)
-        return (space.stretch(points).log() * has_prior).sum(1) - PriorTerm(space, 1.0)(points)
+        return (space.stretch(points).log() * _has_prior(space)).sum(1) - PriorTerm(space, 1.0)(points)
 
     def __call__(self, points: Tensor) -> Tensor:
         """(B,): the log density, up to a constant."""
