@@ -73,6 +73,7 @@ def not_identified(solution: Solution) -> Iterator[str]:
     correlation = (local.covariance / error / error[:, None]).nan_to_num(0.0, 0.0, 0.0).fill_diagonal_(0).abs()
     loose, wide = error > _UNIFORM_SD * local.span, error > _WIDE * local.span
     linked = ((correlation > 0.99) & wide & wide[:, None]) | ((correlation > 0.9) & (loose | loose[:, None]))
+    linked = linked & ~local.informed & ~local.informed[:, None]
     tangled = local.unresolved & ~idle
     if not tangled.any():
         tangled = (linked & ~idle).any(1) & ~idle

@@ -189,7 +189,12 @@ class Linearisation:
     @cached_property
     def unresolved(self) -> Tensor:
         """(q,): as :attr:`on_ridge`, once the prior has had its say."""
-        return self._on_ridge(self.discrete | (self.prior_precision.diagonal() * self.span.square() > 1))
+        return self._on_ridge(self.discrete | self.informed)
+
+    @property
+    def informed(self) -> Tensor:
+        """(q,): whether a prior says more of each parameter than its span does."""
+        return self.prior_precision.diagonal() * self.span.square() > 1
 
     def _on_ridge(self, held: Tensor) -> Tensor:
         size = torch.where(self.silent | held, torch.inf, self.gram.diagonal().sqrt())
