@@ -50,7 +50,7 @@ class Hyperposterior:
     """With noise from the family ``noise``, given a ``sample`` of the residuals: so many at most, or these.
 
     A ``cautious`` one is for the interval. It expects a rougher discrepancy than would give the best estimate, and
-    allows one that is hard to tell from noise.
+    allows discrepancy and noise that are hard to tell apart.
     """
 
     def __init__(self, residuals: Residuals, noise: NoiseFamily, sample: int | Tensor, cautious: bool = False) -> None:
@@ -59,7 +59,7 @@ class Hyperposterior:
         if cautious:
             evidence = replace(evidence, shortest=SHORTEST)
         self.rates = evidence.x.shape[1]
-        self.hyperprior = Hyperprior(evidence.freedom, self.rates, shape_priors(noise), cautious)
+        self.hyperprior = Hyperprior(evidence.freedom, self.rates, shape_priors(noise, cautious), cautious)
         self.evidence = replace(evidence, prior=self.hyperprior)
         low, high = hyperparameter_box(evidence, self.family.nugget_limits())
         shapes = self.hyperprior.shapes

@@ -60,21 +60,21 @@ _SHORTEST_SERIAL = 0.25  # gaps between neighbours, at which they correlate by 0
 _SERIAL_STARTS = (1.2, 5.0)  # gaps: correlations of 0.43 and 0.82
 _SERIAL_MEDIAN = 0.4  # of the geometric mean of the gap and the span, which is 3 gaps for 60 points
 _LEAST_SERIAL_SPREAD = 0.8
-_LONGEST_UNDECLARED = 0.15  # of the span: a slower wander is discrepancy, unless the user says that noise is serial
+_LONGEST_UNDECLARED = 0.15  # of the span: for the estimate, a slower wander is discrepancy unless it was declared
 
 
-def _serial_length(series: Series) -> LogStudent:
+def _serial_length(series: Series, cautious: bool) -> LogStudent:
     """Between the gap, below which noise is white, and the span, beyond which it is an offset."""
     gap, span = series.gap, max(series.span, series.gap)
     spread = max(math.log(span / gap) / 4, _LEAST_SERIAL_SPREAD)
     starts = tuple(gap * gaps for gaps in _SERIAL_STARTS)
-    longest = span if series.is_declared else max(_LONGEST_UNDECLARED * span, *starts)
+    longest = span if series.is_declared or cautious else max(_LONGEST_UNDECLARED * span, *starts)
     return LogStudent(_SERIAL_MEDIAN * math.sqrt(gap * span), spread, _SHORTEST_SERIAL * gap, longest, starts)
 
 
-def shape_priors(noise: NoiseFamily) -> list[LogStudent]:
+def shape_priors(noise: NoiseFamily, cautious: bool) -> list[LogStudent]:
     """For each entry of the shape of ``noise``."""
-    priors = _SHAPES if noise.series is None else _SHAPES | {"length": _serial_length(noise.series)}
+    priors = _SHAPES if noise.series is None else _SHAPES | {"length": _serial_length(noise.series, cautious)}
     return [priors[name] for name in noise.form.names]
 
 
