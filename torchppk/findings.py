@@ -53,6 +53,8 @@ class Findings:
     """What was assumed for the user, as rows for the summary."""
     outliers: list[int] = field(default_factory=list)
     """Positions in y, as given."""
+    outlying_cells: list[list[int]] = field(default_factory=list)
+    """The row and the response of each outlier."""
     priors: dict[str, str] = field(default_factory=dict)
     """In words, for the parameters that have one."""
     least_interval: Tensor | None = None
@@ -93,6 +95,7 @@ def gather(solution: Solution, method: str) -> Findings:
         asymptotic=_asymptotic_covariance(solution) if formula.efficient else None,
         remarks=problem.remarks(),
         outliers=outliers.rows,
+        outlying_cells=outliers.cells,
         priors={} if space.prior is None else space.prior.describe(space.names),
         least_interval=space.report(least_interval(solution.linearisation, solution.point)).T,
         basins=None if solution.linearisation.unresolved.any() else space.report(solution.basins()),

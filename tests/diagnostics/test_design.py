@@ -24,8 +24,9 @@ def fit_on(problem, *columns):
         (LINE, [0.7 * EVEN], "30% of it lies far from every measured x"),
         (LINE, [np.append(0.4 * EVEN, 1)], "60% of it lies in one stretch of x"),
         (PLANE, [EVEN, 0.8 * EVEN + 0.2 * SHUFFLED], "combinations of x1 and x2"),
+        (PLANE, [SHUFFLED, EVEN**4], "upper end of x2, where only 4 of the 24"),
     ],
-    ids=["stops short", "crowds at one end", "leaves corners empty"],
+    ids=["stops short", "crowds at one end", "leaves corners empty", "thins out"],
 )
 def test_a_design_that_leaves_part_of_the_domain_bare(problem, columns, words):
     assert said(fit_on(problem, *columns), "reaches past the data", words)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..estimation.solution import Solution
 from ..problem.noise.host import to_host
@@ -25,6 +26,9 @@ _BY_CHANCE = 5
 _CORNERS_BY_CHANCE = 3
 _MOST_OUTSIDE = 0.5  # however few they are
 _GAPS = 1.5  # a design that fills the domain stops short of its ends by no more than about its widest gap
+_SPARSE = 0.55  # of its fair share of the settings, below which half of the domain is sparse
+_UNLIKELY = 0.01  # the chance that random settings leave it so
+_MANY_LEVELS = 8  # with fewer values a control is a factor, whose levels need not be balanced
 _EVIDENT = 1.0  # a nugget below which the discrepancy exceeds the noise, so that a gap cannot be bridged safely
 
 
@@ -77,7 +81,7 @@ def domain_past_data(solution: Solution) -> Iterator[str]:
         design = _design(problem, column)
         findings = [*_past_the_ends(design, controls)] or [*_past_the_cloud(design, controls)]
         if not findings and prior.nugget < _EVIDENT:
-            findings = [*_in_a_hole(design, controls)]
+            findings = [*_in_a_hole(design, controls)] or [*_in_a_sparse_half(design, controls)]
         subject = "The domain" if len(names) == 1 else f"The domain of {names[column]}"
         for share, place in findings:
             yield (
@@ -118,6 +122,21 @@ def _in_a_hole(design: _Design, controls: list[str]) -> Iterator[tuple[float, st
         shares = np.bincount(np.searchsorted(measured, judged), design.weights * unmeasured)
         if shares.max() > max(_HOLE, _BY_CHANCE / len(measured)):
             yield float(shares.max()), f"in one stretch of {name} with no measurement"
+
+
+def _in_a_sparse_half(design: _Design, controls: list[str]) -> Iterator[tuple[float, str]]:
+    """Along one control a few settings bridge a sparse half. With more controls they cannot fill it."""
+    m, d = design.settings.shape
+    for settings, judged, name in zip(design.settings.T, design.nodes.T, controls, strict=True):
+        if d == 1 or len(np.unique(settings)) < _MANY_LEVELS:
+            continue
+        middle = design.weights @ judged
+        for side, sign in (("lower", -1), ("upper", 1)):
+            count = int((sign * (settings - middle) > 0).sum())
+            share = float(design.weights @ (sign * (judged - middle) > 0))
+            if count < _SPARSE * share * m and special.bdtr(count, m, min(share, 1.0)) < _UNLIKELY / d:
+                yield share, f"at the {side} end of {name}, where only {count} of the {m} settings are"
+                return
 
 
 CHECKS = (coarse_quadrature, domain_past_data)

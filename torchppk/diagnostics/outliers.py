@@ -21,6 +21,8 @@ _NAMED = 8  # in the warning
 class Outliers(NamedTuple):
     rows: list[int]
     """Positions in y, as given."""
+    cells: list[list[int]]
+    """The row and the response of each."""
     warnings: list[str]
 
 
@@ -28,13 +30,13 @@ def find_outliers(solution: Solution) -> Outliers:
     """With heavy tails they have been dealt with as the user asked, and so there is no warning."""
     problem = solution.problem
     if not problem.data.controls:
-        return Outliers([], [])
+        return Outliers([], [], [])
     fit = GaussianFit.of(solution.model)
     if problem.observations.stated.heavy_tails:
-        return Outliers(_rows(outlying(fit)), [])
+        return _found(outlying(fit), [])
     outliers, cleaned = set_outliers_aside(fit)
     if not outliers.any():
-        return Outliers([], [])
+        return Outliers([], [], [])
     formula = solution.formula.replace(cleaned.model()).tuned()
     moves = _moves(solution, minimise(formula)[1].point[0])
     is_one = int(outliers.sum()) == 1
@@ -44,11 +46,11 @@ def find_outliers(solution: Solution) -> Outliers:
         f"predict. Without {pronoun}, {moves}. Nothing was dropped: check {pronoun}, or give "
         "noise=Noise(heavy_tails=True) (--heavy-tails)."
     )
-    return Outliers(_rows(outliers), [sentence])
+    return _found(outliers, [sentence])
 
 
-def _rows(outliers: Tensor) -> list[int]:
-    return outliers.any(1).nonzero()[:, 0].tolist()
+def _found(outliers: Tensor, warnings: list[str]) -> Outliers:
+    return Outliers(outliers.any(1).nonzero()[:, 0].tolist(), outliers.nonzero().tolist(), warnings)
 
 
 def _places(outliers: Tensor, data: Measurements) -> str:

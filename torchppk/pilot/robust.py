@@ -17,7 +17,7 @@ from .least_squares import find_pilot, refine_pilot, squared_error
 
 __all__ = ["errors_of", "fit_heavy_tails", "outlying", "set_outliers_aside"]
 
-_SUSPICION = 0.01  # the chance that Gaussian noise is suspected of an outlier, which costs a second fit
+_SUSPICION = 0.01  # the chance that Gaussian noise is suspected of an outlier in any response, which costs a second fit
 _CONVICTION = 0.005  # and that it is then said to have one
 _TRIALS = 3  # rounds of suspicion: each may uncover outliers that the last one's hid
 _GROSS = 0.5  # if less of the squared error is left without the suspects, they may have chosen θ₀'s basin
@@ -43,12 +43,13 @@ def errors_of(fit: GaussianFit) -> list[PredictionErrors]:
 
 def outlying(fit: GaussianFit) -> Tensor:
     """(n, k): the measurements that lie too far from what the others predict."""
-    return _table(fit, (errors.outlying(_CONVICTION) for errors in errors_of(fit))) > 0
+    level = _CONVICTION / len(fit.priors)
+    return _table(fit, (errors.outlying(level) for errors in errors_of(fit))) > 0
 
 
 def _suspects(fit: GaussianFit) -> Tensor:
-    pairs = zip(fit.residuals(), fit.priors, strict=True)
-    return _table(fit, (find_suspects(residuals, prior, _SUSPICION) for residuals, prior in pairs)) > 0
+    pairs, level = zip(fit.residuals(), fit.priors, strict=True), _SUSPICION / len(fit.priors)
+    return _table(fit, (find_suspects(residuals, prior, level) for residuals, prior in pairs)) > 0
 
 
 def _refit(fit: GaussianFit, extra: Tensor) -> GaussianFit:
