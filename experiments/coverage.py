@@ -6,6 +6,7 @@ There are three tables: under even noise, under other forms of noise, and on des
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,22 +29,17 @@ EVEN += [("line", 30, 6), ("line", 30, 10), ("tuo-wu", 15, 20), ("exact", 15, 20
 """(problem, measurements, runs of the simulator to emulate it from, or 0)."""
 
 NOISY = [
-    *(
-        (name, 60, errors, told)
-        for name in ("growth", "cooling")
-        for errors in ("serial", "proportional")
-        for told in (True, False)
-    ),
+    *product(("growth", "discharge"), [60], ("serial", "proportional"), (True, False)),
     ("growth", 60, "both", False),
-    ("cooling", 60, "known", True),
-    ("cooling", 60, "batches", True),
-    ("cooling", 60, "heavy", True),
-    ("cooling", 60, "even", False),
+    ("discharge", 60, "known", True),
+    ("discharge", 60, "batches", True),
+    ("discharge", 60, "heavy", True),
+    ("discharge", 60, "even", False),
     ("growth", 15, "serial", False),
 ]
 """(problem, measurements, errors, whether their form is declared)."""
 
-UNEVEN = [(name, n, design) for name, n in (("cooling", 20), ("yield", 30)) for design in ("partial", "crowded")]
+UNEVEN = [(name, n, design) for name, n in (("discharge", 20), ("drag", 30)) for design in ("partial", "crowded")]
 """(problem, measurements, design)."""
 
 

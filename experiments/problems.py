@@ -194,26 +194,26 @@ GROWTH = Problem(
     [(5, 20), (0.1, 3)],
     0.3,
 )
-COOLING = Problem(
-    "cooling",
-    lambda x: 50 * torch.exp(-x[:, 0] / 4) + 15 * torch.exp(-x[:, 0] / 1.2) + 2,
-    lambda x, theta: theta[0] * torch.exp(-x[:, 0] / theta[1]),
-    [(0, 12)],
-    [(20, 100), (0.5, 10)],
-    0.5,
-)
-YIELD = Problem(
-    "yield",
-    lambda x: (1 + x[:, 0]) ** 1.5 * (1 - torch.exp(-2 * x[:, 1])) + 0.2 * torch.cos(3 * x[:, 0] + x[:, 1]),
-    lambda x, theta: (theta[0] + theta[1] * x[:, 0]) * x[:, 1] / (0.5 + x[:, 1]),
-    [(0, 1)] * 2,
-    [(-5, 10)] * 2,
+DISCHARGE = Problem(
+    "discharge",
+    lambda x: 4 / (1 + 0.15 * x[:, 0] + 0.04 * x[:, 0] ** 2),
+    lambda x, theta: theta[0] * torch.exp(-theta[1] * x[:, 0]),
+    [(0, 10)],
+    [(1, 10), (0.01, 1)],
     0.04,
+)
+DRAG = Problem(
+    "drag",
+    lambda x: (0.4 + x[:, 0]) ** 1.8 * (1 + 0.5 * torch.sin(2 * x[:, 1])),
+    lambda x, theta: theta[0] * (0.4 + x[:, 0]) ** 2 + theta[1] * x[:, 1],
+    [(0, 1)] * 2,
+    [(-5, 5)] * 2,
+    0.03,
 )
 
 PROBLEMS = {
     problem.name: problem
-    for problem in (WAVE, PARK, TUO_WU, LINE, EXACT, WIDE, RIPPLE, SATURATION, PLANE, LOUD, GROWTH, COOLING, YIELD)
+    for problem in (WAVE, PARK, TUO_WU, LINE, EXACT, WIDE, RIPPLE, SATURATION, PLANE, LOUD, GROWTH, DISCHARGE, DRAG)
 }
 
 BENCHMARK = [
