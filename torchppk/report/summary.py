@@ -15,6 +15,7 @@ __all__ = ["answer_html", "as_html", "as_text", "comparison_html", "comparison_t
 _FEWEST_FIGURES, _MOST_FIGURES = 4, 12
 _FIGURES_ALONE = 6  # of a number that has no interval
 _SIDE_BY_SIDE = 3  # parameters that fit across a comparison; with more, each gets a row
+_LONG_TABLE = 12  # parameters
 _MISFIT = "The misfit is the RMS distance from the calibrated simulator to one estimate of reality, over the domain."
 
 
@@ -76,9 +77,11 @@ def as_text(result: Result) -> str:
 
 
 def answer_html(result: Result) -> str:
-    """The estimates and the warnings."""
-    parts = [f"<p>{escape(headline(result))}</p>", html_table(_parameters(result)), html_warnings(result["warnings"])]
-    return "\n".join(parts)
+    """The estimates and the warnings, which a long table must not push out of sight."""
+    parts = [html_table(_parameters(result)), html_warnings(result["warnings"])]
+    if len(result["theta"]) > _LONG_TABLE:
+        parts.reverse()
+    return "\n".join([f"<p>{escape(headline(result))}</p>", *parts])
 
 
 def as_html(result: Result) -> str:

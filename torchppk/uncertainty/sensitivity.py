@@ -23,15 +23,25 @@ from ..problem.problem import Problem
 from ..problem.quadrature import sobol_points
 from .linearisation import Linearisation
 
-__all__ = ["FEWEST_SAMPLES", "Sensitivity", "calls_for", "default_samples", "plausible_box", "sobol_sensitivity"]
+__all__ = [
+    "FEWEST_SAMPLES",
+    "MOST_MEASUREMENTS",
+    "Sensitivity",
+    "calls_for",
+    "default_samples",
+    "plausible_box",
+    "sobol_sensitivity",
+]
 
 FEWEST_SAMPLES = 64
 """With fewer, an index is typically out by more than 0.1."""
+MOST_MEASUREMENTS = 256
+"""Of each response. So many, taken at random, stand for any more."""
 
 _MOST_SAMPLES = 1024  # by default: they place the indices of a smooth simulator to about 0.01
 _CALLS = 4096  # by default, of a simulator that cannot be batched: about as many as a fit with its interval takes
 _NUMBERS = 2**22  # outputs held at once: 32 MB
-_MEASUREMENTS = (16, 256)  # the fewest and the most of each response that stand for all of them
+_FEWEST_MEASUREMENTS = 16  # of each response, however many numbers that makes
 _CARELESS = 10.0  # bounds or a prior that are so many times wider than the span say nothing of the parameter
 _SURE_OF_SIGN = 4.0  # standard errors from 0
 _LEAST_PRIOR_DRAWS = 64  # within the bounds, for their quantiles to stand for the prior's
@@ -107,7 +117,7 @@ def _design(samples: int, size: int, seed: int) -> np.ndarray:
 def _simulate(problem: Problem, points: Tensor, responses: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """The outputs (q + 2, M, samples) at M measurements of ``responses``, and which response each of those is of."""
     data, flat = problem.data, points.flatten(0, 1)
-    count = int(np.clip(_NUMBERS // (len(flat) * len(responses)), *_MEASUREMENTS))
+    count = int(np.clip(_NUMBERS // (len(flat) * len(responses)), _FEWEST_MEASUREMENTS, MOST_MEASUREMENTS))
     rows = data.sample_rows(count)
     places, columns = (~data.y[rows][:, responses].isnan()).nonzero().unbind(1)
     wanted = torch.tensor(responses, device=columns.device)[columns]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from torch import Tensor
 
 from ..plots.curves import Curves
 from ..plots.emulators import left_out
@@ -15,7 +16,7 @@ from ..plots.slices import Slice, choose_slices, trace
 from ..subject import Subject
 from ..tables import html_table
 from .pictures import pictures
-from .section import Pace, in_columns, section
+from .section import Pace, folded, in_columns, section
 
 __all__ = ["data_sections", "emulator_sections"]
 
@@ -27,19 +28,24 @@ _MOST_CHECKED = 6  # responses whose emulator is drawn
 _PLOT_CALL = "fit.plot() and fit.plot_discrepancy()"
 
 
-def data_sections(subject: Subject, pace: Pace) -> Iterator[str]:
+def data_sections(subject: Subject) -> Iterator[str]:
     measured = Measured(subject.solution, subject.findings)
-    draws = subject.findings.draws
-    calls = 0 if draws is None else 2 * len(draws)
-    with_draws = pace.affords(calls)
-    excuses = [] if with_draws else [pace.excuse("the bands of the simulator and its discrepancy", calls, _PLOT_CALL)]
+    draws = 0 if subject.findings.draws is None else len(subject.findings.draws)
     if not measured.data.controls:
-        yield from _without_controls(measured, with_draws, excuses)
+        yield from _without_controls(measured, draws)
         return
     if len(measured.data.names) > _FEW_RESPONSES:
-        yield _misfit_section(measured, with_draws)
-    yield from _curve_sections(measured, with_draws, excuses)
+        yield _misfit_section(measured, with_draws=False)
+    yield from _curve_sections(measured, draws)
     yield _residual_section(measured)
+
+
+def _excuses(measured: Measured, x: Tensor, calls: int) -> list[str]:
+    """A sentence, if the bands at ``x`` that need so many ``calls`` of the simulator would take too long."""
+    pace = Pace.of_simulator(measured.solution, x)
+    if pace.affords(calls):
+        return []
+    return [pace.excuse("the bands of the simulator and its discrepancy", calls, _PLOT_CALL)]
 
 
 def _shown_rows(measured: Measured) -> tuple[list[int], list[str]]:
@@ -52,7 +58,9 @@ def _selection(shown: int, count: int) -> str:
     return f"Of the {count} responses, these are the {shown} that the simulator misses most, beside their noise."
 
 
-def _without_controls(measured: Measured, with_draws: bool, excuses: list[str]) -> Iterator[str]:
+def _without_controls(measured: Measured, draws: int) -> Iterator[str]:
+    excuses = _excuses(measured, measured.data.settings, draws)
+    with_draws = not excuses
     rows, (shown, notes) = ResponseRows(measured, with_draws), _shown_rows(measured)
     sentences = ["Each response against its measurement.", *notes, *excuses]
     yield section("Data and simulator", sentences, pictures([rows.fit_panel(part) for part in in_columns(shown)]))
@@ -73,7 +81,7 @@ def _response_table(measured: Measured) -> str:
         values = {"measured": np.nanmean(measured.y, axis=0), "simulator": measured.predicted.simulator[0]}
         cells = {title: [f"{value:.5g}" for value in column] for title, column in values.items()} | cells
     rows = [["response", *cells], *map(list, zip(measured.data.names, *cells.values(), strict=True))]
-    return f"<details><summary>As a table</summary>{html_table(rows)}</details>"
+    return folded(html_table(rows))
 
 
 def _chosen_slices(measured: Measured) -> list[Slice]:
@@ -87,8 +95,10 @@ def _chosen_slices(measured: Measured) -> list[Slice]:
     return sorted(chosen, key=lambda one: one.response)
 
 
-def _curve_sections(measured: Measured, with_draws: bool, excuses: list[str]) -> Iterator[str]:
-    curves = [Curves(measured, traced, with_draws) for traced in trace(measured, _chosen_slices(measured))]
+def _curve_sections(measured: Measured, draws: int) -> Iterator[str]:
+    traces = trace(measured, _chosen_slices(measured))
+    excuses = _excuses(measured, traces[0].predicted.x, 2 * draws)  # each of two bands calls it for every draw
+    curves = [Curves(measured, traced, with_draws=not excuses) for traced in traces]
     sentences = ["Shading is a pointwise 95% band."]
     if not all(one.on_slice.all() for one in curves):
         sentences.append("Hollow points were measured elsewhere, and are moved here by the prediction.")
@@ -99,6 +109,8 @@ def _curve_sections(measured: Measured, with_draws: bool, excuses: list[str]) ->
         sentences += [_selection(shown, count), "fit.plot(response=...) draws any other."]
     yield section("Data and prediction", sentences + excuses, pictures([one.fit_panel() for one in curves]))
     sentences = ["What the calibrated simulator misses. A band that excludes 0 shows a real fault of the simulator."]
+    if excuses or not draws:
+        sentences = ["What the calibrated simulator misses."]
     yield section("Discrepancy", sentences, pictures([one.discrepancy_panel() for one in curves]))
 
 

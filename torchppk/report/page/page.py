@@ -13,7 +13,7 @@ from ..tables import html_table
 from .data import data_sections, emulator_sections
 from .parameters import parameter_sections
 from .pictures import house_style
-from .section import Pace, section
+from .section import section
 
 __all__ = ["render"]
 
@@ -58,12 +58,12 @@ def _provenance(result: Result) -> Iterator[str]:
 
 
 def render(subject: Subject) -> str:
-    result, pace = subject.result, Pace(subject.solution)
+    result = subject.result
     parts = [_answer(subject)]
     if "comparison" in result:
         parts.append(section("Other methods", ["On the same data."], summary.comparison_html(result["comparison"])))
     with house_style():
-        parts += [*data_sections(subject, pace), *parameter_sections(subject, pace), *emulator_sections(subject)]
+        parts += [*data_sections(subject), *parameter_sections(subject), *emulator_sections(subject)]
     parts += _provenance(result)
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'

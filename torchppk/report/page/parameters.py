@@ -8,32 +8,33 @@ import pandas as pd
 
 from ...estimation.solution import Solution
 from ...problem.simulator.derivatives import computing
-from ...uncertainty.sensitivity import FEWEST_SAMPLES, calls_for, default_samples, sobol_sensitivity
+from ...uncertainty.sensitivity import FEWEST_SAMPLES, MOST_MEASUREMENTS, calls_for, default_samples, sobol_sensitivity
 from ..plots.canvas import array
 from ..plots.draws import Draws
 from ..plots.indices import indices_panel
-from ..plots.landscapes import Landscapes
+from ..plots.landscapes import COARSE, Landscapes
 from ..subject import Subject
 from ..tables import html_table, html_warnings
 from .pictures import pictures
-from .section import Pace, in_columns, section
+from .section import Pace, folded, in_columns, section
 
 __all__ = ["parameter_sections"]
 
 _MOST_HISTOGRAMS = 12
 _MOST_PAIRS = 10  # which are all the pairs of five parameters
 _MOST_PROFILES = 6
-_LEAST_KNOWN = "these are the {shown} that the data pin down least, beside their bounds; {call} draws them all."
+_SPARE = 3  # a finer landscape is drawn if there is time for it so many times over
+_LONG_TABLE = 12  # rows
 
 
-def parameter_sections(subject: Subject, pace: Pace) -> Iterator[str]:
+def parameter_sections(subject: Subject) -> Iterator[str]:
     if subject.interval is not None:
         draws = Draws(subject.findings, subject.interval, subject.solution.problem.space.prior)
         yield _histogram_section(subject.solution, draws)
         if len(draws.names) > 1:
             yield _pair_section(draws)
-    yield _sensitivity_section(subject.solution, pace)
-    yield _landscape_section(subject.solution, pace)
+    yield _sensitivity_section(subject.solution)
+    yield _landscape_section(subject.solution)
 
 
 def _least_known(solution: Solution, count: int, call: str) -> tuple[list[int], list[str]]:
@@ -44,7 +45,8 @@ def _least_known(solution: Solution, count: int, call: str) -> tuple[list[int], 
     with computing():
         doubt = array(local.standard_error / local.span)
     chosen = sorted((-doubt).argsort(kind="stable")[:count].tolist())
-    return chosen, [f"Of the {size} parameters, " + _LEAST_KNOWN.format(shown=count, call=call)]
+    which = f"Of the {size} parameters, these are the {count} that the data pin down least, beside their bounds."
+    return chosen, [which, f"{call} draws them all."]
 
 
 def _histogram_section(solution: Solution, draws: Draws) -> str:
@@ -63,9 +65,10 @@ def _pair_section(draws: Draws) -> str:
     return section("The parameters in pairs", sentences, pictures([draws.pair(*pair) for pair in pairs[:_MOST_PAIRS]]))
 
 
-def _sensitivity_section(solution: Solution, pace: Pace) -> str:
+def _sensitivity_section(solution: Solution) -> str:
     title, problem = "Which parameters the data can see", solution.problem
     samples = default_samples(problem)
+    pace = Pace.of_simulator(solution, problem.data.x[problem.data.sample_rows(MOST_MEASUREMENTS)])
     while samples > FEWEST_SAMPLES and not pace.affords(calls_for(problem, samples)):
         samples //= 2
     if not pace.affords(calls_for(problem, samples)):
@@ -87,25 +90,28 @@ def _sensitivity_section(solution: Solution, pace: Pace) -> str:
 
 
 def _sensitivity_table(table: pd.DataFrame) -> str:
-    rows = [["parameter", "first-order", "total", "error", "signal / noise", "range"]]
+    rows = [["parameter", "first-order", "total", "error", "signal/noise", "range"]]
     for name, row in table.iterrows():
         indices = [f"{row[column]:.2f}" for column in ("first_order", "total_order", "error")]
         rows.append([str(name), *indices, f"{row['signal_to_noise']:.3g}", f"{row['low']:.4g} to {row['high']:.4g}"])
-    return html_table(rows)
+    return html_table(rows) if len(table) <= _LONG_TABLE else folded(html_table(rows))
 
 
-def _landscape_section(solution: Solution, pace: Pace) -> str:
-    title, call = "Loss landscape", "fit.plot_landscape()"
-    landscapes = Landscapes(solution)
+def _landscape_section(solution: Solution) -> str:
+    title, call, problem = "Loss landscape", "fit.plot_landscape()", solution.problem
     shown, notes = _least_known(solution, _MOST_PROFILES, call)
+    landscapes = Landscapes(solution, COARSE)
     values = len(shown) * landscapes.values_a_panel
-    seconds = pace.seconds * (solution.problem.space.size + 1)  # a value needs the simulator's derivatives
-    if pace.affords(values, seconds):
-        seconds = pace.time(landscapes.values)
-    if not pace.affords(values, seconds):
-        return section(title, [pace.excuse("the landscape", values, call, seconds)])
+    pace = Pace.of_simulator(solution, problem.simulator.sample)
+    if pace.affords(values):  # only then is the loss worth timing, for one value of it takes many calls
+        pace = Pace(solution, landscapes.values)
+    if not pace.affords(values):
+        return section(title, [pace.excuse("the landscape", values, call)])
+    finer = Landscapes(solution)
+    if pace.affords(_SPARE * len(shown) * finer.values_a_panel):
+        landscapes = finer
     sentences = ["PK has a minimum wherever the misfit is stationary. PPK's penalty lifts the false ones."]
-    if solution.problem.space.prior is not None:
+    if problem.space.prior is not None:
         sentences.append("Both include the prior.")
     panels = landscapes.panels()
     return section(title, sentences + notes, pictures([panels[i] for i in shown]))

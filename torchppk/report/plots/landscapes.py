@@ -24,7 +24,7 @@ from ...uncertainty.sensitivity import plausible_box
 from .canvas import BLUE, INK, ORANGE, Panel, array
 from .ticks import mark_logarithms, name_parameter
 
-__all__ = ["Landscapes"]
+__all__ = ["COARSE", "Landscapes"]
 
 _CONTOURS = 14
 _STEEP = 20.0  # a loss that varies by a greater factor is drawn on a log scale
@@ -32,7 +32,7 @@ _LEAST_LOSS = 1e-300  # in place of 0, which has no logarithm
 _STEP_COST = 3  # values of the loss that cost as much as a step of the optimiser, with its gradient
 
 
-class _Resolution(NamedTuple):
+class Resolution(NamedTuple):
     curve: int
     """Points along the only parameter."""
     contour: int
@@ -43,20 +43,20 @@ class _Resolution(NamedTuple):
     """Of the optimiser, at each point of a profile."""
 
 
-_BATCHED, _ONE_AT_A_TIME = _Resolution(400, 40, 20, 8), _Resolution(100, 18, 7, 3)
+_FINE, COARSE = Resolution(400, 40, 20, 8), Resolution(100, 18, 7, 3)
 
 
 class Landscapes:
-    """Both losses include the term of any prior, as the search's does."""
+    """Both losses include the term of any prior, as the search's does. They are fine if the simulator is batched."""
 
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: Solution, resolution: Resolution | None = None) -> None:
         own = solution.formula.settings() if isinstance(solution.formula, PPK) else {}
         self.point, self.space = solution.point, solution.problem.space
         with computing():
             self.loss = PPK(solution.model, eta=own.get("eta", 1.0), penalty=own.get("penalty", "smoothed"))
             self.lower, self.upper = plausible_box(solution.linearisation, self.point)
         self.landscape = self.loss.landscape()
-        self.resolution = _BATCHED if self.landscape.cheap else _ONE_AT_A_TIME
+        self.resolution = resolution or (_FINE if self.landscape.cheap else COARSE)
         self.prior_term = PriorTerm(self.space, temperature(solution.model))
         self.labels = ["PK", f"PPK, η = {self.loss.eta:.3g}"]
         self.estimate = self._in_users_units(self.point)

@@ -23,6 +23,7 @@ class Predicted:
 
     def __init__(self, solution: Solution, x: Tensor) -> None:
         self._prediction, self._shape = Prediction(solution, x, 0.95), (len(x), len(solution.problem.data.names))
+        self.x = x
         self._bands: dict[str, np.ndarray] = {}
         self.simulator = self._table(self._prediction.simulator)
         self.discrepancy = self._table(self._prediction.discrepancy)
