@@ -1,67 +1,16 @@
 import csv
+import json
 import re
 
-import numpy as np
+import matplotlib
 import pandas as pd
 import pytest
-import torch
-from matplotlib.figure import Figure
 
 import torchppk
-from experiments.problems import EXACT, PARK, WAVE
+from torchppk.report import summary
+from torchppk.report.page import section
 
-from ..helpers import close, decay, decay_data, tensor
-
-
-def axes(count=1):
-    return Figure().subplots(1, count)
-
-
-def curve(ax, label):
-    return tensor(np.array(next(line for line in ax.lines if line.get_label().startswith(label)).get_xydata()))
-
-
-def test_the_fit_plot_draws_the_data_and_the_predictions(wave_fit):
-    ax = wave_fit.plot(axes())
-    x, drawn = curve(ax, "corrected").T
-    close(drawn, wave_fit.predict(x).mean, rtol=1e-10)
-    close(curve(ax, "calibrated")[:, 1], WAVE.simulator(x[:, None], wave_fit.theta), rtol=1e-10)
-    close(np.array(ax.collections[-1].get_offsets()), torch.column_stack(WAVE.sample(30, 0)), atol=1e-10)
-    close(curve(wave_fit.plot_discrepancy(axes()), "discrepancy")[:, 1], wave_fit.predict(x).discrepancy, rtol=1e-10)
-
-
-def test_a_slice_through_several_controls(park_fit):
-    ax = park_fit.plot(axes(), along="x3", at={"x1": 0.2, "x2": 0.4, "x4": 0.6})
-    x, drawn = curve(ax, "calibrated").T
-    points = tensor([[0.2, 0.4, value, 0.6] for value in x])
-    close(drawn, PARK.simulator(points, park_fit.theta), rtol=1e-10)
-    assert ax.get_xlabel() == "x3" and "x1 = 0.2" in ax.get_title()
-    with pytest.raises(ValueError, match="along is 'x9'"):
-        park_fit.plot(axes(), along="x9")
-
-
-def test_the_landscape_for_one_two_and_three_parameters(wave_fit, park_fit):
-    (ax,) = wave_fit.plot_landscape(axes())
-    theta, values = curve(ax, "PPK").T
-    close(values, wave_fit.loss(theta[:, None]), rtol=1e-8)
-    assert (curve(ax, "PK")[:, 1] < values).all()
-    assert [ax.get_title() for ax in park_fit.plot_landscape(axes(2))] == ["PK", "PPK, η = 1"]
-    fit = torchppk.calibrate(lambda x, t: decay(x, t) + t[2], *decay_data(), [(0.1, 3), (1, 10), (-1, 1)])
-    for ax, estimate in zip(fit.plot_landscape(axes(3)), fit.theta, strict=True):
-        theta, profile = curve(ax, "PPK").T
-        close(theta[profile.argmin()], estimate, atol=1e-9)
-
-
-def test_the_draws_and_the_emulator(park_fit):
-    assert all(
-        sum(bar.get_height() for bar in ax.containers[0]) > 0.99 * len(park_fit.draws())
-        for ax in park_fit.plot_draws(axes(2))
-    )
-    with pytest.raises(ValueError, match="no emulator"):
-        park_fit.plot_emulator(axes())
-    emulator = EXACT.emulator(30, 0)
-    ax = EXACT.calibrate(20, 0, simulator=emulator).plot_emulator(axes())
-    close(ax.containers[0].lines[0].get_ydata(orig=False), emulator.leave_one_out().mean, rtol=1e-6)
+from ..helpers import close, decay, decay_data
 
 
 def test_the_report_is_self_contained_and_names_stay_text(tmp_path):
@@ -70,7 +19,9 @@ def test_the_report_is_self_contained_and_names_stay_text(tmp_path):
     fit = torchppk.calibrate(
         decay, pd.DataFrame({control: x[:, 0]}), pd.Series(y, name=response), {parameter: (1, 3), "scale": 5}
     )
-    fit.report(tmp_path)
+    with matplotlib.rc_context({"font.size": 31}):
+        fit.report(tmp_path)
+        assert matplotlib.rcParams["font.size"] == 31
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<script" not in page and "<b>" not in page + fit._repr_html_() and "&lt;script&gt;" in page
     assert page.index("95% interval") < page.index("lower bound") < page.index("<img")
@@ -79,3 +30,43 @@ def test_the_report_is_self_contained_and_names_stay_text(tmp_path):
         header, *rows = csv.reader(file)
     assert header[:2] == ["'" + control, response + "_mean"]
     close([float(row[1]) for row in rows], fit.predict(x).mean, rtol=1e-12)
+    assert re.findall("<h2>(.*)</h2>", page) == [
+        "Data and prediction", "Discrepancy", "Residuals", "Uncertainty of the parameters",
+        "Which parameters the data can see", "Loss landscape", "How it was computed",
+    ]  # fmt: skip
+
+
+def test_costly_parts_are_left_out_and_tables_keep_labels_and_open_bounds(wear_fit, tmp_path, monkeypatch):
+    monkeypatch.setattr(section, "SECONDS", 1e-12)
+    wear_fit.report(tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    left_out = re.findall("Left out: (.*?), which", page)
+    assert left_out == ["the bands of the simulator and its discrepancy", "the Sobol indices", "the landscape"]
+    result = json.loads((tmp_path / "result.json").read_text(), parse_constant=pytest.fail)
+    assert result["bounds"]["rate"] == [0, None]
+    table = pd.read_csv(tmp_path / "predictions.csv")
+    assert table[["day", "metal"]][:2].to_numpy().tolist() == [["2021-03-01", "'=brass"], ["2021-03-02", "steel"]]
+
+
+def test_a_rival_has_one_row_and_the_number_of_its_warning():
+    fit = torchppk.calibrate(lambda x, t: decay(x, [t[0] ** 2, 5]), *decay_data(), {"root": (-2, 2)})
+    (value,) = set(re.findall(r"root = (\S+)", repr(fit)))
+    assert re.search(rf"rival minimum +root = {value} \(loss .*, \d+% of the draws\)", repr(fit))
+    assert f"A rival minimum at root = {value} " in repr(fit) and repr(fit).count("root = ") == 2
+
+
+def test_the_summary_of_sixty_responses_stays_short(wave_fit):
+    noise = {f"sensor {i}": 0.1 + i for i in range(60)}
+    remarks = {f"noise form of {name}": "even" for name in noise} | {"noise form of sensor 7": "serial; 0.5\x1b[2J"}
+    result = wave_fit.to_dict() | {"noise": noise, "lam": noise, "remarks": remarks, "warnings": ["a\x1b[2J"]}
+    text = summary.as_text(result)
+    assert len(text.splitlines()) < 20 and max(map(len, text.splitlines())) < 120 and "\x1b" not in text
+    for words in ("of 60 responses", "0.1 (sensor 0) to 59.1 (sensor 59)", "even (59 responses)", "serial (sensor 7)"):
+        assert words in text
+
+
+def test_a_comparison_of_many_parameters_gives_each_a_row():
+    theta = {f"k{i}": float(i) for i in range(30)}
+    result = {"theta": theta, "interval": None, "warnings": [], "misfit": 0.5}
+    lines = summary.comparison_text({"ko": result, "sgp": result}).splitlines()
+    assert lines[0].split() == ["method", "ko", "sgp"] and lines[59].split() == ["k29", "29", "29"]

@@ -63,14 +63,16 @@ def _loss(result: Result) -> str:
 
 
 def _remarks(remarks: dict[str, str]) -> Rows:
-    """Many responses' forms of noise are gathered, without their figures."""
+    """The responses' forms of noise are gathered if they are alike, or without their figures if they are many."""
     forms = {label: text for label, text in remarks.items() if label.startswith(_NOISE_FORM)}
+    rows = [[label, text] for label, text in remarks.items() if label not in forms]
+    if len(set(forms.values())) == 1:
+        return [*rows, ["noise form", next(iter(forms.values()))]]
     if len(forms) <= MOST_NAMED:
         return [list(row) for row in remarks.items()]
     by_form = defaultdict(list)
     for label, text in forms.items():
         by_form[text.split(";")[0]].append(label.removeprefix(_NOISE_FORM))
-    rows = [[label, text] for label, text in remarks.items() if label not in forms]
     for form, names in sorted(by_form.items(), key=lambda item: -len(item[1])):
         owners = ", ".join(names) if len(names) <= MOST_NAMED else f"{len(names)} responses"
         rows.append(["noise form", f"{form} ({owners})"])
