@@ -61,6 +61,7 @@ def test_the_legend_lies_between_the_axes_and_their_title(park_fit):
     FigureCanvasAgg(ax.figure).draw()
     legend = ax.get_legend().get_window_extent()
     assert ax.bbox.y1 <= legend.y0 + 1e-6 and legend.y1 <= ax.title.get_window_extent().y0
+    assert ax.title.get_window_extent().y1 <= ax.figure.bbox.y1
 
 
 def test_residuals_with_an_outlier_ringed():

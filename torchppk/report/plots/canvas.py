@@ -39,7 +39,7 @@ _FIGURE_WIDTH = (6.4, 9.6)  # inches, for one panel and for several
 _ROW_MARGIN = 1.5  # inches, for a row's ticks, labels, title and legend
 _LETTER_WIDTH = 0.55  # of the font's size, on average
 _HANDLE_WIDTH = 4.0  # likewise: a legend's sample and the gaps beside it
-_LEGEND_ROW = 1.5  # likewise
+_LEGEND_ROW = 1.65  # likewise
 
 
 class Panel(NamedTuple):
@@ -113,6 +113,8 @@ def add_legend(ax: Axes, entries: dict[str, Any]) -> None:
     entry_width = size * (_LETTER_WIDTH * max(map(len, entries)) + _HANDLE_WIDTH)
     axes_width = 72 * ax.bbox.width / ax.figure.dpi
     columns = int(np.clip(axes_width // entry_width, 1, len(entries)))
+    legend_height = _LEGEND_ROW * size * math.ceil(len(entries) / columns)
+    _make_room(ax, legend_height)
     ax.legend(
         list(entries.values()),
         list(entries),
@@ -124,5 +126,14 @@ def add_legend(ax: Axes, entries: dict[str, Any]) -> None:
         borderaxespad=0,
         columnspacing=1.0,
     )
-    legend_height = _LEGEND_ROW * size * math.ceil(len(entries) / columns)
     ax.set_title(ax.get_title(), fontsize=ax.title.get_fontsize(), pad=rcParams["axes.titlepad"] + legend_height)
+
+
+def _make_room(ax: Axes, points: float) -> None:
+    """Lower the top of the axes, as a colour bar takes its room, unless a layout engine will see to it."""
+    if ax.figure.get_layout_engine() is not None or ax.get_legend() is not None:
+        return
+    box, was_in_layout = ax.get_position(), ax.get_in_layout()
+    share = min(points / 72 * ax.figure.dpi / ax.bbox.height, 0.5)
+    ax.set_position((box.x0, box.y0, box.width, box.height * (1 - share)))
+    ax.set_in_layout(was_in_layout)  # so that a later tight_layout() still places it
