@@ -72,7 +72,9 @@ class Curves:
 
     def _draw_curve(self, ax: Axes, values: np.ndarray, label: str, colour: str, style: str) -> None:
         heights = values[self.trace.rows, self.response]
-        ax.plot(self.axis.place(self.along), heights, style if self.is_line else "D", color=colour, label=label)
+        layer = 2.1 if style == "--" else 2.0  # dashes go on top, so that both curves show where they coincide
+        form = style if self.is_line else "D"
+        ax.plot(self.axis.place(self.along), heights, form, color=colour, zorder=layer, label=label)
 
     def _draw_band(self, ax: Axes, of: str, colour: str) -> None:
         low, high = self.trace.predicted.band(of)[:, self.trace.rows, self.response]
@@ -99,7 +101,7 @@ class Curves:
         measured, shown = self.measured, self.slice.shown
         residuals = (measured.y - measured.predicted.mean)[shown, self.response]
         places, heights = self.axis.place(measured.x[shown, self.control]), fitted + residuals
-        ring_outliers(ax, measured, places, heights, measured.outlying[shown])
+        ring_outliers(ax, places, heights, measured.outlying[shown, self.response])
         style = {"s": dot_size(len(shown)), "linewidths": 0.7, "zorder": 3}
         moved, here = ~self.on_slice, self.on_slice
         if moved.any():

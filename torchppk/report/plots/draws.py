@@ -15,7 +15,7 @@ from torch import Tensor
 from ...findings import Findings
 from ...problem.prior.prior import Prior
 from ..results import shared_basins
-from .canvas import BLUE, GREY, INK, ORANGE, Panel, add_legend, array, legend_entries, some_axes
+from .canvas import BLUE, INK, ORANGE, Panel, add_legend, array, legend_entries, some_axes
 from .ticks import few_ticks, name_parameter
 
 __all__ = ["Draws", "plot_pairs"]
@@ -26,7 +26,7 @@ _CURVE_POINTS = 200
 _LOG_RATIO = 5.0  # of the ends of a view, above which a parameter on a log scale is drawn on one
 _PRIOR_REACH = 4.0  # a view grows by at most this factor to take in the prior, so that the draws keep their shape
 _MARGIN = 0.04  # of a view
-_CELL = 1.9  # inches, for each axes of a matrix of pairs
+_CELL = 2.2  # inches, for each axes of a matrix of pairs
 _MOST_PAIRED = 6  # parameters in that matrix, by default
 
 
@@ -128,7 +128,7 @@ class Draws:
     def _draw_pair(self, i: int, j: int, ax: Axes) -> None:
         first, second = self.marginals[i], self.marginals[j]
         if first.prior_sample is not None or second.prior_sample is not None:
-            ax.scatter(self._under_prior(first), self._under_prior(second), 5, GREY, alpha=0.5, lw=0, label="prior")
+            ax.scatter(self._under_prior(first), self._under_prior(second), 5, ORANGE, alpha=0.2, lw=0, label="prior")
         ax.scatter(first.values[:_DOTS], second.values[:_DOTS], 5, BLUE, alpha=0.5, lw=0, label="draws")
         ax.plot(first.estimate, second.estimate, "x", color=INK, markersize=7, markeredgewidth=1.6, label="estimate")
         first.name_axis(ax, "x")
@@ -162,6 +162,7 @@ def plot_pairs(draws: Draws, axes: Any, chosen: Sequence[int] | None) -> list[Ax
     for place, ax in enumerate(square):
         row, column = divmod(place, size)
         few_ticks(ax)
+        ax.tick_params(labelsize="small")
         if column > row:
             ax.set_axis_off()
         elif column == row:

@@ -45,7 +45,7 @@ class Measured:
     Attributes:
         rows: (n,), their positions in y as given.
         x, y: (n, d) and (n, k), with NaN for a gap.
-        outlying: (n,), whether each row holds an outlier.
+        outlying: (n, k), whether each measurement is an outlier.
         noise: (k,), the standard deviation of a typical measurement.
     """
 
@@ -54,7 +54,9 @@ class Measured:
         self.rows = np.union1d(array(self.data.sample_rows(_MOST_DOTS)), findings.outliers).astype(int)
         self._index = torch.as_tensor(self.rows, device=self.data.x.device)
         self.x, self.y = array(self.data.x[self._index]), array(self.data.y[self._index])
-        self.outlying = np.isin(self.rows, findings.outliers)
+        self.outlying = np.zeros(self.y.shape, dtype=bool)
+        for row, response in findings.outlying_cells:
+            self.outlying[np.searchsorted(self.rows, row), response] = True
         self.noise = np.array(findings.noise)
         self.is_sample = len(self.rows) < int((~self.data.y.isnan()).any(1).sum())
 

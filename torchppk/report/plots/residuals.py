@@ -25,11 +25,10 @@ def dot_size(count: int) -> float:
     return 12.0 if count <= _CROWD else 3.0
 
 
-def ring_outliers(ax: Axes, measured: Measured, places: Any, heights: np.ndarray, outlying: np.ndarray) -> None:
+def ring_outliers(ax: Axes, places: Any, heights: np.ndarray, outlying: np.ndarray) -> None:
     if outlying.any():
-        label = "outlier" if len(measured.data.names) == 1 else "in a row with an outlier"
         style = {"s": 70, "facecolors": "none", "edgecolors": PURPLE, "linewidths": 1.4, "zorder": 4}
-        ax.scatter(places[outlying], heights[outlying], label=label, **style)
+        ax.scatter(places[outlying], heights[outlying], label="outlier", **style)
 
 
 class Residuals:
@@ -47,16 +46,10 @@ class Residuals:
             residuals, predicted = residuals / measured.noise[responses], _as_shares(predicted)
             self.name, self.ylabel = "all responses", "residual, in noise sd"
             self.xlabel = "predicted, as a share of each response's range"
-        self.rows, columns = self._drawn(residuals)
+        outlying = measured.outlying[:, responses]
+        self.rows, columns = _drawn(residuals, outlying)
         self.residuals, self.predicted = residuals[self.rows, columns], predicted[self.rows, columns]
-        self.outlying = measured.outlying[self.rows] & (columns == _furthest(residuals)[self.rows])
-
-    def _drawn(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The row and the column of each dot."""
-        rows, columns = np.nonzero(~np.isnan(residuals))
-        is_kept = np.random.default_rng(0).random(len(rows)) * len(rows) < _MOST_POOLED
-        is_kept |= self.measured.outlying[rows]
-        return rows[is_kept], columns[is_kept]
+        self.outlying = outlying[self.rows, columns]
 
     def control_panels(self) -> list[Panel]:
         data = self.measured.data
@@ -77,7 +70,7 @@ class Residuals:
         ax.axhline(0, color=BLUE, linewidth=1)
         noise = 1.0 if self.response is None else self.measured.noise[self.response]
         ax.axhspan(-2 * noise, 2 * noise, color=BLUE, alpha=0.1, linewidth=0, label="±2 typical noise sd")
-        ring_outliers(ax, self.measured, places, self.residuals, self.outlying)
+        ring_outliers(ax, places, self.residuals, self.outlying)
         ax.margins(y=0.1)
         ax.set_ylabel(self.ylabel)
 
@@ -106,6 +99,8 @@ def _as_shares(values: np.ndarray) -> np.ndarray:
     return (values - least) / np.where(greatest > least, greatest - least, 1.0)
 
 
-def _furthest(residuals: np.ndarray) -> np.ndarray:
-    """For each row, the column that is furthest from 0."""
-    return np.nan_to_num(np.abs(residuals), nan=-1.0).argmax(1)
+def _drawn(residuals: np.ndarray, outlying: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The row and the column of each dot: all, or a sample of many that holds the outliers."""
+    is_present = ~np.isnan(residuals)
+    is_sampled = np.random.default_rng(0).random(residuals.shape) * is_present.sum() < _MOST_POOLED
+    return np.nonzero(is_present & (is_sampled | outlying))
