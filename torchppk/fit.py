@@ -177,7 +177,7 @@ class Fit:
 
         Args:
             response: By name or position. By default the indices are the mean of every response's.
-            samples: Each costs q + 2 calls of the simulator. By default 1,024, or fewer if it cannot be batched.
+            samples: Each costs q + 2 calls of the simulator. By default 1,024, or fewer if they are costly.
 
         Returns:
             A row for each free parameter. ``first_order`` is the share of the simulator's variance that it causes

@@ -40,7 +40,8 @@ MOST_MEASUREMENTS = 256
 
 _MOST_SAMPLES = 1024  # by default: they place the indices of a smooth simulator to about 0.01
 _CALLS = 4096  # by default, of a simulator that cannot be batched: about as many as a fit with its interval takes
-_NUMBERS = 2**22  # outputs held at once: 32 MB
+_NUMBERS = 2**22  # outputs, 32 MB, past which fewer measurements are taken
+_MOST_NUMBERS = 2**23  # and past which fewer samples are, by default
 _FEWEST_MEASUREMENTS = 16  # of each response, however many numbers that makes
 _CARELESS = 10.0  # bounds or a prior that are so many times wider than the span say nothing of the parameter
 _SURE_OF_SIGN = 4.0  # standard errors from 0
@@ -63,8 +64,11 @@ def calls_for(problem: Problem, samples: int) -> int:
 
 def default_samples(problem: Problem) -> int:
     """It goes by calls and not by time, so that the result is the same on any machine."""
-    samples = _MOST_SAMPLES
-    while not problem.simulator.batched and calls_for(problem, samples) > _CALLS and samples > FEWEST_SAMPLES:
+    data, samples = problem.data, _MOST_SAMPLES
+    most_calls = _MOST_NUMBERS // (len(data.names) * min(len(data.y), _FEWEST_MEASUREMENTS))
+    if not problem.simulator.batched:
+        most_calls = min(most_calls, _CALLS)
+    while calls_for(problem, samples) > most_calls and samples > FEWEST_SAMPLES:
         samples //= 2
     return samples
 

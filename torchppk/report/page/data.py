@@ -48,10 +48,11 @@ def _excuses(measured: Measured, x: Tensor, calls: int) -> list[str]:
     return [pace.excuse("the bands of the simulator and its discrepancy", calls, _PLOT_CALL)]
 
 
-def _shown_rows(measured: Measured) -> tuple[list[int], list[str]]:
-    """The responses that get a row, and a sentence if that is not all of them."""
+def _response_rows(measured: Measured, with_draws: bool) -> tuple[list[ResponseRows], list[str]]:
+    """The rows of each panel, and a sentence if they are not all the responses."""
     shown, count = sorted(measured.ranked()[:_MOST_ROWS]), len(measured.data.names)
-    return shown, [_selection(len(shown), count)] if len(shown) < count else []
+    notes = [_selection(len(shown), count)] if len(shown) < count else []
+    return [ResponseRows(measured, part, with_draws) for part in in_columns(shown)], notes
 
 
 def _selection(shown: int, count: int) -> str:
@@ -61,16 +62,16 @@ def _selection(shown: int, count: int) -> str:
 def _without_controls(measured: Measured, draws: int) -> Iterator[str]:
     excuses = _excuses(measured, measured.data.settings, draws)
     with_draws = not excuses
-    rows, (shown, notes) = ResponseRows(measured, with_draws), _shown_rows(measured)
+    parts, notes = _response_rows(measured, with_draws)
     sentences = ["Each response against its measurement.", *notes, *excuses]
-    yield section("Data and simulator", sentences, pictures([rows.fit_panel(part) for part in in_columns(shown)]))
+    yield section("Data and simulator", sentences, pictures([part.fit_panel() for part in parts]))
     yield _misfit_section(measured, with_draws)
 
 
 def _misfit_section(measured: Measured, with_draws: bool) -> str:
-    rows, (shown, notes) = ResponseRows(measured, with_draws), _shown_rows(measured)
+    parts, notes = _response_rows(measured, with_draws)
     sentences = ["Noise alone would leave most measurements within 2 of the simulator.", *notes]
-    panels = [rows.misfit_panel(part) for part in in_columns(shown)]
+    panels = [part.discrepancy_panel() for part in parts]
     return section("Misfit of each response", sentences, pictures(panels), _response_table(measured))
 
 

@@ -106,7 +106,7 @@ def _trimmed(drawings: list[np.ndarray]) -> list[np.ndarray]:
 
 def _image(pixels: np.ndarray, description: str) -> str:
     buffer = io.BytesIO()
-    image.imsave(buffer, np.ascontiguousarray(pixels), format="png", metadata={"Software": None})
+    image.imsave(buffer, np.ascontiguousarray(pixels), format="png", metadata={"Software": "torchppk"})
     width = round(pixels.shape[1] * _CSS_DPI / _DPI)
     content = base64.b64encode(buffer.getvalue()).decode()
     return f'<img alt="{escape(description)}" width="{width}" src="data:image/png;base64,{content}">'

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -102,7 +104,7 @@ class Curves:
         residuals = (measured.y - measured.predicted.mean)[shown, self.response]
         places, heights = self.axis.place(measured.x[shown, self.control]), fitted + residuals
         ring_outliers(ax, places, heights, measured.outlying[shown, self.response])
-        style = {"s": dot_size(len(shown)), "linewidths": 0.7, "zorder": 3}
+        style: dict[str, Any] = {"s": dot_size(len(shown)), "linewidths": 0.7, "zorder": 3}
         moved, here = ~self.on_slice, self.on_slice
         if moved.any():
             label_moved = f"{label}, moved here"

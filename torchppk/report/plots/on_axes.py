@@ -35,39 +35,27 @@ __all__ = [
 Key = str | int
 
 
-def _curves(measured: Measured, along: Key, at: Any, response: Key) -> Curves:
+def _view(measured: Measured, along: Key, at: Any, response: Key) -> Curves | ResponseRows:
     data = measured.data
+    if not data.controls:
+        if along != 0 or at or response != 0:
+            raise ValueError("With no controls the plot shows every response, so leave out along, at and response.")
+        return ResponseRows(measured, range(len(data.names)), with_draws=True)
     control, column = position(along, data.controls, "along"), position(response, data.names, "response")
     (traced,) = trace(measured, [slice_at(measured, column, control, at)])
     return Curves(measured, traced, with_draws=True)
 
 
-def _rows(measured: Measured, along: Key, at: Any, response: Key) -> tuple[ResponseRows, range]:
-    if along != 0 or at or response != 0:
-        raise ValueError("With no controls the plot shows every response, so leave out along, at and response.")
-    return ResponseRows(measured, with_draws=True), range(len(measured.data.names))
-
-
 def plot_fit(solution: Solution, findings: Findings, ax: Axes | None, along: Key, at: Any, response: Key) -> Axes:
-    measured = Measured(solution, findings)
-    if measured.data.controls:
-        panel = _curves(measured, along, at, response).fit_panel()
-    else:
-        rows, responses = _rows(measured, along, at, response)
-        panel = rows.fit_panel(responses)
-    return draw_panels([panel], ax)[0]
+    view = _view(Measured(solution, findings), along, at, response)
+    return draw_panels([view.fit_panel()], ax)[0]
 
 
 def plot_discrepancy(
     solution: Solution, findings: Findings, ax: Axes | None, along: Key, at: Any, response: Key
 ) -> Axes:
-    measured = Measured(solution, findings)
-    if measured.data.controls:
-        panel = _curves(measured, along, at, response).discrepancy_panel()
-    else:
-        rows, responses = _rows(measured, along, at, response)
-        panel = rows.misfit_panel(responses)
-    return draw_panels([panel], ax)[0]
+    view = _view(Measured(solution, findings), along, at, response)
+    return draw_panels([view.discrepancy_panel()], ax)[0]
 
 
 def plot_residuals(solution: Solution, findings: Findings, axes: Any, response: Key) -> list[Axes]:

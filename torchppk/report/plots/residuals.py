@@ -27,7 +27,7 @@ def dot_size(count: int) -> float:
 
 def ring_outliers(ax: Axes, places: Any, heights: np.ndarray, outlying: np.ndarray) -> None:
     if outlying.any():
-        style = {"s": 70, "facecolors": "none", "edgecolors": PURPLE, "linewidths": 1.4, "zorder": 4}
+        style: dict[str, Any] = {"s": 70, "facecolors": "none", "edgecolors": PURPLE, "linewidths": 1.4, "zorder": 4}
         ax.scatter(places[outlying], heights[outlying], label="outlier", **style)
 
 
