@@ -69,10 +69,12 @@ def dense_losses(x: Tensor, y: Tensor, thetas: Tensor, kernel: Any, lam: float, 
     return torch.stack(values)
 
 
-def largest_run(n: int, device: str) -> float:
-    """The peak memory in GB of a process that calibrates ``n`` points."""
-    PARK.calibrate(n, 0, device=device).interval()
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+def largest_run(n: int, device: str) -> tuple[float, float]:
+    """The seconds, and the peak memory in GB, of a process that calibrates ``n`` points."""
+    (x, y), start = PARK.sample(n, 0, "uniform"), time.perf_counter()
+    torchppk.calibrate(PARK.simulator, x, y, PARK.bounds, PARK.domain, device=device, progress=False).interval()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return time.perf_counter() - start, peak / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 class Bench:
@@ -122,11 +124,12 @@ class Bench:
     def large(self, n: int) -> Iterator[Row]:
         works = [partial(PARK.calibrate, size, device=self.device) for size in (n, n // 10)]
         ours, tenth = self.median(3, *works)
-        remark = "at most 12"
-        if not self.quick:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                remark += f"; peak memory {pool.submit(largest_run, n, self.device).result():.2f} GB, under 4"
-        yield f"calibrate, n = {n:,}, against n = {n // 10:,}", ours, tenth, remark
+        yield f"calibrate, n = {n:,}, against n = {n // 10:,}", ours, tenth, "at most 12"
+
+    def largest(self, n: int) -> Iterator[Row]:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            seconds, memory = pool.submit(largest_run, n, self.device).result()
+        yield f"calibrate and interval, n = {n:,}", seconds, np.nan, f"peak memory {memory:.2f} GB"
 
     def emulator(self, runs: int, baseline: bool) -> Iterator[Row]:
         x, test = (torch.from_numpy(qmc.LatinHypercube(8, rng=m).random(m)).to(self.device) for m in (runs, 1000))
@@ -192,6 +195,7 @@ class Bench:
             yield from self.calibration(1000, 3, 0.2)
             yield from self.emulator(2000, baseline=False)
             yield from self.wide(200)
+            yield from self.largest(1_000_000)
         if welds:
             yield from self.spot_weld(welds)
 

@@ -194,3 +194,12 @@ def test_no_interval_has_zero_width():
     pressed = calibrate(decay, bounds={"rate": (0.1, 0.5), "scale": (1, 10)})
     assert pressed.interval()[0, 0] < pressed.theta[0] == pressed.interval()[0, 1] == 0.5
     assert (calibrate(decay, y=decay(X, [0.7, 5.0]), bounds=TIGHT).interval().diff() > 0).all()
+
+
+def test_a_minimum_that_only_one_start_reached_gets_a_warning():
+    def tones(x, theta):
+        return torch.sin(x * theta).sum(1)
+
+    x = torch.from_numpy(np.random.default_rng(0).uniform(0, 30, (25, 4)))
+    fit = calibrate(tones, x, tones(x, x.new_tensor([3.0, 7.0, 11.0, 17.0])) + Y[:25].sin(), [(1, 20)] * 4, method="ls")
+    assert said(fit, "only once")

@@ -30,6 +30,16 @@ def not_converged(solution: Solution) -> Iterator[str]:
         )
 
 
+def found_by_luck(solution: Solution) -> Iterator[str]:
+    """Steps and edges also keep starts apart, and have warnings of their own."""
+    pilot = solution.model.pilot
+    if pilot.is_lucky and not pilot.steps.width.any() and solution.linearisation.edge is None:
+        yield (
+            "The search met many local minima, and reached the best of them only once, so a better one may exist. "
+            "Narrow the bounds or give theta0, and see whether another seed agrees."
+        )
+
+
 def failed_region(solution: Solution) -> Iterator[str]:
     problem, pilot = solution.problem, solution.model.pilot
     if len(pilot.failed):
@@ -84,4 +94,4 @@ def biased(solution: Solution) -> Iterator[str]:
         )
 
 
-CHECKS = (not_converged, failed_region, rival_minimum, biased)
+CHECKS = (not_converged, found_by_luck, failed_region, rival_minimum, biased)

@@ -29,9 +29,13 @@ class Pilot(nn.Module):
     failed: Tensor
     """(F, q): scanned points where the simulator failed."""
 
-    def __init__(self, minima: Tensor, failed: Tensor, scanned: int, steps: Steps | Archive | None = None) -> None:
+    def __init__(
+        self, minima: Tensor, failed: Tensor, scanned: int, steps: Steps | Archive | None = None, is_lucky: bool = False
+    ) -> None:
         super().__init__()
         self.scanned = scanned
+        self.is_lucky = is_lucky
+        """Whether only one of the search's starts reached θ₀."""
         self.register_buffer("minima", minima)
         self.register_buffer("failed", failed)
         self.steps = Steps(**steps) if isinstance(steps, dict) else steps or Steps.none(minima[0])
@@ -46,10 +50,16 @@ class Pilot(nn.Module):
         return squared_error(problem).contenders(self.minima)
 
     def at(self, minima: Tensor) -> Pilot:
-        return Pilot(minima, self.failed, self.scanned, self.steps)
+        return Pilot(minima, self.failed, self.scanned, self.steps, self.is_lucky)
 
     def record(self) -> Archive:
-        return {"minima": self.minima, "failed": self.failed, "scanned": self.scanned, "steps": self.steps.record()}
+        return {
+            "minima": self.minima,
+            "failed": self.failed,
+            "scanned": self.scanned,
+            "steps": self.steps.record(),
+            "is_lucky": self.is_lucky,
+        }
 
 
 def _standardise(problem: Problem, rows: Tensor) -> Tensor:
@@ -125,4 +135,4 @@ def find_pilot(problem: Problem, seed: int) -> Pilot:
     minima, steps = find_steps(problem, landscape, minima)
     # With infinite bounds the scan went where the user never asked, so failures there are no news. Nor is overflow.
     failed = scan.points[scan.values.isnan() & problem.space.is_finite]
-    return Pilot(minima, failed, len(scan.points), steps)
+    return Pilot(minima, failed, len(scan.points), steps, multistart.is_lucky)

@@ -34,7 +34,7 @@ _PLATEAU = 1e-6  # of the loss: what doubling a parameter changes, where it has 
 _CLEARLY = 10.0  # twice the log likelihood ratio by which a minimum must beat the one that the user's start leads to
 
 
-@dataclass(frozen=True)
+@dataclass
 class Multistart:
     """``rough`` is ``landscape`` with cheaper derivatives. ``count`` is the number of squares."""
 
@@ -42,6 +42,8 @@ class Multistart:
     rough: Landscape
     count: int
     seed: int
+    is_lucky: bool = False
+    """Set by :meth:`search`: whether only one of all the starts reached the best minimum."""
 
     def scan(self, attempt: int = 0) -> Scan:
         """A scan that grows while its local minima are so many that it may be missing some, or nothing works."""
@@ -74,6 +76,7 @@ class Multistart:
         found = self._search_widely(scan)
         # With no bounds, twins such as a phase plus 2π abound. The start says which one the user means.
         if len(own.value) and not (found.value[:1] < own.value[0] * math.exp(-_CLEARLY / self.count)).any():
+            self.is_lucky = False
             return self._with_bounded_rivals(select(own, slice(1)))
         return select(found, slice(1))
 
@@ -87,14 +90,17 @@ class Multistart:
     def _search_widely(self, scan: Scan) -> Minima:
         space = self.landscape.space
         starts = self.starts(scan) if space.start is None else torch.cat([space.start[None], self.starts(scan)])
-        explored = self._explore(starts)
-        for attempt in range(1, _ROUNDS + 1):
-            explored = self._try_lines(explored)
-            if attempt == _ROUNDS or self._is_confirmed(explored):
+        explored = self._try_lines(self._explore(starts))
+        for attempt in range(1, _ROUNDS):
+            if self._is_confirmed(explored):
                 break
-            starts = self.starts(self.scan(attempt))
+            starts, before = self.starts(self.scan(attempt)), explored.value.min()
             explored = join(explored, self._explore(starts)) if len(starts) else explored
-        return self._polish(explored)
+            if explored.value.min() < (1 - _ALIKE) * before:
+                explored = self._try_lines(explored)
+        polished = self._polish(explored)
+        self.is_lucky = not self._is_repeated(explored) and len(polished.value) > 1
+        return polished
 
     def _explore(self, starts: Tensor) -> Minima:
         wary = Marquardt(_EXPLORING_STEPS, _EXPLORED, damping=1e-2, magnitude=self.landscape.space.magnitude)
@@ -142,8 +148,13 @@ class Multistart:
         space = self.landscape.space
         size = torch.maximum(space.magnitude(point), space.unit)
         matters = explored.hessian[best].diagonal() * size.square() > _PLATEAU * value
-        reached = coincide(explored, _ALIKE)[best] | ((explored.value - value).abs() <= _EXPLORED * 10 * value)
-        return bool(matters.all()) and int(reached.sum()) >= min(space.size, 2)
+        return bool(matters.all()) and self._is_repeated(explored)
+
+    def _is_repeated(self, explored: Minima) -> bool:
+        """In one parameter the scan sees every basin, so one start is enough."""
+        best = int(explored.value.argmin())
+        is_level = (explored.value - explored.value[best]).abs() <= 10 * _EXPLORED * explored.value[best]
+        return int((coincide(explored, _ALIKE)[best] | is_level).sum()) >= min(self.landscape.space.size, 2)
 
     def _polish(self, explored: Minima) -> Minima:
         candidates, landscape = distinct(explored, _ALIKE).point, self.landscape
