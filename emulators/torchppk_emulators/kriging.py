@@ -7,12 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .matern import matern
+from .correlation import correlate
 from .shared.chunks import by_rows
 
-__all__ = ["JITTER", "NU", "HeldOut", "Kriging"]
+__all__ = ["JITTER", "HeldOut", "Kriging"]
 
-NU = 2.5
 JITTER = 1e-13
 """The nugget of an emulator that interpolates."""
 
@@ -89,8 +88,7 @@ class Kriging(nn.Module):
 
     def correlation(self, values: Tensor, columns: slice = _ALL) -> Tensor:
         """The factor of the correlation with the runs that ``columns`` contribute: (..., columns) -> (..., m)."""
-        scaled = self.scaled(values, columns)[..., None, :]
-        return matern(scaled, self.runs[:, columns], NU, product=True)[..., 0, :]
+        return correlate(self.scaled(values, columns), self.runs[:, columns])
 
     def _explained(self, correlation: Tensor) -> tuple[Tensor, Tensor]:
         """Roots of the variance that the runs remove, (m, n), and of what the unknown constant adds, (n,)."""
@@ -108,7 +106,7 @@ class Kriging(nn.Module):
         """(n, n), as a share of the process variance."""
         scaled = self.scaled(inputs)
         removed, added = self._explained(self.correlation(inputs))
-        return matern(scaled, scaled, NU, product=True) - removed.T @ removed + added[:, None] * added
+        return correlate(scaled, scaled) - removed.T @ removed + added[:, None] * added
 
     def held_out(self) -> HeldOut:
         if not hasattr(self, "_held_out_error"):
@@ -146,7 +144,7 @@ class Kriging(nn.Module):
 
 def _factorise(runs: Tensor, nugget: Tensor) -> tuple[Tensor, Tensor]:
     """The Cholesky factor, and the nugget, which is raised if the factor does not exist without."""
-    matrix = by_rows(lambda rows: matern(rows, runs, NU, product=True), runs, width=len(runs))
+    matrix = by_rows(lambda rows: correlate(rows, runs), runs, width=len(runs))
     if not matrix.sum().isfinite() or not nugget.isfinite():
         raise ValueError("An emulator's runs and noise must be finite, and its lengthscales above 0.")
     if runs.dtype != torch.float64:

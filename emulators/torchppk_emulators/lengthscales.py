@@ -8,9 +8,10 @@ from numbers import Real
 import torch
 from torch import Tensor
 
+from .correlation import NU
 from .evidence import Evidence
 from .fitting import START_SIZE, find_mode, refine_mode
-from .kriging import JITTER, NU
+from .kriging import JITTER
 from .shared.arrays import like
 from .shared.bfgs import Minima
 

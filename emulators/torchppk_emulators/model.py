@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from .checkpoints import upgrade_checkpoint
+from .correlation import NU
 from .extrapolation import with_logs
 from .folds import find_folds
 from .forms import FORMS
-from .kriging import NU, Kriging
+from .kriging import Kriging
 from .likelihood import RunLikelihood
 from .matern import MaternKernel
 from .predictor import Predictor

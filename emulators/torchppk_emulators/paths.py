@@ -7,7 +7,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .kriging import JITTER, NU, Kriging
+from .correlation import NU
+from .kriging import JITTER, Kriging
 from .shared.arrays import like
 from .shared.chunks import by_rows
 

@@ -5,8 +5,10 @@ import unittest
 import pytest
 import torch
 from gpytorch.test.base_kernel_test_case import BaseKernelTestCase
+from torch.autograd.functional import hessian
 
 from torchppk import MaternKernel
+from torchppk_emulators.correlation import correlate
 from torchppk_emulators.evidence import Evidence
 from torchppk_emulators.matern import matern
 
@@ -54,3 +56,20 @@ def test_the_density_and_its_gradient_match_a_plain_calculation(product, columns
 @pytest.mark.parametrize("product", [False, True])
 def test_points_without_coordinates_are_perfectly_correlated(product):
     close(matern(torch.zeros(4, 2, 0), torch.zeros(3, 0), 2.5, product=product), torch.ones(4, 2, 3))
+
+
+def test_the_handwritten_correlation_matches_autograd_to_second_order():
+    runs = tensor(design(7, 3))
+    points = torch.cat([runs[:1], tensor(design(2, 3, seed=1))]).requires_grad_()
+    loads = tensor(design(3, 7, seed=2))
+
+    def derivatives(function):
+        def total(at):
+            return (function(at) * loads).sum().square()
+
+        return total(points), torch.autograd.grad(total(points), points)[0], hessian(total, points)
+
+    found = derivatives(lambda at: correlate(at, runs))
+    for ours, expected in zip(found, derivatives(lambda at: matern(at, runs, 2.5, product=True)), strict=True):
+        close(ours, expected, atol=1e-10)
+    assert correlate(torch.full((1, 40), 1e9), torch.zeros(2, 40)).tolist() == [[0.0, 0.0]]

@@ -83,6 +83,8 @@ class Caller(nn.Module):
     """Whether it returns a distribution, whose spread is then left out."""
     batched = True
     """Whether many θ cost little more than one."""
+    work = 0
+    """What one θ costs inside it, counted in outputs. Autograd must go through that work cheaply."""
     differentiable = True
     trusted = False
     """Whether its derivatives are right and its rows independent by construction, so that neither needs a check."""

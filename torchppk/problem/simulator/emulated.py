@@ -18,6 +18,8 @@ from .caller import Batched, Caller, ErrorDraws
 
 __all__ = ["EmulatorCaller"]
 
+_CORRELATIONS_AN_OUTPUT = 4  # with the runs; an output costs as much in the losses that are made of it
+
 
 class EmulatorCaller(Caller):
     """``controls`` and ``parameters`` are the problem's names. ``x`` gives the dtype and the device."""
@@ -28,6 +30,7 @@ class EmulatorCaller(Caller):
         super().__init__()
         self._hold(light_copy(emulator).to(x.device, x.dtype).requires_grad_(False), owned=True)
         self.outputs, self.responses = emulator.responses, emulator.response_names
+        self.work = emulator.run_count * emulator.nugget.numel() // _CORRELATIONS_AN_OUTPUT
         self.controls = _order(emulator.control_names, controls, "x")
         """Where each of the emulator's controls stands among the problem's."""
         self.parameters_order = _order(emulator.parameter_names, parameters, "bounds")

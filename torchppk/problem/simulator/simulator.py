@@ -73,6 +73,7 @@ class Simulator(nn.Module):
         self.arrangement = Arrangement(sample[:1]) if arrangement is None else arrangement
         self._callers = nn.ModuleList(callers)
         self.batched = all(caller.batched for caller in callers)
+        self.work = sum(caller.work for caller in callers)
         self.trusted = all(caller.trusted for caller in callers)
         self.differentiator = Differentiator(all(caller.differentiable for caller in callers), space.size)
 
@@ -191,7 +192,7 @@ class Evaluator(nn.Module):
     @property
     def width(self) -> int:
         """About how many numbers one θ leads to."""
-        return len(self.x) * len(self.simulator.scale)
+        return len(self.x) * len(self.simulator.scale) + self.simulator.work
 
     def outputs(self, points: Tensor) -> Tensor:
         """The values, with whatever graph the user's code makes."""
@@ -214,7 +215,8 @@ class Evaluator(nn.Module):
         """The values (B, n, k) and the Jacobian (B, n, k, q), both differentiable unless ``rough``."""
         simulator = self.simulator
         at_once = simulator.batched and points.numel() * self.width <= _SMALL_BATCH
-        if rough and simulator.batched and not at_once:  # q more values cost less than q passes of autograd
+        # q more values cost less than q passes of autograd, unless most of the work is inside the simulator.
+        if rough and simulator.batched and not at_once and 2 * simulator.work < self.width:
             return simulator.differentiator.estimate(self.outputs, simulator.space, points)
         return simulator.differentiator.linearise(self.outputs, simulator.space, points, at_once=at_once, rough=rough)
 
