@@ -17,7 +17,7 @@ from torch import Tensor
 from .matern import matern
 from .shared.chunks import CHUNK
 
-__all__ = ["NU", "correlate"]
+__all__ = ["NU", "correlate", "correlate_with_slopes"]
 
 NU = 2.5
 
@@ -33,6 +33,12 @@ def correlate(points: Tensor, runs: Tensor) -> Tensor:
             values, _ = _Correlation.apply(points.reshape(-1, points.shape[-1]), runs, slopes_wanted)
             return values.reshape(*points.shape[:-1], len(runs))
     return matern(points[..., None, :], runs, NU, product=True)[..., 0, :]
+
+
+def correlate_with_slopes(points: Tensor, runs: Tensor) -> tuple[Tensor, Tensor]:
+    """(b, p) -> the correlations (b, m) and their slopes (b, p, m). Under torch.func it raises a RuntimeError."""
+    values, log_slopes = _Correlation.apply(points, runs.detach(), True)
+    return values, values[:, None] * log_slopes
 
 
 class _Correlation(torch.autograd.Function):

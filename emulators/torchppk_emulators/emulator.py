@@ -15,8 +15,8 @@ from torch import Tensor
 from .extrapolation import MARGIN, beyond_range, grid_margin, in_hole, with_logs
 from .folds import find_folds
 from .likelihood import RunLikelihood
+from .mean import Mean, Settings
 from .model import EmulatorModel
-from .predictor import Settings
 from .selection import choose_form
 from .shared.archive import Archive, write_archive
 from .shared.arrays import choose_device, like
@@ -180,8 +180,11 @@ class GPEmulator(EmulatorModel):
 
     def at(self, x: Tensor) -> Callable[[Tensor], Tensor]:
         """The mean at ``x`` as a function of θ, shaped as ``forward``'s. The x part is computed once."""
-        mean = self._predictor.at(self._settings(x))
-        return lambda theta: mean(self._warp_theta(theta)).squeeze(-1)
+        mean = self._mean_at(x)
+        return lambda theta: mean(theta).squeeze(-1)
+
+    def _mean_at(self, x: Tensor) -> Mean:
+        return Mean(self._predictor, self._settings(x), self.logarithmic[self._own_controls :] if self.log else None)
 
     def forward(self, x: Any, theta: Any) -> Tensor:
         x, theta = self._arguments(x, theta)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .correlation import correlate
+from .correlation import correlate, correlate_with_slopes
 from .shared.chunks import by_rows
 
 __all__ = ["JITTER", "HeldOut", "Kriging"]
@@ -89,6 +89,11 @@ class Kriging(nn.Module):
     def correlation(self, values: Tensor, columns: slice = _ALL) -> Tensor:
         """The factor of the correlation with the runs that ``columns`` contribute: (..., columns) -> (..., m)."""
         return correlate(self.scaled(values, columns), self.runs[:, columns])
+
+    def correlation_and_slopes(self, values: Tensor, columns: slice) -> Tensor:
+        """(b, 1 + columns, m): the same for ``values`` (b, columns), and then its slope along each."""
+        correlation, slopes = correlate_with_slopes(self.scaled(values, columns), self.runs[:, columns])
+        return torch.cat([correlation[:, None], slopes / self.lengthscale[columns, None]], 1)
 
     def _explained(self, correlation: Tensor) -> tuple[Tensor, Tensor]:
         """Roots of the variance that the runs remove, (m, n), and of what the unknown constant adds, (n,)."""

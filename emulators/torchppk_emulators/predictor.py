@@ -6,29 +6,15 @@ processes see, that is, with logarithms taken.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import torch
 from torch import Tensor, nn
 
 from .forms import Expansion
 from .grids.interpolation import Interpolation
 from .kriging import Kriging
-from .shared.chunks import CHUNK, by_rows, rows_per_chunk
+from .shared.chunks import by_rows
 
-__all__ = ["Predictor", "Settings"]
-
-_MOST_KEPT = 64 * CHUNK  # numbers that `at` keeps between calls; with more it computes them anew, in pieces
-
-
-class Settings(NamedTuple):
-    """Rows of x, split in two. Either part may have no columns."""
-
-    own: Tensor
-    """The controls that stay the same through a run."""
-    along: Tensor
-    """The grid's coordinates."""
+__all__ = ["Predictor"]
 
 
 class Predictor(nn.Module):
@@ -98,62 +84,6 @@ class Predictor(nn.Module):
         if self.interpolation is None:
             return self.table[:, :0]
         return self.interpolation.error(along) * self.score_sizes[:, None]
-
-    def at(self, settings: Settings) -> Callable[[Tensor], Tensor]:
-        """The mean as a function of θ, (..., q) -> (..., n, r). What depends on x alone is computed once."""
-        own, along = settings
-        width = self.run_count * self._kept_columns(settings)
-        if len(own) * width <= _MOST_KEPT or own.shape[1] == 0:
-            kept = self._mean_function(settings)
-            return lambda theta: kept(self._correlations(theta, own.shape[1]))
-
-        def in_pieces(theta: Tensor) -> Tensor:
-            correlations, size = self._correlations(theta, own.shape[1]), rows_per_chunk(width)
-            pieces = zip(own.split(size), along.split(size), strict=True)
-            return torch.cat([self._mean_function(Settings(*piece))(correlations) for piece in pieces], -2)
-
-        return in_pieces
-
-    def _correlations(self, theta: Tensor, controls: int) -> list[Tensor]:
-        return [process.correlation(theta, slice(controls, None)) for process in self.processes]
-
-    def _kept_columns(self, settings: Settings) -> int:
-        """How many columns of weights each row of x has."""
-        return len(self.sizes) * self.responses if settings.along.shape[1] else sum(self.sizes)
-
-    def _mean_function(self, settings: Settings) -> Callable[[list[Tensor]], Tensor]:
-        """The mean as a function of each process's correlations in θ, (..., m)."""
-        own, along = settings
-        offset, loadings = self.basis(along)
-        constants = torch.cat([process.constant for process in self.processes])
-        level = (offset + constants @ loadings).expand(len(own), -1)
-        if own.shape[1] and along.shape[1]:
-            return self._through_outputs(own, level, loadings)
-        return self._through_scores(own if own.shape[1] else own[:1], level, loadings)
-
-    def _weights_at(self, process: Kriging, own: Tensor, weights: Tensor) -> Tensor:
-        """(n · columns, m): ``weights`` (columns, m) or (n, columns, m), times the correlation in x."""
-        correlation = by_rows(lambda rows: process.correlation(rows, slice(own.shape[1])), own, width=self.run_count)
-        return (correlation[:, None] * weights).flatten(0, 1)
-
-    def _through_scores(self, own: Tensor, level: Tensor, loadings: Tensor) -> Callable[[list[Tensor]], Tensor]:
-        """Where the rows share their scores or their loadings, it is cheapest to predict the scores first."""
-        kept = [self._weights_at(process, own, process.weights.T) for process in self.processes]
-        flat_loadings = loadings.transpose(0, 1).flatten(1)
-
-        def mean(correlations: list[Tensor]) -> Tensor:
-            parts = zip(correlations, kept, self.sizes, strict=True)
-            scores = [(right @ left.T).unflatten(-1, (len(own), size)) for right, left, size in parts]
-            outputs = (torch.cat(scores, -1) @ flat_loadings).flatten(-2)
-            return level + outputs.unflatten(-1, (len(own) * len(loadings), self.responses))
-
-        return mean
-
-    def _through_outputs(self, own: Tensor, level: Tensor, loadings: Tensor) -> Callable[[list[Tensor]], Tensor]:
-        """Where each row has its own of both, the loadings are folded into the weights."""
-        parts = zip(self.processes, loadings.split(self.sizes, 1), strict=True)
-        kept = torch.cat([self._weights_at(process, own, part.mT @ process.weights.T) for process, part in parts], 1)
-        return lambda correlations: level + (torch.cat(correlations, -1) @ kept.T).unflatten(-1, level.shape)
 
     @property
     def _student(self) -> float:

@@ -5,9 +5,12 @@ import pandas as pd
 import torch
 
 import torchppk
+from torchppk.problem.parameters import ParameterSpace
+from torchppk.problem.simulator.derivatives import by_forward_mode
 from torchppk.problem.simulator.emulated import EmulatorCaller
+from torchppk.problem.simulator.simulator import Simulator
 
-from ..emulators.samples import TIMES, emulator_of, ringing
+from ..emulators.samples import TIMES, design, emulator_of, loaded, ringing
 from ..helpers import close, covers, tensor
 
 
@@ -28,3 +31,18 @@ def test_parameters_and_responses_follow_the_problems_order():
     errors, loads = part.draw_errors(8, np.random.default_rng(0)), tensor([[[1.0, -3.0]]])
     close(errors.at_runs(x, theta.flip(1)), expected)
     close(errors.summed(errors.prepare(x), theta.flip(1), loads), (expected * loads).sum(2), atol=1e-8)
+
+
+def test_an_emulators_own_jacobian_is_autograds():
+    theta, load = pd.DataFrame(design(20, 3) + 0.1, columns=["a", "b", "c"]), design(20, 1, seed=1)
+    curves = loaded(load, theta.to_numpy()) * theta["c"].to_numpy()[:, None, None]
+    emulator = torchppk.GPEmulator.fit(load, theta, curves, along=TIMES, log=["b"], nugget=1e-6)
+    space = ParameterSpace({"c": (0.2, 1, "log"), "a": 0.5, "b": (0.2, 1)}, torch.device("cpu"))
+    x, points = tensor(design(5, 2)), space.from_cube(tensor(design(3, 2))).requires_grad_()
+    caller = EmulatorCaller(emulator, x, ["load", "t"], space.names)
+    evaluator = Simulator([caller], space, x, tensor([2.0, 50.0])).at(x)
+    found, expected = evaluator._own_jacobian(points), by_forward_mode(evaluator.outputs, points)
+    for ours, plain in zip(found, expected, strict=True):
+        close(ours, plain, atol=1e-8)
+        slopes = [torch.autograd.grad(each.square().sum(), points, retain_graph=True)[0] for each in (ours, plain)]
+        close(*slopes, rtol=1e-6, atol=1e-8)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 from torch import Tensor, nn
@@ -13,7 +13,7 @@ from torchppk_emulators.shared.codings import Coding
 
 from ..parameters import ParameterSpace
 
-__all__ = ["Batched", "Caller", "ErrorDraws", "GraphCut", "Names", "Trials", "silent"]
+__all__ = ["Batched", "Caller", "ErrorDraws", "GraphCut", "WithJacobian", "Names", "Trials", "silent"]
 
 Batched = Callable[[Tensor], Tensor]
 """θ (B, q) in the user's units -> outputs (B, n, k). A failed row is NaN."""
@@ -47,6 +47,14 @@ class Trials(NamedTuple):
 
 class GraphCut(Exception):
     """Autograd cannot see through the simulator at some θ."""
+
+
+@runtime_checkable
+class WithJacobian(Protocol):
+    """A ``Batched`` function that knows its own derivatives."""
+
+    def linearise(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The outputs (B, n, k) and the Jacobian (B, n, k, q), both differentiable. It may raise a RuntimeError."""
 
 
 class ErrorDraws(Protocol):
@@ -84,7 +92,7 @@ class Caller(nn.Module):
     batched = True
     """Whether many θ cost little more than one."""
     work = 0
-    """What one θ costs inside it, counted in outputs. Autograd must go through that work cheaply."""
+    """What one θ costs inside it, counted in outputs."""
     differentiable = True
     trusted = False
     """Whether its derivatives are right and its rows independent by construction, so that neither needs a check."""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchppk_emulators import GPEmulator
 from torchppk_emulators.errors import EmulatorErrors, PreparedRows
+from torchppk_emulators.mean import Mean
 from torchppk_emulators.shared.archive import Archive
 from torchppk_emulators.shared.names import match_names
 
@@ -51,22 +52,31 @@ class EmulatorCaller(Caller):
         return self.function.extrapolation(x[:, self.controls], theta[:, self.parameters_order], self._names)
 
     def at(self, x: Tensor, heartbeat: Callable[[], None]) -> Batched:
-        mean = self.function.at(x[:, self.controls])
-
-        def outputs(theta: Tensor) -> Tensor:
-            values = mean(theta[:, self.parameters_order])
-            return self.pick(values.reshape(len(theta), len(x), self.function.responses))
-
-        return outputs
+        return _MeanInProblemOrder(self.function._mean_at(x[:, self.controls]), self)
 
     def draw_errors(self, count: int, rng: np.random.Generator) -> ErrorDraws:
-        return _InProblemOrder(EmulatorErrors(self.function, count, rng), self)
+        return _ErrorsInProblemOrder(EmulatorErrors(self.function, count, rng), self)
 
     def record(self) -> Archive:
         return self.function.record()
 
 
-class _InProblemOrder:
+class _MeanInProblemOrder:
+    """An emulator's mean, with the parameters and the responses in the problem's order."""
+
+    def __init__(self, mean: Mean, caller: EmulatorCaller) -> None:
+        self._mean, self._caller = mean, caller
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        return self._caller.pick(self._mean(theta[:, self._caller.parameters_order]))
+
+    def linearise(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        pick, order = self._caller.pick, self._caller.parameters_order
+        values, jacobian = self._mean.linearise(theta[:, order])
+        return pick(values), pick(jacobian.mT).mT[..., [order.index(i) for i in range(len(order))]]
+
+
+class _ErrorsInProblemOrder:
     """An emulator's errors, with the controls, the parameters and the responses in the problem's order."""
 
     def __init__(self, errors: EmulatorErrors, caller: EmulatorCaller) -> None:

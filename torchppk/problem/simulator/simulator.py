@@ -17,7 +17,7 @@ from ..parameters import ParameterSpace
 from ..quadrature import sobol_points
 from ..rows import distinct_rows, thin
 from .arrangement import SOLVER_ERROR, Arrangement, differ
-from .caller import Batched, Caller, Names, Trials, silent
+from .caller import Batched, Caller, WithJacobian, Names, Trials, silent
 from .callers import make_callers
 from .differentiator import Differentiator
 from .emulated import EmulatorCaller
@@ -194,18 +194,37 @@ class Evaluator(nn.Module):
         """About how many numbers one θ leads to."""
         return len(self.x) * len(self.simulator.scale) + self.simulator.work
 
-    def outputs(self, points: Tensor) -> Tensor:
-        """The values, with whatever graph the user's code makes."""
+    def _callers_here(self) -> list[Batched]:
         simulator = self.simulator
         if not self._functions:
             with torch.inference_mode(False):  # what is kept must serve later gradients too
                 self._functions = [caller.at(self.x, lambda: simulator.heartbeat()) for caller in simulator.callers]
         simulator.heartbeat()
-        theta = simulator.space.to_user(points)
-        parts = [function(theta) for function in self._functions]
-        values = parts[0] if len(parts) == 1 else torch.cat(parts, -1)
-        scaled = values[:, self.place] / simulator.scale
+        return self._functions
+
+    def _arrange(self, parts: Sequence[Tensor]) -> Tensor:
+        """The callers' outputs (..., rows, ·) -> (..., n, k), in units of the scale."""
+        values = parts[0] if len(parts) == 1 else torch.cat(list(parts), -1)
+        scaled = values[..., self.place, :] / self.simulator.scale
         return scaled if self.counted is None else torch.where(self.counted, scaled, 0.0)
+
+    def outputs(self, points: Tensor) -> Tensor:
+        """The values, with whatever graph the user's code makes."""
+        theta = self.simulator.space.to_user(points)
+        return self._arrange([function(theta) for function in self._callers_here()])
+
+    def _own_jacobian(self, points: Tensor) -> tuple[Tensor, Tensor] | None:
+        """As :meth:`linearise`, if every caller knows its derivatives."""
+        space = self.simulator.space
+        functions = [function for function in self._callers_here() if isinstance(function, WithJacobian)]
+        if len(functions) < len(self._functions):
+            return None
+        try:
+            values, jacobians = zip(*(function.linearise(space.to_user(points)) for function in functions), strict=True)
+        except RuntimeError:  # under torch.func
+            return None
+        jacobian = self._arrange([part.movedim(-1, 1) for part in jacobians]).movedim(1, -1)
+        return self._arrange(values), jacobian[..., space.free] * space.stretch(points)[:, None, None]
 
     def forward(self, points: Tensor) -> Tensor:
         """(B, q) -> (B, n, k), once differentiable."""
@@ -214,9 +233,11 @@ class Evaluator(nn.Module):
     def linearise(self, points: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:
         """The values (B, n, k) and the Jacobian (B, n, k, q), both differentiable unless ``rough``."""
         simulator = self.simulator
+        known = self._own_jacobian(points.detach() if rough else points) if simulator.trusted else None
+        if known is not None:
+            return known
         at_once = simulator.batched and points.numel() * self.width <= _SMALL_BATCH
-        # q more values cost less than q passes of autograd, unless most of the work is inside the simulator.
-        if rough and simulator.batched and not at_once and 2 * simulator.work < self.width:
+        if rough and simulator.batched and not at_once:  # q more values cost less than q passes of autograd
             return simulator.differentiator.estimate(self.outputs, simulator.space, points)
         return simulator.differentiator.linearise(self.outputs, simulator.space, points, at_once=at_once, rough=rough)
 
