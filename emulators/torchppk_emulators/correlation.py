@@ -22,7 +22,7 @@ __all__ = ["NU", "correlate", "correlate_with_slopes"]
 NU = 2.5
 
 _ROOT = math.sqrt(2 * NU)
-_IN_CACHE = 2**15  # numbers in a block, so that the few tensors of a block stay in a core's own cache
+_IN_CACHE = 2**16  # numbers in a block, so that the few tensors of a block stay in a core's own cache
 
 
 def correlate(points: Tensor, runs: Tensor) -> Tensor:

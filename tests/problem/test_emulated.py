@@ -35,7 +35,7 @@ def test_parameters_and_responses_follow_the_problems_order():
 
 def test_an_emulators_own_jacobian_is_autograds():
     theta, load = pd.DataFrame(design(20, 3) + 0.1, columns=["a", "b", "c"]), design(20, 1, seed=1)
-    curves = loaded(load, theta.to_numpy()) * theta["c"].to_numpy()[:, None, None]
+    curves = loaded(load, theta.to_numpy()[:, :2]) * theta["c"].to_numpy()[:, None, None]
     emulator = torchppk.GPEmulator.fit(load, theta, curves, along=TIMES, log=["b"], nugget=1e-6)
     space = ParameterSpace({"c": (0.2, 1, "log"), "a": 0.5, "b": (0.2, 1)}, torch.device("cpu"))
     x, points = tensor(design(5, 2)), space.from_cube(tensor(design(3, 2))).requires_grad_()

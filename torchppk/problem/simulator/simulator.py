@@ -17,7 +17,7 @@ from ..parameters import ParameterSpace
 from ..quadrature import sobol_points
 from ..rows import distinct_rows, thin
 from .arrangement import SOLVER_ERROR, Arrangement, differ
-from .caller import Batched, Caller, WithJacobian, Names, Trials, silent
+from .caller import Batched, Caller, Names, Trials, WithJacobian, silent
 from .callers import make_callers
 from .differentiator import Differentiator
 from .emulated import EmulatorCaller
