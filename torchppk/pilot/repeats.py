@@ -6,6 +6,8 @@ is the best fit in the metric of their covariance plus that of the simulator's o
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import torch
 from scipy import special
@@ -68,7 +70,7 @@ def _error_covariance(error: SimulatorError, points: Tensor) -> Tensor:
     """(k, k): of the simulator's own error, on average over ``points``, which hold one for each draw."""
     nothing = points.new_zeros(error.count, *error.problem.weights.shape)
     draws = torch.arange(error.count, device=points.device)
-    errors = by_rows(lambda *part: error.add(*part, error.on_nodes), nothing, points, draws, width=error.width)[:, 0]
+    errors = by_rows(partial(error.add, prepared=error.on_nodes), nothing, points, draws, width=error.width)[:, 0]
     return errors.T @ errors / error.count
 
 

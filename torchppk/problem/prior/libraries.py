@@ -108,7 +108,7 @@ def _unchecked(distribution: Distribution) -> Distribution:
 def _constraint(distribution: Distribution) -> Any:
     """None for a user's own distribution that states no support."""
     try:
-        constraint = distribution.support
+        constraint: Any = distribution.support
     except NotImplementedError:
         return None
     while hasattr(constraint, "base_constraint"):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -56,7 +56,7 @@ class Prior:
         values = _host(theta)
         gradient, hessian = np.zeros(values.shape), np.zeros((*values.shape, values.shape[1]))
         for columns, density in self.factors:
-            block = (slice(None), *np.ix_(columns, columns))
+            block: Any = (slice(None), *np.ix_(columns, columns))
             gradient[:, columns], hessian[block] = density.derivatives(values[:, columns])
         return like(gradient, theta), like(hessian, theta)
 
