@@ -70,3 +70,8 @@ def test_a_comparison_of_many_parameters_gives_each_a_row():
     result = {"theta": theta, "interval": None, "warnings": [], "misfit": 0.5}
     lines = summary.comparison_text({"ko": result, "sgp": result}).splitlines()
     assert lines[0].split() == ["method", "ko", "sgp"] and lines[59].split() == ["k29", "29", "29"]
+
+
+def test_bounds_keep_the_figures_that_were_typed(wave_fit):
+    for bounds, shown in (([0, 1234567.5], "0 to 1234567.5"), ([1 / 3, 3], "0.333333 to 3")):
+        assert f" {shown}\n" in summary.as_text(wave_fit.to_dict() | {"bounds": {"rate": bounds}})

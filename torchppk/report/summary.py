@@ -14,6 +14,7 @@ __all__ = ["answer_html", "as_html", "as_text", "comparison_html", "comparison_t
 
 _FEWEST_FIGURES, _MOST_FIGURES = 4, 12
 _FIGURES_ALONE = 6  # of a number that has no interval
+_NARROW = 1e-3  # of their size: six figures would hardly tell such bounds apart
 _SIDE_BY_SIDE = 3  # parameters that fit across a comparison; with more, each gets a row
 _LONG_TABLE = 12  # parameters
 _MISFIT = "The misfit is the RMS distance from the calibrated simulator to one estimate of reality, over the domain."
@@ -39,9 +40,14 @@ def _estimate(result: Result, name: str) -> list[str]:
 
 
 def _bounds(low: float | None, high: float | None, scale: str | None = None) -> str:
+    """In full as the user typed them. Those taken from a table of runs get the six figures that warnings give."""
     low = -math.inf if low is None else low
     high = math.inf if high is None else high
-    ends = f"{low:.10g} to {high:.10g}"
+    texts = [f"{end:.10g}" for end in (low, high)]
+    is_typed = [float(text) for text in texts] == [low, high]
+    if not is_typed and high - low > _NARROW * max(abs(low), abs(high)):
+        texts = [f"{end:g}" for end in (low, high)]
+    ends = " to ".join(texts)
     return f"{ends}, log scale" if scale else ends
 
 

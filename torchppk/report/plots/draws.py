@@ -48,7 +48,7 @@ class _Marginal:
         margin = self.high - self.low or 1e-6 * (abs(self.estimate) or 1.0)
         low, high = max(self.values.min(), self.low - margin), min(self.values.max(), self.high + margin)
         if high - low < margin / 100:  # the draws coincide
-            return self.low - margin, self.high + margin
+            return max(self.low - margin, self.bounds[0]), min(self.high + margin, self.bounds[1])
         return min(low, self.low), max(high, self.high)
 
     def _view(self) -> tuple[float, float]:
