@@ -216,7 +216,7 @@ class Evaluator(nn.Module):
     def _own_jacobian(self, points: Tensor) -> tuple[Tensor, Tensor] | None:
         """As :meth:`linearise`, if every caller knows its derivatives."""
         space = self.simulator.space
-        functions = [function for function in self._callers_here() if isinstance(function, WithJacobian)]
+        functions: list[WithJacobian] = [each for each in self._callers_here() if isinstance(each, WithJacobian)]
         if len(functions) < len(self._functions):
             return None
         try:
