@@ -216,8 +216,9 @@ class Evaluator(nn.Module):
     def _own_jacobian(self, points: Tensor) -> tuple[Tensor, Tensor] | None:
         """As :meth:`linearise`, if every caller knows its derivatives."""
         space = self.simulator.space
-        functions: list[WithJacobian] = [each for each in self._callers_here() if isinstance(each, WithJacobian)]
-        if len(functions) < len(self._functions):
+        callers: Sequence[object] = self._callers_here()
+        functions = [each for each in callers if isinstance(each, WithJacobian)]
+        if len(functions) < len(callers):
             return None
         try:
             values, jacobians = zip(*(function.linearise(space.to_user(points)) for function in functions), strict=True)
