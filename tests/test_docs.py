@@ -37,7 +37,7 @@ def test_the_docs_examples_run(page, tmp_path, monkeypatch):
     close(names["fit"].theta, WAVE.theta, atol=0.02)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, *sorted((ROOT / "docs" / "cases").glob("*.md"))], ids=lambda page: page.name)
 def test_links(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -13,6 +13,7 @@ STUDIES = {
     "theory": (3, 1),
     "large_n": (2, 0),
     "sequential": (1, 0),
+    "curves": (1, 0),
     "benchmark": (1, 0),
 }
 
@@ -32,3 +33,8 @@ def test_quick_mode(name, tmp_path):
 def test_the_spot_weld_study(data, tmp_path):
     import_module("experiments.spot_weld").main([str(data / "spotweld"), "--quick", "--out", str(tmp_path)])
     assert written(tmp_path) == (2, 1)
+
+
+def test_the_search_study(data, tmp_path):
+    import_module("experiments.search").main([str(data), "--quick", "--out", str(tmp_path)])
+    assert written(tmp_path) == (1, 0)

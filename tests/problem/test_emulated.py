@@ -10,7 +10,7 @@ from torchppk.problem.simulator.derivatives import by_forward_mode
 from torchppk.problem.simulator.emulated import EmulatorCaller
 from torchppk.problem.simulator.simulator import Simulator
 
-from ..emulators.samples import TIMES, design, emulator_of, loaded, ringing
+from ..emulators.samples import TIMES, design, emulator_of, features, loaded, ringing
 from ..helpers import close, covers, tensor
 
 
@@ -46,3 +46,16 @@ def test_an_emulators_own_jacobian_is_autograds():
         close(ours, plain, atol=1e-8)
         slopes = [torch.autograd.grad(each.square().sum(), points, retain_graph=True)[0] for each in (ours, plain)]
         close(*slopes, rtol=1e-6, atol=1e-8)
+
+
+def test_the_short_search_for_large_emulators_gives_a_like_interval(monkeypatch):
+    def interval():
+        y = features(np.array([[0.45, 0.25]])).to_numpy()[0]
+        bounds = {"a": (0.3, 0.6), "b": (0.1, 0.4)}
+        fit = torchppk.calibrate(emulator_of("vector"), None, y, bounds, noise=[0.2, 120, 0.4], progress=False)
+        return fit.interval()
+
+    thorough = interval()
+    monkeypatch.setattr("torchppk.uncertainty.refitting._DEAR", 0)
+    short = interval()
+    assert not short.equal(thorough) and ((short - thorough).abs() < 0.05 * thorough.diff()).all()

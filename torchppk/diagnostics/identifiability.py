@@ -23,12 +23,15 @@ _SATURATED = 0.05  # of the change that the slope promises over one standard err
 def on_a_bound(solution: Solution) -> Iterator[str]:
     space, point = solution.problem.space, solution.point
     slack = _ON_BOUND * torch.minimum(space.magnitude(point), space.width)
+    values, places = space.free_values(point).tolist(), []
     for side, gap in (("lower", point - space.lower), ("upper", space.upper - point)):
         for i in (gap <= slack).nonzero()[:, 0].tolist():
-            yield (
-                f"{space.free_names[i]} is on its {side} bound, {space.free_values(point)[i]:.6g}, and the best fit "
-                "may lie beyond it. Widen the bounds if that makes physical sense."
-            )
+            places.append(f"{space.free_names[i]} is on its {side} bound, {values[i]:.6g},")
+    if places:
+        them = "it" if len(places) == 1 else "them"
+        yield (
+            f"{' '.join(places)} and the best fit may lie beyond {them}. Widen the bounds if that makes physical sense."
+        )
 
 
 def on_an_edge(solution: Solution) -> Iterator[str]:

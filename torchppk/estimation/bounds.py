@@ -14,10 +14,11 @@ from torchppk_emulators.shared.bfgs import Minima
 
 from ..losses.formula import Formula
 from ..search.landscape import join, select, working_minima
+from ..uncertainty.linearisation import Linearisation
 from ..uncertainty.uncertainty import NEAR
 from .solution import Solution
 
-__all__ = ["minimise_pinned", "prefer_bound"]
+__all__ = ["minimise_pinned", "prefer_bound", "pressed_parameters"]
 
 
 def minimise_pinned(formula: Formula, start: Tensor, others: Minima, span: Tensor, iterations: int) -> Minima:
@@ -29,10 +30,14 @@ def minimise_pinned(formula: Formula, start: Tensor, others: Minima, span: Tenso
     return join(found, select(others, apart))
 
 
+def pressed_parameters(local: Linearisation) -> tuple[int, ...]:
+    """Those whose best value is on a bound. On a ridge the interior is as good."""
+    return tuple((local.on_bound & ~local.on_ridge).nonzero()[:, 0].tolist())
+
+
 def prefer_bound(solution: Solution, iterations: int) -> Solution:
     local = solution.linearisation
-    pressed = local.on_bound & ~local.on_ridge  # on a ridge the interior is as good
-    formula = solution.formula.holding(tuple(pressed.nonzero()[:, 0].tolist()))
+    formula = solution.formula.holding(pressed_parameters(local))
     if not formula.pinned:
         return solution
     minima = minimise_pinned(formula, local.point[None], solution.minima, local.span, iterations)

@@ -7,13 +7,14 @@ from typing import Any
 
 import torch
 
+from ..losses.formula import Formula
 from ..losses.methods import find_method
 from ..losses.minimise import minimise
 from ..losses.ppk import read_penalty
 from ..pilot.building import rebuild_model
 from ..search.objective import ITERATIONS
 from ..uncertainty.uncertainty import Uncertainty
-from .bounds import prefer_bound
+from .bounds import prefer_bound, pressed_parameters
 from .refinement import refine
 from .solution import Solution
 
@@ -43,9 +44,18 @@ def read_recipe(method: str, eta: float | str, penalty: str | None, max_iteratio
 def solve(uncertainty: Uncertainty, recipe: Recipe) -> Solution:
     """``uncertainty`` holds the model, and all else that does not depend on the method."""
     tuned = find_method(recipe.method).formula(uncertainty.model, **recipe.settings).tuned()
+    if tuned.targets_l2 and not tuned.problem.data.controls:
+        return _best_fit(tuned, uncertainty)
     formula, minima = minimise(tuned, recipe.iterations, uncertainty.basins)
     solution = Solution(formula, minima, uncertainty.extended(minima.point))
     return refine(prefer_bound(solution, recipe.iterations), recipe.iterations)
+
+
+def _best_fit(formula: Formula, uncertainty: Uncertainty) -> Solution:
+    """With no controls, every method that aims at θ* has the minima of the estimated L2 loss."""
+    minima = uncertainty.loss.landscape.minima(uncertainty.basins, iterations=0)
+    formula = formula.holding(pressed_parameters(uncertainty.linearisation))
+    return Solution(formula, minima._replace(value=formula.landscape().values(minima.point)), uncertainty)
 
 
 def estimate(uncertainty: Uncertainty, recipe: Recipe) -> Solution:

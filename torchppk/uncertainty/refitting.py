@@ -5,15 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from torchppk_emulators.shared.arrays import like
 from torchppk_emulators.shared.bfgs import Minima
 from torchppk_emulators.shared.chunks import by_rows
 
 from ..losses.formula import distance_on_nodes
+from ..problem.quadrature import sobol_points
 from ..problem.simulator.derivatives import by_autograd
 from ..problem.simulator_error import SimulatorError
 from ..search.landscape import TEMPORARIES
@@ -28,6 +31,10 @@ _PROBES = 16
 _TOLERANCE = 1e-3  # of a typical draw's gain: it leaves errors of about 3% of a standard deviation
 _QUICK_STEPS = 4
 _STEPS = 40
+_OPEN = 0.5  # a parameter is left open if its draws have this share of the spread of its whole bounds
+_DEAR = 2**13  # a simulator's inner work for a Jacobian, above which a draw's search is cut short
+_DEAR_STEPS = 10
+_DEAR_TOLERANCE = 0.01  # of a typical gain: errors of about a tenth of a standard deviation
 _CORRECTIONS = 3  # with more, a search of its own for each draw is no dearer
 _RUNS_A_TERM = 3  # of the quadratic, so that its fit averages over what it cannot follow
 
@@ -126,6 +133,9 @@ class Refitting:
 
     def descend(self, draws: Tensor, start: Tensor) -> Minima:
         """Most draws need a step or two. The rest get their own curvature."""
+        problem = self.local.problem
+        if self.error and not problem.data.controls and problem.simulator.work * len(self.local.point) > _DEAR:
+            return self._descend_with_fixed_errors(draws, start)
         thorough = in_chunks(self._expand, self.width * (1 + len(self.local.point) // TEMPORARIES))
         if not self.local.problem.simulator.differentiator.autograd:
             return self._minimise(thorough, draws, start, _STEPS)
@@ -137,6 +147,30 @@ class Refitting:
             ):
                 stored[rest] = better
         return found
+
+    def _descend_with_fixed_errors(self, draws: Tensor, start: Tensor) -> Minima:
+        """For a large emulator of a few responses. Each draw keeps the error that it has at one point.
+
+        That error has the right covariance. Following it would double the price of a step, and its roughness would
+        keep the search from settling.
+        """
+        problem, space = self.local.problem, self.local.space
+        nothing = start.new_zeros(len(draws), *self.local.values.shape)
+        add = partial(self.error.add, prepared=self.error.on_nodes)
+        targets = self._target(draws) - by_rows(add, nothing, self._typical_points(start), draws, width=self.width)
+
+        def expand(points: Tensor, rows: Tensor) -> Expansion:
+            return distance_on_nodes(problem, targets[rows], *self.simulator.linearise(points, rough=True))
+
+        optimiser = Marquardt(_DEAR_STEPS, rtol=0.0, atol=_DEAR_TOLERANCE * self.gain)
+        return optimiser.minimise(in_chunks(expand, self.width), start, Box(space.lower, space.upper))
+
+    def _typical_points(self, start: Tensor) -> Tensor:
+        """Spread the parameters that the data leave open. They pile up on their bounds, where an emulator is worst."""
+        space = self.local.space
+        anywhere = space.from_cube(like(sobol_points(len(start), space.size, 0), start))
+        is_open = space.bounded & (start.std(0, correction=0) > _OPEN * anywhere.std(0, correction=0))
+        return torch.where(is_open, anywhere, start)
 
     def farthest(self, points: Tensor) -> Tensor:
         """The draws, in falling order of how far their ``points`` are from the minimum."""
