@@ -11,8 +11,8 @@ import torchppk
 from experiments.problems import EXACT, LINE, WAVE
 
 from ..helpers import FILES, close, kernel, tensor
+from .samples import SAMPLES, checkpointed
 
-VERSION_1 = FILES
 NEW = tensor([[0.2], [0.9]])
 
 
@@ -63,16 +63,33 @@ def test_an_emulator_on_its_own(tmp_path):
 
 
 def test_version_1_files_still_open():
-    expected = json.loads((VERSION_1 / "version1.json").read_text())
-    fit, emulator = (torchppk.load(VERSION_1 / f"version1-{kind}.ppk") for kind in ("fit", "emulator"))
+    expected = json.loads((FILES / "version1.json").read_text())
+    fit, emulator = (torchppk.load(FILES / f"version1-{kind}.ppk") for kind in ("fit", "emulator"))
     close(fit.theta, expected["theta"])
     close(fit.interval(), expected["interval"], rtol=1e-12)
     close(fit.predict([1.0, 4.0]).mean, expected["mean"], rtol=1e-6)
     close(emulator([1.0, 4.0], fit.theta), expected["simulator"], rtol=1e-6)
 
 
+@pytest.mark.parametrize("name", SAMPLES)
+def test_version_2_fits_still_open(name):
+    expected, (simulator, _, at) = json.loads((FILES / "version2-fits.json").read_text())[name], SAMPLES[name]
+    fit = torchppk.load(FILES / f"version2-fit-{name}.ppk", simulator)
+    close(fit.theta, expected["theta"])
+    close(fit.interval(), expected["interval"], rtol=1e-12)
+    close(fit.predict(at).mean, expected["mean"], rtol=1e-6)
+    close(fit.loss(), expected["loss"], rtol=1e-3)
+    assert fit.warnings == expected["warnings"]
+
+
+def test_a_version_2_checkpoint_still_loads():
+    loss = checkpointed([1.0, 6.0])
+    loss.load_state_dict(torch.load(FILES / "version2-checkpoint.pt"))
+    close(loss(), json.loads((FILES / "version2-fits.json").read_text())["checkpoint"], rtol=1e-7)
+
+
 def test_cut_short_foreign_and_newer_files(tmp_path):
-    whole, path = (VERSION_1 / "version1-fit.ppk").read_bytes(), tmp_path / "fit"
+    whole, path = (FILES / "version1-fit.ppk").read_bytes(), tmp_path / "fit"
     for content in (b"", whole[:100], whole[:-30], b"time,speed\n", whole[:2000] + b"x" * 50 + whole[2050:]):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="cut short, damaged or not a torchppk file"):
