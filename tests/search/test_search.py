@@ -203,3 +203,16 @@ def test_a_minimum_that_only_one_start_reached_gets_a_warning():
     x = torch.from_numpy(np.random.default_rng(0).uniform(0, 30, (25, 4)))
     fit = calibrate(tones, x, tones(x, x.new_tensor([3.0, 7.0, 11.0, 17.0])) + Y[:25].sin(), [(1, 20)] * 4, method="ls")
     assert said(fit, "only once")
+
+
+def test_steps_too_fine_to_matter_change_nothing(tight):
+    def rounded_inside(x, theta):
+        return decay(x, (1e5 * theta).round() / 1e5)
+
+    def rounded_outside(x, theta):
+        return numpy_decay(x, theta).round(3)
+
+    for simulator in (rounded_inside, rounded_outside):
+        fit = calibrate(simulator, bounds=TIGHT)
+        close(fit.interval(), tight.interval(), rtol=1e-3)
+        assert not fit.warnings

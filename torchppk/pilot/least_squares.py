@@ -14,7 +14,7 @@ from ..search.edges import follow_edge
 from ..search.landscape import Landscape
 from ..search.multistart import Multistart
 from ..search.objective import Expansion, sum_of_squares
-from .steps import Steps, find_steps
+from .steps import Steps, bridge_steps, find_steps
 
 __all__ = ["Pilot", "find_pilot", "improve_pilot", "refine_pilot", "residuals_and_slopes", "squared_error"]
 
@@ -125,6 +125,7 @@ def find_pilot(problem: Problem, seed: int) -> Pilot:
     if not len(starts):
         raise ValueError(
             f"The simulator failed or returned NaN at the measured x for all {len(scan.points)} values of theta tried. "
+            + ("" if problem.space.start is None else "It fails at theta0 too. ")
             + " ".join(caller.failure or "" for caller in simulator.callers)
         )
     simulator.verify(starts[:1], settled=False)
@@ -132,6 +133,8 @@ def find_pilot(problem: Problem, seed: int) -> Pilot:
     minima = multistart.search(scan).point
     if not simulator.verify(minima[:1]):
         minima = multistart.search(scan).point if had_autograd else landscape.minima(minima).point
+    if bridge_steps(problem, minima[0]):
+        minima = multistart.search(scan).point
     minima, steps = find_steps(problem, landscape, minima)
     # With infinite bounds the scan went where the user never asked, so failures there are no news. Nor is overflow.
     failed = scan.points[scan.values.isnan() & problem.space.is_finite]

@@ -21,11 +21,12 @@ from ..search.edges import crossing
 from ..search.landscape import Landscape, distinct
 from ..search.marquardt import Marquardt
 
-__all__ = ["Steps", "find_steps"]
+__all__ = ["Steps", "bridge_steps", "find_steps"]
 
 _PROBE = 1e-6  # of the parameter's size: a move that changes any smooth simulator, even one in float32
 _PAST_EDGE = 1e-6  # of a bracket: just beyond what its halving leaves open
-_NOTICED = 0.05  # the least jump that matters, in standard errors
+_NOTICED = 0.25  # the least jump that matters, in standard errors
+_ROUNDING = 1e-9  # of the scale: a smaller jump is where a smooth effect underflows
 _DISCRETE = 3.0  # the width, in standard errors, from which the data single out a tread
 _STRIDES = (1, 2, 3, 4, 8, 16, 32, 64)  # in treads, to each side
 _MOST_MOVES = 12
@@ -100,6 +101,8 @@ def _sizes(problem: Problem, point: Tensor) -> Tensor:
 
 def _flat_parameters(problem: Problem, point: Tensor) -> list[int]:
     """Those that a small move to either side leaves without any effect."""
+    if problem.simulator.trusted:
+        return []
     moves = torch.diag(_PROBE * _sizes(problem, point))
     moved = problem.space.clamp(torch.cat([point + moves, point - moves]))
     values = problem.at_data(torch.cat([point[None], moved]))
@@ -130,15 +133,25 @@ def _walk(problem: Problem, landscape: Landscape, tread: _Tread) -> tuple[_Tread
     return tread, points, values
 
 
+def bridge_steps(problem: Problem, point: Tensor) -> bool:
+    """Let differences reach across any steps that hide a sensitivity at ``point``. Return whether there were any."""
+    differentiator, found = problem.simulator.differentiator, False
+    for i in _flat_parameters(problem, point):
+        tread = _Tread(problem, point, i)
+        is_hidden = differentiator.autograd or differentiator.steps(problem.space, point)[i] < tread.width
+        if tread.jump > _ROUNDING and is_hidden:
+            _suit_derivatives(problem, tread, is_discrete=False)
+            found = True
+    return found
+
+
 def find_steps(problem: Problem, landscape: Landscape, minima: Tensor) -> tuple[Tensor, Steps]:
     """The least-squares minima once steps are allowed for, and the steps. Derivatives are set to suit."""
     steps, count = Steps.none(minima[0].clone()), problem.observations.count
-    if problem.simulator.trusted:
-        return minima, steps
     for i in _flat_parameters(problem, minima[0]):
         tread = _Tread(problem, minima[0], i)
         standard_error = (landscape.values(minima[:1]) / count).sqrt()
-        if tread.jump <= _NOTICED * standard_error + 1e-9:
+        if tread.jump <= _NOTICED * standard_error + _ROUNDING:
             continue
         tread, points, values = _walk(problem, landscape, tread)
         is_discrete = bool(values[1] + values[2] - 2 * values[0] > 2 * _DISCRETE**2 * values[0] / count)
