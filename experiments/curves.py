@@ -109,7 +109,7 @@ def field(runs: int, size: int, calibrated: bool) -> dict[str, Any]:
 
 
 def one_number(runs: int) -> dict[str, Any]:
-    inputs, new = torch.from_numpy(np.random.default_rng(0).random((runs + 500, 8))).split(runs)
+    inputs, new = torch.from_numpy(np.random.default_rng(0).random((runs + 500, 8))).split([runs, 500])
     start = time.perf_counter()
     emulator = GPEmulator.fit(inputs[:, :4], inputs[:, 4:], borehole(inputs))
     seconds = time.perf_counter() - start

@@ -189,7 +189,7 @@ class Loss(nn.Module):
         return landscape_in_cube(self.formula.landscape())
 
     def scan_points(self, density: int = 1) -> Tensor:
-        return self.problem.space.to_cube(points_to_scan(self.formula, density))
+        return self.problem.space.to_cube(points_to_scan(self.formula, density, even=True))
 
     def scan(self) -> Scan:
         return self.landscape().scan(self.scan_points())

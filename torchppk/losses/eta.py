@@ -54,7 +54,7 @@ def stationary_points(points: Tensor, values: Tensor) -> Tensor:
 
 def choose_eta(rule: str, terms: Terms, formula: Formula) -> float:
     """The best η, the smallest of equals, from one scan. ``formula`` is PPK at η = 1."""
-    points = points_to_scan(formula, _DENSITY)
+    points = points_to_scan(formula, _DENSITY, even=True)
     scanned = by_rows(terms, points, width=formula.width)
     works = scanned.isfinite().all(1)
     if works.sum() < 3:

@@ -9,7 +9,7 @@ from torchppk_emulators.shared.bfgs import Minima
 from ..search.edges import find_again, follow_edge
 from ..search.landscape import working_minima
 from ..search.objective import ITERATIONS
-from ..search.scan import scan_points
+from ..search.scan import even_points, scan_points
 from .estimated_l2 import EstimatedL2Loss
 from .formula import Formula
 
@@ -20,10 +20,10 @@ _SCANNED_IF_CHEAP = 4
 _SCANNED_IF_DEAR = 2
 
 
-def points_to_scan(formula: Formula, density: int = 1) -> Tensor:
+def points_to_scan(formula: Formula, density: int = 1, even: bool = False) -> Tensor:
     problem, model = formula.problem, formula.model
     count = density * min(problem.space.size, 4) * (128 if problem.simulator.batched else 24)
-    return scan_points(problem.space, count, model.tuning.seed, held=model.pilot.point)
+    return (even_points if even else scan_points)(problem.space, count, model.tuning.seed, held=model.pilot.point)
 
 
 def _starts(formula: Formula, basins: Tensor | None) -> tuple[Tensor, Tensor]:

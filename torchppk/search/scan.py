@@ -13,7 +13,7 @@ from torchppk_emulators.shared.arrays import like
 from ..problem.parameters import ParameterSpace
 from ..problem.quadrature import sobol_points
 
-__all__ = ["DECADES", "Scan", "along_each_axis", "local_minima", "ranks", "scan_points"]
+__all__ = ["DECADES", "Scan", "along_each_axis", "even_points", "local_minima", "ranks", "scan_points"]
 
 DECADES = 7
 """How far below the largest size in careless bounds a scan reaches, if they hold 0."""
@@ -95,6 +95,12 @@ def scan_points(
         drawn = space.prior.draw_into(space.to_user(points[1::_FROM_PRIOR]), rng)
         points[1::_FROM_PRIOR] = space.to_point(drawn.clamp(space.low, space.high))
     return points.sort(0).values if q == 1 else points
+
+
+def even_points(space: ParameterSpace, count: int, seed: int, held: Tensor) -> Tensor:
+    """As :func:`scan_points`, but even between the bounds, for taking means and counting turns."""
+    unit = np.linspace(0, 1, count)[:, None] if space.size == 1 else sobol_points(count, space.size, seed)
+    return torch.where(space.bounded, space.from_cube(like(unit, held)), held)
 
 
 def along_each_axis(space: ParameterSpace, point: Tensor, count: int) -> Tensor:
