@@ -15,6 +15,7 @@ from scipy import stats
 
 import torchppk
 from torchppk.discrepancy import mixture
+from torchppk.uncertainty import draws, prior_update
 
 from ..helpers import BOUNDS, close, decay, decay_data, kernel
 
@@ -80,7 +81,7 @@ def campaign(device):
             return decay(x, theta) * torch.ones(1, device=device)
 
         with tempfile.TemporaryDirectory() as folder:
-            expensive = torchppk.Expensive(solver, 8, Path(folder) / "runs.jsonl", batch=2, initial=6, along="x")
+            expensive = torchppk.Expensive(solver, 7, Path(folder) / "runs.jsonl", initial=6, along="x")
             bounds = {"rate": (0.5, 0.9), "scale": 5}
             return [torchppk.calibrate(expensive, X, Y, bounds, quadrature=RULE, device=device, **QUIET).theta]
 
@@ -113,7 +114,9 @@ if __name__ == "__main__":
     from . import accelerator
 
     torch.set_num_threads(1)
-    mixture._member_count = lambda problem: 3  # each operation here costs ten times as much, and these only repeat
+    # Each operation here costs ten times as much, and more of these would only repeat the same ones.
+    mixture._member_count, prior_update._SWEEPS = lambda problem: 3, 2
+    draws._draw_count = lambda problem: 128
     warnings.simplefilter("ignore")
     for name in sys.argv[2:]:
         PARTS[name](sys.argv[1])

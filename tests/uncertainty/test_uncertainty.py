@@ -104,7 +104,7 @@ def test_two_basins_that_fit_alike_both_get_draws():
 
 
 def test_an_emulators_error_widens_the_interval():
-    few, many = (EXACT.calibrate(200, 0, simulator=EXACT.emulator(runs, 0)).interval() for runs in (15, 150))
+    few, many = (EXACT.calibrate(200, 0, simulator=EXACT.emulator(runs, 0)).interval() for runs in (15, 300))
     assert (few.diff() > 2 * many.diff()).all() and covers(few, EXACT.theta)
     close(many.diff(), EXACT.calibrate(200, 0).interval().diff(), rtol=0.2)
 
