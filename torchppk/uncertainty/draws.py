@@ -23,7 +23,7 @@ __all__ = ["ParameterDraws"]
 
 _CANDIDATES = 160  # of the scan's best points, from which a draw may start
 _FEW_CANDIDATES = 32  # where each costs much
-_LARGE = 2**14  # numbers in a Jacobian on the nodes
+_LARGE = 2**13  # numbers in a Jacobian on the nodes
 _BASINS = 8
 _TIE = 1e-3  # gains that differ by less than this share are equal
 _WITHIN_REACH = 3.0  # a basin is looked at if some draw is no further behind there than this many of the largest gain
