@@ -84,10 +84,10 @@ class Basin:
 
         def objective(points: Tensor, rows: Tensor) -> Expansion:
             values, jacobian = self.problem.at_nodes.linearise(points, rough=True)
-            of_data = sum_of_squares(
-                targets[rows] - (values - local.values).flatten(1) @ loads, jacobian.flatten(1, 2).mT @ loads
-            )
-            return of_data.plus(sum_of_squares((anchors[rows] - points) @ pull, pull.expand(len(points), -1, -1)))
+            reached = (values - local.values).flatten(1) @ loads
+            of_data = sum_of_squares(targets[rows] - reached, jacobian.flatten(1, 2).mT @ loads)
+            of_prior = sum_of_squares((anchors[rows] - points) @ pull, pull.expand(len(points), -1, -1))
+            return of_data.plus(of_prior)
 
         start = torch.where(local.on_ridge, anchors, local.point)
         box = Box(space.lower, space.upper).holding(local.discrete, start)

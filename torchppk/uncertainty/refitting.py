@@ -142,9 +142,8 @@ class Refitting:
         found = self._minimise(in_chunks(self._expand_quickly, self.width), draws, start, _QUICK_STEPS)
         rest = (found.remaining > self._tolerance).nonzero()[:, 0]
         if len(rest):
-            for stored, better in zip(
-                found, self._minimise(thorough, draws[rest], found.point[rest], _STEPS), strict=True
-            ):
+            further = self._minimise(thorough, draws[rest], found.point[rest], _STEPS)
+            for stored, better in zip(found, further, strict=True):
                 stored[rest] = better
         return found
 
