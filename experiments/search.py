@@ -88,7 +88,7 @@ def summarise(rows: list[dict[str, Any]]) -> pd.DataFrame:
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = options(__doc__)
     parser.add_argument("data", type=Path, help="the folder with nist/ and pinene.csv")
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     parsed = parser.parse_args(arguments)
     study, seeds = Study("search", parsed), range(1 if parsed.quick else parsed.seeds)
     measure(nist(parsed.data, "Misra1a"), 0, True)  # so that nothing is timed on first use
