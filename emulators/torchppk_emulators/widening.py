@@ -20,6 +20,7 @@ _PRIOR_INPUTS = 4  # coefficients have a prior variance of 1 up to so many input
 _STEPS = 25
 _FLOOR = 0.5  # the least variance anywhere, as a share of the average: for what no run happened to show
 _LEAST_AVERAGE = 0.25  # runs that are predicted far better than expected are believed only so far
+_FEW_RUNS = 8  # so few left-out runs cannot show that the error is smaller than the process expects
 _MOST_DOUBT = 2.5  # of the second factor, for lengthscales that were fitted to the very runs that are left out
 
 
@@ -36,7 +37,8 @@ class Widening:
         average = ratios.mean()
         self.of_scores = _finite(_finite(squared / expected).mean(0) / average).clamp(min=1.0).sqrt()
         """(c,): a further factor for the scores that fare worse than the others."""
-        self._floor = _FLOOR * average.clamp(min=_LEAST_AVERAGE)
+        unproven = min(1.0, _FEW_RUNS / len(process.runs)) ** 2
+        self._floor = (_FLOOR * average.clamp(min=_LEAST_AVERAGE)).clamp(min=unproven)
         # The more the runs contradict the process, the more its fitted lengthscales hide.
         self._doubt = average.clamp(1.0, _MOST_DOUBT)
         features = self._features(process.runs, slice(None))
