@@ -49,9 +49,11 @@ def test_nists_answer_from_bounds_alone_and_from_a_start_alone(data, name):
     assert problem.excess(least_squares(problem, None, theta0=problem.starts[1])) < 1 + 1e-6
 
 
-def test_ppk_stays_near_least_squares_in_a_narrow_valley(data):
-    problem = regressions.nist(data, "MGH10")
-    assert problem.excess(calibrate(problem.simulator, problem.x, problem.y, problem.bounds).theta) < 1.5
+@pytest.mark.parametrize("name", ["MGH10", "Eckerle4"])
+def test_a_form_of_noise_moves_ppk_little_and_least_squares_not_at_all(data, name):
+    problem = regressions.nist(data, name)
+    fits = torchppk.compare(problem.simulator, problem.x, problem.y, problem.bounds, methods=["ppk", "ls"])
+    assert problem.excess(fits["ppk"].theta) < 1.5 and problem.excess(fits["ls"].theta) < 1 + 1e-6
 
 
 @pytest.mark.parametrize(

@@ -47,6 +47,15 @@ class StatedNoise(nn.Module):
     def joins_responses(self) -> bool:
         return self.covariance is not None and self.covariance.shape[1] > 1
 
+    @property
+    def declares_form(self) -> bool:
+        """Whether the user named a form whose parameters are to be fitted."""
+        return bool(self.proportional or self.serial or self.groups is not None)
+
+    def ruling_out(self, form: str) -> StatedNoise:
+        """``form`` is ``"proportional"`` or ``"serial"``."""
+        return StatedNoise(**{**self.record(), form: False})
+
     def subset(self, rows: Tensor) -> StatedNoise:
         fields = self.record()
         for name, values in self.named_buffers():
