@@ -37,8 +37,9 @@ class Widening:
         average = ratios.mean()
         self.of_scores = _finite(_finite(squared / expected).mean(0) / average).clamp(min=1.0).sqrt()
         """(c,): a further factor for the scores that fare worse than the others."""
-        unproven = min(1.0, _FEW_RUNS / len(process.runs)) ** 2
-        self._floor = (_FLOOR * average.clamp(min=_LEAST_AVERAGE)).clamp(min=unproven)
+        self._floor = _FLOOR * average.clamp(min=_LEAST_AVERAGE)
+        if len(process.runs) <= _FEW_RUNS:
+            self._floor = self._floor.clamp(min=1.0)
         # The more the runs contradict the process, the more its fitted lengthscales hide.
         self._doubt = average.clamp(1.0, _MOST_DOUBT)
         features = self._features(process.runs, slice(None))
