@@ -85,7 +85,7 @@ def landscapes(study: Study, sizes: Sequence[int]) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     study = Study("first-example", options(__doc__).parse_args(argv))
-    sizes, seeds = ((6,), range(1)) if study.quick else ((6, 15, 100), range(40))
+    sizes, seeds = ((6,), range(1)) if study.quick else ((6, 15, 100), range(100))
     landscapes(study, sizes)
     results = study.collect(replicate, [(n, seed) for n in sizes for seed in seeds])
     ruled = results[results["method"].isin(["PPK.NLO", "PPK.Amp"])]

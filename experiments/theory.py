@@ -61,7 +61,7 @@ def slopes(errors: pd.DataFrame) -> pd.Series:
 
 def main(argv: Sequence[str] | None = None) -> None:
     study = Study("theory", options(__doc__).parse_args(argv))
-    sizes, seeds = ((20, 40), range(1)) if study.quick else ((50, 200, 800), range(40))
+    sizes, seeds = ((20, 40), range(1)) if study.quick else ((50, 200, 800), range(100))
     study.table(
         "stationary-points", study.collect(pk_minima, [(n,) for n in ((15,) if study.quick else (15, 100, 1000))])
     )
