@@ -53,7 +53,7 @@ def contours(study: Study, sizes: Sequence[int]) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     study = Study("park", options(__doc__).parse_args(argv))
-    sizes, seeds = ((10,), range(1)) if study.quick else ((10, 20, 100), range(40))
+    sizes, seeds = ((10,), range(1)) if study.quick else ((10, 20, 100), range(100))
     contours(study, sizes)
     results = study.collect(replicate, [(n, seed) for n in sizes for seed in seeds])
     truth = dict(zip(("θ1", "θ2"), PARK.theta.tolist(), strict=True))
