@@ -43,6 +43,10 @@ def _proportional(t: np.ndarray, reality: np.ndarray) -> np.ndarray:
     return np.diag(_FLOOR**2 + reality**2 / np.mean(reality**2))
 
 
+def _counts(t: np.ndarray, reality: np.ndarray) -> np.ndarray:
+    return np.diag(_FLOOR**2 + np.abs(reality) / np.mean(np.abs(reality)))
+
+
 def _batches(n: int) -> np.ndarray:
     return np.arange(n) % _BATCHES
 
@@ -61,6 +65,7 @@ ERRORS = {
     "known": Errors(_serial, lambda covariance: Noise(covariance=covariance)),
     "serial": Errors(_serial, lambda _: Noise(serial=0)),
     "proportional": Errors(_proportional, lambda _: Noise(proportional=True)),
+    "counts": Errors(_counts, lambda _: Noise(counts=True)),
     "both": Errors(_proportional_and_serial, lambda _: Noise(proportional=True, serial=0)),
     "batches": Errors(_offsets, lambda covariance: Noise(groups=_batches(len(covariance)))),
     "heavy": Errors(_even, lambda _: Noise(heavy_tails=True), _TAILS),

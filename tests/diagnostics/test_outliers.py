@@ -53,7 +53,7 @@ def test_heavy_tails_give_the_fit_of_the_sound_measurements():
     x, y = slipped([4, 20])
     sound = ~np.isin(np.arange(30), [4, 20])
     fit = torchppk.calibrate(decay, x, y, BOUNDS, noise=Noise(heavy_tails=True))
-    expected = torchppk.calibrate(decay, x[sound], y[sound], BOUNDS, noise=Noise(serial=False))
+    expected = torchppk.calibrate(decay, x[sound], y[sound], BOUNDS)
     assert fit.outliers == [4, 20] and not fit.warnings and covers(fit.interval(), TRUTH)
     close(fit.theta, expected.theta, rtol=1e-3)
     close(fit.interval().diff(), expected.interval().diff(), rtol=0.15)

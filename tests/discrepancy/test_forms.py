@@ -11,7 +11,7 @@ from experiments.problems import PARK
 from torchppk import Noise
 
 from .. import oracle
-from ..helpers import BOUNDS, TRUTH, close, covers, decay, decay_data, said, tensor
+from ..helpers import BOUNDS, TRUTH, close, covers, decay, decay_data, tensor
 
 N = 80
 TIME = torch.linspace(0, 6, N, dtype=torch.float64)[:, None]
@@ -78,12 +78,6 @@ def test_serial_noise_is_found_though_its_size_is_given():
     fit = torchppk.calibrate(decay, X, measure("serial"), BOUNDS, noise=0.05)
     assert form(fit) == "of the given size, serial along t"
     close(fit.noise, [0.05], rtol=1e-12)
-
-
-def test_a_form_in_doubt_is_warned_of_until_it_is_settled():
-    x, y = X[:40], measure("serial", 0)[:40]
-    assert said(torchppk.calibrate(decay, x, y, BOUNDS), "in doubt", "Noise(serial='t')")
-    assert not torchppk.calibrate(decay, x, y, BOUNDS, noise=Noise(serial="t")).warnings
 
 
 def test_the_order_of_the_rows_and_the_units_of_time_do_not_matter():

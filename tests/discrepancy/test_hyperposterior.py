@@ -9,7 +9,7 @@ from torchppk.discrepancy.hyperposterior import Hyperposterior
 from torchppk.discrepancy.reality import tangent_of
 from torchppk.discrepancy.residuals import split_residuals
 from torchppk.discrepancy.tuning import Tuning
-from torchppk.problem.noise.family import Form
+from torchppk.problem.noise.family import PROPORTIONAL, Form
 from torchppk.problem.problem import pose
 from torchppk.problem.specification import specify
 
@@ -27,7 +27,7 @@ def posterior():
     options = {"quadrature": None, "scales": [1.0], "seed": 0, "device": None}
     problem = pose(specify(decay, X, Y, BOUNDS, None, noise=Noise(groups=BATCH), **options), decay)
     (residuals,) = split_residuals(problem, Tuning(), *tangent_of(problem.at_data, TRUTH))
-    form = Form(proportional=True, along=0, restarts="never", grouped=True)
+    form = Form(PROPORTIONAL, along=0, restarts="never", grouped=True)
     return Hyperposterior(residuals, problem.observations.family(0, form, decay(X, TRUTH)), 100)
 
 

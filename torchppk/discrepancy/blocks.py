@@ -90,6 +90,10 @@ class _SharedSolver(Solver):
     def __init__(self, whole: Solver, covariance: Covariance, column: int) -> None:
         super().__init__()
         self.whole, self.covariance, self.column, self.rank = whole, covariance, column, whole.rank
+        self.is_low_rank = whole.is_low_rank
 
     def basis(self, x: Tensor) -> Tensor:
         return self.whole.basis(_tagged(x, self.column))
+
+    def unshrink(self, coefficients: Tensor) -> Tensor:
+        return self.whole.unshrink(coefficients)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from torchppk_emulators.shared.codings import Labels
 
-from ..problem.noise.family import Form
+from ..problem.noise.family import COUNTS, PROPORTIONAL, Form
 from ..problem.noise.host import to_host
 from ..problem.noise.series import RESTARTS, label_series
 from .residuals import Residuals
@@ -22,12 +22,10 @@ _MOST_CROSSED = 1000  # groups that one series may run through, since their matr
 
 def declared_forms(residuals: Residuals) -> list[Form]:
     """The form that the user declared, once for each way in which its series may be meant."""
-    stated = residuals.observations.stated
-    form = Form(proportional=bool(stated.proportional), grouped=stated.groups is not None)
-    if stated.along is None:
+    form = residuals.observations.stated.form
+    if form.along is None:
         return [form]
-    forms = _serial_forms(residuals, form, stated.along, RESTARTS, _SHORTEST_DECLARED)
-    return forms or [form._replace(along=stated.along)]
+    return _serial_forms(residuals, form, form.along, RESTARTS, _SHORTEST_DECLARED) or [form]
 
 
 def _series(residuals: Residuals, along: int, restarts: str) -> np.ndarray:
@@ -72,8 +70,8 @@ def additions(residuals: Residuals, base: Form) -> list[Form]:
     forms: list[Form] = []
     if len(residuals.rows) < _FEWEST or stated.covariance is not None:
         return forms
-    if stated.proportional is None and not stated.is_known and not base.proportional:
-        forms.append(base._replace(proportional=True))
+    if stated.proportional is None and not stated.is_known and not base.power:
+        forms += [base._replace(power=PROPORTIONAL), base._replace(power=COUNTS)]
     if stated.serial is None and base.along is None:
         along = _likeliest_control(residuals)
         if along is not None:

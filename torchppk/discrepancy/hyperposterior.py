@@ -59,7 +59,7 @@ class Hyperposterior:
         if cautious:
             evidence = replace(evidence, shortest=SHORTEST)
         self.rates = evidence.x.shape[1]
-        self.hyperprior = Hyperprior(evidence.freedom, self.rates, shape_priors(noise, cautious), cautious)
+        self.hyperprior = Hyperprior(evidence.freedom, self.rates, shape_priors(noise), cautious)
         self.evidence = replace(evidence, prior=self.hyperprior)
         low, high = hyperparameter_box(evidence, self.family.nugget_limits())
         shapes = self.hyperprior.shapes
@@ -142,8 +142,9 @@ class Hyperposterior:
 def _likelihood(residuals: Residuals, noise: NoiseFamily, sample: int | Tensor) -> Evidence:
     is_fixed = not noise.form.names
     is_pooled = isinstance(residuals.family.response.noise, IndependentNoise)
-    is_taken = residuals.forms[0].form == noise.form
-    if isinstance(sample, int) and is_fixed and is_taken and is_pooled and noise.extra is None:
+    is_working = residuals.working.form == noise.form
+    all_count = noise.extra is None and not residuals.at_limit.any()
+    if isinstance(sample, int) and is_fixed and is_working and is_pooled and all_count:
         return residuals.pooled_evidence().subset(sample)
     index = residuals.sample(noise, sample) if isinstance(sample, int) else sample
     evidence, noise = residuals.evidence(index), noise.subset(index)

@@ -49,7 +49,7 @@ _WEIGHTS_FOR_FEW = (0.97, 0.0, 0.03)
 _WEIGHTS_FOR_MANY = (0.3, 0.5, 0.2)
 
 _SHAPES = {
-    # The proportional part mostly exceeds the floor, but never so far that a reading of 0 is taken as exact.
+    # The part that grows with ζ mostly exceeds the floor, but never so far that a reading of 0 is taken as exact.
     "growth": LogStudent(20.0, 2.0, 1e-2, 1e6, starts=(1.5, 30.0)),
     # Serial noise is mostly serial. A faint serial part is hardly to be told from the discrepancy.
     "odds": LogStudent(8.0, 1.5, 1e-2, 1e4, starts=(8.0,)),
@@ -60,21 +60,19 @@ _SHORTEST_SERIAL = 0.25  # gaps between neighbours, at which they correlate by 0
 _SERIAL_STARTS = (1.2, 5.0)  # gaps: correlations of 0.43 and 0.82
 _SERIAL_MEDIAN = 0.4  # of the geometric mean of the gap and the span, which is 3 gaps for 60 points
 _LEAST_SERIAL_SPREAD = 0.8
-_LONGEST_UNDECLARED = 0.15  # of the span: for the estimate, a slower wander is discrepancy unless it was declared
 
 
-def _serial_length(series: Series, cautious: bool) -> LogStudent:
+def _serial_length(series: Series) -> LogStudent:
     """Between the gap, below which noise is white, and the span, beyond which it is an offset."""
     gap, span = series.gap, max(series.span, series.gap)
     spread = max(math.log(span / gap) / 4, _LEAST_SERIAL_SPREAD)
     starts = tuple(gap * gaps for gaps in _SERIAL_STARTS)
-    longest = span if series.is_declared or cautious else max(_LONGEST_UNDECLARED * span, *starts)
-    return LogStudent(_SERIAL_MEDIAN * math.sqrt(gap * span), spread, _SHORTEST_SERIAL * gap, longest, starts)
+    return LogStudent(_SERIAL_MEDIAN * math.sqrt(gap * span), spread, _SHORTEST_SERIAL * gap, span, starts)
 
 
-def shape_priors(noise: NoiseFamily, cautious: bool) -> list[LogStudent]:
+def shape_priors(noise: NoiseFamily) -> list[LogStudent]:
     """For each entry of the shape of ``noise``."""
-    priors = _SHAPES if noise.series is None else _SHAPES | {"length": _serial_length(noise.series, cautious)}
+    priors = _SHAPES if noise.series is None else _SHAPES | {"length": _serial_length(noise.series)}
     return [priors[name] for name in noise.form.names]
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,34 +12,22 @@ from torch import Tensor
 
 from torchppk_emulators.shared.arrays import like
 
-from ..problem.noise.family import NoiseFamily
-from ..problem.noise.fitted import WeighedForm
-from ..problem.observations import Response
 from ..problem.problem import Problem
 from .blocks import factor_responses
 from .family import FIT_SIZE
+from .hyperparameters import Hyperparameters
 from .hyperposterior import Hyperposterior
-from .prior import DiscrepancyPrior
 from .reality import RealityEstimate, RealityPosterior
-from .residuals import Residuals, split_residuals
+from .residuals import Residuals
 from .sampling import sample_points
-from .tuning import Tuning
+from .weighing import NoiseForms, WeighedForm
 
-__all__ = ["Hyperparameters", "RealityMixture", "average_over_hyperparameters", "mode_under", "posterior_under"]
+__all__ = ["RealityMixture", "average_over_forms", "average_over_hyperparameters"]
 
 _SAMPLED_UP_TO = 200  # with more observations the hyperparameters hardly matter, and their mode is used
+_MEMBERS_AT_MODES = 8  # enough to give every form that has kept a share its own
 _ENDLESS = 1e9  # degrees of freedom, where the variance is known
 _LEAST_FREEDOM = 3.0  # with fewer, Student's t has no variance
-
-
-class Hyperparameters(NamedTuple):
-    """Of one response."""
-
-    prior: DiscrepancyPrior
-    response: Response
-    """Under the member of ``noise`` that has this ``shape``."""
-    noise: NoiseFamily
-    shape: Tensor
 
 
 class RealityMixture(NamedTuple):
@@ -65,32 +53,58 @@ def _member_count(problem: Problem) -> int:
     nodes = len(problem.quadrature.nodes)
     settings = max(len(response.rows) for response in problem.observations.responses)
     if nodes > 2048 or settings > _SAMPLED_UP_TO:
-        return 8
+        return _MEMBERS_AT_MODES
     if nodes > 1024 or settings > 64:
         return 16
     return 48
 
 
-def average_over_hyperparameters(estimate: RealityEstimate, tuning: Tuning) -> RealityMixture:
-    problem = estimate.problem
-    rng, count = np.random.default_rng([tuning.seed, 2]), _member_count(problem)
-    columns, freedom = [], []
-    for residuals in split_residuals(problem, tuning, *estimate.simulator.at_data):
-        column = list(_draw(estimate, residuals, count, rng))
-        columns.append([column[i] for i in rng.permutation(count)])  # so that the responses pair off at random
-        freedom.append(_freedom(estimate, residuals))
-    drawn = list(zip(*columns, strict=True))
+def average_over_forms(estimate: RealityEstimate, forms: NoiseForms) -> RealityMixture:
+    """With each form of noise at the mode of its hyperparameters, which is enough for a standard error."""
+    columns = []
+    for weighed in forms.weighed:
+        columns.append([item.mode for item, count in _allot(weighed, _MEMBERS_AT_MODES) for _ in range(count)])
+    return _mix(estimate, forms, columns, {})
+
+
+def average_over_hyperparameters(
+    estimate: RealityEstimate, forms: NoiseForms, at_modes: RealityMixture
+) -> RealityMixture:
+    """With the hyperparameters drawn under each form. What ``at_modes`` has factored is not factored again."""
+    rng, total = np.random.default_rng([forms.tuning.seed, 2]), _member_count(estimate.problem)
+    columns = []
+    for residuals, weighed in zip(forms.residuals, forms.weighed, strict=True):
+        column = [own for item, count in _allot(weighed, total) for own in _draw(residuals, item.mode, count, rng)]
+        columns.append([column[i] for i in rng.permutation(total)])  # so that the responses pair off at random
+    pairs = zip(at_modes.hyperparameters, at_modes.members, strict=True)
+    return _mix(estimate, forms, columns, {tuple(map(id, chosen)): member for chosen, member in pairs})
+
+
+def _allot(weighed: Sequence[WeighedForm], total: int) -> list[tuple[WeighedForm, int]]:
+    """How many of ``total`` members each form gets, for those that get any."""
+    ends = np.round(total * np.cumsum([item.share for item in weighed])).astype(int)
+    return [(item, count) for item, count in zip(weighed, np.diff(ends, prepend=0).tolist(), strict=True) if count]
+
+
+def _mix(
+    estimate: RealityEstimate,
+    forms: NoiseForms,
+    columns: list[list[Hyperparameters]],
+    known: dict[tuple[int, ...], RealityPosterior],
+) -> RealityMixture:
+    """``columns`` has each response's hyperparameters in each member, and ``known`` some members by their identity."""
+    rows = list(zip(*columns, strict=True))
     if all(own is column[0] for column in columns for own in column):
-        drawn = drawn[:1]
-    members: dict[tuple[int, ...], RealityPosterior] = {}
-    for row in drawn:
-        if tuple(map(id, row)) not in members:
-            problem.simulator.heartbeat()
-            members[tuple(map(id, row))] = posterior_under(estimate, row, tuning)
-    return RealityMixture([members[tuple(map(id, row))] for row in drawn], freedom, drawn)
+        rows = rows[:1]
+    for chosen in rows:
+        if tuple(map(id, chosen)) not in known:
+            estimate.problem.simulator.heartbeat()
+            known[tuple(map(id, chosen))] = _posterior_under(estimate, chosen, forms.tuning.solver)
+    freedom = [_freedom(*pair) for pair in zip(forms.residuals, forms.likeliest, strict=True)]
+    return RealityMixture([known[tuple(map(id, chosen))] for chosen in rows], freedom, rows)
 
 
-def posterior_under(estimate: RealityEstimate, chosen: Sequence[Hyperparameters], tuning: Tuning) -> RealityPosterior:
+def _posterior_under(estimate: RealityEstimate, chosen: Sequence[Hyperparameters], solver: str) -> RealityPosterior:
     """For the ``chosen`` hyperparameters of each response. What the estimate has factored is not factored again."""
     priors, responses = [own.prior for own in chosen], [own.response for own in chosen]
     observations, fitted = estimate.problem.observations, estimate.posterior
@@ -98,68 +112,36 @@ def posterior_under(estimate: RealityEstimate, chosen: Sequence[Hyperparameters]
     if all(is_fitted):
         return fitted
     if observations.joint is not None:
-        solvers = factor_responses(observations, responses, priors, tuning.solver)
+        solvers = factor_responses(observations, responses, priors, solver)
     else:
         solvers = list(fitted.solvers)
         for column in np.flatnonzero(np.logical_not(is_fitted)):
-            solvers[column] = priors[column].solver(observations.data.settings, responses[column])
-    return RealityPosterior(estimate.simulator, priors, solvers, responses)
+            solvers[column] = priors[column].solver(observations.data.settings, responses[column], solver)
+    is_working = [own.noise.form for own in chosen] == [shaped.form for shaped in observations.fitted.forms]
+    return RealityPosterior(estimate.simulator, priors, solvers, responses, is_working)
 
 
-def mode_under(estimate: RealityEstimate, residuals: Residuals, weighed: WeighedForm) -> Hyperparameters:
-    """The hyperparameters of the losses if ``weighed`` is the form taken, and else that form's mode."""
-    observations, column = residuals.observations, residuals.column
-    noise, prior = residuals.noise(weighed.form), estimate.process.priors[column]
-    if weighed == residuals.forms[0]:
-        return Hyperparameters(prior, observations.responses[column], noise, like(weighed.shape, residuals.x))
-    posterior = Hyperposterior(residuals, noise, FIT_SIZE)
-    point = posterior.modes(posterior.starts(residuals.family.point(prior)).points).points[0]
-    return _at(residuals, posterior, point, None)
+def _draw(residuals: Residuals, mode: Hyperparameters, count: int, rng: np.random.Generator) -> list[Hyperparameters]:
+    """``count`` equally likely hyperparameters, under the form of noise that ``mode`` has."""
+    if len(mode.response.rows) > _SAMPLED_UP_TO:
+        return [mode] * count
+    posterior = Hyperposterior(residuals, mode.noise, _SAMPLED_UP_TO, cautious=True)
+    modes = posterior.modes(posterior.starts(residuals.family.point(mode.prior)).points)
+    return [Hyperparameters.at(residuals, posterior, *drawn) for drawn in sample_points(posterior, modes, count, rng)]
 
 
-def _at(residuals: Residuals, posterior: Hyperposterior, point: Tensor, variance: float | None) -> Hyperparameters:
-    observations, noise, shape = residuals.observations, posterior.noise, posterior.shape(point)
-    response = observations.responses[residuals.column]
-    if noise.form.names or noise.form != residuals.forms[0].form:
-        response = observations.response(residuals.column, noise, shape)
-    return Hyperparameters(posterior.prior(point, variance), response, noise, shape)
+def _freedom(residuals: Residuals, mode: Hyperparameters) -> float:
+    """The degrees of freedom with which τ² is estimated.
 
-
-def _draw(
-    estimate: RealityEstimate, residuals: Residuals, count: int, rng: np.random.Generator
-) -> Iterator[Hyperparameters]:
-    """``count`` equally likely ones, with each form in its share."""
-    forms = residuals.forms
-    ends = np.round(count * np.cumsum([weighed.share for weighed in forms])).astype(int)
-    for weighed, own_count in zip(forms, np.diff(ends, prepend=0).tolist(), strict=True):
-        if not own_count:
-            continue
-        if _observation_count(residuals, weighed) > _SAMPLED_UP_TO:
-            yield from [mode_under(estimate, residuals, weighed)] * own_count
-            continue
-        posterior = Hyperposterior(residuals, residuals.noise(weighed.form), _SAMPLED_UP_TO, cautious=True)
-        near = residuals.family.point(estimate.process.priors[residuals.column])
-        modes = posterior.modes(posterior.starts(near).points)
-        for point, variance in sample_points(posterior, modes, own_count, rng):
-            yield _at(residuals, posterior, point, variance)
-
-
-def _observation_count(residuals: Residuals, weighed: WeighedForm) -> int:
-    if weighed.form.along is not None or weighed.form.grouped:
-        return len(residuals.rows)
-    return len(residuals.observations.as_stated().responses[residuals.column].rows)
-
-
-def _freedom(estimate: RealityEstimate, residuals: Residuals) -> float:
-    """Of τ². Where the shape of the noise is not drawn, of that shape too."""
+    Where the noise's own parameters are held at their mode, fewer are counted, to allow for the error in those.
+    """
     freedom = min(residuals.pooled_evidence().subset(FIT_SIZE).freedom, _ENDLESS)
-    taken = residuals.forms[0]
-    if _observation_count(residuals, taken) <= _SAMPLED_UP_TO:
+    if len(mode.response.rows) <= _SAMPLED_UP_TO:
         return freedom
-    noise = residuals.noise(taken.form)
+    noise = mode.noise
     if noise.groups is not None:
         freedom = min(freedom, len(noise.groups.unique()) - 1)
     if noise.series is not None:  # the errors are worth about one independent error in every two lengths
-        length = float(noise.values(like(taken.shape, residuals.x))["length"])
+        length = float(noise.values(mode.shape)["length"])
         freedom = min(freedom, min(len(residuals.rows), FIT_SIZE) * math.tanh(noise.series.gap / length / 2))
     return max(freedom, _LEAST_FREEDOM)

@@ -13,21 +13,17 @@ import numpy as np
 import torch
 from scipy import linalg, special
 
-from torchppk_emulators.shared.arrays import like
-
-from ..problem.noise.fitted import LEFT_OUT, WeighedForm
+from ..problem.noise.fitted import LEFT_OUT
 from ..problem.noise.host import to_host
 from .correlated import orthonormal_span
-from .hyperparameters import FAINT, NOISELESS
-from .prior import DiscrepancyPrior
-from .residuals import Residuals
+from .hyperparameters import Hyperparameters
+from .residuals import FAINT, NOISELESS, Residuals
 
 __all__ = ["PredictionErrors", "find_suspects", "prediction_errors"]
 
 _BLOCK = 128
 _LOOSE = 100.0  # the trend's prior variance, relative to that of the residuals: nearly flat, and still safe to factor
 _MOST_SUSPECTS = 0.2  # of a block
-_MOST_MISTAKEN = 2  # outliers that may have passed for proportional noise; more of them are that noise
 _FEWEST_LEFT = 3  # degrees of freedom, with fewer of which nothing stands out
 _LEVERAGE = 0.5  # a measurement that takes more of a parameter to itself may have pulled θ₀ through it
 
@@ -63,12 +59,18 @@ class _Block(NamedTuple):
     trend: np.ndarray
     """(m, t): a root of the covariance that unknown slopes add."""
     extra: np.ndarray
+    at_limit: np.ndarray
+    """Readings that are tied at a limit. They show none of the noise, so they add no degree of freedom."""
     least_variance: float
     """Of a typical measurement. Noise that was given may prove larger, but not smaller."""
 
     @property
     def counted(self) -> np.ndarray:
         return self.extra < LEFT_OUT
+
+    @property
+    def freedom(self) -> int:
+        return int((self.counted & ~self.at_limit).sum()) - self.trend.shape[1]
 
     def precision(self) -> np.ndarray:
         """Of the measurements that count."""
@@ -80,10 +82,10 @@ class _Block(NamedTuple):
         return np.maximum(squares / np.maximum(freedom, 1), self.least_variance)
 
 
-def _blocks(residuals: Residuals, prior: DiscrepancyPrior, taken: WeighedForm) -> Iterator[_Block]:
-    noise, n = residuals.noise(taken.form), len(residuals.rows)
+def _blocks(residuals: Residuals, hyperparameters: Hyperparameters) -> Iterator[_Block]:
+    (prior, _, noise, shape), n = hyperparameters, len(residuals.rows)
     extra = np.zeros(n) if noise.extra is None else to_host(noise.extra)
-    light = noise.without_extra().covariance(like(taken.shape, residuals.x))
+    light = noise.without_extra().covariance(shape)
     size = max(prior.nugget, FAINT)  # a user's smaller λ would leave nothing that can be inverted
     trend = to_host(orthonormal_span(residuals.trend)) * math.sqrt(_LOOSE * n * (1 + 1 / size))
     values, least_variance = to_host(residuals.values), noise.known_variance or NOISELESS
@@ -91,12 +93,13 @@ def _blocks(residuals: Residuals, prior: DiscrepancyPrior, taken: WeighedForm) -
         index = torch.as_tensor(block, device=residuals.x.device)
         x = residuals.x[index]
         covariance = to_host(prior.covariance(x, x) / size + light.subset(index).matrix())
-        yield _Block(block, values[block], covariance, trend[block], extra[block], least_variance)
+        at_limit = residuals.at_limit[block]
+        yield _Block(block, values[block], covariance, trend[block], extra[block], at_limit, least_variance)
 
 
-def prediction_errors(residuals: Residuals, prior: DiscrepancyPrior) -> PredictionErrors:
+def prediction_errors(residuals: Residuals, hyperparameters: Hyperparameters) -> PredictionErrors:
     result = np.empty((len(PredictionErrors._fields), len(residuals.rows)))
-    for block in _blocks(residuals, prior, residuals.forms[0]):
+    for block in _blocks(residuals, hyperparameters):
         result[:, block.members] = _predict(block)
     return PredictionErrors(*result)
 
@@ -114,31 +117,20 @@ def _predict(block: _Block) -> PredictionErrors:
     variance = np.maximum(variance, NOISELESS)
     squares = np.full_like(error, weights @ block.values[counted])
     squares[counted] -= weights * error[counted]
-    freedom = counted.sum() - block.trend.shape[1] - counted
+    freedom = block.freedom - counted
     score = error / np.sqrt(variance * block.typical_variance(squares, freedom))
     return PredictionErrors(error, variance, score, freedom)
 
 
-def find_suspects(residuals: Residuals, prior: DiscrepancyPrior, level: float) -> np.ndarray:
+def find_suspects(residuals: Residuals, hyperparameters: Hyperparameters, level: float) -> np.ndarray:
     """(n,): the measurements that count, and that Rosner's test at this ``level`` marks as outliers."""
-    if prior.nugget <= FAINT * residuals.family.kernel_variance:
-        return np.zeros(len(residuals.rows), dtype=bool)
-    taken = residuals.forms[0]
-    suspects = _suspects_under(residuals, prior, taken, level)
-    if taken.form.proportional and not residuals.observations.stated.proportional:
-        even = WeighedForm(taken.form._replace(proportional=False), taken.shape[1:], 0.0)
-        mistaken = _suspects_under(residuals, prior, even, level)
-        if mistaken.sum() <= _MOST_MISTAKEN:
-            suspects |= mistaken
-    return suspects
-
-
-def _suspects_under(residuals: Residuals, prior: DiscrepancyPrior, form: WeighedForm, level: float) -> np.ndarray:
     n = len(residuals.rows)
     suspects = np.zeros(n, dtype=bool)
+    if hyperparameters.prior.nugget <= FAINT * residuals.family.kernel_variance:
+        return suspects
     leverage = orthonormal_span(residuals.trend).square().sum(1)
     may_hide = bool(leverage.max() > _LEVERAGE)
-    for block in _blocks(residuals, prior, form):
+    for block in _blocks(residuals, hyperparameters):
         suspects[_peel(block, level / n)] = True
         if may_hide:
             suspects[_peel(block._replace(trend=block.trend[:, :0]), level / n)] = True
@@ -165,7 +157,7 @@ def _peel(block: _Block, chance: float) -> np.ndarray:
         worst.append(i)
         gains.append(gain[i])
         others.append(values @ precision @ values)
-    freedom = len(values) - block.trend.shape[1] - 1 - np.arange(len(worst))
+    freedom = block.freedom - 1 - np.arange(len(worst))
     scores = np.sqrt(gains / block.typical_variance(np.array(others), freedom))
     standing_out = np.flatnonzero(_is_outlying(scores, freedom, chance))
     count = standing_out.max(initial=-1) + 1

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..problem.problem import Problem
 from .blocks import factor_responses, find_blocks
 from .prior import DiscrepancyPrior
-from .smoother import Smoother
+from .smoother import Smoother, make_smoother
 from .solvers import Solver
 
 __all__ = ["DiscrepancyProcess"]
@@ -32,7 +32,7 @@ class DiscrepancyProcess(nn.Module):
     def __init__(self, problem: Problem, priors: Sequence[DiscrepancyPrior], solvers: Sequence[Solver]) -> None:
         super().__init__()
         self.priors, self.observations = list(priors), problem.observations
-        self._smoothers = nn.ModuleList(Smoother(solver, problem.quadrature.nodes) for solver in solvers)
+        self._smoothers = nn.ModuleList(make_smoother(solver, problem, j) for j, solver in enumerate(solvers))
         self._blocks = find_blocks(solvers)
         self.typical_variance = math.exp(sum(math.log(prior.variance) for prior in priors) / len(priors))
         self._sizes = [math.sqrt(prior.variance / self.typical_variance) for prior in priors]
@@ -85,10 +85,7 @@ class DiscrepancyProcess(nn.Module):
         """K(·, nodes) times ``loads``: (..., n, k), at ``x`` or else on the nodes."""
         columns = []
         for smoother, load, size in zip(self.smoothers, loads.unbind(-1), self._sizes, strict=True):
-            if x is None:
-                column = smoother.integrate(load)
-            else:
-                column = smoother.solver.covariance.times(load, smoother.nodes, x)
+            column = smoother.integrate(load) if x is None else smoother.integrate_at(load, x)
             columns.append(_times(column, size**2))
         return _stack(columns)
 

@@ -2,15 +2,23 @@
 
 Reality is the simulator at the least-squares θ₀, plus its sensitivities there as a linear trend, plus the
 discrepancy process. The responses share the trend's slopes, as they share θ.
+
+An estimate of ⟨ζ, f⟩ is a weighted sum aᵀr of the residuals. Under another model, whose own weights are b and whose
+observations have the covariance C, its error has that model's posterior variance plus (a − b)ᵀC(a − b). So a form of
+noise can set the width of an interval about an estimate in which it had no part.
 """
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from torchppk_emulators.shared.chunks import by_rows
 
 from ..problem.observations import Response
 from ..problem.problem import Problem
@@ -21,7 +29,16 @@ from .process import DiscrepancyProcess
 from .smoother import Smoother
 from .solvers import Solver
 
-__all__ = ["Functionals", "LinearisedSimulator", "RealityEstimate", "RealityPosterior", "Tangent", "tangent_of"]
+__all__ = [
+    "ErrorView",
+    "Functionals",
+    "LinearisedSimulator",
+    "RealityEstimate",
+    "RealityPosterior",
+    "Tangent",
+    "slope_root",
+    "tangent_of",
+]
 
 _SLOPE_PRECISION = 0.1  # nearly flat: a slope may well move θ across the whole of Θ
 _RIDGE = 1e-13  # of the largest eigenvalue: keeps slopes that the data cannot see finite
@@ -89,7 +106,8 @@ class Functionals(NamedTuple):
 class RealityPosterior:
     """Universal kriging. All values are in units of each response's scale.
 
-    ``responses`` are those that ``solvers`` were made for, by default the problem's own.
+    ``responses`` are those that ``solvers`` were made for, by default the problem's own. ``is_working`` says whether
+    their noise has the form under which θ is estimated.
     """
 
     def __init__(
@@ -98,21 +116,26 @@ class RealityPosterior:
         priors: Sequence[DiscrepancyPrior],
         solvers: Sequence[Solver],
         responses: Sequence[Response] | None = None,
+        is_working: bool = True,
     ) -> None:
         self.priors, self.solvers, self.blocks = priors, solvers, find_blocks(solvers)
         self.sizes = [prior.variance**0.5 for prior in priors]
         """Each response's τ."""
-        responses = responses or simulator.problem.observations.responses
-        rows = [simulator.rows(column, response) / self.sizes[column] for column, response in enumerate(responses)]
+        self.responses, self.is_working = responses or simulator.problem.observations.responses, is_working
+        rows = self._rows(simulator)
         grams, self._whitened = zip(*(block.solver.reduce(block.gather(rows)) for block in self.blocks), strict=True)
         gram = torch.stack(grams).sum(0)
         pairs = zip(self.blocks, self._whitened, strict=True)
         coefficients = [self.sizes[column] * shared for block, shared in pairs for column in block.columns]
-        self.root = _inverse_root(gram[:-1, :-1], simulator.problem.space.extent(simulator.point))
+        self.root = slope_root(gram[:-1, :-1], simulator.problem.space.extent(simulator.point))
         """(q, q): a square root of the slopes' covariance."""
         self.slopes = self.root @ (gram[-1, :-1] @ self.root)
         self.trend_coefficients = [c[:-1] for c in coefficients]
         self.coefficients = [c[-1] - self.slopes @ c[:-1] for c in coefficients]
+
+    def _rows(self, simulator: LinearisedSimulator) -> list[Tensor]:
+        """For each response, the sensitivities and then the residuals, divided by its τ."""
+        return [simulator.rows(column, response) / self.sizes[column] for column, response in enumerate(self.responses)]
 
     def mean(self, tangent: Tangent, bases: Sequence[Tensor]) -> Tensor:
         """(n, k), at the points where the solvers have these ``bases``."""
@@ -140,8 +163,29 @@ class RealityPosterior:
         after = [block.total(before) - part @ part.T for block, part in zip(self.blocks, seen, strict=True)]
         return Functionals(trend @ self.root, torch.stack(after), seen)
 
+    def weights(self, functionals: Functionals, simulator: LinearisedSimulator) -> list[Tensor]:
+        """For each response, the weights (R, m) of its observations in the posterior means of ``functionals``."""
+        rows, of_slopes = self._rows(simulator), functionals.trend @ self.root.T
+        weights: list[Tensor] = []
+        for block, seen in zip(self.blocks, functionals.seen, strict=True):
+            sensitivities = block.gather(rows)[:-1]
+            whole = by_rows(partial(_weights, block.solver, sensitivities), of_slopes, seen, width=len(sensitivities.T))
+            parts = whole.split([len(self.responses[column].rows) for column in block.columns], 1)
+            weights += [part / self.sizes[column] for part, column in zip(parts, block.columns, strict=True)]
+        return weights
 
-def _inverse_root(information: Tensor, extent: Tensor) -> Tensor:
+
+def _weights(solver: Solver, sensitivities: Tensor, of_slopes: Tensor, seen: Tensor) -> Tensor:
+    """(R, m). The means are linear in the residuals, so their weights are their gradients at any residuals."""
+    q, m = sensitivities.shape
+    with torch.enable_grad():
+        residuals = seen.new_zeros(len(seen), m, requires_grad=True)
+        gram, coefficients = solver.reduce(torch.cat([sensitivities, residuals]))
+        means = (gram[q:, :q] * of_slopes).sum() + (coefficients[q:] * seen).sum()
+        return torch.autograd.grad(means, residuals)[0]
+
+
+def slope_root(information: Tensor, extent: Tensor) -> Tensor:
     """A root of the slopes' covariance, from what the data say of them. ``extent`` (q,) is the width of Θ."""
     precision = information + torch.diag(_SLOPE_PRECISION / extent.square())
     size = precision.diagonal().abs().sqrt()
@@ -163,9 +207,45 @@ class RealityEstimate:
     def smoothers_of(self, member: RealityPosterior) -> list[Smoother]:
         """For a posterior under other hyperparameters."""
         pairs = zip(self.process.smoothers, member.solvers, strict=True)
-        return [own if own.solver is solver else Smoother(solver, own.nodes, reused=False) for own, solver in pairs]
+        return [own if own.solver is solver else own.under(solver) for own, solver in pairs]
 
-    def covariance(self, functions: Tensor) -> Tensor:
-        """The covariance (R, R) of the inner products of reality with ``functions`` (R, N, k)."""
-        loads = self.problem.inner.weigh(functions)
-        return self.posterior.functionals(loads, self.simulator.on_nodes, self.process.smoothers).covariance
+    def covariance(self, functions: Tensor, members: Sequence[RealityPosterior] = ()) -> Tensor:
+        """(R, R): of the errors in the inner products of ζ̂ with ``functions`` (R, N, k).
+
+        It is averaged over ``members``. By default it holds under the working noise.
+        """
+        counts, view = Counter(members or [self.posterior]), ErrorView(self, self.problem.inner.weigh(functions))
+        covariances = [count * view.under(member)[1].covariance for member, count in counts.items()]
+        return torch.stack(covariances).sum(0) / counts.total()
+
+
+class ErrorView:
+    """What other posteriors say of the inner products of reality with some functions, whose ``loads`` are (R, N, k)."""
+
+    def __init__(self, estimate: RealityEstimate, loads: Tensor) -> None:
+        self._estimate, self._loads, self._simulator = estimate, loads, estimate.simulator
+
+    @cached_property
+    def _working_weights(self) -> list[Tensor]:
+        posterior, smoothers = self._estimate.posterior, self._estimate.process.smoothers
+        functionals = posterior.functionals(self._loads, self._simulator.on_nodes, smoothers)
+        return posterior.weights(functionals, self._simulator)
+
+    def under(self, member: RealityPosterior) -> tuple[Tensor, Functionals]:
+        """The centre (N, k) of reality on the nodes, and the spread of the inner products about it.
+
+        A ``member`` under the working form of noise has its own mean for the centre. Any other keeps the estimate's.
+        """
+        smoothers = self._estimate.smoothers_of(member)
+        functionals = member.functionals(self._loads, self._simulator.on_nodes, smoothers)
+        if member.is_working:
+            return member.mean(self._simulator.on_nodes, [smoother.basis for smoother in smoothers]), functionals
+        return self._estimate.values, functionals._replace(process=functionals.process + self.gap(member, functionals))
+
+    def gap(self, member: RealityPosterior, functionals: Functionals) -> Tensor:
+        """(blocks, R, R): the covariance, under ``member``, of the difference between its means and the estimate's."""
+        own_weights, differences = member.weights(functionals, self._simulator), []
+        for column, response in enumerate(member.responses):
+            working = response.adopt_weights(self._working_weights[column], self._estimate.posterior.responses[column])
+            differences.append((working - own_weights[column]) * member.sizes[column])
+        return torch.stack([block.solver.covariance_of_sums(block.gather(differences)) for block in member.blocks])

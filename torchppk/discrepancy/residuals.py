@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from torch import Tensor
 from torchppk_emulators.evidence import Evidence
 
 from ..problem.noise.family import Form, NoiseFamily
-from ..problem.noise.fitted import LEFT_OUT, WeighedForm
+from ..problem.noise.fitted import LEFT_OUT, ShapedForm
 from ..problem.noise.host import to_host
 from ..problem.observations import Observations
 from ..problem.problem import Problem
@@ -22,9 +22,17 @@ from .prior import DiscrepancyPrior
 from .solvers import ExactSolver
 from .tuning import Tuning
 
-__all__ = ["Residuals", "split_residuals"]
+__all__ = ["FAINT", "NOISELESS", "Residuals", "split_residuals"]
+
+NOISELESS = 1e-12
+"""A variance, in units of the response's scale, below which residuals are rounding."""
+FAINT = 1e-6
+"""A nugget below which the noise is too faint for its form to show or to matter."""
 
 _LEAST_FREEDOM = 2  # with fewer degrees of freedom left, none can be spared for the trend
+_FEWEST_TIED = 3  # settings with the same extreme reading; two may share it by chance
+_LEAST_TIED_SHARE = 0.05  # of the readings; fewer lower the estimate of the noise's sd by under 3%
+_KRIGED_FROM = 384  # measurements, which give ζ̂ well enough for the size of the noise
 _HELD = 3.0  # standard errors of the residuals along a sensitivity, beyond which θ₀ was not free to remove them
 
 
@@ -40,7 +48,7 @@ class Residuals:
     sensitivities: Tensor
     """(t, settings): those along which θ may explain the residuals."""
     reality: Tensor | None = None
-    """(n,): a newer ζ̂ than the observations hold, to which noise may be proportional."""
+    """(n,): a newer ζ̂ than the observations hold, with which noise may grow."""
 
     @cached_property
     def rows(self) -> Tensor:
@@ -67,9 +75,21 @@ class Residuals:
         return self.sensitivities[:, self.setting]
 
     @property
-    def forms(self) -> list[WeighedForm]:
-        """Of the noise, as they have been fitted so far. The first is the one taken."""
+    def working(self) -> ShapedForm:
+        """The form of noise under which θ is estimated, as it has been fitted so far."""
         return self.observations.fitted.forms[self.column]
+
+    @cached_property
+    def at_limit(self) -> np.ndarray:
+        """(n,): the readings that are tied at the least or the greatest value, such as empty bins.
+
+        They show none of the noise, so they would pull its estimate to nothing. If the rest are too few to estimate it
+        from, none is marked.
+        """
+        y = to_host(self.observations.data.y[self.rows, self.column])
+        settings = to_host(self.setting)
+        tied = _tied_at_least(y, settings) | _tied_at_least(-y, settings)
+        return tied & ((~tied).sum() >= len(self.sensitivities) + _LEAST_FREEDOM)
 
     def noise(self, form: Form) -> NoiseFamily:
         return self.observations.family(self.column, form, self.reality)
@@ -84,8 +104,9 @@ class Residuals:
         return np.lexsort(keys)
 
     def sample(self, noise: NoiseFamily, size: int) -> Tensor:
-        """At most ``size`` of the measurements, and none that heavy tails have left out."""
+        """At most ``size`` of the measurements, and none that is at a limit or that heavy tails have left out."""
         order = self.order(noise)
+        order = order[~self.at_limit[order]]
         if noise.extra is not None:
             order = order[to_host(noise.extra)[order] < LEFT_OUT]
         is_independent = noise.series is None and noise.groups is None
@@ -100,15 +121,24 @@ class Residuals:
         """The likelihood of these measurements under even noise, with nothing pooled."""
         return self.family.evidence_at(self.x[index], self.values[index], self.trend[:, index])
 
-    def krige(self, prior: DiscrepancyPrior, noise: NoiseFamily, shape: Tensor, index: Tensor) -> Tensor:
-        """ζ̂ (n,) at each measurement, by universal kriging from those in ``index``."""
+    def with_reality(self, prior: DiscrepancyPrior, noise: NoiseFamily, shape: Tensor) -> Residuals:
+        """The same residuals with ζ̂ at each measurement, by universal kriging under these hyperparameters."""
+        index = self.sample(noise, _KRIGED_FROM)
         covariance = noise.subset(index).covariance(shape).scaled(prior.nugget)
         solver = ExactSolver(prior.covariance, self.x[index], covariance)
         trend = orthonormal_span(self.trend).T
         gram, coefficients = solver.reduce(torch.cat([trend, self.values[None]])[:, index])
         slopes = torch.linalg.pinv(gram[:-1, :-1], hermitian=True) @ gram[:-1, -1]
         smooth = solver.smooth(coefficients[-1] - slopes @ coefficients[:-1], self.observations.data.settings)
-        return (self.simulated + smooth)[self.setting] + slopes @ trend
+        return replace(self, reality=(self.simulated + smooth)[self.setting] + slopes @ trend)
+
+
+def _tied_at_least(y: np.ndarray, settings: np.ndarray) -> np.ndarray:
+    """(n,): the readings that equal the least, if they are more than rounding would explain."""
+    tied = y == y.min()
+    next_least = np.min(y, where=~tied, initial=np.inf)
+    is_common = len(np.unique(settings[tied])) >= _FEWEST_TIED and tied.mean() >= _LEAST_TIED_SHARE
+    return tied & (is_common and tied.sum() > (y == next_least).sum())  # the tail of rounded noise thins out
 
 
 def split_residuals(problem: Problem, tuning: Tuning, values: Tensor, jacobian: Tensor) -> list[Residuals]:

@@ -32,6 +32,7 @@ class Solver(nn.Module):
 
     covariance: Covariance
     rank: int
+    is_low_rank = False
 
     def reduce(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """(..., p, m) -> V C⁻¹ Vᵀ (..., p, p) and the coefficients (..., p, rank)."""
@@ -39,6 +40,14 @@ class Solver(nn.Module):
 
     def basis(self, x: Tensor) -> Tensor:
         """(n, d) -> (n, rank)."""
+        raise NotImplementedError
+
+    def covariance_of_sums(self, weights: Tensor) -> Tensor:
+        """A C Aᵀ (r, r): the covariance of the sums of the observations with the ``weights`` A (r, m)."""
+        raise NotImplementedError
+
+    def unshrink(self, coefficients: Tensor) -> Tensor:
+        """For a solver of low rank, whose K(x, x') is ``unshrink(basis(x)) @ basis(x').T``."""
         raise NotImplementedError
 
 
@@ -74,6 +83,10 @@ class ExactSolver(Solver):
     def basis(self, x: Tensor) -> Tensor:
         return _whiten(self.factor, self.covariance(x, self.x))
 
+    def covariance_of_sums(self, weights: Tensor) -> Tensor:
+        root = weights @ self.factor
+        return root @ root.T
+
     def smooth(self, coefficients: Tensor, x: Tensor) -> Tensor:
         """``basis(x) @ coefficients`` for one function, without making the basis."""
         weights = torch.linalg.solve_triangular(self.factor.T, coefficients[:, None], upper=True)
@@ -81,8 +94,12 @@ class ExactSolver(Solver):
 
 
 class LowRankSolver(Solver):
-    """K(X, X) as a Nyström approximation plus the diagonal that it misses. Time and memory are linear in m."""
+    """K(X, X) as a Nyström approximation plus white noise for what it misses. Time and memory are linear in m.
 
+    That noise is even. Were it each setting's own, rare settings such as floods would count for less than the rest.
+    """
+
+    is_low_rank = True
     inducing: Tensor
     factor: Tensor
     features: Tensor
@@ -100,7 +117,7 @@ class LowRankSolver(Solver):
         self.register_buffer("factor", factor)
         features = by_rows(self._features, x, width=self.rank)
         missed = (covariance.diagonal(x) - torch.linalg.vector_norm(features, dim=1).square()).clamp(min=0)
-        self.noise = noise.plus(missed)
+        self.noise = noise.plus(missed.mean().expand_as(missed))
         for block in features.T.split(_WHITENED_AT_ONCE):
             block.copy_(self.noise.whiten(block))
         spectrum, rotation = torch.linalg.eigh(features.T @ features)
@@ -118,6 +135,14 @@ class LowRankSolver(Solver):
 
     def basis(self, x: Tensor) -> Tensor:
         return (self._features(x) @ self.rotation) * (self.spectrum / (1 + self.spectrum)).sqrt()
+
+    def covariance_of_sums(self, weights: Tensor) -> Tensor:
+        of_noise = self.noise.whiten(self.noise.times(weights))
+        of_kernel = of_noise @ self.features
+        return of_noise @ of_noise.T + of_kernel @ of_kernel.T
+
+    def unshrink(self, coefficients: Tensor) -> Tensor:
+        return coefficients * (1 + 1 / self.spectrum)
 
 
 def _pivoted_cholesky(covariance: Covariance, x: Tensor, enough: float, rank: int) -> tuple[Tensor, Tensor]:

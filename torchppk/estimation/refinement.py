@@ -65,5 +65,5 @@ def _shift(coarse: Uncertainty, before: Tensor, after: Tensor) -> float:
     """How far the point ``after`` is from the nearest of the minima ``before``, in standard errors."""
     local = coarse.linearisation
     exempt = local.on_ridge | local.on_bound | local.discrete
-    error = torch.where(exempt, torch.inf, local.standard_error.clamp(min=_EXACT * local.span))
+    error = torch.where(exempt, torch.inf, local.working_error.clamp(min=_EXACT * local.span))
     return float(((after - before).abs() / error).amax(1).min())

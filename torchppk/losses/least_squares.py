@@ -5,7 +5,6 @@ from __future__ import annotations
 from torch import Tensor
 
 from ..pilot.least_squares import squared_error
-from ..pilot.model import CalibrationModel
 from ..search.objective import Expansion
 from .base import Loss
 from .formula import Formula
@@ -14,20 +13,15 @@ __all__ = ["LeastSquares", "LeastSquaresLoss"]
 
 
 class LeastSquares(Formula):
-    """Under the noise that the user declared. A form that the library chose would make it another method."""
+    """Generalised to the working noise, which is even unless the user declared otherwise."""
 
     uses_nodes = False
 
-    def __init__(self, model: CalibrationModel) -> None:
-        super().__init__(model)
-        problem, observations = model.problem, model.problem.observations
-        self.plain = problem if observations.stated.declares_form else problem.observing(observations.as_stated())
-
     def forward(self, points: Tensor) -> Tensor:
-        return squared_error(self.plain).function(points)
+        return squared_error(self.problem).function(points)
 
     def expand(self, points: Tensor) -> Expansion:
-        return squared_error(self.plain).expand(points)
+        return squared_error(self.problem).expand(points)
 
 
 class LeastSquaresLoss(Loss, formula=LeastSquares):

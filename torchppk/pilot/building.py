@@ -7,10 +7,11 @@ from torch import Tensor
 from ..discrepancy.mixture import RealityMixture, average_over_hyperparameters
 from ..discrepancy.tuning import Tuning
 from ..problem.problem import Problem
-from .fitting import fit_model
-from .least_squares import find_pilot, improve_pilot
+from .gaussian import fit_gaussian
+from .least_squares import Pilot, find_pilot, improve_pilot
 from .model import CalibrationModel
 from .repeats import build_repeats_model, repeats_mixture
+from .robust import fit_heavy_tails
 
 __all__ = ["build_mixture", "build_model", "rebuild_model"]
 
@@ -19,7 +20,15 @@ def build_model(problem: Problem, tuning: Tuning) -> CalibrationModel:
     """θ₀ by least squares, then the discrepancy's hyperparameters from its residuals."""
     if not problem.data.controls:
         return build_repeats_model(problem, tuning)
-    return fit_model(problem, tuning, find_pilot(problem, tuning.seed))
+    return _fit_model(problem, tuning, find_pilot(problem, tuning.seed))
+
+
+def _fit_model(problem: Problem, tuning: Tuning, pilot: Pilot) -> CalibrationModel:
+    """The model's problem has the working noise. θ₀ stays the least-squares point under the noise as stated."""
+    fit = fit_gaussian(problem, tuning, pilot)
+    if problem.observations.stated.heavy_tails:
+        fit = fit_heavy_tails(fit)
+    return fit.model()
 
 
 def rebuild_model(model: CalibrationModel, points: Tensor) -> CalibrationModel:
@@ -28,11 +37,11 @@ def rebuild_model(model: CalibrationModel, points: Tensor) -> CalibrationModel:
         return model
     stated = model.problem.observing(model.problem.observations.as_stated())
     pilot = improve_pilot(stated, model.pilot, points)
-    return model if pilot is model.pilot else fit_model(stated, model.tuning, pilot)
+    return model if pilot is model.pilot else _fit_model(stated, model.tuning, pilot)
 
 
 def build_mixture(model: CalibrationModel) -> RealityMixture:
     """The posterior of reality, averaged over all that the model holds fixed."""
     if not model.problem.data.controls:
         return repeats_mixture(model.reality())
-    return average_over_hyperparameters(model.reality(), model.tuning)
+    return average_over_hyperparameters(model.reality(), model.noise_forms(), model.over_forms())

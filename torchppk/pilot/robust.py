@@ -10,12 +10,13 @@ from torch import Tensor
 
 from torchppk_emulators.shared.arrays import like
 
+from ..discrepancy.hyperparameters import Hyperparameters
 from ..discrepancy.prediction_errors import PredictionErrors, find_suspects, prediction_errors
 from ..problem.noise.fitted import MOST_EXTRA
 from .gaussian import GaussianFit, fit_gaussian, with_extra
 from .least_squares import find_pilot, refine_pilot, squared_error
 
-__all__ = ["errors_of", "fit_heavy_tails", "outlying", "set_outliers_aside"]
+__all__ = ["fit_heavy_tails", "outlying", "set_outliers_aside"]
 
 _SUSPICION = 0.01  # the chance that Gaussian noise is suspected of an outlier in any response, which costs a second fit
 _CONVICTION = 0.005  # and that it is then said to have one
@@ -37,19 +38,27 @@ def _table(fit: GaussianFit, columns: Iterable[np.ndarray]) -> Tensor:
     return table
 
 
-def errors_of(fit: GaussianFit) -> list[PredictionErrors]:
-    return [prediction_errors(*pair) for pair in zip(fit.residuals(), fit.priors, strict=True)]
+def _errors(fit: GaussianFit, hyperparameters: list[Hyperparameters]) -> list[PredictionErrors]:
+    return [prediction_errors(*pair) for pair in zip(fit.forms.residuals, hyperparameters, strict=True)]
 
 
 def outlying(fit: GaussianFit) -> Tensor:
-    """(n, k): the measurements that lie too far from what the others predict."""
-    level = _CONVICTION / len(fit.priors)
-    return _table(fit, (errors.outlying(level) for errors in errors_of(fit))) > 0
+    """(n, k): the measurements that lie too far from what the others predict.
+
+    They must do so under both the working and the likeliest noise. Otherwise the first would blame readings where the
+    noise is large, and the second fine detail that it takes for noise.
+    """
+    level = _CONVICTION / len(fit.problem.data.names)
+    verdicts = []
+    for hyperparameters in (fit.forms.working, fit.forms.likeliest):
+        verdicts.append(_table(fit, (errors.outlying(level) for errors in _errors(fit, hyperparameters))) > 0)
+    return verdicts[0] & verdicts[1]
 
 
 def _suspects(fit: GaussianFit) -> Tensor:
-    pairs, level = zip(fit.residuals(), fit.priors, strict=True), _SUSPICION / len(fit.priors)
-    return _table(fit, (find_suspects(residuals, prior, level) for residuals, prior in pairs)) > 0
+    level = _SUSPICION / len(fit.problem.data.names)
+    pairs = zip(fit.forms.residuals, fit.forms.working, strict=True)
+    return _table(fit, (find_suspects(*pair, level) for pair in pairs)) > 0
 
 
 def _refit(fit: GaussianFit, extra: Tensor) -> GaussianFit:
@@ -58,10 +67,10 @@ def _refit(fit: GaussianFit, extra: Tensor) -> GaussianFit:
     before = with_extra(fit.problem, fit.problem.observations.fitted.extra)
     pilot = refine_pilot(problem, fit.pilot)
     if squared_error(problem).values(pilot.point[None]) < _GROSS * squared_error(before).values(fit.pilot.point[None]):
-        found = find_pilot(problem, fit.tuning.seed)
+        found = find_pilot(problem, fit.forms.tuning.seed)
         values = squared_error(problem).values(torch.stack([found.point, pilot.point]))
         pilot = found if values[0] < values[1] else pilot
-    return fit_gaussian(problem, fit.tuning, pilot, extra)
+    return fit_gaussian(problem, fit.forms.tuning, pilot, extra)
 
 
 def _without(fit: GaussianFit, aside: Tensor) -> GaussianFit:
@@ -97,7 +106,7 @@ def fit_heavy_tails(fit: GaussianFit) -> GaussianFit:
     fit = set_outliers_aside(fit)[1]
     for _ in range(_ROUNDS):
         before = fit.problem.observations.fitted.extra
-        extra = _table(fit, map(_extra_variance, errors_of(fit)))
+        extra = _table(fit, map(_extra_variance, _errors(fit, fit.forms.working)))
         change = 1 / (1 + extra) - (1 if before is None else 1 / (1 + before))
         if change.abs().max() < _SETTLED:
             break

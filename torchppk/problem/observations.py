@@ -10,7 +10,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -21,19 +20,14 @@ from .measurements import Measurements
 from .noise.across import join_responses
 from .noise.building import build_family
 from .noise.covariance import IndependentNoise, NoiseCovariance
-from .noise.describing import describe
 from .noise.family import Form, NoiseFamily
 from .noise.fitted import FittedNoise
+from .noise.host import sum_by_group
 from .noise.stated import StatedNoise
 
 __all__ = ["Observations", "Response"]
 
 _COPIED = 1e-20  # replicates that scatter less were copied, which is no evidence that there is no noise
-
-
-def _sum_by_group(values: Tensor, group: Tensor) -> Tensor:
-    """On the host, because CUDA adds to groups in no fixed order."""
-    return like(np.bincount(group.cpu().numpy(), values.cpu().numpy()), values)
 
 
 class Response(nn.Module):
@@ -50,6 +44,10 @@ class Response(nn.Module):
     """(m,) their settings."""
     mean: Tensor
     noise: NoiseCovariance
+    observation: Tensor
+    """(n,) the observation that each measurement is part of."""
+    share: Tensor
+    """(n,) its weight in that observation."""
 
     def __init__(
         self, setting: Tensor, y: Tensor, noise: NoiseCovariance, known_variance: float | None, alone: bool
@@ -60,20 +58,29 @@ class Response(nn.Module):
         """The weighted sum of squares of the replicates about their means."""
         self.repeats = 0
         """The degrees of freedom of ``scatter``."""
+        observation, share = torch.arange(len(y), device=y.device), torch.ones_like(y)
         if alone and isinstance(noise, IndependentNoise):
-            setting, y, noise = self._pool(setting, y, 1 / noise.variances)
+            setting, observation = setting.unique(return_inverse=True)
+            precision = 1 / noise.variances
+            noise = IndependentNoise(1 / sum_by_group(precision, observation))
+            share = precision * noise.variances[observation]
+            y = self._pool(y, precision, share, observation)
         self.noise = noise
         self.register_buffer("rows", setting)
         self.register_buffer("mean", y)
+        self.register_buffer("observation", observation)
+        self.register_buffer("share", share)
 
-    def _pool(self, setting: Tensor, y: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, IndependentNoise]:
-        rows, group = setting.unique(return_inverse=True)
-        weights = _sum_by_group(precision, group)
-        mean = _sum_by_group(precision * y, group) / weights
-        self.scatter = float((precision * (y - mean[group]).square()).sum())
+    def _pool(self, y: Tensor, precision: Tensor, share: Tensor, observation: Tensor) -> Tensor:
+        mean = sum_by_group(share * y, observation)
+        self.scatter = float((precision * (y - mean[observation]).square()).sum())
         if self.scatter > _COPIED * len(y):
-            self.repeats = len(y) - len(rows)
-        return rows, mean, IndependentNoise(1 / weights)
+            self.repeats = len(y) - len(mean)
+        return mean
+
+    def adopt_weights(self, weights: Tensor, other: Response) -> Tensor:
+        """Weights (r, m) on these observations, from those on the same measurements as ``other`` pools them."""
+        return sum_by_group(weights[:, other.observation] * other.share, self.observation)
 
 
 class Observations(nn.Module):
@@ -93,10 +100,10 @@ class Observations(nn.Module):
     ) -> None:
         super().__init__()
         self.data, self.stated = data, stated or StatedNoise()
-        self.fitted = fitted or FittedNoise.nothing(len(data.names))
+        self.fitted = fitted or FittedNoise.plain(len(data.names))
         responses = []
-        for column, (taken, *_) in enumerate(self.fitted.forms):
-            responses.append(self.response(column, self.family(column, taken.form), like(taken.shape, data.y)))
+        for column, (form, shape) in enumerate(self.fitted.forms):
+            responses.append(self.response(column, self.family(column, form), like(shape, data.y)))
         self._responses = nn.ModuleList(responses)
         self.count = sum(response.count for response in responses)
         """The number of measurements."""
@@ -179,23 +186,16 @@ class Observations(nn.Module):
 
     def as_stated(self) -> Observations:
         """Under the noise for which θ₀ is the least-squares point: of what was fitted, only heavy tails remain."""
-        if all(weighed[0].form == Form() for weighed in self.fitted.forms):
+        if self.fitted.is_plain:
             return self
-        return self.under(FittedNoise.nothing(len(self.responses), self.fitted.extra))
+        return self.under(FittedNoise.plain(len(self.responses), self.fitted.extra))
 
     def subset(self, data: Measurements, rows: Tensor) -> Observations:
         """The same noise for ``data``, which are these ``rows`` of the measurements."""
         return Observations(data, self.stated.subset(rows), self.fitted.subset(rows))
 
     def remarks(self) -> dict[str, str]:
-        """Rows for the summary, on the noise."""
-        if not self.data.controls:
-            return {}
-        remarks = {}
-        for column, (name, weighed) in enumerate(zip(self.data.names, self.fitted.forms, strict=True)):
-            label = "noise form" if len(self.data.names) == 1 else f"noise form of {name}"
-            remarks[label] = describe(self.family(column, weighed[0].form), weighed, self.stated, self.data)
-        return remarks
+        return {}
 
     def record(self) -> Archive:
         return {**self.stated.record(), "fitted": self.fitted.record()}

@@ -119,8 +119,8 @@ class Linearisation:
 
     @cached_property
     def _of_data(self) -> Tensor:
-        """4 Var(⟨δ, g⟩ | y): the covariance of the loss's gradient."""
-        return 4 * self.loss.reality.covariance(self.jacobian.permute(2, 0, 1))
+        """The covariance of the error in the loss's gradient, under the forms of noise that the data allow."""
+        return 4 * self.loss.model.error_covariance(self.jacobian.permute(2, 0, 1))
 
     @cached_property
     def _of_simulator(self) -> Tensor:
@@ -144,8 +144,11 @@ class Linearisation:
     @cached_property
     def information(self) -> Tensor:
         """(q, q): the precision of θ* from the data alone. It is 0 along a ridge, where a covariance has no meaning."""
+        return self._information(self._of_data)
+
+    def _information(self, of_data: Tensor) -> Tensor:
         response = self.in_basis @ self.inverse
-        spread = response @ (self._of_data + self._of_simulator) @ response.T
+        spread = response @ (of_data + self._of_simulator) @ response.T
         return self.in_basis.T @ torch.linalg.pinv(spread, hermitian=True) @ self.in_basis
 
     @cached_property
@@ -156,15 +159,24 @@ class Linearisation:
 
     @cached_property
     def covariance(self) -> Tensor:
+        return self._covariance(self._of_data)
+
+    def _covariance(self, of_data: Tensor) -> Tensor:
         if self.space.prior is None:
-            return self.data_covariance + self.simulator_covariance
+            return self._inverse_within @ of_data @ self._inverse_within + self.simulator_covariance
         outer = self.span * self.span[:, None]
-        precision = (self.information + self.prior_precision) * outer
+        precision = (self._information(of_data) + self.prior_precision) * outer
         return torch.linalg.inv(precision + torch.diag(1 + 1e-14 * precision.diagonal())) * outer
 
     @property
     def standard_error(self) -> Tensor:
         return self.covariance.diagonal().clamp(min=0).sqrt()
+
+    @cached_property
+    def working_error(self) -> Tensor:
+        """The standard error under the working noise alone. The estimate is settled to within a share of this."""
+        of_data = 4 * self.loss.reality.covariance(self.jacobian.permute(2, 0, 1))
+        return self._covariance(of_data).diagonal().clamp(min=0).sqrt()
 
     def asymptotic_covariance(self) -> Tensor:
         """The paper's 4σ²V⁻¹EV⁻¹/n."""

@@ -1,7 +1,7 @@
 """Draws of reality on the quadrature nodes.
 
 θ* depends on reality only through its inner products with the simulator's outputs. So a draw is random in
-the few directions that those span, and is its posterior's mean in all the others.
+the few directions that those span, and is at its centre in all the others.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from torch import Tensor
 from torchppk_emulators.shared.arrays import like
 
 from ..discrepancy.mixture import RealityMixture
-from ..discrepancy.reality import Functionals, RealityEstimate, RealityPosterior, Tangent
+from ..discrepancy.reality import ErrorView, Functionals, RealityEstimate, RealityPosterior, Tangent
 from ..kernels.projection import orthonormalise, weigh
 from ..problem.inner_product import InnerProduct
 from ..problem.quadrature import sobol_points
@@ -111,11 +111,13 @@ class RealityDraws:
         rng: np.random.Generator,
     ) -> None:
         self.simulator, self.members, self.directions = estimate.simulator, mixture.members, directions
-        self.nodes, self.inner = estimate.problem.quadrature.nodes, estimate.problem.inner
+        self._estimate = estimate
+        self.inner = estimate.problem.inner
         self.loads = self.inner.weigh(directions)
         self._scores = _draw_scores(mixture, directions, count, rng)
         self.member = self._scores.member
-        distinct = {member: self._see_from_nodes(member, estimate) for member in dict.fromkeys(self.members)}
+        view = ErrorView(estimate, self.loads)
+        distinct = {member: self._see_from_nodes(member, view) for member in dict.fromkeys(self.members)}
         self._on_nodes = [distinct[member] for member in self.members]
         self.means = torch.stack([on_nodes.mean for on_nodes in self._on_nodes])
         self.offsets = directions.new_zeros(count, len(directions))
@@ -125,11 +127,9 @@ class RealityDraws:
             of_process = torch.einsum("dsb,bsr->dr", self._scores.process[draws], on_nodes.root)
             self.offsets[draws] = of_slopes + of_process
 
-    def _see_from_nodes(self, member: RealityPosterior, estimate: RealityEstimate) -> _MemberOnNodes:
-        estimate.problem.simulator.heartbeat()
-        smoothers = estimate.smoothers_of(member)
-        mean = member.mean(self.simulator.on_nodes, [smoother.basis for smoother in smoothers])
-        functionals = member.functionals(self.loads, self.simulator.on_nodes, smoothers)
+    def _see_from_nodes(self, member: RealityPosterior, view: ErrorView) -> _MemberOnNodes:
+        self.simulator.problem.simulator.heartbeat()
+        mean, functionals = view.under(member)
         return _MemberOnNodes(mean, functionals, *_roots(functionals.process))
 
     def _draws_of(self, member: int) -> Tensor:
@@ -157,13 +157,17 @@ class RealityDraws:
     def _carry(self, i: int, draws: Tensor, x: Tensor, tangent: Tangent) -> Tensor:
         """As :meth:`at`, for these ``draws`` of member ``i``."""
         member, on_nodes, scores = self.members[i], self._on_nodes[i], self._scores
-        bases = [solver.basis(x) for solver in member.solvers]
+        bases, smoothers = [solver.basis(x) for solver in member.solvers], self._estimate.smoothers_of(member)
         trend, variance = member.spread(x, tangent, bases)
-        values = member.mean(tangent, bases) + torch.einsum("dq,nkq->dnk", scores.slopes[draws], trend)
+        centre = member.mean(tangent, bases)
+        if not member.is_working:  # the draws stay about the estimate, and its distance from this mean is spread
+            working = self._estimate.posterior
+            own_mean, centre = centre, working.mean(tangent, [solver.basis(x) for solver in working.solvers])
+            variance = variance + (own_mean - centre).square()
+        values = centre + torch.einsum("dq,nkq->dnk", scores.slopes[draws], trend)
         for b, block in enumerate(member.blocks):
             for j in block.columns:
-                prior = member.priors[j]
-                before = prior.variance * prior.covariance.times(self.loads[..., j], self.nodes, x)
+                before = member.priors[j].variance * smoothers[j].integrate_at(self.loads[..., j], x)
                 explained = member.sizes[j] * on_nodes.functionals.seen[b] @ bases[j].T
                 shared = on_nodes.inverse_root[b] @ (before - explained)
                 own = (variance[:, j] - shared.square().sum(0)).clamp(min=0).sqrt()

@@ -100,7 +100,7 @@ class Uncertainty:
         """By how much the loss at each of ``points[1:]`` exceeds that at ``points[0]``, and its standard error."""
         discrepancy = self.loss.discrepancy(points)
         values = self.model.problem.squared_norm(discrepancy)
-        of_data = 4 * self.loss.reality.covariance(discrepancy[1:] - discrepancy[0]).diagonal()
+        of_data = 4 * self.model.error_covariance(discrepancy[1:] - discrepancy[0]).diagonal()
         errors = self._simulator_error.on_loss(points, discrepancy)
         of_simulator = (errors[:, 1:] - errors[:, :1]).var(0)
         return values[1:] - values[0], (of_data.clamp(min=0) + of_simulator).sqrt()

@@ -60,6 +60,7 @@ FORMS = {
 def check(noise, expected):
     close(noise.matrix(), expected, atol=1e-12)
     close(noise.diagonal(), expected.diagonal().copy(), atol=1e-12)
+    close(noise.times(torch.eye(len(expected), dtype=torch.float64)), expected, atol=1e-12)
     white = noise.whiten(torch.eye(len(expected), dtype=torch.float64))
     close(white @ white.T, np.linalg.inv(expected), atol=1e-9)
 

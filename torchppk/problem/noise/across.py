@@ -53,6 +53,11 @@ class RowwiseNoise(NoiseCovariance):
     def subset(self, index: Tensor) -> RowwiseNoise:
         return RowwiseNoise(self.blocks, self.rows[index], self.columns[index])
 
+    def times(self, rows: Tensor) -> Tensor:
+        table = rows.new_zeros(len(rows), *self.blocks.shape[:2])
+        table[:, self.rows, self.columns] = rows
+        return torch.einsum("rnk,nkl->rnl", table, self.blocks)[:, self.rows, self.columns]
+
     def whitener(self) -> LinearOperator:
         blocks, rows, columns = map(to_host, (self.blocks, self.rows, self.columns))
         place = np.full(blocks.shape[:2], -1)

@@ -19,22 +19,22 @@ from .stated import StatedNoise
 
 __all__ = ["build_family"]
 
-_QUANTILES = 64  # of ζ², which stand for all the measurements when a typical variance is found
-_FAINTEST = 1e-30  # the least mean square of ζ, so that a response of zeros divides by nothing
+_QUANTILES = 64  # of |ζ|^power, which stand for all the measurements when a typical variance is found
+_FAINTEST = 1e-30  # the least mean of that, so that a response of zeros divides by nothing
 
 
 def build_family(
     data: Measurements, stated: StatedNoise, column: int, form: Form, reality: Tensor | None
 ) -> NoiseFamily:
-    """``reality`` is ζ̂ at the measurements of the response ``column``, which proportional noise needs."""
+    """``reality`` is ζ̂ at the measurements of the response ``column``, which noise that grows with it needs."""
     rows = (~data.y[:, column].isnan()).nonzero()[:, 0]
     family = _known_family(data, stated, rows, column, form)
-    if form.proportional:
+    if form.power:
         assert reality is not None
-        family = replace(family, reality=reality, sizes=_sizes(reality))
+        family = replace(family, reality=reality, sizes=_sizes(reality.abs() ** form.power))
     groups = None if stated.groups is None else stated.groups[rows]
     if form.along is not None:
-        family = replace(family, series=_series(data.x[rows], groups, form, bool(stated.serial)))
+        family = replace(family, series=_series(data.x[rows], groups, form))
     if form.grouped:
         family = replace(family, groups=groups)
     return family
@@ -58,14 +58,13 @@ def _marginal(covariance: Tensor, rows: Tensor, column: int) -> NoiseCovariance:
     return DenseNoise(covariance[:, column, :, column]).subset(rows)
 
 
-def _sizes(reality: Tensor) -> Sizes:
-    squares = reality.square()
-    mean_square = squares.mean().clamp(min=_FAINTEST)
-    quantiles = np.quantile(to_host(squares), (np.arange(_QUANTILES) + 0.5) / _QUANTILES)
-    return Sizes(mean_square, like(quantiles, reality) / mean_square)
+def _sizes(powers: Tensor) -> Sizes:
+    mean = powers.mean().clamp(min=_FAINTEST)
+    quantiles = np.quantile(to_host(powers), (np.arange(_QUANTILES) + 0.5) / _QUANTILES)
+    return Sizes(mean, like(quantiles, powers) / mean)
 
 
-def _series(x: Tensor, groups: Tensor | None, form: Form, is_declared: bool) -> Series:
+def _series(x: Tensor, groups: Tensor | None, form: Form) -> Series:
     settings, along = to_host(x), form.along
     assert along is not None
     members = None if groups is None else to_host(groups)
@@ -73,4 +72,4 @@ def _series(x: Tensor, groups: Tensor | None, form: Form, is_declared: bool) -> 
     span = float(np.ptp(settings[:, along])) or 1.0
     crosses_groups = members is not None and np.unique([label, members], axis=1).shape[1] > label.max() + 1
     gap = median_gap(settings[:, along], label) or span
-    return Series(x[:, along], torch.as_tensor(label, device=x.device), gap, span, bool(crosses_groups), is_declared)
+    return Series(x[:, along], torch.as_tensor(label, device=x.device), gap, span, bool(crosses_groups))

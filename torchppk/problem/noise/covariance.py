@@ -58,6 +58,10 @@ class NoiseCovariance(nn.Module):
         """The observations, so ordered that those whose errors are correlated stand together."""
         return np.arange(len(self.diagonal()))
 
+    def times(self, rows: Tensor) -> Tensor:
+        """``rows`` (r, m) times N."""
+        return rows @ self.matrix()
+
     def add_to(self, matrix: Tensor) -> None:
         """Add N to ``matrix`` (m, m), in place."""
         matrix.add_(self.matrix())
@@ -98,6 +102,9 @@ class IndependentNoise(NoiseCovariance):
 
     def whitener(self) -> LinearOperator:
         return aslinearoperator(sparse.diags_array(to_host(self.variances) ** -0.5))
+
+    def times(self, rows: Tensor) -> Tensor:
+        return rows * self.variances
 
     def add_to(self, matrix: Tensor) -> None:
         matrix.diagonal().add_(self.variances)

@@ -1,6 +1,6 @@
 """The covariances that one response's noise may have under one form.
 
-Relative to the variance of a typical measurement, with u = ζ² / mean ζ²,
+Relative to the variance of a typical measurement, with u = |ζ|^power / mean |ζ|^power,
 
     v = given + growth u                                the variance of each measurement's own error
     N = √v ((1 - s) I + s R(length)) √v + known + offsets Z Zᵀ + diag(extra),          s = odds / (1 + odds)
@@ -21,13 +21,17 @@ from .covariance import DenseNoise, IndependentNoise, NoiseCovariance
 from .grouped import GroupedNoise
 from .serial import SerialNoise
 
-__all__ = ["Form", "NoiseFamily", "Series", "Sizes"]
+__all__ = ["COUNTS", "PROPORTIONAL", "Form", "NoiseFamily", "Series", "Sizes"]
+
+COUNTS, PROPORTIONAL = 1, 2
+"""The powers of |ζ| with which the variance of the noise may grow."""
 
 
 class Form(NamedTuple):
     """The parts of the noise that are estimated. With none, it is even or known."""
 
-    proportional: bool = False
+    power: int = 0
+    """``COUNTS`` or ``PROPORTIONAL``, or 0 if the variance does not grow with ζ."""
     along: int | None = None
     """The control of serial noise."""
     restarts: str = "setting"
@@ -38,7 +42,7 @@ class Form(NamedTuple):
     def names(self) -> list[str]:
         """Of the entries of a shape."""
         has = {
-            "growth": self.proportional,
+            "growth": self.power > 0,
             "length": self.along is not None,
             "odds": self.along is not None,
             "offsets": self.grouped,
@@ -49,7 +53,8 @@ class Form(NamedTuple):
 class Sizes(NamedTuple):
     """Of ζ, in units of the response's scale."""
 
-    mean_square: Tensor
+    mean: Tensor
+    """Of |ζ|^power over the measurements."""
     quantiles: Tensor
     """Of u over the measurements."""
 
@@ -61,7 +66,6 @@ class Series(NamedTuple):
     """The usual distance between neighbours."""
     span: float
     crosses_groups: bool
-    is_declared: bool
 
 
 @dataclass(frozen=True)
@@ -127,7 +131,7 @@ class NoiseFamily:
     def _growing(self, values: dict[str, Tensor], reality: Tensor | None) -> Tensor | float:
         if self.sizes is None or reality is None:
             return 0.0
-        return values["growth"][..., None] * reality.square() / self.sizes.mean_square
+        return values["growth"][..., None] * reality.abs() ** self.form.power / self.sizes.mean
 
     def _own_errors(self, variances: Tensor, values: dict[str, Tensor]) -> NoiseCovariance:
         if self.series is None:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchppk_emulators.shared.chunks import rows_per_chunk
 
 from .covariance import NoiseCovariance
-from .host import to_host
+from .host import sum_by_group, to_host
 
 __all__ = ["GroupedNoise"]
 
@@ -46,6 +46,9 @@ class GroupedNoise(NoiseCovariance):
 
     def subset(self, index: Tensor) -> GroupedNoise:
         return GroupedNoise(self.within.subset(index), self.groups[index], self.variance, self.crossed)
+
+    def times(self, rows: Tensor) -> Tensor:
+        return self.within.times(rows) + self.variance * sum_by_group(rows, self.groups)[:, self.groups]
 
     def order(self) -> np.ndarray:
         order = self.within.order()

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchppk_emulators.shared.arrays import like
 
-__all__ = ["apply_on_host", "to_host"]
+__all__ = ["apply_on_host", "sum_by_group", "to_host"]
 
 Source = Callable[[], LinearOperator]
 """Gives the operator. It is called inside the function, where torch.func's transforms let tensors reach NumPy."""
@@ -22,6 +22,13 @@ def to_host(values: Tensor) -> np.ndarray:
     """Real numbers come in float64, whatever they were cast to."""
     values = values.detach().cpu()
     return (values.double() if values.is_floating_point() else values).numpy()
+
+
+def sum_by_group(values: Tensor, group: Tensor) -> Tensor:
+    """(..., m) -> (..., groups), for each entry's ``group`` (m,) from 0. CUDA would add in no fixed order."""
+    labels = to_host(group)
+    sums = [np.bincount(labels, row) for row in to_host(values).reshape(-1, len(labels))]
+    return like(np.stack(sums), values).reshape(*values.shape[:-1], -1)
 
 
 class _LinearMap(torch.autograd.Function):

@@ -27,7 +27,7 @@ def read_noise(noise: Any, data: Measurements) -> StatedNoise:
     if not isinstance(noise, Noise):
         noise = Noise(sd=noise)
     along = _read_serial(noise.serial, data)
-    if not data.controls and (noise.proportional or noise.groups is not None or noise.heavy_tails):
+    if not data.controls and (noise.proportional or noise.counts or noise.groups is not None or noise.heavy_tails):
         raise ValueError("With x=None the form of the noise cannot be estimated. Give its sd or covariance.")
     sd = None if noise.sd is None else _read_sd(noise.sd, data)
     covariance = None
@@ -41,6 +41,7 @@ def read_noise(noise: Any, data: Measurements) -> StatedNoise:
         serial=None if noise.serial is None else along is not None,
         along=along,
         heavy_tails=bool(noise.heavy_tails),
+        counts=bool(noise.counts),
     )
 
 

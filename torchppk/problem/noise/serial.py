@@ -8,6 +8,8 @@ from scipy.linalg.lapack import dtbtrs
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
+from torchppk_emulators.shared.arrays import like
+
 from .covariance import NoiseCovariance
 from .host import to_host
 
@@ -57,13 +59,26 @@ class SerialNoise(NoiseCovariance):
     def order(self) -> np.ndarray:
         return np.lexsort([to_host(self.position), to_host(self.series)])
 
+    def _decay(self, order: np.ndarray) -> np.ndarray:
+        """(m - 1,): the correlation of each serial error with the next in ``order``."""
+        position, series = to_host(self.position)[order], to_host(self.series)[order]
+        gaps = np.where(np.diff(series) == 0, np.diff(position), np.inf)
+        return np.exp(-gaps / float(to_host(self.length)))
+
+    def times(self, rows: Tensor) -> Tensor:
+        """The correlation matrix is L⁻¹ + L⁻ᵀ − I, where L has ones on its diagonal and minus the decay below it."""
+        order = self.order()
+        band = np.stack([np.ones(len(order)), np.append(-self._decay(order), 0.0)])
+        columns = to_host(rows * self.sd).T[order]
+        of_earlier, of_later = (dtbtrs(band, columns, uplo="L", trans=trans)[0] for trans in "NT")
+        correlated = np.empty_like(columns)
+        correlated[order] = of_earlier + of_later - columns
+        return rows * self.white + like(correlated.T, rows) * self.sd
+
     def whitener(self) -> LinearOperator:
         order = self.order()
-        buffers = self.white, self.sd, self.position, self.series
-        white, sd, position, series = (to_host(buffer)[order] for buffer in buffers)
-        gaps = np.where(np.diff(series) == 0, np.diff(position), np.inf)
-        decay = np.exp(-gaps / float(to_host(self.length)))
-        return _KalmanFilter(order, sd, decay, white / sd**2)
+        white, sd = to_host(self.white)[order], to_host(self.sd)[order]
+        return _KalmanFilter(order, sd, self._decay(order), white / sd**2)
 
 
 class _KalmanFilter(LinearOperator):

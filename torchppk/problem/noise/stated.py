@@ -6,6 +6,8 @@ from torch import Tensor, nn
 
 from torchppk_emulators.shared.archive import Archive
 
+from .family import COUNTS, PROPORTIONAL, Form
+
 __all__ = ["StatedNoise"]
 
 
@@ -31,9 +33,11 @@ class StatedNoise(nn.Module):
         serial: bool | None = None,
         along: int | None = None,
         heavy_tails: bool = False,
+        counts: bool = False,
     ) -> None:
         super().__init__()
         self.proportional, self.serial, self.along, self.heavy_tails = proportional, serial, along, heavy_tails
+        self.counts = counts
         self.register_buffer("sd", sd)
         self.register_buffer("covariance", covariance)
         self.register_buffer("groups", groups)
@@ -48,13 +52,10 @@ class StatedNoise(nn.Module):
         return self.covariance is not None and self.covariance.shape[1] > 1
 
     @property
-    def declares_form(self) -> bool:
-        """Whether the user named a form whose parameters are to be fitted."""
-        return bool(self.proportional or self.serial or self.groups is not None)
-
-    def ruling_out(self, form: str) -> StatedNoise:
-        """``form`` is ``"proportional"`` or ``"serial"``."""
-        return StatedNoise(**{**self.record(), form: False})
+    def form(self) -> Form:
+        """The parts that the user declared, whose parameters are to be fitted."""
+        power = PROPORTIONAL if self.proportional else COUNTS if self.counts else 0
+        return Form(power, self.along, grouped=self.groups is not None)
 
     def subset(self, rows: Tensor) -> StatedNoise:
         fields = self.record()
@@ -66,4 +67,4 @@ class StatedNoise(nn.Module):
         """The constructor's arguments."""
         tensors = {"sd": self.sd, "covariance": self.covariance, "groups": self.groups}
         choices = {"proportional": self.proportional, "serial": self.serial, "heavy_tails": self.heavy_tails}
-        return {**tensors, **choices, "along": self.along}
+        return {**tensors, **choices, "along": self.along, "counts": self.counts}
