@@ -83,7 +83,7 @@ def test_a_declared_form_is_set_aside_where_it_would_discount_detail(vibration):
     x, y, fit = vibration
     declared = torchppk.calibrate(ringing, x, y, RINGING_BOUNDS, [(0, 8)], noise=Noise(serial=0))
     close(declared.theta, fit.theta, rtol=1e-9)
-    assert "would discount a real misfit" in repr(declared)
+    assert "may discount a real misfit" in repr(declared)
 
 
 def test_a_declared_form_that_the_data_bear_out_weighs_the_measurements():

@@ -62,7 +62,7 @@ def _describe(residuals: Residuals, weighed: list[WeighedForm]) -> str:
     sentences += [f"the interval gives {shares[name]:.0%} to ({name})" for name in rivals]
     working = _name(residuals.working.form, observations)
     if _was_set_aside(residuals):
-        sentences.append(f"the estimate takes it as ({working}), since the declared form would discount a real misfit")
+        sentences.append(f"the estimate takes it as ({working}), since the declared form may discount a real misfit")
     elif working != first:
         sentences.append(f"the estimate takes it as ({working})")
     return "; ".join(sentences)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..discrepancy.family import residual_evidence
 from ..discrepancy.hyperparameters import Hyperparameters, fit_form
-from ..discrepancy.reality import ErrorView, tangent_of
+from ..discrepancy.reality import ErrorView, RealityEstimate, tangent_of
 from ..discrepancy.residuals import Residuals, split_residuals
 from ..discrepancy.tuning import Tuning
 from ..discrepancy.weighing import NoiseForms, fit_declared
@@ -51,23 +51,39 @@ class GaussianFit(NamedTuple):
         if noise.is_plain:
             return model
         plain = fit_gaussian(self.problem, self.forms.tuning, self.pilot, noise.extra, plain=True)._factor()
-        return model if _agree(model, plain) else plain
+        return model if _agree(model.reality(), plain.reality()) else plain
 
     def _factor(self) -> CalibrationModel:
         return CalibrationModel.factor(self.problem, self.forms.priors, self.forms.tuning, self.pilot)
 
 
-def _agree(declared: CalibrationModel, plain: CalibrationModel) -> bool:
-    """Hausman's test, on the parts of the two estimates of reality that lie along the sensitivities."""
-    inner, estimate, other = plain.problem.inner, plain.reality(), declared.reality()
-    jacobian = estimate.simulator.on_nodes.jacobian
+def _agree(declared: RealityEstimate, plain: RealityEstimate) -> bool:
+    """Hausman's test, on the parts of the two estimates of reality that lie along the sensitivities.
+
+    Their difference must be within chance under the declared model, and also under plain noise alone. Detail that the
+    declared form has taken for noise swells its own yardstick, but not the other.
+    """
+    inner, jacobian = plain.problem.inner, plain.simulator.on_nodes.jacobian
     basis = orthonormalise(jacobian.flatten(0, 1).T, inner.flat_weights())
     loads = inner.weigh(basis[basis.any(1)].unflatten(1, jacobian.shape[:2]))
-    difference = loads.flatten(1) @ (other.values - estimate.values).flatten()
-    functionals = other.posterior.functionals(loads, other.simulator.on_nodes, declared.smoothers)
-    covariance = ErrorView(estimate, loads).gap(other.posterior, functionals).sum(0)
-    statistic = difference @ torch.linalg.pinv(covariance, hermitian=True) @ difference
-    return not special.chdtrc(len(loads), float(statistic)) < _LEVEL
+    difference = loads.flatten(1) @ (declared.values - plain.values).flatten()
+
+    under_declared = declared.posterior.covariance_of_sums(_weight_differences(plain, declared, loads)).sum(0)
+    under_plain = torch.zeros_like(under_declared)
+    parts = zip(
+        _weight_differences(declared, plain, loads), plain.posterior.responses, plain.posterior.priors, strict=True
+    )
+    for weights, response, prior in parts:
+        under_plain += prior.noise_variance * response.noise.times(weights) @ weights.T
+
+    statistics = difference @ torch.linalg.pinv(torch.stack([under_declared, under_plain]), hermitian=True) @ difference
+    return not special.chdtrc(len(loads), float(statistics.max())) < _LEVEL
+
+
+def _weight_differences(one: RealityEstimate, other: RealityEstimate, loads: Tensor) -> list[Tensor]:
+    """For each response, how the two estimates of the ``loads`` differ in their weights on ``other``'s observations."""
+    functionals = other.posterior.functionals(loads, other.simulator.on_nodes, other.process.smoothers)
+    return ErrorView(one, loads).differences(other.posterior, functionals)
 
 
 def with_extra(problem: Problem, extra: Tensor | None) -> Problem:
