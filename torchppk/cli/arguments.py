@@ -67,7 +67,7 @@ def _calibrate(parser: argparse.ArgumentParser) -> None:
 def _design(parser: argparse.ArgumentParser) -> None:
     text = "a parameter's range; add :log for a log scale, or give one number to hold it fixed"
     _repeated(parser, "--bounds", "NAME=LOW:HIGH", text, type=values.bounds, required=True)
-    text = "a control's range of numbers or dates, or its levels as NAME=A,B,C"
+    text = "a control's range of numbers or dates, with :log for a log scale, or its levels as NAME=A,B,C"
     _repeated(parser, "--domain", "NAME=LOW:HIGH", text, type=values.domain)
     _repeated(parser, "--response", "NAME", "an empty column to fill in")
     parser.add_argument("--budget", type=int, metavar="N", help="the number of runs (default: 10 for each input)")
@@ -132,7 +132,8 @@ def _parameters_and_domain(group: Any) -> None:
     text = "one of scipy.stats, as in 'a=norm(1.25, 0.02)', or a mixture, as in 'a=0.3*norm(1, 0.1) + 0.7*expon()'"
     _repeated(group, "--prior", "NAME=DISTRIBUTION(...)", text, type=values.prior)
     text = (
-        "a control's range, or its levels as NAME=A,B,C (default: the range of the data); "
+        "a control's range, with :log for a log scale, or its levels as NAME=A,B,C "
+        "(default: the range of the data, on a log scale if they are spread over decades); "
         "RESPONSE:NAME=... for one response; "
         "or the word 'measured', for a simulator that must see the measured rows whole and in order"
     )

@@ -89,14 +89,16 @@ def domain(text: str) -> tuple[str, Any]:
     if text == MEASURED:
         return MEASURED, None
     name, value = pair(text)
-    forms = "NAME=LOW:HIGH, or levels as NAME=A,B,C"
+    forms = "NAME=LOW:HIGH, NAME=LOW:HIGH:log, or levels as NAME=A,B,C"
+    span = value.removesuffix(":log")
+    scale = [] if span == value else ["log"]
     for pattern in _TIME_RANGES:
-        ends = pattern.fullmatch(value)
+        ends = pattern.fullmatch(span)
         if ends:
-            return name, ends.groups()
-    if ":" in value and "," not in value:
-        low, _, high = value.partition(":")
-        return name, _in_order(_finite(low, text, forms), _finite(high, text, forms), text)
+            return name, (*ends.groups(), *scale)
+    if ":" in span and "," not in span:
+        low, _, high = span.partition(":")
+        return name, (*_in_order(_finite(low, text, forms), _finite(high, text, forms), text), *scale)
     levels = [word.strip() for word in value.split(",")]
     if not all(levels) or ":" in value:
         raise ArgumentTypeError(f"{text!r} must be {forms}")

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from ..estimation.solution import Solution
+from ..problem.logarithms import coordinates
 from ..problem.noise.host import to_host
 from ..problem.problem import Problem
 
@@ -49,7 +50,7 @@ def coarse_quadrature(solution: Solution) -> Iterator[str]:
 
 
 class _Design(NamedTuple):
-    """Where one response was measured, and where it is judged."""
+    """Where one response was measured, and where it is judged, in logarithms for a control on a log scale."""
 
     settings: np.ndarray
     """(m, d), distinct."""
@@ -67,8 +68,8 @@ class _Design(NamedTuple):
 def _design(problem: Problem, column: int) -> _Design:
     settings = problem.data.settings[problem.observations.responses[column].rows.unique()]
     weights = to_host(problem.weights[:, column])
-    nodes = to_host(problem.quadrature.nodes)[weights > 0]
-    return _Design(to_host(settings), nodes, weights[weights > 0] / weights.sum())
+    nodes = to_host(coordinates(problem.quadrature.nodes, problem.domain.log))[weights > 0]
+    return _Design(to_host(coordinates(settings, problem.domain.log)), nodes, weights[weights > 0] / weights.sum())
 
 
 def domain_past_data(solution: Solution) -> Iterator[str]:

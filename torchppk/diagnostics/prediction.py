@@ -13,7 +13,7 @@ from ..problem.problem import Problem
 
 __all__ = ["doubts_about"]
 
-_SLACK = 0.1  # the share of its range by which a control may leave it without a word
+_SLACK = 0.1  # the share of its range, on its own scale, by which a control may leave it without a word
 _ROUNDING = 1e-6  # of a constant control, which may have been through float32
 
 
@@ -50,5 +50,7 @@ def _extrapolation(problem: Problem, values: Tensor, control: int) -> Iterator[s
 
 
 def _leaves(values: Tensor, axis: Axis) -> bool:
-    slack = _SLACK * (axis.high - axis.low) or _ROUNDING * abs(axis.high)
-    return bool(((values < axis.low - slack) | (values > axis.high + slack)).any())
+    rounding = _ROUNDING * abs(axis.high)
+    low, high, places = (axis.coordinate(each) for each in (axis.low, axis.high, values.cpu().numpy()))
+    slack = _SLACK * axis.width or axis.coordinate(axis.high + rounding) - high
+    return bool(((places < low - slack) | (places > high + slack)).any())

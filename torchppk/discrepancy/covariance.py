@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import gpytorch
 import torch
 from torch import Tensor, nn
@@ -9,6 +11,7 @@ from torch import Tensor, nn
 from torchppk_emulators.matern import matern
 from torchppk_emulators.shared.chunks import by_rows
 
+from ..problem.logarithms import coordinates
 from ..problem.modules import private_copy
 
 __all__ = ["Covariance", "GivenCovariance", "MaternCovariance", "ScaledCovariance", "scaled_matrix"]
@@ -34,20 +37,25 @@ class Covariance(nn.Module):
 
 
 class MaternCovariance(Covariance):
-    """The default: a Matérn correlation with a lengthscale for each control."""
+    """The default: a Matérn correlation with a lengthscale for each control.
+
+    For the controls whose positions are in ``log``, distances, ``centre`` and ``lengthscale`` are those of logarithms.
+    """
 
     centre: Tensor
     lengthscale: Tensor
 
-    def __init__(self, centre: Tensor, lengthscale: Tensor, nu: float) -> None:
+    def __init__(self, centre: Tensor, lengthscale: Tensor, nu: float, log: Sequence[int] = ()) -> None:
         super().__init__()
-        self.nu = nu
+        self.nu, self.log = nu, list(log)
         self.register_buffer("centre", centre)
         self.register_buffer("lengthscale", lengthscale)
 
     def block(self, x1: Tensor, x2: Tensor) -> Tensor:
-        x1, x2 = (x1 - self.centre) / self.lengthscale, (x2 - self.centre) / self.lengthscale
-        return matern(x1, x2, self.nu)
+        return matern(self._scaled(x1), self._scaled(x2), self.nu)
+
+    def _scaled(self, x: Tensor) -> Tensor:
+        return (coordinates(x, self.log) - self.centre) / self.lengthscale
 
     def diagonal(self, x: Tensor) -> Tensor:
         return x.new_ones(len(x))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -12,6 +13,7 @@ from torchppk_emulators.evidence import Evidence
 from torchppk_emulators.fitting import find_mode
 from torchppk_emulators.shared.arrays import like
 
+from ..problem.logarithms import coordinates
 from ..problem.observations import Response
 from ..problem.problem import Problem
 from .correlated import noise_of, orthonormal_span, with_noise
@@ -33,14 +35,17 @@ _SPACINGS = 1.5  # a lengthscale of fewer spacings of the settings would let the
 
 
 class PriorFamily:
-    """The priors that one response may have, as points (log 1/ℓ..., log nugget), and the choice of one."""
+    """The priors that one response may have, as points (log 1/ℓ..., log nugget), and the choice of one.
 
-    def __init__(self, settings: Tensor, response: Response, tuning: Tuning, nodes: Tensor) -> None:
-        self.x, self.response, self.tuning = settings[response.rows], response, tuning
-        low, high = self.x.aminmax(dim=0)
+    ``log`` holds the positions of the controls whose lengthscales are distances between logarithms.
+    """
+
+    def __init__(self, settings: Tensor, response: Response, tuning: Tuning, nodes: Tensor, log: Sequence[int]) -> None:
+        self.x, self.response, self.tuning, self.log = settings[response.rows], response, tuning, log
+        low, high = coordinates(self.x, log).aminmax(dim=0)
         self.centre, self.varies = (low + high) / 2, high > low
         # The data say nothing of a control that they never vary, so its lengthscale is the domain's width.
-        reach = 2 * (nodes - self.centre).abs().amax(0)
+        reach = 2 * (coordinates(nodes, log) - self.centre).abs().amax(0)
         self.spread = torch.where(self.varies, high - low, torch.where(reach > 0, reach, 1.0))
         self.given: Covariance | None = None
         self.kernel_variance = 1.0
@@ -48,7 +53,11 @@ class PriorFamily:
             self.given = GivenCovariance(tuning.kernel, self.x)
             self.kernel_variance = float(self.given.diagonal(self.x[:FIT_SIZE]).mean())
         elif not self.varies.any():
-            self.given = MaternCovariance(self.centre, self.spread, tuning.nu)
+            self.given = MaternCovariance(self.centre, self.spread, tuning.nu, log)
+
+    def standardise(self, x: Tensor) -> Tensor:
+        """The settings ``x`` (n, d) in the coordinates in which the measured ones run from -1/2 to 1/2."""
+        return (coordinates(x, self.log) - self.centre) / self.spread
 
     def evidence(self, residual: Tensor, trend: Tensor | None = None) -> Evidence:
         """The likelihood of ``residual`` (m,) on the observations, with the span of ``trend`` (t, m) removed."""
@@ -60,7 +69,7 @@ class PriorFamily:
         """The same for single measurements at ``x``, under even noise."""
         given = self.given
         return Evidence(
-            x=((x - self.centre) / self.spread)[:, self.varies & (given is None)],
+            x=self.standardise(x)[:, self.varies & (given is None)],
             y=residual,
             trend=orthonormal_span(trend),
             weights=torch.ones_like(residual),
@@ -84,7 +93,7 @@ class PriorFamily:
             return self.given
         lengthscale = self.spread.clone()
         lengthscale[self.varies] *= torch.exp(-point[:-1])
-        return MaternCovariance(self.centre, lengthscale, self.tuning.nu)
+        return MaternCovariance(self.centre, lengthscale, self.tuning.nu, self.log)
 
     def point(self, prior: DiscrepancyPrior) -> Tensor:
         """Where ``prior`` lies in this family."""
@@ -140,8 +149,8 @@ def _process_variance(covariance: Covariance, nugget: float, data: Evidence) -> 
 
 
 def families(problem: Problem, tuning: Tuning) -> list[PriorFamily]:
-    settings, nodes = problem.data.settings, problem.quadrature.nodes
-    return [PriorFamily(settings, response, tuning, nodes) for response in problem.observations.responses]
+    settings, nodes, log = problem.data.settings, problem.quadrature.nodes, problem.domain.log
+    return [PriorFamily(settings, response, tuning, nodes, log) for response in problem.observations.responses]
 
 
 def residual_evidence(problem: Problem, tuning: Tuning, point: Tensor) -> list[tuple[PriorFamily, Evidence]]:

@@ -40,6 +40,7 @@ def _record_covariance(covariance: Covariance) -> Archive:
             "centre": covariance.centre,
             "lengthscale": covariance.lengthscale,
             "nu": covariance.nu,
+            "log": covariance.log,
         }
     return {"kind": "given"}
 
@@ -48,5 +49,5 @@ def _restore_covariance(saved: Archive, kernel: Any, x: Tensor) -> Covariance:
     if saved["kind"] == "scaled":
         return ScaledCovariance(_restore_covariance(saved["base"], kernel, x), saved["nodes"], saved["weights"], 1.0)
     if saved["kind"] == "matern":
-        return MaternCovariance(saved["centre"], saved["lengthscale"], saved["nu"])
+        return MaternCovariance(saved["centre"], saved["lengthscale"], saved["nu"], saved.get("log", ()))
     return GivenCovariance(kernel, x)

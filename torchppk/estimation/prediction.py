@@ -11,6 +11,7 @@ from torch import Tensor
 from torchppk_emulators.shared.chunks import by_rows
 from torchppk_emulators.shared.names import hint
 
+from ..problem.logarithms import check_positive
 from ..problem.simulator.derivatives import computing
 from ..uncertainty.bands import check_level, half_width, quantiles
 from .slopes import with_slopes
@@ -39,6 +40,7 @@ class Prediction:
         self._solution, self._problem = solution, solution.problem
         self.x, self.level = x, check_level(level)
         self._width = solution.model.process.rank // 4
+        check_positive(x, self._problem.domain.log, self._problem.data.controls, "x")
         simulator = self._problem.simulator
         with computing():
             self._settings = x.detach().clone()

@@ -61,8 +61,9 @@ def _slope(predictor: Predictor, x: Tensor, values: Tensor, control: int, axis: 
 
 def _moves(values: Tensor, axis: Axis) -> tuple[Tensor, Tensor]:
     """One to each side, or both inwards at an end of the axis, past which the simulator may fail."""
-    width = axis.high - axis.low
-    step = _STEP * values.abs().clamp(_NEAR_ZERO * width, width)
+    width = axis.width
+    size = values * min(width, 1.0) if axis.log else values.abs().clamp(_NEAR_ZERO * width, width)
+    step = _STEP * size
     at_low = (values - axis.low).abs() < step
     at_high = (values - axis.high).abs() < step
     near = torch.where(at_high, -step, step)

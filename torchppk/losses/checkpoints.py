@@ -20,6 +20,7 @@ from torchppk_emulators.shared.arrays import like
 from ..discrepancy.records import record_priors, restore_priors
 from ..pilot.least_squares import Pilot
 from ..pilot.model import CalibrationModel
+from ..problem.integration import Domain, restore_boxes
 from ..problem.modules import light_copy
 from ..problem.observations import Observations
 from ..problem.parameters import ParameterSpace
@@ -110,6 +111,7 @@ def _record(formula: Formula) -> Archive:
         "data": _identity(formula),
         "noise": model.problem.observations.record(),
         "quadrature": record_rule(model.problem.quadrature),
+        "boxes": model.problem.domain.boxes,
         "metric": model.problem.metric,
         "sizes": model.problem.space.unit,
         "priors": record_priors(model.priors),
@@ -144,6 +146,13 @@ def _cast(item: Any, device: torch.device) -> Any:
     return [_cast(value, device) for value in item] if isinstance(item, list) else item
 
 
+def _on_saved_scales(domain: Domain, saved: Archive) -> Domain:
+    """The domain to go with a checkpoint's nodes and kernels. One that holds no boxes has every control linear."""
+    linear = [[axis._replace(log=False) for axis in box] for box in domain.boxes]
+    theirs = replace(domain, boxes=restore_boxes(saved.get("boxes", linear)))
+    return domain if theirs.log == domain.log else theirs
+
+
 def _restore(formula: Formula, saved: Archive) -> Formula:
     _check(formula, saved)
     reference, tuning = formula.problem.data.x, formula.model.tuning
@@ -153,7 +162,9 @@ def _restore(formula: Formula, saved: Archive) -> Formula:
             kernel = copy.deepcopy(tuning.kernel).double()
             kernel.load_state_dict(saved["kernel"])
             tuning = replace(tuning, kernel=kernel)
-        problem = light_copy(formula.problem).double().on(restore_rule(saved["quadrature"]))
+        problem = light_copy(formula.problem).double()
+        problem.domain = _on_saved_scales(problem.domain, saved)
+        problem = problem.on(restore_rule(saved["quadrature"]))
         problem = problem.measured_by(saved.get("metric"))
         problem = problem.observing(Observations.restore(saved["noise"], problem.data))
         priors = restore_priors(saved["priors"], tuning.kernel, problem.data.settings)

@@ -37,7 +37,7 @@ def _constraints(nodes: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 def _scaled_correlation(family: PriorFamily, nodes: Tensor, weights: Tensor, x: Tensor, points: Tensor) -> Tensor:
     """The scaled process's correlation (B, m, m) at ``x``, for each point in hyperparameter space."""
     size, rates, nuggets = len(nodes), points[:, None, :-1].exp(), points[:, -1:].exp()
-    inputs = ((torch.cat([nodes, x]) - family.centre) / family.spread)[:, family.varies] * rates
+    inputs = family.standardise(torch.cat([nodes, x]))[:, family.varies] * rates
     matrix = matern(inputs, inputs, family.tuning.nu)
     strength = (family.response.count / nuggets).sqrt()
     root = (weights * strength).sqrt()

@@ -8,12 +8,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from torchppk_emulators.shared.arrays import like
 from torchppk_emulators.shared.codings import Labels, Times
 from torchppk_emulators.shared.names import fold, match_keys, match_names
 
-from .domain import Axis, Box, read_axis
+from .domain import Axis, Box, read_axis, split_scale
 from .integration import Domain, MeasuredDomain
 from .levels import Combinations, RunControls, find_levels
+from .logarithms import check_positive, is_spread_over_decades, wants_log_scale
 from .measurements import Measurements
 from .quadrature import Quadrature
 from .rules import uniform_box
@@ -76,7 +78,7 @@ class Extent:
         if not self.is_measured and (self.domain is not None or self.quadrature is not None):
             raise ValueError("With x=None there are no controls, so there is no domain or quadrature to give.")
 
-    def _fill_in(self, chosen: list[Chosen], data: Measurements) -> Domain:
+    def _fill_in(self, chosen: list[Chosen], data: Measurements, rule: Quadrature | None = None) -> Domain:
         """What the user left out is, for each response, the range or the levels where it was measured."""
         d = len(data.controls)
         free = [i for i in range(d) if not any(i in axes for axes in chosen)]
@@ -85,7 +87,8 @@ class Extent:
         boxes = []
         for axes, box in zip(chosen, _measured_boxes(data, discrete), strict=True):
             boxes.append([axes.get(i, default) for i, default in enumerate(box)])
-        notes = _note_boxes(boxes, data) | _note_combinations(combinations, data)
+        boxes, scale_notes = _with_scales(boxes, chosen, data, rule)
+        notes = scale_notes | _note_boxes(boxes, data) | _note_combinations(combinations, data)
         kind = None if isinstance(self.quadrature, Quadrature) else self.quadrature
         return Domain(_one_if_alike(boxes), kind, seed=self.seed, combinations=combinations, notes=notes)
 
@@ -95,9 +98,10 @@ class Extent:
         rule = _adopt(own, data)
         if self.domain is None:
             box = rule.axes or [Axis.around(column) for column in rule.nodes.T]
+            (box,), _ = _with_scales([box], chosen, data, rule)
             rule.axes = rule.axes or uniform_box(rule, None)
         else:
-            box = self._fill_in(chosen, data).axes
+            box = self._fill_in(chosen, data, rule).axes
             rule.axes = rule.axes or uniform_box(rule, box)
         return Domain([box], given=True, seed=self.seed), rule
 
@@ -111,7 +115,7 @@ def measured_domain(data: Measurements) -> tuple[Domain, Quadrature]:
         nodes, measured = nodes[kept], measured[kept]
         note = f"{len(nodes):,} of {note}"
     discrete = {i for i, coding in enumerate(data.codings) if coding.discrete}
-    boxes = _one_if_alike(_measured_boxes(data, discrete))
+    boxes, _ = _with_scales(_one_if_alike(_measured_boxes(data, discrete)), [], data)
     notes = {"judged at": f'{note} (domain="measured")'} if data.controls else {}
     return MeasuredDomain(boxes, notes=notes, measured=measured.cpu().numpy()), Quadrature(nodes)
 
@@ -122,6 +126,44 @@ def _measured_boxes(data: Measurements, discrete: set[int]) -> list[Box]:
         columns = data.settings[measured].T
         boxes.append([Axis.around(column, i in discrete) for i, column in enumerate(columns)])
     return boxes
+
+
+def _with_scales(
+    boxes: list[Box], chosen: list[Chosen], data: Measurements, rule: Quadrature | None = None
+) -> tuple[list[Box], dict[str, str]]:
+    """The boxes with one scale for each control, and a row for the summary on the log scales that were assumed.
+
+    A control has the scale of the ranges that the user gave for it, in the domain or else in their own ``rule``.
+    Without one, it has a log scale if the measurements, and the nodes of any such rule, are spread over decades.
+    """
+    log, assumed = [], []
+    for i, name in enumerate(data.controls):
+        stated = _stated_scale([axes[i] for axes in chosen if i in axes], name)
+        if stated is None and rule is not None and rule.axes:
+            stated = _stated_scale([rule.axes[i]], name)
+        is_open = stated is None and all(box[i].low > 0 for box in boxes)
+        if is_open and wants_log_scale(data, i) and (rule is None or is_spread_over_decades(rule.nodes[:, i])):
+            assumed.append(name)
+        if stated or name in assumed:
+            log.append(i)
+    check_positive(data.settings, log, data.controls, "the measurements")
+    check_positive(like([[axis.low for axis in box] for box in boxes], data.x), log, data.controls, "the domain")
+    if rule is not None:
+        check_positive(rule.nodes, log, data.controls, "the quadrature's nodes")
+    scaled = [[axis._replace(log=i in log) for i, axis in enumerate(box)] for box in boxes]
+    note = f"{', '.join(assumed)}: the values are spread over decades (a domain of (low, high) is linear)"
+    return scaled, {"log scale": note} if assumed else {}
+
+
+def _stated_scale(axes: Sequence[Axis], name: str) -> bool | None:
+    """Whether the user's ranges of the control ``name`` are on a log scale, or None if they gave no range."""
+    scales = {axis.log for axis in axes if axis.log or not axis.levels}
+    if len(scales) > 1:
+        raise ValueError(
+            f"The domain has {name} on a log scale for one response and on a linear scale for another. "
+            "A control has one scale: add 'log' to all its ranges, or to none."
+        )
+    return scales.pop() if scales else None
 
 
 def _one_if_alike(boxes: list[Box]) -> list[Box]:
@@ -186,16 +228,17 @@ def _read_entry(entry: Any, data: Measurements, i: int, label: str) -> Axis:
         last -= 1
     codes = range(math.ceil(axis.low), last + 1)
     is_known = isinstance(coding, Labels) or all(code in measured for code in codes)
-    return Axis.of_levels(map(float, codes)) if codes and is_known else axis
+    return Axis.of_levels(map(float, codes))._replace(log=axis.log) if codes and is_known else axis
 
 
 def _as_numbers(entry: Any, data: Measurements, i: int, label: str) -> Any:
     """Labels are levels, whatever holds them."""
     if isinstance(entry, str) or not hasattr(entry, "__iter__"):
         return data.read_value(i, entry, label)
+    entry, scale = split_scale(entry) if isinstance(data.codings[i], Times) else (entry, [])
     numbers = [data.read_value(i, value, label) for value in entry]
     are_labels = isinstance(data.codings[i], Labels) and any(isinstance(value, str) for value in entry)
-    return set(numbers) if are_labels or isinstance(entry, set | frozenset) else numbers
+    return set(numbers) if are_labels or isinstance(entry, set | frozenset) else [*numbers, *scale]
 
 
 def _adopt(quadrature: Quadrature, data: Measurements) -> Quadrature:

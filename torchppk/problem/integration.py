@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +19,7 @@ from .overlay import members, overlay_rule
 from .quadrature import Quadrature
 from .rules import default_rule
 
-__all__ = ["Domain", "MeasuredDomain", "restore_domain"]
+__all__ = ["Domain", "MeasuredDomain", "restore_boxes", "restore_domain"]
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,11 @@ class Domain:
     def axes(self) -> Box:
         """The box around every response's."""
         return around(self.boxes)
+
+    @property
+    def log(self) -> list[int]:
+        """The positions of the controls that are on a log scale, which all the responses share."""
+        return [i for i, axis in enumerate(self.boxes[0]) if axis.log]
 
     def axes_of(self, response: int) -> Box:
         return self.boxes[response % len(self.boxes)]
@@ -106,9 +112,14 @@ class MeasuredDomain(Domain):
         return {**super().record(), "measured": torch.from_numpy(self.measured)}
 
 
+def restore_boxes(saved: list[list[Any]]) -> list[Box]:
+    """An axis that was saved without a scale is linear."""
+    return [[Axis(low, high, tuple(levels), *scale) for low, high, levels, *scale in box] for box in saved]
+
+
 def restore_domain(saved: Archive) -> Domain:
     """Its rule is saved too, and is not refined again."""
-    boxes = [[Axis(low, high, tuple(levels)) for low, high, levels in box] for box in saved["boxes"]]
+    boxes = restore_boxes(saved["boxes"])
     if "measured" in saved:
         return MeasuredDomain(boxes, notes=saved["notes"], measured=saved["measured"].cpu().numpy())
     combinations = saved["combinations"] and Combinations(*saved["combinations"])

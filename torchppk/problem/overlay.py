@@ -80,13 +80,15 @@ def _composite_line(axes: Sequence[Axis], points: int) -> Line:
     ranges = [axis for axis in axes if not axis.levels]
     ends = sorted({end for axis in ranges for end in (axis.low, axis.high)} | set(levels))
     nodes, weights = [np.array(levels)], [np.ones(len(levels))]
+    (whole,) = around([[axis] for axis in axes])
     for low, high in itertools.pairwise(ends):
-        widths = [axis.high - axis.low for axis in ranges if axis.low <= low and high <= axis.high]
+        piece = Axis(low, high, log=whole.log)
+        widths = [axis.width for axis in ranges if axis.low <= low and high <= axis.high]
         if widths:
-            share = (high - low) / min(widths)
+            share = piece.width / min(widths)
             unit, mass = special.roots_legendre(min(points, math.ceil(points * share) + 1))
-            nodes.append(low + (unit + 1) / 2 * (high - low))
-            weights.append(mass / 2 * (high - low) / (ends[-1] - ends[0]))
+            nodes.append(piece.at((unit + 1) / 2))
+            weights.append(mass / 2 * piece.width / whole.width)
     return np.concatenate(nodes), np.concatenate(weights)
 
 
@@ -102,4 +104,4 @@ def _mixture(boxes: Sequence[Box], kind: str | None, size: int, seed: int) -> tu
 
 def _volume(box: Box, hull: Box) -> float:
     pairs = zip(box, hull, strict=True)
-    return math.prod(len(axis.levels) or (axis.high - axis.low) / (whole.high - whole.low) for axis, whole in pairs)
+    return math.prod(len(axis.levels) or axis.width / whole.width for axis, whole in pairs)

@@ -34,7 +34,7 @@ def from_unit(unit: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
 
 def _along(axis: Axis, unit: np.ndarray) -> np.ndarray:
     if not axis.levels:
-        return axis.low + unit * (axis.high - axis.low)
+        return axis.at(unit)
     level = (unit * len(axis.levels)).astype(int).clip(max=len(axis.levels) - 1)
     return np.array(axis.levels)[level]
 
@@ -43,7 +43,7 @@ def _gauss_line(axis: Axis, points: int) -> tuple[np.ndarray, np.ndarray]:
     if axis.levels:
         return np.array(axis.levels), np.ones(len(axis.levels))
     unit, mass = special.roots_legendre(points)
-    return axis.low + (unit + 1) / 2 * (axis.high - axis.low), mass
+    return axis.at((unit + 1) / 2), mass
 
 
 def product_rule(lines: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
@@ -62,6 +62,7 @@ class Quadrature(nn.Module):
     r"""A rule for means over the domain: :math:`\langle f, g \rangle = \sum_k w_k f(\xi_k) g(\xi_k)`.
 
     Your own nodes and weights define the domain. It need be no box, and it can be an operating distribution.
+    The standard rules take ``domain`` as ``calibrate`` does: on ``(low, high, "log")`` they are even in the logarithm.
 
     Args:
         nodes: (N, d), in the units of x.

@@ -64,7 +64,7 @@ def uniform_box(rule: Quadrature, axes: list[Axis] | None) -> list[Axis] | None:
     nodes, weights = rule.nodes.cpu().numpy(), rule.weights.cpu().numpy()
     axes = axes or _box_with_same_moments(nodes, weights)
     pairs = zip(nodes.T, axes, strict=True)
-    centred = [(2 * column - a.low - a.high) / (a.high - a.low) for column, a in pairs if not a.levels]
+    centred = [2 * axis.share(column) - 1 for column, axis in pairs if not axis.levels]
     if centred and _has_uniform_moments(np.stack(centred, 1), weights):
         return axes
     return None

@@ -59,7 +59,7 @@ class Slice:
         if axis.levels:
             return self.through(np.array(axis.levels)[spaced(len(axis.levels), _MOST_LEVELS)])
         points = np.clip(_VALUES // len(measured.data.names), *_POINTS)
-        return self.through(np.linspace(axis.low, axis.high, points))
+        return self.through(axis.at(np.linspace(0, 1, points)))
 
 
 class Trace(NamedTuple):

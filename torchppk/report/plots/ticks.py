@@ -44,6 +44,9 @@ class ControlAxis:
         if isinstance(self.coding, Times) and not self.has_dates:
             unit = f" ({self.coding.unit})"
         ax.set_xlabel(literal(self.name) + unit)
+        if self.range.log and not self.has_dates:
+            ax.set_xscale("log")
+            mark_logarithms(ax.xaxis)
         if self.is_discrete:
             self._mark_levels(ax)
         elif self.has_dates:
@@ -58,9 +61,9 @@ class ControlAxis:
         texts = [literal(self.coding.text(level), _LONGEST_TICK) for level in marked.tolist()]
         ax.set_xticks(self.place(marked), texts)
         if len(levels) > 1:
-            gap = np.diff(marked).min()
-            ax.set_xlim(*self.place([levels[0] - gap / 2, levels[-1] + gap / 2]))
-            room = _UPRIGHT_LETTERS * gap / (levels[-1] - levels[0] + gap)
+            gap = np.diff(self.range.share(marked)).min()
+            ax.set_xlim(*self.place(self.range.at(np.array([-gap / 2, 1 + gap / 2]))))
+            room = _UPRIGHT_LETTERS * gap / (1 + gap)
             if max(map(len, texts)) > room:
                 for text in ax.get_xticklabels():
                     text.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
