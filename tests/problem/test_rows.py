@@ -1,6 +1,7 @@
 """Simulators whose rows depend on each other."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import integrate, signal
@@ -167,3 +168,24 @@ def test_a_kernel_warns_of_rows_that_interact():
     rule = torchppk.Quadrature.gauss([(1, 12)], 20)
     with pytest.warns(torchppk.CalibrationWarning, match="depends on which other settings"):
         torchppk.ProjectedKernel(torchppk.MaternKernel(2.5), from_first_row, [0.3], rule)
+
+
+@pytest.mark.parametrize("domain", [None, "measured"])
+@pytest.mark.parametrize(
+    ("holder", "mark", "advice"),
+    [
+        (np.array, np.ma.masked_invalid, "np.ma.masked_invalid(y)"),
+        (torch.tensor, np.ma.masked_invalid, "np.ma.masked_invalid(y)"),
+        (pd.Series, lambda y: y.astype("Float64"), "y.astype('Float64')"),
+    ],
+)
+def test_the_advice_on_nan_in_y_keeps_a_warm_up(holder, mark, advice, domain):
+    def store(x, theta):
+        return theta[0] * x[:, 0].cumsum(0)
+
+    inflow = np.random.default_rng(0).random(30)
+    y = holder(np.where(np.arange(30) < 10, np.nan, 2 * inflow.cumsum()))
+    with pytest.raises(ValueError, match="y has NaN at row 0") as raised:
+        pose(store, inflow, y, [(0, 5)], domain)
+    assert advice in str(raised.value) and "remove" not in str(raised.value)
+    close(values_at(pose(store, inflow, mark(y), [(0, 5)], domain), [2.0])[:, 0], 2 * inflow.cumsum(), rtol=1e-12)

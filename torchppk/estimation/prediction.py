@@ -27,7 +27,8 @@ _DRAWS_WIDTH = 512  # a chunk of settings may be a few times the usual size, sin
 class Prediction:
     """What ``fit.predict(x)`` gives. Tensors are (n,), or (n, k) for k responses, or (k,) with no controls.
 
-    If ``x`` requires a gradient, they are all differentiable in it.
+    If ``x`` requires a gradient, they are all differentiable in it. If y is complex, so are they all, and the real and
+    imaginary parts of a band's ends are the ends for those parts.
 
     Attributes:
         mean: The estimate of reality: ``simulator + discrepancy``.
@@ -68,8 +69,8 @@ class Prediction:
     def _for_user(self, pair: Tensor) -> tuple[Tensor, Tensor]:
         """The two halves of ``pair`` (n, k, 2), in the user's units and shapes."""
         data = self._problem.data
-        scaled = pair * data.scale[:, None]
-        first, second = scaled.squeeze(1 if data.controls else 0).unbind(-1)
+        responses = data.parts.join(pair.movedim(-1, 0) * data.scale)
+        first, second = responses.squeeze(2 if data.controls else 1)
         return first.contiguous(), second.contiguous()
 
     @cached_property

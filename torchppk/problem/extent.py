@@ -174,7 +174,7 @@ def _is_by_response(domain: Any, data: Measurements) -> bool:
     """Whether ``domain`` holds a whole domain for each of some responses."""
     if not isinstance(domain, Mapping) or not domain:
         return False
-    responses = {fold(name) for name in data.names} - {fold(name) for name in data.controls}
+    responses = {fold(name) for name in (*data.names, *data.parts.responses)} - {fold(name) for name in data.controls}
     for key, entry in domain.items():
         is_whole_domain = isinstance(entry, Mapping) or (fold(key) in responses and _is_list_of_axes(entry))
         if not is_whole_domain:
@@ -190,8 +190,10 @@ def _read_choices(domain: Any, data: Measurements) -> list[Chosen]:
     """For each response."""
     if not _is_by_response(domain, data):
         return [_read_choice(domain, data, "domain")] * len(data.names)
-    own = match_keys(domain, data.names, "domain", "a response")
-    return [_read_choice(own.get(name), data, f"domain[{name!r}]") for name in data.names]
+    names = data.parts.names_meant([str(key) for key in domain])
+    own = match_keys(domain, names, "domain", "a response")
+    choices = [_read_choice(own.get(name), data, f"domain[{name!r}]") for name in names]
+    return choices if names == data.names else [choices[owner] for owner in data.parts.owners]
 
 
 def _read_choice(domain: Any, data: Measurements, argument: str) -> Chosen:

@@ -17,6 +17,7 @@ from torchppk_emulators.shared.arrays import as_tensor
 from torchppk_emulators.shared.codings import Coding, encode, restore_coding
 from torchppk_emulators.shared.names import labels, match_names, reorder
 
+from .parts import Parts
 from .rows import RowError, distinct_rows
 
 __all__ = ["Measurements"]
@@ -27,6 +28,7 @@ class Measurements(nn.Module):
 
     Attributes:
         named, responses_named: Whether the names of the controls, and of the responses, are the user's.
+        parts: How the columns of y, which ``names`` names, make up the user's responses, which may be complex.
         codings: How each control's labels or dates became numbers.
         scale_given: Whether ``scale`` is the user's own.
         incomplete: How many rows lacked a control. They hold a neighbour's x, and their y is all gaps.
@@ -49,6 +51,7 @@ class Measurements(nn.Module):
         super().__init__()
         self.controls, self.names, self.named = controls, names, named
         self.codings = [Coding() for _ in controls]
+        self.parts = Parts.real(names)
         self.responses_named = self.scale_given = self.numbered = False
         self.incomplete = 0
         self.doubts: list[str] = []
@@ -86,6 +89,11 @@ class Measurements(nn.Module):
         other = self._with(self.x, self.y)
         for i in controls:
             other.codings[i] = replace(other.codings[i], discrete=True)
+        return other
+
+    def with_scale(self, scale: Tensor) -> Measurements:
+        other = self._with(self.x, self.y)
+        other.scale = scale
         return other
 
     def with_row_numbers(self) -> Measurements:
@@ -155,6 +163,10 @@ class Measurements(nn.Module):
         number = self.codings[control].encode(pd.Series([value]), f"In {argument}, {self.controls[control]}")
         return float(number.iloc[0])
 
+    def as_table(self, predicted: Tensor) -> Tensor:
+        """One of a prediction's tensors, which are shaped as the user's y, with the real columns of this one."""
+        return self.parts.split(predicted.reshape(-1, len(self.parts.responses)))
+
     def decode(self, x: Tensor) -> pd.DataFrame:
         """Settings (n, d) in the user's own labels and dates."""
         columns = zip(self.controls, self.codings, x.T.tolist(), strict=True)
@@ -177,6 +189,7 @@ class Measurements(nn.Module):
             "data": {"x": self.x, "y": self.y, "scales": self.scale},
             "controls": self.controls,
             "responses": self.names,
+            "parts": self.parts._asdict(),
             "named": self.named,
             "codings": [coding.record() for coding in self.codings],
             "reading": {name: getattr(self, name) for name in self._SAVED},
@@ -184,9 +197,11 @@ class Measurements(nn.Module):
 
     @classmethod
     def restore(cls, saved: Archive) -> Measurements:
-        """Version 1 has no ``codings`` and no ``reading``."""
+        """Version 1 has no ``codings`` and no ``reading``. Without ``parts`` every response is real."""
         table = saved["data"]
         data = cls(table["x"], table["y"], table["scales"], saved["controls"], saved["responses"], saved["named"])
+        if "parts" in saved:
+            data.parts = Parts(**saved["parts"])
         if "codings" in saved:
             data.codings = [restore_coding(coding) for coding in saved["codings"]]
             for name in cls._SAVED:

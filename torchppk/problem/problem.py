@@ -15,10 +15,10 @@ from .observations import Observations
 from .parameters import ParameterSpace
 from .quadrature import Quadrature
 from .simulator.caller import Trials
-from .simulator.callers import make_callers
+from .simulator.callers import complex_pairs, make_callers
 from .simulator.simulator import Simulator, trial_points
 from .specification import Specification
-from .trial import adapt, names_of, sample_settings, trial_tables
+from .trial import adapt, names_of, sample_settings, share_scales, trial_tables
 
 __all__ = ["Problem", "pose"]
 
@@ -113,7 +113,18 @@ class Problem(nn.Module):
 
     def remarks(self) -> dict[str, str]:
         """Rows for the summary, on what was assumed for the user."""
-        return self.data.remarks() | self.domain.notes | self.observations.remarks() | self.simulator.remarks()
+        rows = self.data.remarks() | self._complex_remark() | self.domain.notes
+        return rows | self.observations.remarks() | self.simulator.remarks()
+
+    def _complex_remark(self) -> dict[str, str]:
+        names, scale = self.data.names, self.data.scale.tolist()
+        pairs = self.data.parts.pairs or complex_pairs(self.simulator.callers)
+        if not pairs:
+            return {}
+        text = f"{names[pairs[0]]} and {names[pairs[0] + 1]} are the real and imaginary parts of one response"
+        if all(scale[real] == scale[real + 1] for real in pairs):
+            text += ", on one scale"
+        return {"complex": text if len(pairs) == 1 else f"{text}; likewise {len(pairs) - 1} more pair(s)"}
 
 
 def pose(specification: Specification, simulator: Any) -> Problem:
@@ -122,7 +133,7 @@ def pose(specification: Specification, simulator: Any) -> Problem:
     thetas = space.to_user(trial_points(space))
     trials = Trials(trial_tables(specification), space, thetas, gaps=bool(data.y.isnan().any()))
     callers = make_callers(simulator, trials, names_of(data, space), len(data.names))
-    adapted, arrangement = adapt(specification, callers, spare=thetas[1])
+    adapted, arrangement = adapt(share_scales(specification, callers), callers, spare=thetas[1])
     sample = sample_settings(adapted)
-    wrapped = Simulator(callers, space, sample, data.scale, arrangement, adapted.domain.covers(sample))
+    wrapped = Simulator(callers, space, sample, adapted.data.scale, arrangement, adapted.domain.covers(sample))
     return Problem(wrapped, adapted.data, adapted.observations, adapted.domain, adapted.quadrature)

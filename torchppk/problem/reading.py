@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchppk_emulators.shared.arrays import as_matrix, as_tensor, marked_missing
+from torchppk_emulators.shared.arrays import as_matrix, as_tensor, holds_complex, marked_missing, say_not_finite
 from torchppk_emulators.shared.codings import Coding, Labels, choose_codings, encode
-from torchppk_emulators.shared.names import arrange, column_names, labels
+from torchppk_emulators.shared.names import arrange, as_frame, column_names, labels
 
 from .measurements import Measurements
+from .parts import Parts
 
-__all__ = ["MAX_POINTS", "read_measurements"]
+__all__ = ["MAX_POINTS", "default_scales", "read_measurements"]
 
 MAX_POINTS = 1_000_000
 _FEWEST_POINTS = 3  # of one response: fewer leave nothing with which to judge its noise
@@ -33,25 +35,26 @@ def read_measurements(
 
 def _without_controls(y: Any, device: torch.device) -> Measurements:
     """A vector holds one value of each response."""
-    values = as_tensor(y, "y", device, gaps=True)
+    values = as_tensor(y, "y", device, gaps=True, real=False)
     if values.ndim > 2 or not values.numel():
         raise ValueError(f"With x=None, y must have shape (k,) or (repeats, k), not {tuple(values.shape)}.")
     values = torch.atleast_2d(values)
-    return _join(values[:, :0].clone(), values, [], labels(y), fewest=1)
+    no_settings = values.real[:, :0].clone()
+    return _join(no_settings, values, [], labels(y), y, fewest=1)
 
 
 def _with_controls(x: Any, y: Any, codings: list[Coding] | None, device: torch.device) -> Measurements:
     controls = column_names(x)
     x, doubts = _pair_rows(x, y)
     codings = codings or choose_codings(x)
-    settings, lacking = _read_with_marks(encode(x, codings), "x", device)
-    values = as_matrix(y, "y", device, gaps=True)
+    settings, lacking = _read_x(encode(x, codings), device)
+    values = as_matrix(y, "y", device, gaps=True, real=False)
     if values.shape[1] == 1:  # a lone response has a gap only where the user marked one
-        _read_with_marks(y, "y", device)
+        _refuse(values.isnan() & ~_marks(y, values), values, y, "y", _how_to_mark(values))
     if len(values) != len(settings):
         raise ValueError(f"x has {len(settings)} rows but y has {len(values)}. They need one row for each measurement.")
     values[lacking] = torch.nan
-    data = _join(_fill_rows(settings, lacking), values, controls, column_names(y), _FEWEST_POINTS)
+    data = _join(_fill_rows(settings, lacking), values, controls, column_names(y), y, _FEWEST_POINTS)
     data.incomplete, data.doubts = int(lacking.sum()), doubts
     if codings is not None and len(codings) == len(data.controls):
         data.codings = list(codings)
@@ -75,15 +78,40 @@ def _pair_rows(x: Any, y: Any) -> tuple[Any, list[str]]:
     ]
 
 
-def _read_with_marks(table: Any, argument: str, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The values (n, c), and the rows (n,) in which the user marked one as missing. Any other NaN is an error."""
-    values = as_matrix(table, argument, device, gaps=True)
-    marked = torch.as_tensor(marked_missing(table), device=device).reshape(values.shape).any(1)
-    unmarked = values.masked_fill(marked[:, None], 0.0)
-    if unmarked.isnan().any():  # let as_tensor say where
-        frame = pd.DataFrame(unmarked.tolist(), columns=column_names(table))
-        as_tensor(frame.squeeze(axis=1), argument, device)
-    return values, marked
+def _read_x(x: Any, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The settings (n, d), and the rows (n,) in which the user marked one as missing. Any other NaN is an error."""
+    values = as_matrix(x, "x", device, gaps=True)
+    lacking = _marks(x, values).any(1)
+    _refuse(values.isnan() & ~lacking[:, None], values, x, "x", "Correct or remove them.")
+    return values, lacking
+
+
+def _marks(table: Any, values: Tensor) -> Tensor:
+    """Where the user marked the ``values`` of ``table`` as missing."""
+    return torch.as_tensor(marked_missing(table), device=values.device).reshape(values.shape)
+
+
+def _refuse(bad: Tensor, values: Tensor, table: Any, argument: str, advice: str) -> None:
+    """Raise if any of the ``values`` (n, c) of ``table`` is ``bad``."""
+    if bad.any():
+        raise ValueError(f"{say_not_finite(values.squeeze(1), bad.squeeze(1), argument, column_names(table))} {advice}")
+
+
+def _how_to_mark(y: Tensor) -> str:
+    """Advice on NaN in y. Removing the rows would be wrong for a simulator with a memory."""
+    in_pandas = "" if y.is_complex() else ", or in pandas y.astype('Float64')"  # which has no complex counterpart
+    return (
+        f"If they were not measured, mark them so: give np.ma.masked_invalid(y){in_pandas}. "
+        "Their rows then still reach the simulator, which needs them if it has a memory."
+    )
+
+
+def _find_parts(y: Any, values: Tensor, names: list[str] | None) -> Parts:
+    """Each column of a table has a type of its own, but an array is complex or real throughout."""
+    responses, table = names or _numbered("y", values.shape[1]), as_frame(y)
+    if values.is_complex() and isinstance(table, pd.DataFrame):
+        return Parts(responses, [holds_complex(column.to_numpy()) for _, column in table.items()])
+    return Parts(responses, [values.is_complex()] * len(responses))
 
 
 def _fill_rows(x: Tensor, lacking: Tensor) -> Tensor:
@@ -94,16 +122,21 @@ def _fill_rows(x: Tensor, lacking: Tensor) -> Tensor:
     return x[~lacking][(complete_so_far - 1).clamp(min=0)]
 
 
-def _join(x: Tensor, y: Tensor, controls: list[str] | None, names: list[str] | None, fewest: int) -> Measurements:
+def _join(
+    x: Tensor, y: Tensor, controls: list[str] | None, names: list[str] | None, given: Any, fewest: int
+) -> Measurements:
+    """``y`` (n, k) was read from what the user has ``given``."""
     if len(y) > MAX_POINTS:
         raise ValueError(f"{len(y):,} measurements are more than the limit of {MAX_POINTS:,}. Use a subset.")
-    responses = names or _numbered("y", y.shape[1])
+    parts = _find_parts(given, y, names)
     counts = (~y.isnan()).sum(0).tolist()
-    for name, count in zip(responses, counts, strict=True):
+    for name, count in zip(parts.responses, counts, strict=True):
         if count < fewest:
             raise ValueError(f"Too few points: {name} has {count} measurement(s), and at least {fewest} are needed.")
-    data = Measurements(x, y, _spread(y), controls or _numbered("x", x.shape[1]), responses, named=bool(controls))
-    data.responses_named = names is not None
+    columns = parts.split(y).masked_fill(parts.for_columns(y.isnan()), torch.nan)  # a gap in one part is one in both
+    scale = default_scales(columns, parts.pairs)
+    data = Measurements(x, columns, scale, controls or _numbered("x", x.shape[1]), parts.columns, bool(controls))
+    data.parts, data.responses_named = parts, names is not None
     return data
 
 
@@ -116,10 +149,11 @@ def _check_labels_vary(data: Measurements) -> None:
 
 
 def _read_scales(scales: Any, data: Measurements) -> Tensor:
-    arranged = arrange(scales, data.names, "scales", by_position=not data.responses_named)
-    scale = as_tensor(arranged, "scales", data.y.device).reshape(-1)
+    names = data.parts.names_meant(labels(scales))
+    arranged = arrange(scales, names, "scales", by_position=not data.responses_named)
+    scale = data.parts.for_columns(as_tensor(arranged, "scales", data.y.device).reshape(-1))
     if len(scale) != len(data.names) or (scale <= 0).any():
-        raise ValueError(f"scales must be {len(data.names)} positive number(s), one for each response.")
+        raise ValueError(f"scales must be {len(names)} positive number(s), one for each response.")
     return scale
 
 
@@ -127,10 +161,16 @@ def _numbered(stem: str, count: int) -> list[str]:
     return [stem] if count == 1 else [f"{stem}{i + 1}" for i in range(count)]
 
 
-def _spread(values: Tensor) -> Tensor:
-    """Each response's standard deviation, or its size if it is constant."""
+def default_scales(values: Tensor, pairs: Sequence[int]) -> Tensor:
+    """Each response's standard deviation, or its size if it is constant.
+
+    Each column in ``pairs`` is a real part and the next an imaginary part. Both get the scale of the complex response.
+    """
     columns = [column[~column.isnan()] for column in values.T]
     spread = torch.stack([column.std(correction=min(len(column) - 1, 1)) for column in columns])
     size = values.nan_to_num(0.0).abs().amax(0)
+    for real in pairs:
+        both = slice(real, real + 2)
+        spread[both], size[both] = spread[both].norm(), size[both].norm()
     fallback = torch.where(size > 0, size, 1.0)
     return torch.where(spread > _ROUNDING * size, spread, fallback)

@@ -12,13 +12,15 @@ from .extent import Extent
 from .measurements import Measurements
 from .parameters import ParameterSpace
 from .quadrature import Quadrature
+from .reading import default_scales
 from .rows import RowError, distinct_rows, find_rows, thin
 from .simulator.arrangement import Anchored, Arrangement, Series
 from .simulator.caller import Caller, Names
+from .simulator.callers import complex_pairs
 from .simulator.probing import Probe
 from .specification import Specification
 
-__all__ = ["adapt", "names_of", "sample_settings", "trial_tables"]
+__all__ = ["adapt", "names_of", "sample_settings", "share_scales", "trial_tables"]
 
 _SAMPLE = 24  # settings from the data, and as many from the nodes, on which a simulator is first tried
 
@@ -26,7 +28,7 @@ _SAMPLE = 24  # settings from the data, and as many from the nodes, on which a s
 def names_of(data: Measurements, space: ParameterSpace) -> Names:
     visible = len(data.controls) - data.numbered
     responses = data.names if data.responses_named else ()
-    return Names(data.controls[:visible], space.names, responses, data.codings[:visible])
+    return Names(data.controls[:visible], space.names, responses, data.codings[:visible], data.parts)
 
 
 def sample_settings(specification: Specification) -> Tensor:
@@ -44,6 +46,14 @@ def trial_tables(specification: Specification) -> list[Tensor]:
         return [x]
     in_order = distinct_rows(x)[0]
     return [sample_settings(specification), in_order] + ([] if in_order.equal(x) else [x])
+
+
+def share_scales(specification: Specification, callers: Sequence[Caller]) -> Specification:
+    """Two real columns of y get one scale if the functions show them to be the parts of a complex response."""
+    data, pairs = specification.data, complex_pairs(callers)
+    if not pairs or data.parts.pairs or data.scale_given:
+        return specification
+    return _reread(specification, data.with_scale(default_scales(data.y, pairs)), specification.extent)
 
 
 def adapt(

@@ -27,7 +27,7 @@ def prediction_columns(data: Measurements, prediction: Prediction) -> dict[str, 
             name = f"{response}_{part}"
             while name in columns:
                 name += "_"
-            columns[name] = getattr(prediction, part).reshape(len(prediction.x), -1)[:, j].tolist()
+            columns[name] = data.as_table(getattr(prediction, part))[:, j].tolist()
     return columns
 
 

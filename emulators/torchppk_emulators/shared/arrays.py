@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .names import as_frame, column_names
 
-__all__ = ["as_matrix", "as_tensor", "choose_device", "like", "marked_missing"]
+__all__ = ["as_matrix", "as_tensor", "choose_device", "holds_complex", "like", "marked_missing", "say_not_finite"]
 
 
 def like(values: Any, reference: Tensor) -> Tensor:
@@ -33,56 +33,62 @@ def choose_device(device: str | torch.device | None, *data: Any) -> torch.device
         ) from None
 
 
-def as_tensor(values: Any, argument: str, device: torch.device, *, gaps: bool = False) -> Tensor:
+def as_tensor(values: Any, argument: str, device: torch.device, *, gaps: bool = False, real: bool = True) -> Tensor:
     """A float64 copy of ``values``, which must be finite, or NaN where ``gaps`` are allowed.
 
-    Masked values and pandas' NA count as NaN.
+    Masked values and pandas' NA count as NaN. Unless ``real``, complex values are allowed, and give complex128.
     """
     try:
-        tensor = _real_numbers(as_frame(values))
+        tensor = _numbers(as_frame(values))
     except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{argument} must be a rectangular array of real numbers: {error}") from None
-    tensor = tensor.detach().to(device).to(torch.float64, copy=True)
+        raise ValueError(f"{argument} must be a rectangular array of {'real ' * real}numbers: {error}") from None
+    if real and tensor.is_complex():
+        raise ValueError(f"{argument} must be a rectangular array of real numbers: it is complex")
+    tensor = tensor.detach().to(device).to(torch.complex128 if tensor.is_complex() else torch.float64, copy=True)
     bad = tensor.isinf() if gaps else ~tensor.isfinite()
     if bad.any():
-        raise _not_finite(torch.atleast_1d(tensor), torch.atleast_1d(bad), argument, column_names(values))
+        advice = "Correct them, or mask them as missing." if gaps else "Correct or remove them."
+        raise ValueError(f"{say_not_finite(tensor, bad, argument, column_names(values))} {advice}")
     return tensor
 
 
-def _not_finite(tensor: Tensor, bad: Tensor, argument: str, names: list[str] | None) -> ValueError:
+def say_not_finite(tensor: Tensor, bad: Tensor, argument: str, names: list[str] | None) -> str:
+    """A sentence on where ``tensor`` is first ``bad``, and how often. ``names`` are those of its columns."""
+    tensor, bad = torch.atleast_1d(tensor), torch.atleast_1d(bad)
     index = bad.nonzero()[0].tolist()
     place = f"row {index[0]}"
     if len(index) > 1:
         place += f", column {names[index[1]]!r}" if names else f", column {index[1]}"
     kind = "NaN" if tensor[tuple(index)].isnan() else "an infinite value"
-    return ValueError(
-        f"{argument} has {kind} at {place} (counting from 0); {int(bad.sum())} of its values "
-        "are missing or not finite. Correct or remove them."
-    )
+    count = int(bad.sum())
+    return f"{argument} has {kind} at {place} (counting from 0); {count} of its values are missing or not finite."
 
 
-def _real_numbers(values: Any) -> Tensor:
+def _numbers(values: Any) -> Tensor:
     if isinstance(values, list | tuple) and values and all(isinstance(item, Tensor) for item in values):
         values = torch.stack(list(values))
     if isinstance(values, torch.masked.MaskedTensor):
         values = values.get_data().double().masked_fill(~values.get_mask(), torch.nan)
-    if not isinstance(values, Tensor):
-        return torch.from_numpy(_as_array(values))
-    if values.is_complex():
-        raise TypeError("it is complex")
-    return values
+    return values if isinstance(values, Tensor) else torch.from_numpy(_as_array(values))
+
+
+def holds_complex(array: np.ndarray) -> bool:
+    """Whether ``array`` is complex, or holds complex objects, of which a cast to float would keep the real part."""
+    if array.dtype == object:
+        return any(isinstance(item, complex | np.complexfloating) for item in array.flat)
+    return array.dtype.kind == "c"
 
 
 def _as_array(values: Any) -> np.ndarray:
     if isinstance(values, pd.DataFrame):
         return np.stack([_column_as_array(name, column) for name, column in values.items()], axis=1)
     array = _unmasked(values)
-    if array.dtype.kind in "cmM":
-        raise TypeError("it holds complex numbers or dates")
+    if array.dtype.kind in "mM":
+        raise TypeError("it holds dates or durations")
     missing = marked_missing(values)
     if missing.any():
         array = np.where(missing, np.nan, array)
-    return np.array(array, dtype=np.float64, order="C")
+    return np.array(array, dtype=np.complex128 if holds_complex(array) else np.float64, order="C")
 
 
 def _column_as_array(name: Any, column: pd.Series) -> np.ndarray:
@@ -123,9 +129,9 @@ def marked_missing(values: Any) -> np.ndarray:
     return np.array([item is pd.NA or item is np.ma.masked for item in array.flat], dtype=bool).reshape(array.shape)
 
 
-def as_matrix(values: Any, argument: str, device: torch.device, *, gaps: bool = False) -> Tensor:
+def as_matrix(values: Any, argument: str, device: torch.device, *, gaps: bool = False, real: bool = True) -> Tensor:
     """As :func:`as_tensor`, with one row a point. A vector becomes one column."""
-    tensor = as_tensor(values, argument, device, gaps=gaps)
+    tensor = as_tensor(values, argument, device, gaps=gaps, real=real)
     if tensor.ndim not in (1, 2) or tensor.numel() == 0:
         raise ValueError(f"{argument} must have shape (n,) or (n, columns), not {tuple(tensor.shape)}.")
     return tensor if tensor.ndim == 2 else tensor[:, None]

@@ -49,20 +49,21 @@ def _names_responses(sd: Any, data: Measurements) -> bool:
     given = labels(sd)
     if given is None:
         return False
-    if isinstance(sd, Mapping) or match_names(given, data.names, "noise") is not None:
+    if isinstance(sd, Mapping) or match_names(given, data.parts.names_meant(given), "noise") is not None:
         return True
     return isinstance(sd, pd.Series) and len(given) not in (1, len(data.y))
 
 
 def _read_sd(sd: Any, data: Measurements) -> Tensor:
-    """The standard deviation (n, k) of each measurement."""
+    """The standard deviation (n, k) of each measurement. That of a complex response serves each of its parts."""
     n, k = data.y.shape
     by_response = _names_responses(sd, data)
     if by_response:
-        sd = arrange(sd, data.names, "noise", by_position=not data.responses_named)
+        sd = arrange(sd, data.parts.names_meant(labels(sd)), "noise", by_position=not data.responses_named)
     values = as_tensor(sd, "noise", data.y.device, gaps=True)
-    if values.shape == (n,) and (k == 1 or n != k) and not by_response:
+    if values.shape == (n,) and (k == 1 or n not in (k, len(data.parts.responses))) and not by_response:
         values = values[:, None]
+    values = data.parts.for_columns(values)
     if values.shape not in ((), (k,), (1, k), (n, 1), (n, k)):
         raise ValueError(
             f"noise must be one standard deviation, or one for each response or measurement ({n}), "

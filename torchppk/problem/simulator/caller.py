@@ -12,6 +12,7 @@ from torchppk_emulators.shared.archive import Archive
 from torchppk_emulators.shared.codings import Coding
 
 from ..parameters import ParameterSpace
+from ..parts import Parts
 
 __all__ = ["Batched", "Caller", "ErrorDraws", "GraphCut", "WithJacobian", "Names", "Trials", "silent"]
 
@@ -29,8 +30,10 @@ class Names(NamedTuple):
     controls: list[str]
     parameters: list[str]
     responses: Sequence[str] = ()
-    """Empty unless the user named them."""
+    """The columns of y. Empty unless the user named them."""
     codings: Sequence[Coding] = ()
+    parts: Parts = Parts.real(["y"])
+    """Which responses those columns make up."""
 
 
 class Trials(NamedTuple):
@@ -85,6 +88,8 @@ class Caller(nn.Module):
     """The names that its outputs carry, if any."""
     offered: list[str] | None = None
     """The names of all that it could give, if some were left out from the start."""
+    pairs: Sequence[int] = ()
+    """The outputs that are the real part of a complex number. The next output is its imaginary part."""
     works_at: list[float] | None = None
     """A θ at which it is known to work, if it is code whose treatment of x has to be probed."""
     gives_distribution = False

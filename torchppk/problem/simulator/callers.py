@@ -13,7 +13,7 @@ from .emulated import EmulatorCaller
 from .function import FunctionCaller
 from .users_gp import UsersGPCaller
 
-__all__ = ["as_list", "make_callers"]
+__all__ = ["as_list", "complex_pairs", "make_callers"]
 
 
 def as_list(simulator: Any) -> list[Any]:
@@ -28,8 +28,18 @@ def make_callers(simulator: Any, trials: Trials, names: Names, responses: int) -
     functions = _by_key(simulator, names) if isinstance(simulator, Mapping) else as_list(simulator)
     callers = [_make_caller(function, trials, names) for function in functions]
     callers = _by_name(callers, names.responses)
+    _check_parts(callers, responses, names)
     _check_count(sum(caller.outputs for caller in callers), responses, names)
     return callers
+
+
+def complex_pairs(callers: Sequence[Caller]) -> list[int]:
+    """The columns of y for which the ``callers`` give the real part of a complex number."""
+    pairs, first = [], 0
+    for caller in callers:
+        pairs += [first + place for place in caller.pairs]
+        first += caller.outputs
+    return pairs
 
 
 def _make_caller(function: Any, trials: Trials, names: Names) -> Caller:
@@ -39,7 +49,8 @@ def _make_caller(function: Any, trials: Trials, names: Names) -> Caller:
 
 
 def _by_key(simulators: Mapping[str, Any], names: Names) -> list[Any]:
-    places = match_names([str(key) for key in simulators], names.responses, "simulator")
+    keys = [str(key) for key in simulators]
+    places = match_names(keys, names.parts.names_meant(keys) if names.responses else [], "simulator")
     if places is None:
         raise ValueError("The keys of a dict of simulators must be the names of y's columns.")
     return [as_list(simulators)[place] for place in places]
@@ -83,6 +94,19 @@ def _keep_known(caller: Caller, responses: Sequence[str]) -> list[str]:
                 "Check its name, or keep each simulator's columns together."
             )
     return list(found)
+
+
+def _check_parts(callers: Sequence[Caller], columns: int, names: Names) -> None:
+    """Two real outputs may serve a complex response, and a complex output two columns of a y that is all real."""
+    given, measured = complex_pairs(callers), names.parts.pairs
+    outputs = sum(caller.outputs for caller in callers)
+    is_misplaced = bool(measured) and not set(given) <= set(measured)
+    if is_misplaced or ((given or measured) and outputs != columns):
+        raise ValueError(
+            f"The simulator gives {len(given)} complex and {outputs - 2 * len(given)} real output(s), but y has "
+            f"{len(measured)} complex and {columns - 2 * len(measured)} real response(s). In y's order, each complex "
+            "one needs a complex one, or its real and imaginary parts side by side."
+        )
 
 
 def _check_count(outputs: int, responses: int, names: Names) -> None:

@@ -39,12 +39,14 @@ class FunctionCaller(Caller):
                 "A Program goes inside an Expensive, and an Expensive goes to calibrate()."
             )
         self._namings = Naming("x", names.controls, names.codings), Naming("theta", names.parameters)
-        self._read = OutputReader(names.responses)
+        self._read = OutputReader(names.parts, named=bool(names.responses))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             x, theta = self._adopt(function, trials)
             self.differentiable = self._convention.gradients
-            self.responses, self.offered = self._read.kept, self._read.offered
+            assert self._read.parts is not None
+            self.offered, self.pairs = self._read.offered, self._read.parts.pairs
+            self.responses = self._read.parts.columns if self._read.kept else None
             self.gives_distribution = self._read.saw_distribution
             self.works_at = theta.tolist()
             with torch.no_grad():

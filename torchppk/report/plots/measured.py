@@ -22,7 +22,7 @@ class Predicted:
     """A prediction at ``x`` (n, d) as arrays (n, k). Each band is computed once, on first use."""
 
     def __init__(self, solution: Solution, x: Tensor) -> None:
-        self._prediction, self._shape = Prediction(solution, x, 0.95), (len(x), len(solution.problem.data.names))
+        self._prediction, self._data = Prediction(solution, x, 0.95), solution.problem.data
         self.x = x
         self._bands: dict[str, np.ndarray] = {}
         self.simulator = self._table(self._prediction.simulator)
@@ -30,7 +30,7 @@ class Predicted:
         self.mean = self.simulator + self.discrepancy
 
     def _table(self, values: Tensor) -> np.ndarray:
-        return array(values).reshape(self._shape)
+        return array(self._data.as_table(values))
 
     def band(self, of: str) -> np.ndarray:
         """(2, n, k)."""
