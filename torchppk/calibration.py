@@ -62,12 +62,13 @@ def calibrate(
         simulator: ``simulator(x, theta)``, from (n, d) and (q,) to (n,) or (n, k), in torch or NumPy. Or a
             :class:`GPEmulator`, an :class:`Expensive`, or a list with a simulator for each response.
         x: The settings of the controls, (n, d): a tensor, an array or a data frame.
-        y: The measurements, (n,). For k responses (n, k), with NaN where one was not measured.
+        y: The measurements, (n,). For k responses (n, k), with NaN where one was not measured. If they are
+            complex, as the simulator's outputs then are, the real and imaginary parts share one scale.
         bounds: A dict or list with, for each parameter, ``(low, high)``, ``(low, high, "log")`` or a fixed
             number. With an emulator it defaults to the range of the runs. Given a start, bounds may be infinite or
             left out.
-        domain: A dict or list with, for each control, ``(low, high)``, a constant, or a set of levels. It
-            defaults to the box around ``x``.
+        domain: A dict or list with, for each control, ``(low, high)``, ``(low, high, "log")``, a constant, or a set of
+            levels. It defaults to the box around ``x``, on a log scale where the values are spread over decades.
         theta0: A start, by name or position. Between finite bounds it is one more candidate in the global search.
         prior: A dict with a distribution, of torch or a frozen one of SciPy, for any of the parameters. It enters both
             the estimate and the interval.

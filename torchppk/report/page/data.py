@@ -12,6 +12,7 @@ from ..plots.emulators import left_out
 from ..plots.measured import Measured
 from ..plots.residuals import Residuals
 from ..plots.responses import ResponseRows
+from ..plots.series import LongSeries, series_views
 from ..plots.slices import Slice, choose_slices, trace
 from ..subject import Subject
 from ..tables import html_table
@@ -85,25 +86,35 @@ def _response_table(measured: Measured) -> str:
     return folded(html_table(rows))
 
 
-def _chosen_slices(measured: Measured) -> list[Slice]:
+def _chosen_views(measured: Measured) -> tuple[list[LongSeries], list[Slice]]:
     """Those of as many responses as there is room for, the worst fitted first, in the responses' own order."""
-    chosen: list[Slice] = []
+    chosen: list[LongSeries | Slice] = []
     for response in measured.ranked():
-        slices = choose_slices(measured, response)
-        if chosen and len(chosen) + len(slices) > _MOST_PANELS:
+        views = series_views(measured, response) or choose_slices(measured, response)
+        if chosen and len(chosen) + len(views) > _MOST_PANELS:
             break
-        chosen += slices
-    return sorted(chosen, key=lambda one: one.response)
+        chosen += views
+    chosen.sort(key=lambda one: one.response)
+    return [one for one in chosen if isinstance(one, LongSeries)], [one for one in chosen if isinstance(one, Slice)]
 
 
 def _curve_sections(measured: Measured, draws: int) -> Iterator[str]:
-    traces = trace(measured, _chosen_slices(measured))
-    excuses = _excuses(measured, traces[0].predicted.x, 2 * draws)  # each of two bands calls it for every draw
-    curves = [Curves(measured, traced, with_draws=not excuses) for traced in traces]
+    series, slices = _chosen_views(measured)
+    traces = trace(measured, slices) if slices else []
+    # Each band calls the simulator for every draw. The slices share two bands, and a series has one of its own.
+    bands = 2 * bool(traces) + sum(one.with_draws for one in series)
+    x = traces[0].predicted.x if traces else series[-1].measured.predicted.x
+    excuses = _excuses(measured, x, bands * draws)
+    for one in series:
+        one.with_draws &= not excuses
+    sliced = [Curves(measured, traced, with_draws=not excuses) for traced in traces]
+    curves: list[LongSeries | Curves] = [*series, *sliced]
     sentences = ["Shading is a pointwise 95% band."]
-    if not all(one.on_slice.all() for one in curves):
+    if not all(one.on_slice.all() for one in sliced):
         sentences.append("Hollow points were measured elsewhere, and are moved here by the prediction.")
-    if measured.is_sample:
+    if any(one.is_outline for one in series):
+        sentences.append("An outline joins the least and the greatest values of each short stretch of a series.")
+    if sliced and measured.is_sample:
         sentences.append(f"A sample of {len(measured.rows):,} rows is drawn.")
     shown, count = len({one.response for one in curves}), len(measured.data.names)
     if shown < count:

@@ -28,6 +28,7 @@ _CSS_DPI = 100  # so that an image has enough pixels for a dense screen
 _AXES_WIDTH = 2.55  # inches: three panels fit across the page, and one across a telephone
 _FEW = 2  # panels, which are drawn larger
 _LARGE_AXES = (3.9, 2.4)  # inches
+_WIDE_AXES = (9.8, 2.2)  # inches: with its ticks and labels, the width of the page
 _LEFT, _RIGHT, _BELOW, _ABOVE = 1.6, 0.9, 1.1, 0.5  # inches, for the longest ticks and labels
 _ENTRY_SIZE = (3.0, 0.22)  # inches, for one entry of a legend
 _WHITE = 255
@@ -63,7 +64,9 @@ def pictures(panels: Sequence[Panel]) -> str:
 
 def _figure(panel: Panel, is_large: bool) -> Figure:
     width, height = _AXES_WIDTH, panel.height
-    if is_large:
+    if panel.is_wide:
+        width, height = _WIDE_AXES
+    elif is_large:
         width = _LARGE_AXES[0]
         height = _LARGE_AXES[1] if height == PANEL_HEIGHT else height
     size = np.array([_LEFT + width + _RIGHT, _BELOW + height + _ABOVE])
@@ -100,8 +103,11 @@ def _margins(pixels: np.ndarray) -> tuple[int, int, int, int]:
 def _trimmed(drawings: list[np.ndarray]) -> list[np.ndarray]:
     """Without the margins that all of them leave white, nor any below."""
     tops, bottoms, lefts, rights = zip(*map(_margins, drawings), strict=True)
-    top, across = min(tops), slice(min(lefts), max(rights))
-    return [pixels[top:bottom, across] for pixels, bottom in zip(drawings, bottoms, strict=True)]
+    top, left = min(tops), min(lefts)
+    spare = min(pixels.shape[1] - right for pixels, right in zip(drawings, rights, strict=True))
+    return [
+        pixels[top:bottom, left : pixels.shape[1] - spare] for pixels, bottom in zip(drawings, bottoms, strict=True)
+    ]
 
 
 def _image(pixels: np.ndarray, description: str) -> str:

@@ -36,6 +36,7 @@ PANEL_HEIGHT = 1.9
 
 _LONGEST_NAME = 40  # characters, about the width of a panel
 _FIGURE_WIDTH = (6.4, 9.6)  # inches, for one panel and for several
+_WIDE_FIGURE = 12.0  # inches, for a panel that goes across the page
 _ROW_MARGIN = 1.5  # inches, for a row's ticks, labels, title and legend
 _LETTER_WIDTH = 0.55  # of the font's size, on average
 _HANDLE_WIDTH = 4.0  # likewise: a legend's sample and the gaps beside it
@@ -47,6 +48,8 @@ class Panel(NamedTuple):
     """For a reader who cannot see it."""
     draw: Callable[[Axes], None]
     height: float = PANEL_HEIGHT
+    is_wide: bool = False
+    """Whether it goes across the page."""
 
 
 def literal(name: str, longest: int = _LONGEST_NAME) -> str:
@@ -67,29 +70,30 @@ def spaced(count: int, most: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def some_axes(axes: Any, count: int, height: float = PANEL_HEIGHT) -> list[Axes]:
+def some_axes(axes: Any, count: int, height: float = PANEL_HEIGHT, is_wide: bool = False) -> list[Axes]:
     """The user's axes, or new ones on a pyplot figure."""
     if axes is None:
-        return _new_axes(count, height)
+        return _new_axes(count, height, is_wide)
     given = list(np.ravel(axes))
     if len(given) < count:
         raise ValueError(f"This plot needs {count} axes, but it was given {len(given)}.")
     return given[:count]
 
 
-def _new_axes(count: int, height: float) -> list[Axes]:
+def _new_axes(count: int, height: float, is_wide: bool) -> list[Axes]:
     from matplotlib import pyplot  # importing it chooses a back end, which the page does not need
 
     columns = min(count, 2 if count in (2, 4) else 3)
     rows = math.ceil(count / columns)
-    size = _FIGURE_WIDTH[count > 1], max(rows * (height + _ROW_MARGIN), 4.0)
+    size = _WIDE_FIGURE if is_wide else _FIGURE_WIDTH[count > 1], max(rows * (height + _ROW_MARGIN), 4.0)
     figure = pyplot.figure(figsize=size, layout="constrained")
     return [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
 def draw_panels(panels: Sequence[Panel], axes: Any) -> list[Axes]:
     """On the user's axes or on new ones, with one legend for them all."""
-    drawn = some_axes(axes, len(panels), max(panel.height for panel in panels))
+    height, is_wide = max(panel.height for panel in panels), any(panel.is_wide for panel in panels)
+    drawn = some_axes(axes, len(panels), height, is_wide)
     for ax, panel in zip(drawn, panels, strict=True):
         panel.draw(ax)
     add_legend(drawn[0], legend_entries(drawn))

@@ -40,7 +40,7 @@ class Predicted:
 
 
 class Measured:
-    """The rows that are drawn: all, or a sample of many that holds the outliers.
+    """The rows that are drawn: all, or a sample of many that holds the outliers, unless other ``rows`` are given.
 
     Attributes:
         rows: (n,), their positions in y as given.
@@ -49,16 +49,23 @@ class Measured:
         noise: (k,), the standard deviation of a typical measurement.
     """
 
-    def __init__(self, solution: Solution, findings: Findings) -> None:
+    def __init__(self, solution: Solution, findings: Findings, rows: np.ndarray | None = None) -> None:
         self.solution, self.problem, self.data = solution, solution.problem, solution.problem.data
-        self.rows = np.union1d(array(self.data.sample_rows(_MOST_DOTS)), findings.outliers).astype(int)
+        if rows is None:
+            rows = np.union1d(array(self.data.sample_rows(_MOST_DOTS)), findings.outliers).astype(int)
+        self.rows, self._findings = rows, findings
         self._index = torch.as_tensor(self.rows, device=self.data.x.device)
         self.x, self.y = array(self.data.x[self._index]), array(self.data.y[self._index])
-        self.outlying = np.zeros(self.y.shape, dtype=bool)
+        outlying = np.zeros(self.data.y.shape, dtype=bool)
         for row, response in findings.outlying_cells:
-            self.outlying[np.searchsorted(self.rows, row), response] = True
+            outlying[row, response] = True
+        self.outlying = outlying[rows]
         self.noise = np.array(findings.noise)
         self.is_sample = len(self.rows) < int((~self.data.y.isnan()).any(1).sum())
+
+    def at(self, rows: np.ndarray) -> Measured:
+        """The same for other rows of y, in their order."""
+        return Measured(self.solution, self._findings, rows)
 
     def of(self, response: int) -> np.ndarray:
         """The places among the rows at which ``response`` was measured."""

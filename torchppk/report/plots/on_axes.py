@@ -20,6 +20,7 @@ from .landscapes import Landscapes
 from .measured import Measured
 from .residuals import Residuals
 from .responses import ResponseRows
+from .series import LongSeries, is_long_series
 from .slices import slice_at, trace
 
 __all__ = [
@@ -35,13 +36,15 @@ __all__ = [
 Key = str | int
 
 
-def _view(measured: Measured, along: Key, at: Any, response: Key) -> Curves | ResponseRows:
+def _view(measured: Measured, along: Key, at: Any, response: Key) -> Curves | LongSeries | ResponseRows:
     data = measured.data
     if not data.controls:
         if along != 0 or at or response != 0:
             raise ValueError("With no controls the plot shows every response, so leave out along, at and response.")
         return ResponseRows(measured, range(len(data.names)), with_draws=True)
     control, column = position(along, data.controls, "along"), position(response, data.names, "response")
+    if not at and is_long_series(measured, column, control):
+        return LongSeries(measured, column, control)
     (traced,) = trace(measured, [slice_at(measured, column, control, at)])
     return Curves(measured, traced, with_draws=True)
 
