@@ -117,6 +117,18 @@ def test_a_gap_is_one_in_both_parts():
     assert pose([arc, arc], W, both, BOUNDS).data.y[3].isnan().tolist() == [True, True, False, False]
 
 
+def test_a_module_keeps_its_complex_weights():
+    class Turned(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("phase", torch.tensor(1j))
+
+        def forward(self, x, theta):
+            return self.phase * arc(x, theta)
+
+    close(values_at(pose(Turned(), W, Z, BOUNDS), THETA), parts(1j * EXACT), rtol=1e-12)
+
+
 def test_with_no_controls():
     fit = torchppk.calibrate(lambda _, t: arc(tensor(W[:4, None]), t), None, EXACT[:4], BOUNDS, noise=0.01)
     torch.testing.assert_close(fit.predict(None).simulator, torch.from_numpy(EXACT[:4]), atol=1e-5, rtol=0)

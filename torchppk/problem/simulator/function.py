@@ -56,7 +56,7 @@ class FunctionCaller(Caller):
 
     def _adopt(self, function: Any, trials: Trials) -> tuple[Tensor, Tensor]:
         """Hold a copy of a module if that works, and else the user's own. Return an x and a θ at which it works."""
-        if isinstance(function, nn.Module):
+        if isinstance(function, nn.Module) and not _has_complex_weights(function):
             # A module may refuse to be copied, or hold float32 tensors that .to() does not reach.
             with contextlib.suppress(Exception):
                 self._hold(private_copy(function, trials.thetas), owned=True)
@@ -175,6 +175,11 @@ class FunctionCaller(Caller):
             return torch.stack(outputs)
 
         return call
+
+
+def _has_complex_weights(module: nn.Module) -> bool:
+    """A copy in the precision of the data would lose their imaginary parts."""
+    return any(tensor.is_complex() for tensor in itertools.chain(module.parameters(), module.buffers()))
 
 
 def _attempts(trials: Trials) -> Iterator[tuple[Tensor, Tensor]]:

@@ -79,7 +79,8 @@ class OutputReader:
 
     def _match(self, offered: list[str]) -> None:
         """Settle which of the ``offered`` outputs are kept."""
-        measured, wanted = self._measured, {}
+        measured = self._measured
+        wanted: dict[str, bool] = {}  # the names in y, of columns and of responses, and whether each is complex
         for column, owner in zip(measured.columns, measured.owners, strict=True) if self._named else ():
             wanted |= {column: False, measured.responses[owner]: measured.is_complex[owner]}
         found = find_names(offered, list(wanted), _ARGUMENT)
