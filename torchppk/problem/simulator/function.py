@@ -39,12 +39,14 @@ class FunctionCaller(Caller):
                 "A Program goes inside an Expensive, and an Expensive goes to calibrate()."
             )
         self._namings = Naming("x", names.controls, names.codings), Naming("theta", names.parameters)
-        self._read = OutputReader(names.responses)
+        self._read = OutputReader(names.parts, named=bool(names.responses))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             x, theta = self._adopt(function, trials)
             self.differentiable = self._convention.gradients
-            self.responses, self.offered = self._read.kept, self._read.offered
+            assert self._read.parts is not None
+            self.offered, self.pairs = self._read.offered, self._read.parts.pairs
+            self.responses = self._read.parts.columns if self._read.kept else None
             self.gives_distribution = self._read.saw_distribution
             self.works_at = theta.tolist()
             with torch.no_grad():
@@ -54,7 +56,7 @@ class FunctionCaller(Caller):
 
     def _adopt(self, function: Any, trials: Trials) -> tuple[Tensor, Tensor]:
         """Hold a copy of a module if that works, and else the user's own. Return an x and a θ at which it works."""
-        if isinstance(function, nn.Module):
+        if isinstance(function, nn.Module) and not _has_complex_weights(function):
             # A module may refuse to be copied, or hold float32 tensors that .to() does not reach.
             with contextlib.suppress(Exception):
                 self._hold(private_copy(function, trials.thetas), owned=True)
@@ -173,6 +175,11 @@ class FunctionCaller(Caller):
             return torch.stack(outputs)
 
         return call
+
+
+def _has_complex_weights(module: nn.Module) -> bool:
+    """A copy in the precision of the data would lose their imaginary parts."""
+    return any(tensor.is_complex() for tensor in itertools.chain(module.parameters(), module.buffers()))
 
 
 def _attempts(trials: Trials) -> Iterator[tuple[Tensor, Tensor]]:
