@@ -148,6 +148,7 @@ def _noise(group: Any) -> None:
     group.add_argument("--covariance", metavar="FILE", help="a known covariance, of the rows or of the responses")
     text = "the noise grows with the response (default: the evidence decides)"
     group.add_argument("--proportional", action=argparse.BooleanOptionalAction, help=text)
+    group.add_argument("--counts", action="store_true", help="the variance grows with the mean, as that of counts does")
     serial = group.add_mutually_exclusive_group()
     text = "errors are correlated along this control (default: the evidence decides)"
     serial.add_argument("--serial", metavar="CONTROL", help=text)

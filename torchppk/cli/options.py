@@ -131,6 +131,7 @@ def _noise(arguments: Namespace, study: Study) -> Any:
     forms = {
         "covariance": arguments.covariance and read_covariance(arguments.covariance, study, _MARKS[arguments.decimal]),
         "proportional": arguments.proportional,
+        "counts": arguments.counts or None,
         "serial": arguments.serial,
         "groups": None if study.groups is None else study.groups.to_numpy(),
         "heavy_tails": arguments.heavy_tails or None,

@@ -23,7 +23,7 @@ from ..problem.noise.covariance import IndependentNoise
 from ..problem.noise.family import NoiseFamily
 from .correlated import under_noise, with_noise
 from .family import SHORTEST
-from .hyperprior import NUGGETS, Hyperprior, shape_priors
+from .hyperprior import NUGGETS, SERIAL_ODDS, Hyperprior, shape_priors
 from .prior import DiscrepancyPrior
 from .residuals import Residuals
 
@@ -100,11 +100,17 @@ class Hyperposterior:
         ]
         regimes = like(grid, self.low)
         if near is not None:
-            regimes = torch.cat([regimes, near[None, None]])
+            regimes = torch.cat([regimes, self._about(near)[:, None]])
         shapes = like(self.hyperprior.start_shapes(), self.low)
         points = torch.cat([self._insert(regimes, shape) for shape in shapes], 1).clamp(self.low, self.high)
         values, best = self.evaluate(points.flatten(0, 1))[0].view(points.shape[:2]).min(1)
         return _best_first(points[torch.arange(len(points), device=points.device), best], values, _PROMISING)
+
+    def _about(self, near: Tensor) -> Tensor:
+        """(B, h): ``near`` and, for serial noise, the point at which its nugget is only the white part of the noise."""
+        if self.noise.series is None:
+            return near[None]
+        return torch.stack([near, torch.cat([near[:-1], near[-1:] + math.log1p(SERIAL_ODDS)])])
 
     def modes(self, starts: Tensor, tolerance: float = 1e-2, hessian: Tensor | None = None) -> Modes:
         """The distinct modes that ``starts`` (B, h) lead to, each to within ``tolerance`` in its log density."""

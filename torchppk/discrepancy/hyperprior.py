@@ -18,7 +18,7 @@ from torchppk_emulators.shared.arrays import like
 
 from ..problem.noise.family import NoiseFamily, Series
 
-__all__ = ["FEW", "NUGGETS", "Hyperprior", "shape_priors"]
+__all__ = ["FEW", "NUGGETS", "SERIAL_ODDS", "Hyperprior", "shape_priors"]
 
 FEW = 5
 """With no more degrees of freedom than this, the prior leans on the noise being small beside the discrepancy."""
@@ -48,11 +48,14 @@ NUGGETS = (LogStudent(8e-4, 0.7), LogStudent(0.025, 1.4), LogStudent(5.0, 1.2))
 _WEIGHTS_FOR_FEW = (0.97, 0.0, 0.03)
 _WEIGHTS_FOR_MANY = (0.3, 0.5, 0.2)
 
+SERIAL_ODDS = 8.0
+"""The median ratio of the serial part of serial noise to its white part."""
+
 _SHAPES = {
     # The part that grows with ζ mostly exceeds the floor, but never so far that a reading of 0 is taken as exact.
     "growth": LogStudent(20.0, 2.0, 1e-2, 1e6, starts=(1.5, 30.0)),
     # Serial noise is mostly serial. A faint serial part is hardly to be told from the discrepancy.
-    "odds": LogStudent(8.0, 1.5, 1e-2, 1e4, starts=(8.0,)),
+    "odds": LogStudent(SERIAL_ODDS, 1.5, 1e-2, 1e4, starts=(SERIAL_ODDS,)),
     # Offsets are declared because they matter, but may be far smaller or larger than the scatter within a group.
     "offsets": LogStudent(3.0, 2.0, 1e-4, 1e6, starts=(0.3, 10.0)),
 }

@@ -30,9 +30,9 @@ from .tuning import Tuning
 __all__ = ["NoiseForms", "WeighedForm", "fit_declared"]
 
 _SAMPLE = (128, 384)  # the least and most measurements on which forms compete; between them, a quarter of all
-# The prior odds of each part that was not declared. With few measurements the forms cannot be told apart, and to
-# allow them would only widen every interval, so the odds rise between these counts.
-_ODDS = ((15, 0.02), (60, 0.4))
+# The prior odds of serial noise, and of noise that grows, where it was not declared. With few measurements the forms
+# cannot be told apart, and to allow them would only widen every interval, so the odds rise between these counts.
+_ODDS = ((15, 0.04), (60, 0.8))
 _NEGLIGIBLE = 0.1  # a form with a smaller probability is dropped
 _SCREEN = 1.0  # the log evidence that a form may gain on the way from its best start to its mode
 
@@ -181,5 +181,6 @@ class _Contest:
     def _log_odds(self, form: Form) -> float:
         counts, odds = zip(*_ODDS, strict=True)
         of_one_part = float(np.interp(math.log(len(self._residuals.rows)), np.log(counts), np.log(odds)))
-        undeclared_parts = (form.power != self._declared.power) + (form.along != self._declared.along)
-        return undeclared_parts * of_one_part
+        of_serial = of_one_part if form.along != self._declared.along else 0.0
+        of_growth = of_one_part - math.log(2) if form.power != self._declared.power else 0.0  # two powers share it
+        return of_serial + of_growth

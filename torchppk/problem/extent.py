@@ -23,7 +23,6 @@ from .values import plain
 
 __all__ = ["Extent", "measured_domain"]
 
-_MOST_MEASURED = 4096  # nodes of each response; the cost of more grows with their square
 _RESPONSES_SHOWN = 6
 
 Chosen = dict[int, Axis]
@@ -108,16 +107,10 @@ class Extent:
 
 def measured_domain(data: Measurements) -> tuple[Domain, Quadrature]:
     """The measured settings as the nodes. With no controls there is one."""
-    nodes, measured = data.settings, data.measured()
-    note = f"the {len(nodes):,} measured settings"
-    if len(nodes) > _MOST_MEASURED:
-        kept = data.setting[data.sample_rows(_MOST_MEASURED // len(data.names) + 1)].unique()
-        nodes, measured = nodes[kept], measured[kept]
-        note = f"{len(nodes):,} of {note}"
     discrete = {i for i, coding in enumerate(data.codings) if coding.discrete}
     boxes, _ = _with_scales(_one_if_alike(_measured_boxes(data, discrete)), [], data)
-    notes = {"judged at": f'{note} (domain="measured")'} if data.controls else {}
-    return MeasuredDomain(boxes, notes=notes, measured=measured.cpu().numpy()), Quadrature(nodes)
+    notes = {"judged at": f'the {len(data.settings):,} measured settings (domain="measured")'} if data.controls else {}
+    return MeasuredDomain(boxes, notes=notes).at(data)
 
 
 def _measured_boxes(data: Measurements, discrete: set[int]) -> list[Box]:

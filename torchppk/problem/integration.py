@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from .domain import Axis, Box, around
 from .levels import Combinations
 from .measurements import Measurements
 from .overlay import members, overlay_rule
-from .quadrature import Quadrature
+from .quadrature import Quadrature, UnlimitedQuadrature
 from .rules import default_rule
 
 __all__ = ["Domain", "MeasuredDomain", "restore_boxes", "restore_domain"]
@@ -72,6 +72,10 @@ class Domain:
             return self.standard_rule(len(rule.nodes))
         return default_rule(rule.axes, None, len(rule.nodes), self.seed) if rule.axes else None
 
+    def for_share(self, data: Measurements, rule: Quadrature) -> tuple[Domain, Quadrature]:
+        """The domain and the rule to go with ``data``, which are a share of the measurements."""
+        return self, rule
+
     def covers(self, x: Tensor) -> Tensor | None:
         """(n, k): whether each setting counts for each response, or None if the responses share one domain."""
         if len(self.boxes) == 1:
@@ -102,6 +106,13 @@ class MeasuredDomain(Domain):
     given: bool = True
     measured: np.ndarray = field(default_factory=lambda: np.ones((0, 0), dtype=bool))
     """(N, k): whether each response was measured at each node."""
+
+    def at(self, data: Measurements) -> tuple[Domain, Quadrature]:
+        """The domain of these measurements, and the rule whose nodes are their settings."""
+        return replace(self, measured=data.measured().cpu().numpy()), UnlimitedQuadrature(data.settings)
+
+    def for_share(self, data: Measurements, rule: Quadrature) -> tuple[Domain, Quadrature]:
+        return self.at(data)
 
     def _counted(self, rule: Quadrature) -> Tensor | None:
         if len(rule.nodes) != len(self.measured):  # nodes that the user gave later

@@ -194,9 +194,6 @@ class Observations(nn.Module):
         """The same noise for ``data``, which are these ``rows`` of the measurements."""
         return Observations(data, self.stated.subset(rows), self.fitted.subset(rows))
 
-    def remarks(self) -> dict[str, str]:
-        return {}
-
     def record(self) -> Archive:
         return {**self.stated.record(), "fitted": self.fitted.record()}
 

@@ -87,7 +87,8 @@ class Problem(nn.Module):
             return None
         rows = self.data.sample_rows(_SKETCH_SIZE)
         data = self.data.subset(rows)
-        return Problem(self.simulator, data, self.observations.subset(data, rows), self.domain, self.quadrature)
+        domain, rule = self.domain.for_share(data, self.quadrature)
+        return Problem(self.simulator, data, self.observations.subset(data, rows), domain, rule)
 
     def settings_of(self, response: int) -> Tensor:
         """(n, d): the settings at which ``response`` was measured, and the nodes on which it is judged."""
@@ -113,8 +114,7 @@ class Problem(nn.Module):
 
     def remarks(self) -> dict[str, str]:
         """Rows for the summary, on what was assumed for the user."""
-        rows = self.data.remarks() | self._complex_remark() | self.domain.notes
-        return rows | self.observations.remarks() | self.simulator.remarks()
+        return self.data.remarks() | self._complex_remark() | self.domain.notes | self.simulator.remarks()
 
     def _complex_remark(self) -> dict[str, str]:
         names, scale = self.data.names, self.data.scale.tolist()

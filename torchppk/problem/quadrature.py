@@ -17,7 +17,7 @@ from torchppk_emulators.shared.names import column_names, labels
 from .domain import Axis, read_axes
 from .values import plain
 
-__all__ = ["MAX_NODES", "Quadrature", "from_unit", "product_rule", "sobol_points"]
+__all__ = ["MAX_NODES", "Quadrature", "UnlimitedQuadrature", "from_unit", "product_rule", "sobol_points"]
 
 MAX_NODES = 32_768
 
@@ -53,11 +53,6 @@ def product_rule(lines: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.nda
     return np.stack([along.ravel() for along in nodes], 1), np.prod(masses, axis=0).ravel()
 
 
-def _check_size(count: int) -> None:
-    if not 1 <= count <= MAX_NODES:
-        raise ValueError(f"A quadrature takes 1 to {MAX_NODES:,} nodes, not {count:,}.")
-
-
 class Quadrature(nn.Module):
     r"""A rule for means over the domain: :math:`\langle f, g \rangle = \sum_k w_k f(\xi_k) g(\xi_k)`.
 
@@ -84,7 +79,7 @@ class Quadrature(nn.Module):
         """The box that the rule approximates, if that is known. Only then can it be checked on other nodes."""
         if not (isinstance(nodes, Tensor) and nodes.shape == (1, 0)):  # the one node of a problem with no controls
             nodes = as_matrix(nodes, "nodes", device)
-        _check_size(len(nodes))
+        self._check_size(len(nodes))
         weights = nodes.new_ones(len(nodes)) if weights is None else as_tensor(weights, "weights", device)
         if weights.shape != (len(nodes),):
             raise ValueError(f"weights must have shape ({len(nodes)},) like nodes, not {tuple(weights.shape)}.")
@@ -93,25 +88,30 @@ class Quadrature(nn.Module):
         self.register_buffer("nodes", nodes)
         self.register_buffer("weights", weights / weights.sum())
 
+    @staticmethod
+    def _check_size(count: int) -> None:
+        if not 1 <= count <= MAX_NODES:
+            raise ValueError(f"A quadrature takes 1 to {MAX_NODES:,} nodes, not {count:,}.")
+
     @classmethod
     def gauss(cls, domain: Any, points: int) -> Quadrature:
         """The product of Gauss–Legendre rules with so many ``points`` on each continuous control."""
         axes = read_axes(domain)
-        _check_size(math.prod(len(axis.levels) or points for axis in axes))
+        cls._check_size(math.prod(len(axis.levels) or points for axis in axes))
         return cls._on(domain, *product_rule([_gauss_line(axis, points) for axis in axes]))
 
     @classmethod
     def sobol(cls, domain: Any, size: int, seed: int = 0) -> Quadrature:
         """``size`` scrambled Sobol points. A power of two is best."""
         axes = read_axes(domain)
-        _check_size(size)
+        cls._check_size(size)
         return cls._on(domain, from_unit(sobol_points(size, len(axes), seed), axes))
 
     @classmethod
     def monte_carlo(cls, domain: Any, size: int, seed: int = 0) -> Quadrature:
         """``size`` independent uniform points, as in the paper."""
         axes = read_axes(domain)
-        _check_size(size)
+        cls._check_size(size)
         return cls._on(domain, from_unit(np.random.default_rng(seed).random((size, len(axes))), axes))
 
     @classmethod
@@ -122,3 +122,11 @@ class Quadrature(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{len(self.nodes)} nodes in {self.nodes.shape[1]} dimension(s)"
+
+
+class UnlimitedQuadrature(Quadrature):
+    """A rule on the measured settings. Its cost is linear in its nodes, so they may be as many as the measurements."""
+
+    @staticmethod
+    def _check_size(count: int) -> None:
+        pass

@@ -12,7 +12,7 @@ from .measurements import Measurements
 from .observations import Observations
 from .parameters import ParameterSpace
 from .problem import Problem
-from .quadrature import Quadrature
+from .quadrature import Quadrature, UnlimitedQuadrature
 from .simulator.arrangement import Arrangement, restore_arrangement
 from .simulator.caller import Trials
 from .simulator.callers import make_callers
@@ -27,7 +27,7 @@ def record_rule(rule: Quadrature) -> Archive:
 
 
 def restore_rule(saved: Archive) -> Quadrature:
-    return Quadrature(saved["nodes"], saved["weights"])
+    return UnlimitedQuadrature(saved["nodes"], saved["weights"])
 
 
 def record_problem(problem: Problem) -> Archive:

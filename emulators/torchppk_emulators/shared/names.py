@@ -141,6 +141,8 @@ def _as_column(values: Any) -> Any:
     if np.ma.is_masked(values) and values.dtype.kind in "fiu":
         numbers = np.atleast_1d(np.ma.getdata(values)).astype(float)
         return pd.arrays.FloatingArray(numbers, np.atleast_1d(np.ma.getmaskarray(values)))
+    if np.ma.is_masked(values) and values.dtype.kind == "c":  # pandas has no complex type that holds NA
+        return np.where(values.mask, pd.NA, values.data)
     if np.ndim(values) == 0:
         values = [values.item() if isinstance(values, np.ndarray) else values]
     return pd.Series(values).array

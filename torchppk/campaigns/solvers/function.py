@@ -103,4 +103,7 @@ def _as_array(returned: Any) -> np.ndarray:
     """A tuple holds one entry for each response."""
     if isinstance(returned, tuple):
         return np.stack([_as_array(entry).squeeze() for entry in returned], -1)
-    return np.array(returned.tolist() if hasattr(returned, "tolist") else returned, float)
+    values = np.array(returned.tolist() if hasattr(returned, "tolist") else returned)
+    if np.iscomplexobj(values):  # each real part, and then its imaginary part
+        return np.atleast_1d(values).astype(complex).view(float).reshape(*values.shape[:1], -1)
+    return values.astype(float)
