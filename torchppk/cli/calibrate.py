@@ -21,6 +21,7 @@ from .functions import columns_asked_for, users_function
 from .options import read_options
 from .positions import check_positions, describe_positions
 from .reading import read_study
+from .series import choose_rows
 from .simulators import emulate, placeholders, with_budget
 
 __all__ = ["run"]
@@ -36,8 +37,10 @@ def run(arguments: Namespace, preface: str | None = None) -> None:
         asked_for = columns_asked_for(function)
         names = [key for key in asked_for if isinstance(key, str)]
         study, results = read_study(arguments, names + placeholders(arguments))
-        options = read_options(arguments, study)
         _check_targets(arguments)
+        if function is not None:
+            study = choose_rows(function, study, arguments)
+        options = read_options(arguments, study)
         by_position = function is not None and not names and not arguments.control and study.x.shape[1] > 1
         if by_position:
             study.notes.append(describe_positions(study))

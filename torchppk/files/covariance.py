@@ -31,4 +31,9 @@ def read_covariance(source: str, study: Study, decimal: str | None) -> np.ndarra
     if len(values) == len(study.all_lines) * len(responses):  # it covers rows that were left out too
         used = np.repeat(np.isin(study.all_lines, study.y.index), len(responses))
         return values[np.ix_(used, used)]
+    measured = np.repeat(study.y.notna().any(axis=1).to_numpy(), len(responses))
+    if len(values) == measured.sum():  # it leaves out the rows of a series that have no measurement
+        padded = np.zeros((len(measured), len(measured)))
+        padded[np.ix_(measured, measured)] = values
+        return padded
     return values
