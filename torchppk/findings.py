@@ -13,7 +13,8 @@ from .diagnostics import diagnose
 from .diagnostics.outliers import find_outliers
 from .estimation.solution import Solution
 from .losses.base import loss_units
-from .uncertainty.resolution import least_interval
+from .problem.parameters import ParameterSpace
+from .uncertainty.resolution import least_interval, truncation
 
 __all__ = ["Findings", "gather"]
 
@@ -63,6 +64,13 @@ class Findings:
     """(B, q): where draws may gather."""
     shares: Tensor | None = None
     """(B,): the share of the draws in each, once they have been computed."""
+    bound_error: Tensor | None = None
+    """(q,): on a bound or an edge, the standard error without it, signed towards the allowed side. Otherwise 0.
+
+    On a log scale it is that of the logarithm. Older files have none, since their ``least_interval`` allows for it.
+    """
+    overshoot: Tensor | None = None
+    """(q,): by how many of those standard errors the best fit lies beyond the bound."""
 
 
 def gather(solution: Solution, method: str) -> Findings:
@@ -72,6 +80,7 @@ def gather(solution: Solution, method: str) -> Findings:
     thetas = space.report(solution.minima.point[:shown])
     values = solution.minima.value[:shown] * loss_units(problem)
     priors, outliers = formula.model.priors, find_outliers(solution)
+    bound_error, overshoot = (_with_fixed(part, space) for part in truncation(solution.linearisation, solution.point))
     return Findings(
         method=method,
         theta=thetas[0],
@@ -99,7 +108,14 @@ def gather(solution: Solution, method: str) -> Findings:
         priors={} if space.prior is None else space.prior.describe(space.names),
         least_interval=space.report(least_interval(solution.linearisation, solution.point)).T,
         basins=None if solution.linearisation.unresolved.any() else space.report(solution.basins()),
+        bound_error=bound_error,
+        overshoot=overshoot,
     )
+
+
+def _with_fixed(values: Tensor, space: ParameterSpace) -> Tensor:
+    """``values`` for the free parameters, as (q,) with 0 for the fixed ones."""
+    return torch.where(space.low < space.high, values[space.source], 0.0)
 
 
 def _asymptotic_covariance(solution: Solution) -> Tensor:

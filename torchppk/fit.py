@@ -36,6 +36,7 @@ from .report.results import as_dict
 from .report.subject import Subject
 from .saving import fits, version1
 from .uncertainty.bands import check_level, quantiles
+from .uncertainty.resolution import tail_length
 from .uncertainty.sensitivity import default_samples, sobol_sensitivity
 
 if TYPE_CHECKING:
@@ -128,14 +129,26 @@ class Fit:
         """
         level, theta = check_level(level), self._findings.theta
         if kind == "posterior":
-            return self._widened(quantiles(self.draws(), level, theta))
-        half = special.ndtri((1 + level) / 2) * self.covariance(kind).diagonal().clamp(min=0).sqrt()
-        ends = like([e[:2] if isinstance(e, list) else [e, e] for e in self._findings.bounds.values()], theta)
-        return self._widened(torch.stack([theta - half, theta + half], 1).clamp(ends[:, :1], ends[:, 1:]))
+            interval = quantiles(self.draws(), level, theta)
+        else:
+            half = special.ndtri((1 + level) / 2) * self.covariance(kind).diagonal().clamp(min=0).sqrt()
+            interval = self._within_bounds(torch.stack([theta - half, theta + half], 1))
+        held = [ends for ends in (interval, self._findings.least_interval, self._tail_end(level)) if ends is not None]
+        return torch.stack(torch.cat(held, 1).aminmax(dim=1), 1)
 
-    def _widened(self, interval: Tensor) -> Tensor:
-        least = self._findings.least_interval
-        return interval if least is None else torch.stack(torch.cat([interval, least], 1).aminmax(dim=1), 1)
+    def _within_bounds(self, values: Tensor) -> Tensor:
+        """``values`` has a row for each parameter."""
+        ends = like([e[:2] if isinstance(e, list) else [e, e] for e in self._findings.bounds.values()], values)
+        return values.clamp(ends[:, :1], ends[:, 1:])
+
+    def _tail_end(self, level: float) -> Tensor | None:
+        """(q, 1): how far inward an interval must reach, for each estimate that is on a bound or an edge."""
+        findings = self._findings
+        if findings.bound_error is None or findings.overshoot is None:
+            return None
+        move = findings.bound_error * tail_length(findings.overshoot, level)
+        in_logs = like([isinstance(e, list) and "log" in e for e in findings.bounds.values()], move) > 0
+        return self._within_bounds(torch.where(in_logs, findings.theta * move.exp(), findings.theta + move)[:, None])
 
     def predict(self, x: Any, level: float = 0.95) -> Prediction:
         """Reality at the settings ``x`` (n, d). A data frame's columns are matched by name."""
