@@ -51,7 +51,7 @@ class Fit:
     Attributes:
         theta: (q,), in the order of ``bounds``.
         names: The parameters' names.
-        warnings: Reasons to doubt the result, as sentences.
+        warnings: Reasons to doubt the result, as sentences. Any about the interval is added once that is computed.
         outliers: The rows of y, from 0, that lie far from what the others predict. None is dropped.
         rivals: (r, q), the loss's other local minima, best first.
         method, eta, penalty: As used.
@@ -107,8 +107,12 @@ class Fit:
         if self._findings.draws is None:
             problem = self._solution.problem
             with computing(), Bar("Computing the interval", 1, self._progress) as bar, bar.watching(problem.simulator):
-                self._findings.draws = problem.space.report(self._solution.uncertainty.draws.points)
+                draws = self._solution.uncertainty.draws
+                self._findings.draws = problem.space.report(draws.points)
                 self._findings.shares = None if self._findings.basins is None else self._solution.shares()
+            self._findings.warnings += draws.doubts()
+            for sentence in draws.doubts():
+                warnings.warn(sentence, CalibrationWarning, stacklevel=2)
         return self._findings.draws.clone()
 
     def covariance(self, kind: str = "posterior") -> Tensor:

@@ -54,7 +54,7 @@ class _State(NamedTuple):
     scale: Tensor
     damping: Tensor
     failed: Tensor
-    """Whether the last step was retracted."""
+    """Whether the last step was retracted, or the start was of no use."""
     blocked: Tensor
     """Whether that was because the simulator failed."""
 
@@ -74,7 +74,9 @@ class Marquardt:
     """The size of each parameter. With it the search is wary: it neither leaps nor lands on a bound."""
 
     def minimise(self, objective: Objective, start: Tensor, box: Box) -> Minima:
+        """A row that has no value or no gradient at its start stays there, and has an infinite ``remaining``."""
         state = self._begin(objective, start, box)
+        never_started = state.failed
         result = Minima(state.point.clone(), state.value.clone(), state.hessian.clone(), torch.zeros_like(state.value))
         for iteration in range(self.iterations + 1):
             step, promise, remaining = self._propose(state)
@@ -89,7 +91,7 @@ class Marquardt:
                 state, step, promise = _State(*(item[keep] for item in state)), step[keep], promise[keep]
             trial, found = self._try(objective, state, step, promise)
             state = _advance(state, trial, found, promise)
-        return result
+        return result._replace(remaining=result.remaining.masked_fill(never_started, torch.inf))
 
     def _begin(self, objective: Objective, start: Tensor, box: Box) -> _State:
         lower, upper = box.lower.expand_as(start), box.upper.expand_as(start)
@@ -100,7 +102,7 @@ class Marquardt:
         gradient = torch.where(usable[:, None], found.gradient, 0.0)
         curvature = torch.where(usable[:, None, None], found.curvature, 0.0)
         scale = curvature.diagonal(dim1=1, dim2=2).clamp(min=_least(value))
-        damping, failed = torch.full_like(value, self.damping), torch.zeros_like(usable)
+        damping, failed = torch.full_like(value, self.damping), ~usable
         correction = torch.zeros_like(curvature)
         return _State(
             rows, lower, upper, point, value, gradient, curvature, correction, curvature, scale, damping, failed, failed

@@ -32,7 +32,9 @@ _WITHIN_REACH = 3.0  # a basin is looked at if some draw is no further behind th
 _CLOSE_ENOUGH = 0.06
 _NEAR_ENOUGH = 0.25
 _OUTERMOST = 20  # one draw in so many is beyond where a quadratic stand-in can be trusted
-_AS_GOOD = 0.1  # of a typical gain
+_AS_GOOD = 0.1  # of a typical gain: a point that falls short by less is within about half a standard deviation
+_ROUNDING = 1e-20  # of the loss, for data with no noise, where a typical gain is 0
+_MANY_FAILED = 0.05  # of the draws: as many as lie outside a 95% interval, so that they could decide its ends
 
 
 def _draw_count(problem: Problem) -> int:
@@ -48,6 +50,7 @@ class ParameterDraws:
     Attributes:
         fitted: (count, q), the θ that fits each draw of reality best.
         points: (count, q), the draws of θ*: those, once any prior has been allowed for.
+        failures: How many of the searches behind ``points`` failed.
     """
 
     def __init__(self, local: Linearisation, basins: Tensor, mixture: RealityMixture) -> None:
@@ -71,14 +74,17 @@ class ParameterDraws:
 
         self._refitting = Refitting(local, self.realities, self.error, float(gains[0].median()), self.problem.at_nodes)
         lowest, nearest = losses.min(1)
-        elsewhere = (lowest < promised - _TIE * promised.abs()) | (basin > 0)
-        self._refit(self._unsettled(local.space.clamp(local.point + steps[0]), elsewhere), candidates[nearest])
+        outdone = lowest < promised - _TIE * promised.abs()
+        elsewhere = outdone | (basin > 0)
+        unsettled = self._unsettled(local.space.clamp(local.point + steps[0]), elsewhere)
+        self.failures = self._refit(unsettled, candidates[nearest], outdone)
         if local.on_ridge.any():
             self._scatter(rng)
         self.points = self.fitted
         if local.space.prior is not None:
             shares = [float((basin == i).sum()) / count for i in range(len(rivals))]
-            self.points = update_by_prior([Basin(*parts) for parts in zip(rivals, gradients, shares, strict=True)], rng)
+            posteriors = [Basin(*parts) for parts in zip(rivals, gradients, shares, strict=True)]
+            self.points, self.failures = update_by_prior(posteriors, rng)
         self.points = local.space.clamp(model.pilot.steps.spread(self.points, rng))
 
     def _candidates(self, basins: Tensor) -> tuple[Tensor, Tensor]:
@@ -134,14 +140,34 @@ class ParameterDraws:
                 return torch.cat([self.draws[elsewhere], outermost]).unique()
         return self.draws
 
-    def _refit(self, draws: Tensor, candidates: Tensor) -> None:
-        """Minimise each of ``draws``, from where it is or from its best of the ``candidates``."""
+    def _refit(self, draws: Tensor, candidates: Tensor, outdone: Tensor) -> int:
+        """Minimise each of ``draws``, from its approximate minimum or from its best of the ``candidates``.
+
+        That candidate is often just the estimate, which says nothing of the draw. So where a search fails from there,
+        the approximate minimum stands, unless it is ``outdone``: the candidate fits better than it even promised to.
+        The number of searches that failed is returned.
+        """
         refitting = self._refitting
         if not len(draws):
-            return
-        start, others = self.fitted[draws], candidates[draws]
-        is_better = refitting.values(start, draws) <= refitting.values(others, draws)
-        self.fitted[draws] = refitting.descend(draws, torch.where(is_better[:, None], start, others)).point
+            return 0
+        approximate, candidate = self.fitted[draws], candidates[draws]
+        at_approximate, at_candidate = refitting.values(approximate, draws), refitting.values(candidate, draws)
+        from_candidate = at_candidate < at_approximate
+        found = refitting.descend(draws, torch.where(from_candidate[:, None], candidate, approximate))
+        self.fitted[draws] = found.point
+
+        # An unfinished search has failed if it came less than half way, or if it was bound for where nothing works.
+        is_unfinished = found.remaining > _AS_GOOD * refitting.gain + _ROUNDING
+        gained = torch.minimum(at_approximate, at_candidate) - found.value
+        works = at_approximate.isfinite()
+        failed = is_unfinished & ((found.remaining > gained) | ~works)
+
+        # The simulator may fail at isolated points, or past an edge. No draw goes past all that were reached.
+        reached = approximate.clamp(*self.fitted.aminmax(dim=0))
+        fallback = torch.where(works[:, None], approximate, reached)
+        falls_back = failed & from_candidate & ~outdone[draws]
+        self.fitted[draws] = torch.where(falls_back[:, None], fallback, found.point)
+        return int(failed.sum())
 
     def _scatter(self, rng: np.random.Generator) -> None:
         """On a ridge every point fits equally well, so reach it from random starts."""
@@ -151,8 +177,17 @@ class ParameterDraws:
             local.space.bounded, local.space.from_cube(unit), local.point + (unit - 0.5) * local.span
         )
         found = refitting.descend(self.draws, torch.where(local.on_ridge, anywhere, self.fitted))
-        as_good = found.value <= refitting.values(self.fitted, self.draws) + _AS_GOOD * refitting.gain + 1e-20
+        as_good = found.value <= refitting.values(self.fitted, self.draws) + _AS_GOOD * refitting.gain + _ROUNDING
         self.fitted = torch.where(as_good[:, None], found.point, self.fitted)
+
+    def doubts(self) -> list[str]:
+        """A warning, if so many searches failed that the interval depends on them."""
+        if self.failures <= _MANY_FAILED * len(self.draws):
+            return []
+        return [
+            f"The search for θ* failed in {self.failures} of the {len(self.draws)} draws behind the interval, so the "
+            "interval is only approximate. Check whether the simulator fails, or is not smooth, near the estimate."
+        ]
 
     def moved(self, shift: Tensor) -> ParameterDraws:
         """The same draws, about a centre that finer nodes have placed ``shift`` (q,) away."""

@@ -9,7 +9,7 @@ right for a normal prior, and for any prior on a ridge.
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -82,8 +82,9 @@ class Basin:
             return anchors
         loads, targets = self._student.whiten(self._loads.T), self._student.whiten(self.targets[draws])
 
-        def objective(points: Tensor, rows: Tensor) -> Expansion:
-            values, jacobian = self.problem.at_nodes.linearise(points, rough=True)
+        def objective(points: Tensor, rows: Tensor, linearised: bool = False) -> Expansion:
+            simulate = self._tangent if linearised else partial(self.problem.at_nodes.linearise, rough=True)
+            values, jacobian = simulate(points)
             reached = (values - local.values).flatten(1) @ loads
             of_data = sum_of_squares(targets[rows] - reached, jacobian.flatten(1, 2).mT @ loads)
             of_prior = sum_of_squares((anchors[rows] - points) @ pull, pull.expand(len(points), -1, -1))
@@ -92,11 +93,24 @@ class Basin:
         start = torch.where(local.on_ridge, anchors, local.point)
         box = Box(space.lower, space.upper).holding(local.discrete, start)
         optimiser = Marquardt(_STARTING_STEPS, rtol=0.0, atol=_STARTED, damping=1e-9)
-        chunked = in_chunks(objective, self.problem.at_nodes.width * space.size)
-        points = optimiser.minimise(chunked, start, box).point
-        if not local.on_ridge.any():
-            return points
-        return points[_by_volume(chunked(points, torch.arange(len(draws), device=draws.device)).curvature, rng)]
+        width = self.problem.at_nodes.width * space.size
+        chunked = in_chunks(objective, width)
+        found = optimiser.minimise(chunked, start, box)
+        every_row = torch.arange(len(draws), device=draws.device)
+        if local.on_ridge.any():
+            return found.point[_by_volume(chunked(found.point, every_row).curvature, rng)]
+
+        # Chains that start near the estimate, because their search came less than half way, would stay near it.
+        on_tangent = in_chunks(partial(objective, linearised=True), width)
+        gained = on_tangent(start, every_row).value - found.value
+        failed = found.remaining > gained.clamp(min=_STARTED)
+        return torch.where(failed[:, None], optimiser.minimise(on_tangent, start, box).point, found.point)
+
+    def _tangent(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The values and the Jacobian at ``points`` (B, q), of the simulator as linearised about the minimum."""
+        local = self.local
+        values = local.values + torch.einsum("nkq,bq->bnk", local.jacobian, points - local.point)
+        return values, local.jacobian.expand(len(points), -1, -1, -1)
 
     def _anchors(self, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """Draws (count, q) of the prior, flat over the span where none is given, and a root of their precision."""
@@ -187,8 +201,11 @@ class _Chains:
         self._move(self.points + like(shares, self.points) * (self.points[first] - self.points[second]) * ~self.held)
 
 
-def update_by_prior(basins: list[Basin], rng: np.random.Generator) -> Tensor:
-    """(count, q)."""
+def update_by_prior(basins: list[Basin], rng: np.random.Generator) -> tuple[Tensor, int]:
+    """The draws (count, q), and how many chains failed to reach any point that the posterior allows.
+
+    Each of those takes the draw of a chain that did, chosen by lot. If none did, they stay at their starts.
+    """
     posterior, targets = _Posterior(basins), basins[0].targets
     chosen = like(rng.choice(len(basins), len(targets), p=posterior.shares()), targets)
     members = [(chosen == i).nonzero()[:, 0] for i in range(len(basins))]
@@ -197,4 +214,9 @@ def update_by_prior(basins: list[Basin], rng: np.random.Generator) -> Tensor:
     for _ in range(_SWEEPS if posterior.problem.simulator.batched else _DEAR_SWEEPS):
         chains.jump()
         chains.walk()
-    return torch.where(chains.logs.isfinite()[:, None], chains.points, basins[0].local.point)
+    failed = ~chains.logs.isfinite()
+    points, sound = chains.points, chains.points[~failed]
+    if failed.any() and len(sound):
+        substitutes = sound[rng.integers(len(sound), size=len(points)).tolist()]
+        points = torch.where(failed[:, None], substitutes, points)
+    return points, int(failed.sum())

@@ -45,7 +45,7 @@ def truncation(local: Linearisation, estimate: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def tail_length(overshoot: Tensor, level: float) -> Tensor:
-    """The t, in standard errors, with P(Z < m + t | Z > m) = ``level``, for a standard normal Z and each overshoot m."""
+    """The t, in standard errors, with P(Z < m + t | Z > m) = ``level``, for a standard normal Z and overshoot m."""
     cuts = overshoot.cpu().numpy()
     log_beyond = math.log1p(-level) + special.log_ndtr(-cuts)  # in logarithms, since far out the tail underflows
     return like(-special.ndtri_exp(log_beyond) - cuts, overshoot).clamp(min=0)
