@@ -65,3 +65,23 @@ def test_under_a_prior_failures_do_not_narrow_the_posterior(share, widest):
     spread = fit.draws().std(0).numpy() / (ERROR / np.sqrt([1, 2]))
     assert (spread > 0.9).all() and (spread < widest).all()
     assert said(fit, "failed in", "draws") == (share > 0.5)
+
+
+def test_a_parameter_on_its_bound_does_not_stop_the_others_from_following_a_curve():
+    """The simulator is linear in exp(θ), so the exponentials of the draws are normal, as least squares has them."""
+    calls = []
+
+    def curved(x, theta):
+        calls.append(1)
+        return np.asarray(x) ** np.arange(4) @ np.exp(np.asarray(theta))
+
+    y, noise = Y + X**3 - 2 * X**2 + 1, torchppk.Noise(SD, serial=False, proportional=False)
+    fit = torchppk.calibrate(curved, X, y, [(-3, 3), (-3, 3), (0, 3), (-3, 3)], "measured", noise=noise)
+    calls.clear()
+    draws = fit.draws().exp().numpy()
+    powers = X[:, None] ** np.array([0, 1, 3])
+    best, error = np.linalg.lstsq(powers, y - X**2)[0], SD * np.sqrt(np.linalg.inv(powers.T @ powers).diagonal())
+    assert (draws[:, 2] == 1).all()
+    scores = (draws[:, [0, 1, 3]] - best) / error
+    close(np.quantile(scores, [0.025, 0.975], axis=0).T, np.stack([NORMAL] * 3), atol=0.2)
+    assert len(calls) < 2 * len(draws)  # a search for each draw would take ten times as many

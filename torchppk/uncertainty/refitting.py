@@ -36,6 +36,7 @@ _DEAR = 2**13  # a simulator's inner work for a Jacobian, above which a draw's s
 _DEAR_STEPS = 10
 _DEAR_TOLERANCE = 0.01  # of a typical gain: errors of about a tenth of a standard deviation
 _CORRECTIONS = 3  # with more, a search of its own for each draw is no dearer
+_STILL = 1e-9  # of a parameter's span: about what a search resolves, so a smaller move shows no curvature
 _RUNS_A_TERM = 3  # of the quadratic, so that its fit averages over what it cannot follow
 
 
@@ -53,9 +54,10 @@ class _Quadratic:
     def __init__(self, local: Linearisation, points: Tensor) -> None:
         self.local, q = local, len(local.point)
         moves = points - local.point
-        size = moves.square().mean(0).sqrt().clamp(min=1e-300)
+        size = moves.square().mean(0).sqrt()
+        size = torch.where(size > _STILL * local.span, size, torch.inf)  # one that a bound holds gets no terms
         values, vectors = torch.linalg.eigh((moves / size).T @ (moves / size))
-        self.whitening = vectors * values.clamp(min=1e-12 * values[-1]).rsqrt() / size[:, None]
+        self.whitening = vectors * values.clamp(min=1e-12 * len(points)).rsqrt() / size[:, None]
         runs = points[: _RUNS_A_TERM * q * (q + 3) // 2 + _PROBES]
         rest = (local.problem.at_nodes(runs) - self._tangent(runs)).flatten(1)
         works = rest.isfinite().all(1)
