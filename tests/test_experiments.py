@@ -38,3 +38,9 @@ def test_the_spot_weld_study(data, tmp_path):
 def test_the_search_study(data, tmp_path):
     import_module("experiments.search").main([str(data), "--quick", "--out", str(tmp_path)])
     assert written(tmp_path) == (1, 0)
+
+
+def test_the_hymod_study(data, tmp_path):
+    import_module("experiments.hymod").main([str(data), "--quick", "--out", str(tmp_path)])
+    assert written(tmp_path) == (2, 0)
+    assert pd.read_csv(tmp_path / "hymod-estimates.csv")["holds SciPy's"].all()

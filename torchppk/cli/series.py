@@ -6,10 +6,12 @@ ODE remembers the rows before, so it needs its warm-up and the gaps in the recor
 
 from __future__ import annotations
 
+import inspect
 from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
+from ..calibration import calibrate
 from ..files.study import Study
 from ..files.wording import listing
 from ..problem.problem import pose
@@ -59,9 +61,10 @@ def _kind_by_trial(function: Any, series: Study, arguments: Namespace) -> str:
     options = read_options(arguments, replace(series, notes=[]))
     if options.get("domain") == MEASURED:  # which would settle the matter without a trial
         del options["domain"]
-    names = ("bounds", "domain", "theta0", "prior", "quadrature", "noise", "scales", "seed", "device")
+    call = inspect.signature(calibrate).bind(function, series.x, series.y, **options)
+    call.apply_defaults()
     with computing():
-        specification = specify(function, series.x, series.y, **{name: options.get(name) for name in names})  # type: ignore[arg-type]
+        specification = specify(**{name: call.arguments[name] for name in inspect.signature(specify).parameters})
         return pose(specification, function).simulator.arrangement.kind
 
 
