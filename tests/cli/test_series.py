@@ -102,6 +102,12 @@ def test_a_series_may_not_lack_a_control(cli, table, more):
     assert status == 1 and "row 22 of field.csv has no rain" in err
 
 
+def test_a_footnote_is_no_part_of_a_series(passed, table, here):
+    text = table.set_index(pd.date_range("2024-01-01", periods=DAYS, name="date")).to_csv()
+    (here / "field.csv").write_text(text + "Source: the water board\n")
+    assert passed(command() + MEASURED)["x"]["rain"].tolist() == RAIN.tolist()
+
+
 def test_an_empty_row_in_a_series_is_pointed_out(passed, table, capsys):
     table.loc[5, "rain"] = np.nan
     write(table)

@@ -36,20 +36,22 @@ def choose_rows(function: Any, study: Study, arguments: Namespace) -> Study:
     lacking = whole.x.index[whole.x.isna().any(axis=1)].tolist()
     series = whole.without(lacking)
     series.y = series.y.astype("Float64")  # pandas' NA marks a gap as meant, whereas NaN is taken for an accident
+    filled = whole.y.index[whole.x.notna().any(axis=1) | whole.y.notna().any(axis=1)]
+    holes = [line for line in lacking if filled[0] <= line <= filled[-1]]  # a row of units or a footnote is none
     is_declared = (MEASURED, None) in arguments.domain
     if arguments.budget is not None:  # no run can be spared for a trial
         kind = Series.kind if is_declared else Arrangement.kind
-    elif is_declared and not lacking:
+    elif is_declared and not holes:
         kind = Series.kind
     else:
         kind = _kind_by_trial(function, series, arguments)
 
     if kind == Arrangement.kind:
         return study
-    if lacking and kind != Anchored.kind:  # a solver that chooses its own steps does not miss a row
-        names = [name for name in whole.x if whole.x[name].isna().any()]
+    if holes and kind != Anchored.kind:  # a solver that chooses its own steps does not miss a row
+        names = [name for name in whole.x if whole.x.loc[holes, name].isna().any()]
         raise ValueError(
-            f"The simulator's rows depend on each other, so none can be left out, but row {listing(lacking)} of "
+            f"The simulator's rows depend on each other, so none can be left out, but row {listing(holes)} of "
             f"{source} has no {' or no '.join(names)}. Fill that in. The response may stay empty."
         )
     series.notes += _notes(series, lacking, skipped, source)
