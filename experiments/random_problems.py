@@ -62,6 +62,7 @@ _WORST_MISFIT = 0.3  # the same for the discrepancy, beyond which nobody would u
 _WINDOW = (0.04, 0.12)  # the width of a local discrepancy, as a share of the domain
 _WAVES = 4  # in one discrepancy
 _REPLICATES = 3
+_STARTS = 16
 
 
 def _log_uniform(ends: tuple[float, float], rng: np.random.Generator) -> float:
@@ -135,8 +136,10 @@ class RandomProblem:
         return torchppk.calibrate(self.shape.simulator, self.x, self.y, self.shape.bounds, **options)
 
     def least_squares(self) -> np.ndarray:
-        """SciPy's estimate. It starts at θ*, so it is never in the wrong basin."""
-        return _best_fit(self.shape, self.x, self.y, self.theta).x
+        """SciPy's estimate: the best from θ* itself and from starts all over the bounds."""
+        low, high = np.transpose(self.shape.bounds)
+        starts = [self.theta, *qmc.scale(qmc.Sobol(len(low), rng=0).random(_STARTS), low, high)]
+        return min((_best_fit(self.shape, self.x, self.y, start) for start in starts), key=lambda fit: fit.cost).x
 
     @cached_property
     def least_squares_error(self) -> np.ndarray:

@@ -18,17 +18,21 @@ from .random_problems import draw_problem
 
 TRAITS = ["discrepancy", "size", "simulator", "design", "n", "noise", "declared"]
 
+# Least squares is seldom so many of its expected errors off, except in another basin. The unit then grows with its
+# error, since one such problem would otherwise decide the whole table.
+_ASTRAY = 3
 _MANY = 60  # measurements, from which the interval is meant to cover in every kind of problem
 
 
 def solve(seed: int) -> list[dict[str, Any]]:
     """A record for each parameter of one problem."""
     problem = draw_problem(seed)
-    fit, unit = problem.calibrate(), problem.least_squares_error
+    fit, of_least_squares = problem.calibrate(), problem.least_squares() - problem.theta
+    unit = np.maximum(problem.least_squares_error, np.abs(of_least_squares) / _ASTRAY)
     low, high = fit.interval().numpy().T
     columns = {
         "error": (fit.theta.numpy() - problem.theta) / unit,
-        "least squares": (problem.least_squares() - problem.theta) / unit,
+        "least squares": of_least_squares / unit,
         "covers": (low <= problem.theta) & (problem.theta <= high),
         "width": (high - low) / unit,
     }

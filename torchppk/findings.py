@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .diagnostics import diagnose
+from .diagnostics.noise_forms import noise_remarks
 from .diagnostics.outliers import find_outliers
 from .estimation.solution import Solution
 from .losses.base import loss_units
@@ -71,6 +72,10 @@ class Findings:
     """
     overshoot: Tensor | None = None
     """(q,): by how many of those standard errors the best fit lies beyond the bound."""
+    validation: dict[str, list[float | None]] | None = None
+    """The columns of ``Fit.validation``, once they have been computed."""
+    left_out: str | None = None
+    """What was left out at a time for those, in words."""
 
 
 def gather(solution: Solution, method: str) -> Findings:
@@ -95,14 +100,14 @@ def gather(solution: Solution, method: str) -> Findings:
         eta=formula.settings().get("eta"),
         penalty=formula.settings().get("penalty"),
         lam=[prior.nugget / response.count for prior, response in zip(priors, observations.responses, strict=True)],
-        noise=[math.sqrt(p.noise_variance) * scale for p, scale in zip(priors, data.scale.tolist(), strict=True)],
+        noise=_noise_sd(solution),
         nodes=len(problem.quadrature.nodes),
         derivatives=str(problem.simulator.differentiator),
         emulator_runs=max((c.function.run_count for c in problem.simulator.emulators.values()), default=0),
         seed=int(solution.model.tuning.seed),
         warnings=outliers.warnings + diagnose(solution),
         asymptotic=_asymptotic_covariance(solution) if formula.efficient else None,
-        remarks=problem.remarks(),
+        remarks=problem.remarks() | noise_remarks(solution),
         outliers=outliers.rows,
         outlying_cells=outliers.cells,
         priors={} if space.prior is None else space.prior.describe(space.names),
@@ -111,6 +116,16 @@ def gather(solution: Solution, method: str) -> Findings:
         bound_error=bound_error,
         overshoot=overshoot,
     )
+
+
+def _noise_sd(solution: Solution) -> list[float]:
+    """For each response: the method's own estimate, unless another form than the working one is likelier."""
+    data, priors = solution.problem.data, solution.formula.model.priors
+    if data.controls:
+        forms = solution.model.noise_forms()
+        pairs = zip(priors, forms.working, forms.likeliest, strict=True)
+        priors = [own if likeliest is working else likeliest.prior for own, working, likeliest in pairs]
+    return [math.sqrt(prior.noise_variance) * scale for prior, scale in zip(priors, data.scale.tolist(), strict=True)]
 
 
 def _with_fixed(values: Tensor, space: ParameterSpace) -> Tensor:

@@ -22,6 +22,7 @@ from torchppk_emulators.shared.arrays import choose_device, like
 from .diagnostics.prediction import doubts_about
 from .estimation.prediction import Prediction
 from .estimation.solution import Solution
+from .estimation.validation import validate
 from .findings import Findings
 from .losses.base import Loss
 from .losses.methods import METHODS
@@ -161,8 +162,30 @@ class Fit:
             warnings.warn(sentence, CalibrationWarning, stacklevel=2)
         return prediction
 
+    def validation(self) -> pd.DataFrame:
+        """How well the fit does, with a row for each response.
+
+        ``rmse_simulator`` is the root mean square misfit of the calibrated simulator, and ``chi2``, if the noise is
+        known, its sum of squares in units of the noise. ``rmse_left_out`` is the error of the corrected prediction on
+        measurements that it did not see, and ``covers`` the share of them within their 95% band. A series is left out
+        in blocks, groups whole, and other data a setting at a time. With no controls those two are NaN.
+        """
+        findings = self._findings
+        if findings.validation is None:
+            with computing():
+                findings.validation, findings.left_out = validate(self._solution)
+        return pd.DataFrame(findings.validation, index=pd.Index(findings.responses, name="response"), dtype=float)
+
+    def _complete(self) -> None:
+        """Compute all that is left until first use. An older file without its simulator has no validation."""
+        if self.has_interval:
+            self.draws()
+        if isinstance(self._state, Solution):
+            self.validation()
+
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data, with 95% intervals: what ``--json`` prints."""
+        self._complete()
         return as_dict(self._findings, self.interval() if self.has_interval else None)
 
     def __repr__(self) -> str:
@@ -173,8 +196,7 @@ class Fit:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit, with its interval and any emulator, to one file that :func:`load` reads."""
-        if self.has_interval:
-            self.draws()
+        self._complete()
         state = fits.record(self._state) if isinstance(self._state, Solution) else self._state
         write_archive(path, "fit", {"findings": vars(self._findings), "state": state})
 

@@ -129,3 +129,16 @@ def test_a_solver_starts_from_an_unmeasured_first_row(result_of, table):
     result = result_of(command("cooling"))
     close(result["theta"]["rate"], 0.2, rtol=0.01)
     assert "lack a control (row 11)" in result["notes"][-1]
+
+
+def test_predictions_of_a_series_keep_its_order_and_need_every_row(cli, table):
+    write(table)
+    assert cli("calibrate", *(command() + MEASURED + " --out results").split())[0] == 0
+    assert pd.read_csv("results/predictions.csv")["row"].is_monotonic_increasing
+    predict = "predict results/fit.ppk field.csv --simulator model.py:lake --out predicted.csv"
+    assert cli(*predict.split())[0] == 0
+    close(pd.read_csv("predicted.csv")["flow_mean"].to_numpy().copy(), FLOW, atol=0.02)
+    table.loc[20, "rain"] = np.nan
+    write(table)
+    status, _, error = cli(*predict.split())
+    assert status and "row 22" in error and "none can be left out" in error

@@ -11,7 +11,9 @@ from torchppk_emulators import CalibrationWarning
 
 from ..files.layout import Naming
 from ..files.tables import read_table
+from ..files.wording import listing
 from ..fit import Fit, load
+from ..problem.simulator.arrangement import Series
 from ..report.output import prediction_columns
 from .console import check_target, emit_table, say
 from .functions import users_function
@@ -29,10 +31,11 @@ def run(arguments: Namespace) -> None:
         if not isinstance(fit, Fit):
             raise ValueError(f"{arguments.fit} holds an emulator, not a fit. Save a fit with 'calibrate --save'.")
         try:
-            data = fit.loss.problem.data
+            problem = fit.loss.problem
         except ValueError as error:
             raise ValueError(f"{error} Here, give the simulator as --simulator FILE.py:NAME.") from None
-        x = _settings(arguments, data.controls)
+        data, is_series = problem.data, isinstance(problem.simulator.arrangement, Series)
+        x = _settings(arguments, data.controls[: len(data.controls) - data.numbered], is_series)
         columns = prediction_columns(data, fit.predict(x, arguments.level))
     for warning in caught:
         if warning.category is CalibrationWarning:
@@ -40,7 +43,7 @@ def run(arguments: Namespace) -> None:
     emit_table(columns, arguments.out)
 
 
-def _settings(arguments: Namespace, controls: list[str]) -> pd.DataFrame | None:
+def _settings(arguments: Namespace, controls: list[str], is_series: bool) -> pd.DataFrame | None:
     if not controls:
         if arguments.settings:
             raise ValueError(f"The fit has no controls, so it takes no table. Leave out {arguments.settings}.")
@@ -52,6 +55,12 @@ def _settings(arguments: Namespace, controls: list[str]) -> pd.DataFrame | None:
     gaps = x.isna().any(axis=1).to_numpy()
     if gaps.all():
         raise ValueError(f"No row of {table.source} has a value for each of {', '.join(controls)}.")
+    if is_series and gaps.any():
+        lines = [line for line, is_gap in zip(table.lines, gaps, strict=True) if is_gap]
+        raise ValueError(
+            f"The simulator is given its rows as one series, so none can be left out, but row {listing(lines)} of "
+            f"{table.source} lacks a control. Fill that in."
+        )
     table.drop(gaps, "that have missing values")
     for note in table.notes:
         say(note)

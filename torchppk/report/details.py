@@ -21,7 +21,8 @@ def details(result: Result) -> Rows:
     rows = []
     if result["domain"]:
         rows.append(["domain", ", ".join(f"{name} in {axis}" for name, axis in result["domain"].items())])
-    rows += [["noise sd", _noise(result)], ["simulator", _simulator(result)], ["loss", _loss(result)]]
+    rows += [["noise sd", _noise(result)], *_validation(result)]
+    rows += [["simulator", _simulator(result)], ["loss", _loss(result)]]
     rows += _remarks(result["remarks"])
     if result["runs"]:
         rows.append(["runs", ", ".join(f"{count} {kind}" for kind, count in result["runs"].items())])
@@ -44,6 +45,25 @@ def _noise(result: Result) -> str:
     if result["domain"] and min(result["lam"].values()) * result["measurements"] < _FAINT:
         return f"{sizes} (too small to tell from the discrepancy)"
     return sizes
+
+
+def _validation(result: Result) -> Rows:
+    """How well the simulator and the corrected prediction do."""
+    validation = result["validation"]
+    if validation is None:
+        return []
+    columns = {
+        title: {name: row[title] for name, row in validation.items()} for title in next(iter(validation.values()))
+    }
+    misfit = _by_response(columns["rmse_simulator"])
+    if "chi2" in columns:
+        misfit += f"; chi-squared {sum(columns['chi2'].values()):.4g} on {result['measurements']} measurements"
+    rows = [["simulator RMSE", misfit]]
+    if result["left_out"]:
+        covers = sum(columns["covers"].values()) / len(validation)
+        error = f"{_by_response(columns['rmse_left_out'])} on left-out {result['left_out']}"
+        rows.append(["prediction RMSE", f"{error}, with {covers:.0%} of the measurements in their 95% band"])
+    return rows
 
 
 def _simulator(result: Result) -> str:

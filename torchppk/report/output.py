@@ -41,8 +41,9 @@ def write_report(subject: Subject, path: str | PathLike[str], folder: bool) -> N
         write_atomically(target, page)
         return
     data = subject.solution.problem.data
-    step = math.ceil(len(data.settings) / _MOST_ROWS)
-    columns = prediction_columns(data, Prediction(subject.solution, data.settings[::step], 0.95))
+    settings = data.settings[data.settings[:, -1].argsort()] if data.numbered else data.settings
+    step = math.ceil(len(settings) / _MOST_ROWS)
+    columns = prediction_columns(data, Prediction(subject.solution, settings[::step], 0.95))
     target.mkdir(parents=True, exist_ok=True)
     write_atomically(target / "result.json", json_text(subject.result).encode() + b"\n")
     write_csv(target / "predictions.csv", columns)

@@ -28,6 +28,8 @@ def as_dict(findings: Findings, interval: Tensor | None) -> Result:
         "level": 0.95,
         "warnings": list(findings.warnings),
         "outliers": list(findings.outliers),
+        "validation": _validation(findings),
+        "left_out": findings.left_out,
         "method": findings.method,
         "loss": findings.loss,
         "rivals": [{"theta": named(theta), "loss": loss} for theta, loss in rivals],
@@ -49,6 +51,14 @@ def as_dict(findings: Findings, interval: Tensor | None) -> Result:
         "seed": findings.seed,
         "version": __version__,
     }
+
+
+def _validation(findings: Findings) -> dict[str, dict[str, float | None]] | None:
+    """Each response's row of ``Fit.validation``."""
+    if findings.validation is None:
+        return None
+    columns = findings.validation.items()
+    return {name: {title: column[j] for title, column in columns} for j, name in enumerate(findings.responses)}
 
 
 def shared_basins(findings: Findings) -> list[tuple[Tensor, float]]:

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from html import escape
 
 from .. import summary
-from ..details import details
+from ..details import MOST_NAMED, details
 from ..results import Result
 from ..subject import Subject
 from ..tables import html_table
 from .data import data_sections, emulator_sections
 from .parameters import parameter_sections
 from .pictures import house_style
-from .section import section
+from .section import folded, section
 
 __all__ = ["render"]
 
@@ -37,6 +37,13 @@ _TARGET = (
     "The estimate is of the parameters at which the simulator is closest to reality, {measure}. Where the simulator "
     "is imperfect these need not be the physical values."
 )
+_COLUMNS = {
+    "rmse_simulator": ("simulator's RMSE", ".4g"),
+    "rmse_left_out": ("prediction's RMSE", ".4g"),
+    "covers": ("within the 95% band", ".0%"),
+    "chi2": ("χ²", ".4g"),
+}
+"""The title and the format of each column of the validation."""
 _OTHER_TARGET = "This method does not aim at the parameters that fit reality best, so it has no valid interval."
 
 
@@ -49,6 +56,20 @@ def _answer(subject: Subject) -> str:
     )
 
 
+def _validation(result: Result) -> Iterator[str]:
+    if result["validation"] is None:
+        return
+    sentences = ["The simulator's error is that of the calibrated simulator at the measurements."]
+    if result["left_out"]:
+        sentences.append(f"The prediction's is that of the corrected prediction on left-out {result['left_out']}.")
+    figures = {name: {t: v for t, v in row.items() if v is not None} for name, row in result["validation"].items()}
+    titles = list(next(iter(figures.values())))
+    rows = [["response", *(_COLUMNS[title][0] for title in titles)]]
+    rows += [[name, *(format(row[title], _COLUMNS[title][1]) for title in titles)] for name, row in figures.items()]
+    table = html_table(rows)
+    yield section("How well it fits", sentences, table if len(figures) <= MOST_NAMED else folded(table))
+
+
 def _provenance(result: Result) -> Iterator[str]:
     made = f"torchppk {result['version']}, seed {result['seed']}."
     yield section("How it was computed", [made], html_table(details(result), header=False))
@@ -59,7 +80,7 @@ def _provenance(result: Result) -> Iterator[str]:
 
 def render(subject: Subject) -> str:
     result = subject.result
-    parts = [_answer(subject)]
+    parts = [_answer(subject), *_validation(result)]
     if "comparison" in result:
         parts.append(section("Other methods", ["On the same data."], summary.comparison_html(result["comparison"])))
     with house_style():
