@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,21 +68,26 @@ def _log_uniform(ends: tuple[float, float], rng: np.random.Generator) -> float:
     return math.exp(rng.uniform(*np.log(ends)))
 
 
-def _draw_discrepancy(
-    cycles: tuple[float, float], is_local: bool, controls: int, rng: np.random.Generator
-) -> Callable[[np.ndarray], np.ndarray]:
-    """A sum of plane waves of like frequencies, under a Gaussian window along the first control if it is local."""
-    directions = rng.standard_normal((controls, _WAVES))
-    frequencies = _log_uniform(cycles, rng) * rng.uniform(0.7, 1.3, _WAVES)
-    waves = 2 * math.pi * frequencies * directions / np.linalg.norm(directions, axis=0)
-    phases, heights = rng.uniform(0, 2 * math.pi, _WAVES), rng.standard_normal(_WAVES)
-    centre, width = rng.uniform(0.05, 0.95), rng.uniform(*_WINDOW) if is_local else math.inf
+class Waves(NamedTuple):
+    """Plane waves of like frequencies, under a Gaussian window along the first control. A discrepancy is their sum."""
 
-    def discrepancy(x: np.ndarray) -> np.ndarray:
-        window = np.exp(-0.5 * ((x[:, 0] - centre) / width) ** 2)
-        return window * (np.cos(x[:, :controls] @ waves + phases) @ heights)
+    wavenumbers: np.ndarray
+    """(controls, waves)."""
+    centre: float
+    width: float
 
-    return discrepancy
+    @classmethod
+    def draw(cls, cycles: tuple[float, float], is_local: bool, controls: int, rng: np.random.Generator) -> Waves:
+        directions = rng.standard_normal((controls, _WAVES))
+        frequencies = _log_uniform(cycles, rng) * rng.uniform(0.7, 1.3, _WAVES)
+        wavenumbers = 2 * math.pi * frequencies * directions / np.linalg.norm(directions, axis=0)
+        return cls(wavenumbers, rng.uniform(0.05, 0.95), rng.uniform(*_WINDOW) if is_local else math.inf)
+
+    def at(self, x: np.ndarray) -> np.ndarray:
+        """(n, 2 waves): the cosine and the sine of each."""
+        angles = x[:, : len(self.wavenumbers)] @ self.wavenumbers
+        window = np.exp(-0.5 * ((x[:, :1] - self.centre) / self.width) ** 2)
+        return window * np.hstack([np.cos(angles), np.sin(angles)])
 
 
 def _draw_design(design: str, n: int, controls: int, rng: np.random.Generator) -> np.ndarray:
@@ -122,12 +126,10 @@ class RandomProblem:
     shape: Shape
     x: np.ndarray
     y: np.ndarray
-    reality: np.ndarray
-    """At ``x``."""
-    covariance: np.ndarray
-    """Of the noise."""
     theta: np.ndarray
     """θ*."""
+    least_squares_error: np.ndarray
+    """(q,): the root mean square error of least squares on this design, over the noise and over like discrepancies."""
     options: dict[str, Any]
     """Further arguments of ``calibrate``."""
 
@@ -141,13 +143,6 @@ class RandomProblem:
         starts = [self.theta, *qmc.scale(qmc.Sobol(len(low), rng=0).random(_STARTS), low, high)]
         return min((_best_fit(self.shape, self.x, self.y, start) for start in starts), key=lambda fit: fit.cost).x
 
-    @cached_property
-    def least_squares_error(self) -> np.ndarray:
-        """(q,): the root mean square error of least squares on this design, to first order in the noise."""
-        noiseless = _best_fit(self.shape, self.x, self.reality, self.theta)
-        gains = np.linalg.pinv(noiseless.jac)
-        return np.sqrt((noiseless.x - self.theta) ** 2 + np.diag(gains @ self.covariance @ gains.T))
-
 
 def _simulate(shape: Shape, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
     if shape.simulator is _tanks:
@@ -160,6 +155,11 @@ def _best_fit(shape: Shape, x: np.ndarray, y: np.ndarray, start: np.ndarray) -> 
     return optimize.least_squares(
         lambda theta: _simulate(shape, x, theta) - y, start, "3-point", (low, high), ftol=1e-14, xtol=1e-12, gtol=1e-14
     )
+
+
+def _gains(shape: Shape, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    """(q, n): how the least-squares estimate near ``theta`` moves with each measurement."""
+    return np.linalg.pinv(optimize.approx_fprime(theta, lambda moved: _simulate(shape, x, moved)))
 
 
 def _draw_kind(rng: np.random.Generator) -> dict[str, Any]:
@@ -190,13 +190,17 @@ def draw_problem(seed: int) -> RandomProblem:
     reality = _simulate(shape, x, true_parameters)
     sd = _log_uniform(_NOISE, rng) * on_nodes.std()
 
+    # Each column of the two bases is a discrepancy, and the real one is their sum with random heights.
+    basis, basis_on_nodes = np.zeros((len(x), 1)), np.zeros((len(nodes), 1))
     if kind["size"] != "none":
         scale, extent = kind["discrepancy"].split(", ")
         size = _log_uniform(SIZES[kind["size"]], rng)
         sd = min(sd, _WORST_MISFIT * on_nodes.std() / size)
-        discrepancy = _draw_discrepancy(CYCLES[scale], extent == "local", 1 if is_series else shape.controls, rng)
-        height = size * sd / np.sqrt(np.mean(discrepancy(nodes) ** 2))
-        on_nodes, reality = on_nodes + height * discrepancy(nodes), reality + height * discrepancy(x)
+        waves = Waves.draw(CYCLES[scale], extent == "local", 1 if is_series else shape.controls, rng)
+        basis, basis_on_nodes, heights = waves.at(x), waves.at(nodes), rng.standard_normal(2 * _WAVES)
+        stretch = size * sd / np.sqrt(np.mean((basis_on_nodes @ heights) ** 2))
+        basis, basis_on_nodes = stretch * basis, stretch * basis_on_nodes
+        reality, on_nodes = reality + basis @ heights, on_nodes + basis_on_nodes @ heights
 
     errors = ERRORS[kind["noise"]]
     covariance = sd**2 * _noise_covariance(kind["noise"], x, reality)
@@ -206,4 +210,7 @@ def draw_problem(seed: int) -> RandomProblem:
         "seed": seed,
     }
     theta = _best_fit(shape, nodes, on_nodes, true_parameters).x
-    return RandomProblem(kind, shape, x, reality + errors.draw(covariance, rng), reality, covariance, theta, options)
+    gains = _gains(shape, x, theta)
+    biases = gains @ basis - _gains(shape, nodes, theta) @ basis_on_nodes
+    expected_error = np.sqrt(np.diag(biases @ biases.T + gains @ covariance @ gains.T))
+    return RandomProblem(kind, shape, x, reality + errors.draw(covariance, rng), theta, expected_error, options)

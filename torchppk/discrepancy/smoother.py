@@ -97,6 +97,6 @@ class NystromSmoother(Smoother):
 def make_smoother(solver: Solver, problem: Problem, column: int) -> Smoother:
     """For the response ``column``."""
     nodes, has_weight = problem.quadrature.nodes, problem.weights[:, column] > 0
-    if solver.is_low_rank and nodes.equal(problem.data.settings):
+    if solver.is_low_rank and problem.nodes_are_settings:
         return NystromSmoother(solver, nodes)
     return Smoother(solver, nodes, None if has_weight.all() else has_weight.nonzero()[:, 0])

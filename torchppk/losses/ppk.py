@@ -79,6 +79,9 @@ class PPK(PK):
         return super()._curvature(solve) + 2 * self.eta * self.problem.gram(seen.permute(0, 2, 3, 1))
 
     def tuned(self) -> Self:
+        """At the measured settings the penalty is direct, since any bias there would be a loss to least squares."""
+        if self.may_adapt and self.problem.nodes_are_settings:
+            return self.replace(penalty="direct", adapts=False).tuned()
         if self.rule is None:
             return self
         return self.replace(eta=choose_eta(self.rule, self.terms, self.replace(eta=1.0)))
@@ -114,7 +117,7 @@ class PPKLoss(PKLoss, formula=PPK):
         eta: The penalty's weight, or ``"nlo"`` or ``"amp"`` for the paper's rule with that index.
         penalty: How δ is estimated: ``"smoothed"`` by the base kernel, ``"projected"`` by K_θ as printed, or
             ``"direct"`` as one estimate of reality less the simulator. By default ``"smoothed"``, unless a
-            fitted kernel is too smooth to follow g and so biases θ; then ``"direct"``.
+            fitted kernel is too smooth to follow g and so biases θ, or the domain is ``"measured"``; then ``"direct"``.
         theta0: Where θ starts. By default at the minimum that a global search finds.
 
     The other arguments are those of :func:`torchppk.calibrate`.

@@ -66,6 +66,11 @@ class Problem(nn.Module):
         return self.inner.weights
 
     @property
+    def nodes_are_settings(self) -> bool:
+        """Whether the simulator is judged at the measured values of its controls, and nowhere else."""
+        return bool(self.data.controls) and self.quadrature.nodes.equal(self.data.settings)
+
+    @property
     def metric(self) -> Tensor | None:
         return self.inner.matrix if isinstance(self.inner, Metric) else None
 
