@@ -31,7 +31,7 @@ def test_the_report_is_self_contained_and_names_stay_text(tmp_path):
     assert header[:2] == ["'" + control, response + "_mean"]
     close([float(row[1]) for row in rows], fit.predict(x).mean, rtol=1e-12)
     assert re.findall("<h2>(.*)</h2>", page) == [
-        "Data and prediction", "Discrepancy", "Residuals", "Uncertainty of the parameters",
+        "How well it fits", "Data and prediction", "Discrepancy", "Residuals", "Uncertainty of the parameters",
         "Which parameters the data can see", "Loss landscape", "How it was computed",
     ]  # fmt: skip
 

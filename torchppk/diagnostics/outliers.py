@@ -43,8 +43,8 @@ def find_outliers(solution: Solution) -> Outliers:
     subject, pronoun = ("is an outlier", "it") if is_one else ("are outliers", "them")
     sentence = (
         f"{_places(outliers, problem.data)} (counting from 0) {subject}, far from what the other measurements "
-        f"predict. Without {pronoun}, {moves}. Nothing was dropped: check {pronoun}, or give "
-        "noise=Noise(heavy_tails=True) (--heavy-tails)."
+        f"predict. Without {pronoun}, {moves}. Nothing was dropped, since fine detail that the simulator misses "
+        f"looks the same. Check {pronoun}, and for gross errors give noise=Noise(heavy_tails=True) (--heavy-tails)."
     )
     return _found(outliers, [sentence])
 

@@ -174,11 +174,6 @@ class RealityPosterior:
             weights += [part / self.sizes[column] for part, column in zip(parts, block.columns, strict=True)]
         return weights
 
-    def covariance_of_sums(self, weights: Sequence[Tensor]) -> Tensor:
-        """(blocks, R, R): the prior covariance of sums of the observations, with each response's ``weights`` (R, m)."""
-        sized = [part * size for part, size in zip(weights, self.sizes, strict=True)]
-        return torch.stack([block.solver.covariance_of_sums(block.gather(sized)) for block in self.blocks])
-
 
 def _weights(solver: Solver, sensitivities: Tensor, of_slopes: Tensor, seen: Tensor) -> Tensor:
     """(R, m). The means are linear in the residuals, so their weights are their gradients at any residuals."""
@@ -245,11 +240,13 @@ class ErrorView:
         functionals = member.functionals(self._loads, self._simulator.on_nodes, smoothers)
         if member.is_working:
             return member.mean(self._simulator.on_nodes, [smoother.basis for smoother in smoothers]), functionals
-        gap = member.covariance_of_sums(self.differences(member, functionals))
-        return self._estimate.values, functionals._replace(process=functionals.process + gap)
+        process = functionals.process + self.gap(member, functionals)
+        return self._estimate.values, functionals._replace(process=process)
 
-    def differences(self, member: RealityPosterior, functionals: Functionals) -> list[Tensor]:
-        """For each response, a − b (R, m): the estimate's weights less those of ``member``, on its observations."""
-        parts = zip(member.responses, self._estimate.posterior.responses, strict=True)
-        working = [own.adopt_weights(a, theirs) for (own, theirs), a in zip(parts, self._working_weights, strict=True)]
-        return [a - b for a, b in zip(working, member.weights(functionals, self._simulator), strict=True)]
+    def gap(self, member: RealityPosterior, functionals: Functionals) -> Tensor:
+        """(blocks, R, R): (a − b)ᵀC(a − b), for the estimate's weights a, and the b and C of ``member``."""
+        own_weights, differences = member.weights(functionals, self._simulator), []
+        for column, response in enumerate(member.responses):
+            working = response.adopt_weights(self._working_weights[column], self._estimate.posterior.responses[column])
+            differences.append((working - own_weights[column]) * member.sizes[column])
+        return torch.stack([block.solver.covariance_of_sums(block.gather(differences)) for block in member.blocks])

@@ -60,30 +60,30 @@ class GaussianFit(NamedTuple):
 def _agree(declared: RealityEstimate, plain: RealityEstimate) -> bool:
     """Hausman's test, on the parts of the two estimates of reality that lie along the sensitivities.
 
-    Their difference must be within chance under the declared model, and also under plain noise alone. Detail that the
-    declared form has taken for noise swells its own yardstick, but not the other.
+    Their difference must be within chance under the declared model. But detail that a form has taken for noise swells
+    that yardstick. So noise that grows must pass under the plain model too. Weights for serial noise alone gain next
+    to nothing where they are right, so they may move the estimate only within the plain model's own standard error.
     """
     inner, jacobian = plain.problem.inner, plain.simulator.on_nodes.jacobian
     basis = orthonormalise(jacobian.flatten(0, 1).T, inner.flat_weights())
-    loads = inner.weigh(basis[basis.any(1)].unflatten(1, jacobian.shape[:2]))
+    basis = basis[basis.any(1)].unflatten(1, jacobian.shape[:2])
+    loads = inner.weigh(basis)
     difference = loads.flatten(1) @ (declared.values - plain.values).flatten()
 
-    under_declared = declared.posterior.covariance_of_sums(_weight_differences(plain, declared, loads)).sum(0)
-    under_plain = torch.zeros_like(under_declared)
-    parts = zip(
-        _weight_differences(declared, plain, loads), plain.posterior.responses, plain.posterior.priors, strict=True
-    )
-    for weights, response, prior in parts:
-        under_plain += prior.noise_variance * response.noise.times(weights) @ weights.T
-
-    statistics = difference @ torch.linalg.pinv(torch.stack([under_declared, under_plain]), hermitian=True) @ difference
+    form = plain.problem.observations.stated.form
+    yardsticks = [_covariance_of_difference(declared, plain, loads)]
+    if form.power:
+        yardsticks.append(_covariance_of_difference(plain, declared, loads))
+    elif not form.grouped:
+        yardsticks.append(plain.covariance(basis))
+    statistics = difference @ torch.linalg.pinv(torch.stack(yardsticks), hermitian=True) @ difference
     return not special.chdtrc(len(loads), float(statistics.max())) < _LEVEL
 
 
-def _weight_differences(one: RealityEstimate, other: RealityEstimate, loads: Tensor) -> list[Tensor]:
-    """For each response, how the two estimates of the ``loads`` differ in their weights on ``other``'s observations."""
-    functionals = other.posterior.functionals(loads, other.simulator.on_nodes, other.process.smoothers)
-    return ErrorView(one, loads).differences(other.posterior, functionals)
+def _covariance_of_difference(own: RealityEstimate, other: RealityEstimate, loads: Tensor) -> Tensor:
+    """(R, R): of the difference between two estimates of the inner products with ``loads``, under the first's model."""
+    functionals = own.posterior.functionals(loads, own.simulator.on_nodes, own.process.smoothers)
+    return ErrorView(other, loads).gap(own.posterior, functionals).sum(0)
 
 
 def with_extra(problem: Problem, extra: Tensor | None) -> Problem:
