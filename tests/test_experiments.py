@@ -8,6 +8,7 @@ import pytest
 STUDIES = {
     "accuracy": (2, 0),
     "coverage": (3, 0),
+    "random_study": (2, 0),
     "first_example": (4, 2),
     "park": (2, 2),
     "theory": (3, 1),

@@ -43,7 +43,7 @@ class _Sample(NamedTuple):
     """Some measurements of one response."""
 
     residuals: Residuals
-    index: torch.Tensor
+    places: torch.Tensor
     sensitivities: np.ndarray
     """(m, q)."""
     fold: np.ndarray
@@ -145,9 +145,9 @@ class _System:
     """One response's sample under fixed hyperparameters, as dense matrices on the host."""
 
     def __init__(self, sample: _Sample, hyperparameters: Hyperparameters) -> None:
-        prior, family = hyperparameters.prior, hyperparameters.noise.subset(sample.index)
-        x = sample.residuals.x[sample.index]
-        self.sample, self.values = sample, to_host(sample.residuals.values[sample.index])
+        prior, family = hyperparameters.prior, hyperparameters.noise.subset(sample.places)
+        x = sample.residuals.x[sample.places]
+        self.sample, self.values = sample, to_host(sample.residuals.values[sample.places])
         light = prior.noise_variance * to_host(family.without_extra().covariance(hyperparameters.shape).matrix())
         self.new_variance = light.diagonal()
         self.noise = light if family.extra is None else light + np.diag(prior.noise_variance * to_host(family.extra))
