@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchppk_emulators.shared.archive import Schema
+
 from .diagnostics import diagnose
 from .diagnostics.noise_forms import noise_remarks
 from .diagnostics.outliers import find_outliers
@@ -17,7 +19,7 @@ from .losses.base import loss_units
 from .problem.parameters import ParameterSpace
 from .uncertainty.resolution import least_interval, truncation
 
-__all__ = ["Findings", "gather"]
+__all__ = ["FINDINGS", "Findings", "gather"]
 
 _MINIMA_SHOWN = 6
 
@@ -76,6 +78,14 @@ class Findings:
     """The columns of ``Fit.validation``, once they have been computed."""
     left_out: str | None = None
     """What was left out at a time for those, in words."""
+
+
+FINDINGS = Schema(
+    "method", "theta", "bounds", "domain", "responses", "measurements", "settings", "loss", "rivals", "rival_losses",
+    "eta", "penalty", "lam", "noise", "nodes", "derivatives", "emulator_runs", "seed", "warnings", "runs", "asymptotic",
+    "draws", "remarks", "outliers", "outlying_cells", "priors", "least_interval", "basins", "shares", "bound_error",
+    "overshoot", "validation", "left_out",
+)  # fmt: skip
 
 
 def gather(solution: Solution, method: str) -> Findings:

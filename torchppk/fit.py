@@ -23,7 +23,7 @@ from .diagnostics.prediction import doubts_about
 from .estimation.prediction import Prediction
 from .estimation.solution import Solution
 from .estimation.validation import validate
-from .findings import Findings
+from .findings import FINDINGS, Findings
 from .losses.base import Loss
 from .losses.methods import METHODS
 from .problem.modules import light_copy
@@ -198,7 +198,7 @@ class Fit:
         """Write the fit, with its interval and any emulator, to one file that :func:`load` reads."""
         self._complete()
         state = fits.record(self._state) if isinstance(self._state, Solution) else self._state
-        write_archive(path, "fit", {"findings": vars(self._findings), "state": state})
+        write_archive(path, "fit", {"findings": FINDINGS.record(self._findings), "state": state})
 
     def report(self, path: str | PathLike[str]) -> None:
         """Write one self-contained page to a ``.html`` path, or that page and the tables into a folder."""
@@ -314,7 +314,7 @@ def load(
             return restore_emulator(content)
         if version == 1:
             content = version1.upgrade(content)
-        findings, state = Findings(**content["findings"]), content["state"]
+        findings, state = Findings(**FINDINGS.arguments(content["findings"])), content["state"]
         given = {"simulator": simulator, "kernel": kernel}
         if any(given[name] is None for name in fits.needs(state)):
             return Fit(findings, state)

@@ -71,10 +71,11 @@ def test_version_1_files_still_open():
     close(emulator([1.0, 4.0], fit.theta), expected["simulator"], rtol=1e-6)
 
 
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("name", SAMPLES)
-def test_version_2_fits_still_open(name):
-    expected, (simulator, _, at) = json.loads((FILES / "version2-fits.json").read_text())[name], SAMPLES[name]
-    fit = torchppk.load(FILES / f"version2-fit-{name}.ppk", simulator)
+def test_fits_of_later_versions_still_open(name, version):
+    expected, (simulator, _, at) = json.loads((FILES / f"version{version}-fits.json").read_text())[name], SAMPLES[name]
+    fit = torchppk.load(FILES / f"version{version}-fit-{name}.ppk", simulator)
     close(fit.theta, expected["theta"])
     close(fit.interval(), expected["interval"], rtol=1e-12)
     close(fit.predict(at).mean, expected["mean"], rtol=1e-6)
@@ -82,10 +83,33 @@ def test_version_2_fits_still_open(name):
     assert fit.warnings == expected["warnings"]
 
 
-def test_a_version_2_checkpoint_still_loads():
+def keys(item, path=""):
+    """The path of every key in a manifest's content."""
+    if isinstance(item, list):
+        return set().union(*(keys(entry, path) for entry in item))
+    if not isinstance(item, dict) or "$array" in item or path.endswith((".remarks", ".notes")):
+        return set()
+    return set().union(*({f"{path}.{key}"} | keys(entry, f"{path}.{key}") for key, entry in item.items()))
+
+
+def manifest(path):
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read("manifest.json"))
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_a_new_file_has_the_keys_of_its_version(name, tmp_path):
+    simulator, arguments, _ = SAMPLES[name]
+    torchppk.calibrate(simulator, **arguments).save(tmp_path / "fit")
+    written = manifest(tmp_path / "fit")
+    assert keys(written) == keys(manifest(FILES / f"version{written['version']}-fit-{name}.ppk"))
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_checkpoint_still_loads(version):
     loss = checkpointed([1.0, 6.0])
-    loss.load_state_dict(torch.load(FILES / "version2-checkpoint.pt"))
-    close(loss(), json.loads((FILES / "version2-fits.json").read_text())["checkpoint"], rtol=1e-7)
+    loss.load_state_dict(torch.load(FILES / f"version{version}-checkpoint.pt"))
+    close(loss(), json.loads((FILES / f"version{version}-fits.json").read_text())["checkpoint"], rtol=1e-7)
 
 
 def test_cut_short_foreign_and_newer_files(tmp_path):
@@ -95,8 +119,8 @@ def test_cut_short_foreign_and_newer_files(tmp_path):
         with pytest.raises(ValueError, match="cut short, damaged or not a torchppk file"):
             torchppk.load(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("manifest.json", json.dumps({"format": "torchppk", "version": 3}))
-    with pytest.raises(ValueError, match="version 3, which is newer"):
+        archive.writestr("manifest.json", json.dumps({"format": "torchppk", "version": 99}))
+    with pytest.raises(ValueError, match="version 99, which is newer"):
         torchppk.load(path)
 
 

@@ -105,8 +105,8 @@ def _record(formula: Formula) -> Archive:
     model = formula.model
     kernel = model.tuning.kernel
     return {
-        "method": type(formula).__name__,
-        "formula": formula.settings(),
+        "method": formula.label,
+        "formula": formula.record(),
         "buffers": dict(formula.named_buffers(recurse=False)),
         "data": _identity(formula),
         "noise": model.problem.observations.record(),
@@ -121,10 +121,8 @@ def _record(formula: Formula) -> Archive:
 
 
 def _check(formula: Formula, saved: Archive) -> None:
-    if saved["method"] != type(formula).__name__:
-        raise RuntimeError(
-            f"The checkpoint is of a {saved['method']} loss, but this is a {type(formula).__name__} loss."
-        )
+    if saved["method"] != formula.label:
+        raise RuntimeError(f"The checkpoint is of a {saved['method']} loss, but this is a {formula.label} loss.")
     if (saved["kernel"] is None) != (formula.model.tuning.kernel is None):
         raise RuntimeError("Only one of the checkpoint and this loss was given a kernel. Build the loss as before.")
     for name, ours in _identity(formula).items():
@@ -168,8 +166,8 @@ def _restore(formula: Formula, saved: Archive) -> Formula:
         problem = problem.measured_by(saved.get("metric"))
         problem = problem.observing(Observations.restore(saved["noise"], problem.data))
         priors = restore_priors(saved["priors"], tuning.kernel, problem.data.settings)
-        model = CalibrationModel.factor(problem, priors, tuning, Pilot(**saved["pilot"]))
-        restored = type(formula)(model, **saved["formula"])
+        model = CalibrationModel.factor(problem, priors, tuning, Pilot.restore(saved["pilot"]))
+        restored = formula.restore(model, saved["formula"])
         for name, buffer in saved["buffers"].items():
             restored.register_buffer(name, buffer)
         return restored.to(reference.dtype)

@@ -31,7 +31,7 @@ def read_first_layout(entries: dict[str, Any], target: Formula) -> Archive:
     covariance = _under(entries, "model._smoothers.0.solver.covariance.")
     kernel = _under(covariance, "kernel.") or _under(covariance, "base.kernel.")
     return {
-        "method": "PPK" if "_extra_state" in entries else type(target).__name__,
+        "method": "PPK" if "_extra_state" in entries else target.label,
         "formula": entries.get("_extra_state", {}),
         "buffers": {"reality": entries["reality"]} if "reality" in entries else {},
         "data": {"x": data["x"], "y": data["y"], "scales": data["scale"], "bounds": bounds, "priors": bounds[0, :0]},

@@ -7,6 +7,8 @@ from typing import Any, ClassVar, Self
 
 from torch import Tensor, nn
 
+from torchppk_emulators.shared.archive import Archive, Schema
+
 from ..pilot.model import CalibrationModel
 from ..problem.problem import Problem
 from ..search.landscape import Landscape
@@ -37,6 +39,10 @@ def landscape_of(
 class Formula(nn.Module):
     """A loss as a function of points (B, q) -> (B,), for responses in units of their scale. It never changes."""
 
+    label: ClassVar[str]
+    """The method's name in a checkpoint."""
+    schema: ClassVar[Schema] = Schema()
+    """Of the settings."""
     targets_l2: ClassVar[bool] = True
     """Whether the minimiser estimates θ*, the best fit in L2 over the domain."""
     efficient: ClassVar[bool] = False
@@ -55,7 +61,15 @@ class Formula(nn.Module):
 
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments besides the model."""
-        return {}
+        return self.schema.arguments(self.record())
+
+    def record(self) -> Archive:
+        """The settings, as they are saved."""
+        return self.schema.record(self)
+
+    @classmethod
+    def restore(cls, model: CalibrationModel, saved: Archive) -> Self:
+        return cls(model, **cls.schema.arguments(saved))
 
     def replace(self, model: CalibrationModel | None = None, **settings: Any) -> Self:
         """The same formula on another model, or with other settings."""

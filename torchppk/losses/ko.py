@@ -23,6 +23,7 @@ _SETTLED = 1e-4  # a move of θ, as a share of its size, that no longer changes 
 
 
 class KO(Formula):
+    label = "KO"
     targets_l2 = False
     uses_nodes = False
 

@@ -17,6 +17,7 @@ __all__ = ["L2", "L2Loss"]
 
 
 class L2(Formula):
+    label = "L2"
     efficient = True
     reality: Tensor
     """(N, k): ζ̂ on the nodes."""

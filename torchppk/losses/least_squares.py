@@ -15,6 +15,7 @@ __all__ = ["LeastSquares", "LeastSquaresLoss"]
 class LeastSquares(Formula):
     """Generalised to the working noise, which is even unless the user declared otherwise."""
 
+    label = "LeastSquares"
     uses_nodes = False
 
     def forward(self, points: Tensor) -> Tensor:

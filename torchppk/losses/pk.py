@@ -10,10 +10,12 @@ With e an orthonormal basis for the span of g, h = ⟨K, e⟩ and H = ⟨h, eᵀ
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from torchppk_emulators.shared.archive import Schema
 
 from ..kernels.projection import orthonormalise
 from ..pilot.model import CalibrationModel
@@ -50,14 +52,13 @@ class ProjectedSolve(NamedTuple):
 
 
 class PK(Formula):
+    label = "PK"
+    schema = Schema("pinned")
     efficient = True
 
     def __init__(self, model: CalibrationModel, pinned: Sequence[int] = ()) -> None:
         super().__init__(model)
         self.pinned = tuple(pinned)
-
-    def settings(self) -> dict[str, Any]:
-        return {"pinned": self.pinned}
 
     def forward(self, points: Tensor) -> Tensor:
         return self._value(self.solve(points))

@@ -9,6 +9,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchppk_emulators.shared.archive import Schema
+
 from ..pilot.model import CalibrationModel
 from .base import Setting
 from .eta import choose_eta
@@ -36,6 +38,8 @@ def read_penalty(eta: float | str, penalty: str | None) -> dict[str, Any]:
 class PPK(PK):
     """``rule`` is the one that chooses η, if any. ``adapts`` says that the penalty was left to the library."""
 
+    label = "PPK"
+    schema = Schema("pinned", "eta", "penalty", "rule", "adapts")
     reality: Tensor
     """(N, k): ζ̂ on the nodes, for the direct penalty."""
 
@@ -52,10 +56,6 @@ class PPK(PK):
         self.eta, self.penalty, self.rule, self.adapts = eta, penalty, rule, adapts
         reality = model.reality().values if penalty == "direct" else torch.zeros_like(model.problem.weights)
         self.register_buffer("reality", reality)
-
-    def settings(self) -> dict[str, Any]:
-        own = {"eta": self.eta, "penalty": self.penalty, "rule": self.rule, "adapts": self.adapts}
-        return super().settings() | own
 
     def _estimate_discrepancy(self, solve: ProjectedSolve) -> Tensor:
         """δ̂ (B, N, k)."""

@@ -47,6 +47,8 @@ def _scaled_correlation(family: PriorFamily, nodes: Tensor, weights: Tensor, x: 
 
 
 class SGP(KO):
+    label = "SGP"
+
     def fit_prior(self, family: PriorFamily, evidence: Evidence) -> DiscrepancyPrior:
         column = self.problem.observations.responses.index(family.response)
         nodes, weights = _constraints(self.problem.quadrature.nodes, self.problem.weights[:, column])

@@ -7,18 +7,20 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from torchppk_emulators.shared.archive import Archive
+from torchppk_emulators.shared.archive import Archive, Schema
 
 from ..problem.problem import Problem
 from ..search.edges import follow_edge
 from ..search.landscape import Landscape
 from ..search.multistart import Multistart
 from ..search.objective import Expansion, sum_of_squares
-from .steps import Steps, bridge_steps, find_steps
+from .steps import STEPS, Steps, bridge_steps, find_steps
 
 __all__ = ["Pilot", "find_pilot", "improve_pilot", "refine_pilot", "residuals_and_slopes", "squared_error"]
 
 _BETTER = 1e-3  # of the sum of squares: a gain that is more than a search's tolerance
+
+_PILOT = Schema("minima", "failed", "scanned", "is_lucky")
 
 
 class Pilot(nn.Module):
@@ -30,7 +32,7 @@ class Pilot(nn.Module):
     """(F, q): scanned points where the simulator failed."""
 
     def __init__(
-        self, minima: Tensor, failed: Tensor, scanned: int, steps: Steps | Archive | None = None, is_lucky: bool = False
+        self, minima: Tensor, failed: Tensor, scanned: int, steps: Steps | None = None, is_lucky: bool = False
     ) -> None:
         super().__init__()
         self.scanned = scanned
@@ -38,7 +40,7 @@ class Pilot(nn.Module):
         """Whether only one of the search's starts reached θ₀."""
         self.register_buffer("minima", minima)
         self.register_buffer("failed", failed)
-        self.steps = Steps(**steps) if isinstance(steps, dict) else steps or Steps.none(minima[0])
+        self.steps = steps or Steps.none(minima[0])
 
     @property
     def point(self) -> Tensor:
@@ -53,13 +55,12 @@ class Pilot(nn.Module):
         return Pilot(minima, self.failed, self.scanned, self.steps, self.is_lucky)
 
     def record(self) -> Archive:
-        return {
-            "minima": self.minima,
-            "failed": self.failed,
-            "scanned": self.scanned,
-            "steps": self.steps.record(),
-            "is_lucky": self.is_lucky,
-        }
+        return {**_PILOT.record(self), "steps": STEPS.record(self.steps)}
+
+    @classmethod
+    def restore(cls, saved: Archive) -> Pilot:
+        steps = Steps(**STEPS.arguments(saved["steps"])) if "steps" in saved else None
+        return cls(**_PILOT.arguments(saved), steps=steps)
 
 
 def _standardise(problem: Problem, rows: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchppk_emulators.shared.archive import Archive
+from torchppk_emulators.shared.archive import Schema
 from torchppk_emulators.shared.arrays import like
 
 from ..problem.problem import Problem
@@ -21,7 +21,7 @@ from ..search.edges import crossing
 from ..search.landscape import Landscape, distinct
 from ..search.marquardt import Marquardt
 
-__all__ = ["Steps", "bridge_steps", "find_steps"]
+__all__ = ["STEPS", "Steps", "bridge_steps", "find_steps"]
 
 _PROBE = 1e-6  # of the parameter's size: a move that changes any smooth simulator, even one in float32
 _PAST_EDGE = 1e-6  # of a bracket: just beyond what its halving leaves open
@@ -31,6 +31,8 @@ _DISCRETE = 3.0  # the width, in standard errors, from which the data single out
 _STRIDES = (1, 2, 3, 4, 8, 16, 32, 64)  # in treads, to each side
 _MOST_MOVES = 12
 _KEPT = 8  # treads that stay as basins
+
+STEPS = Schema("centre", "width", "discrete")
 
 
 class Steps(nn.Module):
@@ -49,9 +51,6 @@ class Steps(nn.Module):
     @classmethod
     def none(cls, point: Tensor) -> Steps:
         return cls(point, torch.zeros_like(point), torch.zeros_like(point) > 0)
-
-    def record(self) -> Archive:
-        return dict(self.named_buffers(remove_duplicate=False))
 
     def middle(self, points: Tensor) -> Tensor:
         """``points`` at the middle of their treads, which are taken to be even."""

@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchppk_emulators.shared.archive import Archive
+from torchppk_emulators.shared.archive import Archive, Schema
 from torchppk_emulators.shared.arrays import as_tensor
 from torchppk_emulators.shared.codings import Coding, encode, restore_coding
 from torchppk_emulators.shared.names import labels, match_names, reorder
@@ -21,6 +21,9 @@ from .parts import Parts
 from .rows import RowError, distinct_rows
 
 __all__ = ["Measurements"]
+
+_PARTS = Schema("responses", "is_complex")
+_READING = Schema("responses_named", "scale_given", "incomplete", "numbered")
 
 
 class Measurements(nn.Module):
@@ -44,8 +47,6 @@ class Measurements(nn.Module):
     """(m, d) the distinct rows of x at which something was measured, in rising order."""
     setting: Tensor
     """(n,) each row's place among the settings. It means nothing for a row that is all gaps."""
-
-    _SAVED = ("responses_named", "scale_given", "incomplete", "numbered")
 
     def __init__(self, x: Tensor, y: Tensor, scale: Tensor, controls: list[str], names: list[str], named: bool) -> None:
         super().__init__()
@@ -189,10 +190,10 @@ class Measurements(nn.Module):
             "data": {"x": self.x, "y": self.y, "scales": self.scale},
             "controls": self.controls,
             "responses": self.names,
-            "parts": self.parts._asdict(),
+            "parts": _PARTS.record(self.parts),
             "named": self.named,
             "codings": [coding.record() for coding in self.codings],
-            "reading": {name: getattr(self, name) for name in self._SAVED},
+            "reading": _READING.record(self),
         }
 
     @classmethod
@@ -201,11 +202,11 @@ class Measurements(nn.Module):
         table = saved["data"]
         data = cls(table["x"], table["y"], table["scales"], saved["controls"], saved["responses"], saved["named"])
         if "parts" in saved:
-            data.parts = Parts(**saved["parts"])
+            data.parts = Parts(**_PARTS.arguments(saved["parts"]))
         if "codings" in saved:
             data.codings = [restore_coding(coding) for coding in saved["codings"]]
-            for name in cls._SAVED:
-                setattr(data, name, saved["reading"][name])
+            for name, value in _READING.arguments(saved["reading"]).items():
+                setattr(data, name, value)
         return data
 
 

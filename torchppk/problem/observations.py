@@ -23,7 +23,7 @@ from .noise.covariance import IndependentNoise, NoiseCovariance
 from .noise.family import Form, NoiseFamily
 from .noise.fitted import FittedNoise
 from .noise.host import sum_by_group
-from .noise.stated import StatedNoise
+from .noise.stated import STATED_NOISE, StatedNoise
 
 __all__ = ["Observations", "Response"]
 
@@ -195,12 +195,12 @@ class Observations(nn.Module):
         return Observations(data, self.stated.subset(rows), self.fitted.subset(rows))
 
     def record(self) -> Archive:
-        return {**self.stated.record(), "fitted": self.fitted.record()}
+        return {**STATED_NOISE.record(self.stated), "fitted": self.fitted.record()}
 
     @classmethod
     def restore(cls, saved: Archive, data: Measurements) -> Observations:
         """Version 1 has ``sd`` alone."""
-        stated = StatedNoise(**{name: value for name, value in saved.items() if name != "fitted"})
+        stated = StatedNoise(**STATED_NOISE.arguments(saved))
         return cls(data, stated, FittedNoise.restore(saved["fitted"]) if "fitted" in saved else None)
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchppk_emulators import CalibrationWarning
-from torchppk_emulators.shared.archive import Archive
+from torchppk_emulators.shared.archive import Archive, Schema
 from torchppk_emulators.shared.bfgs import Minima
 
 from ..discrepancy.records import record_priors, restore_priors
@@ -29,6 +29,9 @@ __all__ = ["needs", "record", "restore"]
 
 _SAME = 1e-5  # the difference in a fingerprint that another machine, or float32, could explain
 
+_TUNING = Schema("lam", "nu", "folds", "beta", "solver", "seed")
+_MINIMA = Schema("point", "value", "hessian", "remaining")
+
 
 def _fingerprint(solution: Solution) -> dict[str, Tensor]:
     """A few values of what the user must give back, to tell whether they are the same."""
@@ -44,12 +47,12 @@ def record(solution: Solution) -> Archive:
     return {
         "space": model.problem.space.record(),
         "problem": record_problem(model.problem),
-        "tuning": {**vars(model.tuning), "kernel": model.tuning.kernel is not None},
+        "tuning": {**_TUNING.record(model.tuning), "kernel": model.tuning.kernel is not None},
         "pilot": model.pilot.record(),
         "priors": record_priors(model.priors),
         "loss_priors": None if own is model else record_priors(own.priors),
-        "loss_settings": solution.formula.settings(),
-        "minima": solution.minima._asdict(),
+        "loss_settings": solution.formula.record(),
+        "minima": _MINIMA.record(solution.minima),
         "basins": solution.uncertainty.basins,
         "fingerprint": _fingerprint(solution),
     }
@@ -65,13 +68,15 @@ def restore(saved: Archive, findings: Findings, function: Any, kernel: Any) -> S
     start, prior = saved["space"]["theta0"], saved["space"]["prior"]
     space = ParameterSpace(findings.bounds, findings.theta.device, start, prior and Prior.restore(prior))
     problem = restore_problem(saved["problem"], space, function)
-    tuning = Tuning(**{**saved["tuning"], "kernel": kernel if saved["tuning"]["kernel"] else None})
+    tuning = Tuning(kernel if saved["tuning"]["kernel"] else None, **_TUNING.arguments(saved["tuning"]))
     priors = restore_priors(saved["priors"], tuning.kernel, problem.data.settings)
-    own = model = CalibrationModel.factor(problem, priors, tuning, Pilot(**saved["pilot"]))
+    own = model = CalibrationModel.factor(problem, priors, tuning, Pilot.restore(saved["pilot"]))
     if saved["loss_priors"] is not None:
         own = model.under(restore_priors(saved["loss_priors"], tuning.kernel, problem.data.settings))
-    formula = METHODS[findings.method].formula(own, **saved["loss_settings"])
-    solution = Solution(formula, Minima(**saved["minima"]), Uncertainty(EstimatedL2Loss(model), saved["basins"]))
+    formula = METHODS[findings.method].formula.restore(own, saved["loss_settings"])
+    solution = Solution(
+        formula, Minima(**_MINIMA.arguments(saved["minima"])), Uncertainty(EstimatedL2Loss(model), saved["basins"])
+    )
     _warn_of_changes(solution, saved)
     return solution
 

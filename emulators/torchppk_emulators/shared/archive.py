@@ -16,12 +16,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-__all__ = ["FORMAT_VERSION", "Archive", "read_archive", "write_archive", "write_atomically"]
+__all__ = ["FORMAT_VERSION", "Archive", "Schema", "read_archive", "write_archive", "write_atomically"]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Archive = dict[str, Any]
 """JSON-like data in which tensors may stand for values."""
+
+
+class Schema:
+    """The keys under which the fields of a class are saved, so that renaming a field cannot change a file.
+
+    Each of ``keys`` holds the field of the same name. A field that has since been renamed is given as
+    ``key="field"``. The constructor's arguments must have the names of the fields.
+    """
+
+    def __init__(self, *keys: str, **renamed: str) -> None:
+        self._fields = dict(zip(keys, keys, strict=True)) | renamed
+
+    def record(self, item: Any) -> Archive:
+        return {key: getattr(item, field) for key, field in self._fields.items()}
+
+    def arguments(self, saved: Archive) -> dict[str, Any]:
+        """For the constructor. What an older file lacks is left to its default."""
+        return {field: saved[key] for key, field in self._fields.items() if key in saved}
 
 
 def write_atomically(path: str | PathLike[str], content: bytes) -> None:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from .archive import Archive
+from .archive import Archive, Schema
 from .names import as_frame, fold, hint
 
 __all__ = ["Coding", "Labels", "Times", "choose_codings", "encode", "restore_coding"]
@@ -26,6 +26,7 @@ class Coding:
     """A control that is a number already. The other codings accept their own numbers too."""
 
     kind: ClassVar[str] = "numbers"
+    schema: ClassVar[Schema] = Schema("discrete")
     discrete: bool = False
     """Whether its type says that it has no values in between."""
 
@@ -47,7 +48,7 @@ class Coding:
         return None
 
     def record(self) -> Archive:
-        return {"kind": self.kind, **asdict(self)}
+        return {"kind": self.kind, **self.schema.record(self)}
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class Labels(Coding):
     """Each label is its place among ``labels``, counting from 0."""
 
     kind: ClassVar[str] = "labels"
+    schema: ClassVar[Schema] = Schema("discrete", "labels")
     discrete: bool = True
     labels: Sequence[str] = ()
 
@@ -88,6 +90,7 @@ class Times(Coding):
     """Dates as the time since ``origin``, or durations if there is none."""
 
     kind: ClassVar[str] = "times"
+    schema: ClassVar[Schema] = Schema("discrete", "unit", "origin")
     unit: str = "days"
     origin: str | None = None
     """In ISO form."""
@@ -125,9 +128,8 @@ class Times(Coding):
 
 
 def restore_coding(saved: Archive) -> Coding:
-    fields = dict(saved)
-    forms = {form.kind: form for form in (Coding, Labels, Times)}
-    return forms[fields.pop("kind")](**fields)
+    form = {form.kind: form for form in (Coding, Labels, Times)}[saved["kind"]]
+    return form(**form.schema.arguments(saved))
 
 
 def choose_codings(x: Any, argument: str = "x") -> list[Coding] | None:

@@ -21,7 +21,12 @@ class Columns(NamedTuple):
 
     def record(self) -> Archive:
         codings = None if self.codings is None else [coding.record() for coding in self.codings]
-        return {**self._asdict(), "codings": codings}
+        return {
+            "controls": self.controls,
+            "parameters": self.parameters,
+            "responses": self.responses,
+            "codings": codings,
+        }
 
     @classmethod
     def restore(cls, saved: Archive) -> Columns:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from torch import Tensor, nn
 
-from torchppk_emulators.shared.archive import Archive
+from torchppk_emulators.shared.archive import Schema
 
 from .family import COUNTS, PROPORTIONAL, Form
 
-__all__ = ["StatedNoise"]
+__all__ = ["STATED_NOISE", "StatedNoise"]
+
+STATED_NOISE = Schema("sd", "covariance", "groups", "proportional", "serial", "along", "heavy_tails", "counts")
 
 
 class StatedNoise(nn.Module):
@@ -58,13 +60,7 @@ class StatedNoise(nn.Module):
         return Form(power, self.along, grouped=self.groups is not None)
 
     def subset(self, rows: Tensor) -> StatedNoise:
-        fields = self.record()
+        fields = STATED_NOISE.arguments(STATED_NOISE.record(self))
         for name, values in self.named_buffers():
             fields[name] = values[rows][:, :, rows] if values.ndim == 4 else values[rows]
         return StatedNoise(**fields)
-
-    def record(self) -> Archive:
-        """The constructor's arguments."""
-        tensors = {"sd": self.sd, "covariance": self.covariance, "groups": self.groups}
-        choices = {"proportional": self.proportional, "serial": self.serial, "heavy_tails": self.heavy_tails}
-        return {**tensors, **choices, "along": self.along, "counts": self.counts}

@@ -8,7 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchppk_emulators.shared.archive import Archive
+from torchppk_emulators.shared.archive import Archive, Schema
 
 from ..rows import RowError, distinct_rows, find_rows
 
@@ -38,6 +38,7 @@ class Arrangement(nn.Module):
     """For rows that do not depend on each other. They come distinct and rising, with ``rows`` always among them."""
 
     kind: ClassVar[str] = "independent"
+    schema: ClassVar[Schema] = Schema("rows")
     rows: Tensor
 
     def __init__(self, rows: Tensor) -> None:
@@ -64,13 +65,14 @@ class Arrangement(nn.Module):
         return []
 
     def record(self) -> Archive:
-        return {"kind": self.kind, "rows": self.rows}
+        return {"kind": self.kind, **self.schema.record(self)}
 
 
 class Anchored(Arrangement):
     """For a function that needs the measured ``rows``, but is not disturbed by others, as an ODE solver does."""
 
     kind = "anchored"
+    schema = Schema("rows", "falling")
 
     def __init__(self, rows: Tensor, falling: bool = False) -> None:
         super().__init__(rows)
@@ -100,9 +102,6 @@ class Anchored(Arrangement):
     def remarks(self) -> dict[str, str]:
         return {"simulator's rows": "they depend on each other, so the measured rows are in every call"}
 
-    def record(self) -> Archive:
-        return {**super().record(), "falling": self.falling}
-
 
 class Series(Arrangement):
     """For a function that gets the measured ``rows`` whole and in order, as a model with a memory must.
@@ -113,6 +112,7 @@ class Series(Arrangement):
     """
 
     kind = "series"
+    schema = Schema("rows", "numbered", "detected")
 
     def __init__(self, rows: Tensor, numbered: bool = False, detected: bool = False) -> None:
         super().__init__(rows)
@@ -172,9 +172,6 @@ class Series(Arrangement):
             'and judged at the measured rows only. If that is as it should be, say domain="measured".'
         ]
 
-    def record(self) -> Archive:
-        return {**super().record(), "numbered": self.numbered, "detected": self.detected}
-
 
 def _keeps_time(column: Tensor, measured: int) -> bool:
     """Whether ``column`` moves one way, and keeps the even step of its first ``measured`` values if they have one."""
@@ -186,6 +183,5 @@ def _keeps_time(column: Tensor, measured: int) -> bool:
 
 
 def restore_arrangement(saved: Archive) -> Arrangement:
-    fields = dict(saved)
-    forms = {form.kind: form for form in (Arrangement, Anchored, Series)}
-    return forms[fields.pop("kind")](**fields)
+    form = {form.kind: form for form in (Arrangement, Anchored, Series)}[saved["kind"]]
+    return form(**form.schema.arguments(saved))
