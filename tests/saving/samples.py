@@ -1,4 +1,4 @@
-"""The problems behind the sample fits of versions 2 and 3: for each, the simulator, the arguments and where to predict."""
+"""The problems behind the sample fits: for each, the simulator, the arguments and where to predict."""
 
 import numpy as np
 import pandas as pd
