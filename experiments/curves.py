@@ -18,7 +18,7 @@ import torch
 
 import torchppk
 from torchppk import GPEmulator
-from torchppk_emulators.tables.runs import MAX_OUTPUTS, MAX_RUNS
+from torchppk_emulators.run_tables import MAX_OUTPUTS, MAX_RUNS
 
 from .harness import Study, options, rms
 from .problems import borehole

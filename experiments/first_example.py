@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import torchppk
-from torchppk.losses.eta import stationary_points
+from torchppk.losses.ppk import stationary_points
 
 from .harness import Study, box_plots, options, panels, spread_table
 from .problems import WAVE

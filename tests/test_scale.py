@@ -5,7 +5,7 @@ import torch
 
 import torchppk
 from experiments.problems import EXACT, PARK, WAVE
-from torchppk.discrepancy.solvers import LowRankSolver
+from torchppk.model.gaussian_process import LowRankSolver
 from torchppk_emulators.shared import chunks
 
 from .helpers import close, covers, tensor

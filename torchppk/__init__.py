@@ -12,21 +12,18 @@ if TYPE_CHECKING:
     from .campaigns.expensive import Expensive
     from .campaigns.program import Program
     from .comparison import Comparison, compare
-    from .estimation.prediction import Prediction
     from .fit import Fit, load
-    from .kernels.orthogonal import OrthogonalKernel
-    from .kernels.projected import ProjectedKernel
-    from .losses.ko import KOLoss
-    from .losses.l2 import L2Loss
+    from .inference.bayes import Posterior
+    from .inference.prediction import Prediction
+    from .kernels.constrained import OrthogonalKernel, ProjectedKernel
+    from .losses.ko import KOLoss, SGPLoss
+    from .losses.l2 import L2Loss, l2_loss, pkl2_loss
     from .losses.least_squares import LeastSquaresLoss
-    from .losses.limits import l2_loss, pkl2_loss
-    from .losses.optimiser import LevenbergMarquardt
+    from .losses.module import LevenbergMarquardt
     from .losses.pk import PKLoss
     from .losses.ppk import PPKLoss
-    from .losses.sgp import SGPLoss
     from .problem.noise.declaration import Noise
     from .problem.quadrature import Quadrature
-    from .uncertainty.bayes import Posterior
 
 # Names are imported on first use, so that the command line can answer --help without loading torch.
 _HOMES = {
@@ -35,21 +32,18 @@ _HOMES = {
     ".campaigns.expensive": ("Expensive",),
     ".campaigns.program": ("Program",),
     ".comparison": ("Comparison", "compare"),
-    ".estimation.prediction": ("Prediction",),
+    ".inference.prediction": ("Prediction",),
     ".fit": ("Fit", "load"),
-    ".kernels.orthogonal": ("OrthogonalKernel",),
-    ".kernels.projected": ("ProjectedKernel",),
-    ".losses.ko": ("KOLoss",),
-    ".losses.l2": ("L2Loss",),
+    ".kernels.constrained": ("OrthogonalKernel", "ProjectedKernel"),
+    ".losses.ko": ("KOLoss", "SGPLoss"),
+    ".losses.l2": ("L2Loss", "l2_loss", "pkl2_loss"),
     ".losses.least_squares": ("LeastSquaresLoss",),
-    ".losses.limits": ("l2_loss", "pkl2_loss"),
-    ".losses.optimiser": ("LevenbergMarquardt",),
+    ".losses.module": ("LevenbergMarquardt",),
     ".losses.pk": ("PKLoss",),
     ".losses.ppk": ("PPKLoss",),
-    ".losses.sgp": ("SGPLoss",),
     ".problem.noise.declaration": ("Noise",),
     ".problem.quadrature": ("Quadrature",),
-    ".uncertainty.bayes": ("Posterior",),
+    ".inference.bayes": ("Posterior",),
 }
 
 __all__ = [

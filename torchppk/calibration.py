@@ -13,19 +13,18 @@ from torchppk_emulators import CalibrationWarning
 
 from .campaigns.campaign import Campaign
 from .campaigns.expensive import Expensive
-from .discrepancy.tuning import Tuning
-from .estimation.recipe import Recipe, estimate, read_recipe, solve
-from .estimation.solution import Solution
 from .findings import gather
 from .fit import Fit
-from .pilot.building import build_model
-from .problem.problem import pose
+from .inference.estimate import MethodOptions, Solution, estimate, read_method_options, solve
+from .inference.target import TargetPosterior
+from .model.building import build_model
+from .model.likelihood import GPOptions
+from .model.posing import build_problem
 from .problem.quadrature import Quadrature
-from .problem.simulator.derivatives import computing
-from .problem.specification import Specification, specify
+from .problem.specification import Specification, parse_arguments
 from .progress import Bar
-from .search.objective import ITERATIONS
-from .uncertainty.uncertainty import Uncertainty
+from .search.marquardt import ITERATIONS
+from .simulators.derivatives import no_graph
 
 __all__ = ["calibrate", "calibrate_each"]
 
@@ -95,11 +94,11 @@ def calibrate(
         >>> fit = calibrate(simulator, x, y, bounds={"rate": (0, 3)}, domain=[(0, 5)])
         >>> fit.theta, fit.interval(0.95), fit.predict(x_new).mean
     """
-    recipe = read_recipe(method, eta, penalty, max_iterations)
-    tuning = Tuning(kernel, lam, nu, folds, beta, solver, seed)
+    recipe = read_method_options(method, eta, penalty, max_iterations)
+    tuning = GPOptions(kernel, lam, nu, folds, beta, solver, seed)
     options = {"quadrature": quadrature, "noise": noise, "scales": scales, "seed": seed, "device": device}
-    with computing():
-        specification = specify(simulator, x, y, bounds, domain, theta0=theta0, prior=prior, **options)
+    with no_graph():
+        specification = parse_arguments(simulator, x, y, bounds, domain, theta0=theta0, prior=prior, **options)
     (fit,) = calibrate_each([recipe], simulator, specification, tuning, progress)
     for sentence in fit.warnings:
         warnings.warn(sentence, CalibrationWarning, stacklevel=2)
@@ -107,18 +106,18 @@ def calibrate(
 
 
 def calibrate_each(
-    recipes: Sequence[Recipe], simulator: Any, specification: Specification, tuning: Tuning, progress: bool
+    recipes: Sequence[MethodOptions], simulator: Any, specification: Specification, tuning: GPOptions, progress: bool
 ) -> list[Fit]:
     """A fit for each recipe. They share the runs, the least-squares search, the discrepancy and the draws."""
-    with computing():
+    with no_graph():
         campaign = Campaign(simulator, specification) if isinstance(simulator, Expensive) else None
         if campaign is not None:
             simulator = campaign.spend(partial(_solve_roughly, specification, tuning), progress)
         fits = []
         with Bar("Fitting the discrepancy", 1 + 2 * len(recipes), progress) as bar:
-            problem = pose(specification, simulator)
+            problem = build_problem(specification, simulator)
             with bar.watching(problem.simulator):
-                uncertainty = Uncertainty.of(build_model(problem, tuning))
+                uncertainty = TargetPosterior.of(build_model(problem, tuning))
                 for recipe in recipes:
                     bar.next_step("Minimising the loss")
                     solution = estimate(uncertainty, recipe)
@@ -131,6 +130,6 @@ def calibrate_each(
     return fits
 
 
-def _solve_roughly(specification: Specification, tuning: Tuning, emulators: Any) -> Solution:
+def _solve_roughly(specification: Specification, tuning: GPOptions, emulators: Any) -> Solution:
     """For a campaign, which needs only the draws. All methods share those, so the cheapest serves."""
-    return solve(Uncertainty.of(build_model(pose(specification, emulators), tuning)), Recipe("ls"))
+    return solve(TargetPosterior.of(build_model(build_problem(specification, emulators), tuning)), MethodOptions("ls"))

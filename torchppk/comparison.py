@@ -13,14 +13,14 @@ import pandas as pd
 from torchppk_emulators import CalibrationWarning
 
 from .calibration import calibrate, calibrate_each
-from .discrepancy.tuning import Tuning
-from .estimation.recipe import Recipe, read_recipe
 from .fit import Fit
-from .losses.base import loss_units
+from .inference.estimate import MethodOptions, read_method_options
 from .losses.methods import METHODS
-from .problem.simulator.derivatives import computing
-from .problem.specification import specify
+from .losses.module import loss_units
+from .model.likelihood import GPOptions
+from .problem.specification import parse_arguments
 from .report import summary
+from .simulators.derivatives import no_graph
 
 __all__ = ["Comparison", "compare"]
 
@@ -43,7 +43,7 @@ class Comparison:
         reference = next(iter(self.fits.values()))._solution
         results = {}
         for method, fit in self.fits.items():
-            with computing():
+            with no_graph():
                 squared = reference.uncertainty.loss(fit._solution.point[None]) * loss_units(reference.problem)
             whole = fit.to_dict()
             results[method] = {key: whole[key] for key in ("theta", "interval", "warnings")}
@@ -84,9 +84,9 @@ def compare(
     bound.apply_defaults()
     given = bound.arguments
     recipes = [_recipe(method, given) for method in dict.fromkeys(methods)]
-    tuning = Tuning(**{field.name: given[field.name] for field in dataclasses.fields(Tuning)})
-    with computing():
-        specification = specify(**{name: given[name] for name in inspect.signature(specify).parameters})
+    tuning = GPOptions(**{field.name: given[field.name] for field in dataclasses.fields(GPOptions)})
+    with no_graph():
+        specification = parse_arguments(**{name: given[name] for name in inspect.signature(parse_arguments).parameters})
     made = calibrate_each(recipes, simulator, specification, tuning, given["progress"])
     fits = {fit.method: fit for fit in made}
     for sentence in summary.shared_warnings({method: fit.warnings for method, fit in fits.items()}):
@@ -94,7 +94,7 @@ def compare(
     return Comparison(fits)
 
 
-def _recipe(method: str, given: dict[str, Any]) -> Recipe:
+def _recipe(method: str, given: dict[str, Any]) -> MethodOptions:
     """``eta`` and ``penalty`` concern PPK alone."""
     eta, penalty = (given["eta"], given["penalty"]) if method == "ppk" else (1.0, None)
-    return read_recipe(method, eta, penalty, given["max_iterations"])
+    return read_method_options(method, eta, penalty, given["max_iterations"])

@@ -12,12 +12,11 @@ from torch import Tensor
 from torchppk_emulators.shared.archive import Schema
 
 from .diagnostics import diagnose
-from .diagnostics.noise_forms import noise_remarks
-from .diagnostics.outliers import find_outliers
-from .estimation.solution import Solution
-from .losses.base import loss_units
+from .diagnostics.noise_checks import find_outliers, noise_remarks
+from .inference.estimate import Solution
+from .inference.linearisation import least_interval, truncation
+from .losses.module import loss_units
 from .problem.parameters import ParameterSpace
-from .uncertainty.resolution import least_interval, truncation
 
 __all__ = ["FINDINGS", "Findings", "gather"]
 

@@ -15,35 +15,34 @@ from scipy import special
 from torch import Tensor
 
 from torchppk_emulators import CalibrationWarning, GPEmulator
-from torchppk_emulators.records import restore_emulator
+from torchppk_emulators.emulator import restore_emulator
 from torchppk_emulators.shared.archive import Archive, read_archive, write_archive
 from torchppk_emulators.shared.arrays import choose_device, like
 
-from .diagnostics.prediction import doubts_about
-from .estimation.prediction import Prediction
-from .estimation.solution import Solution
-from .estimation.validation import validate
+from . import saving
+from .diagnostics.domain_checks import doubts_about
 from .findings import FINDINGS, Findings
-from .losses.base import Loss
+from .inference.estimate import Solution
+from .inference.linearisation import tail_length
+from .inference.prediction import Prediction
+from .inference.sobol import default_samples, sobol_sensitivity
+from .inference.target import check_level, quantiles
+from .inference.validation import validate
 from .losses.methods import METHODS
-from .problem.modules import light_copy
-from .problem.prior.prior import Prior
-from .problem.simulator.derivatives import computing
+from .losses.module import Loss
+from .problem.copies import light_copy
+from .problem.priors import Prior
 from .progress import Bar
 from .report import summary
-from .report.choices import position
 from .report.output import write_report
-from .report.results import as_dict
-from .report.subject import Subject
-from .saving import fits, version1
-from .uncertainty.bands import check_level, quantiles
-from .uncertainty.resolution import tail_length
-from .uncertainty.sensitivity import default_samples, sobol_sensitivity
+from .report.subject import Subject, position
+from .report.summary import as_dict
+from .simulators.derivatives import no_graph
+
+__all__ = ["Fit", "load", "write_results"]
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-__all__ = ["Fit", "load", "write_results"]
 
 
 class Fit:
@@ -73,7 +72,7 @@ class Fit:
     @property
     def _solution(self) -> Solution:
         if not isinstance(self._state, Solution):
-            wanted = ", ".join(f"{name}=..." for name in fits.needs(self._state))
+            wanted = ", ".join(f"{name}=..." for name in saving.needs(self._state))
             raise ValueError(
                 f"A file holds no code, so this fit has its results only. For more, use torchppk.load(path, {wanted})."
             )
@@ -83,7 +82,7 @@ class Fit:
     def loss(self) -> Loss:
         """The loss that was minimised, as a module of your own: training or moving it leaves the fit alone."""
         solution = self._solution
-        with computing():
+        with no_graph():
             loss = METHODS[self.method].loss(light_copy(solution.formula), None, None)
         loss._place(solution.point)
         return loss
@@ -107,7 +106,7 @@ class Fit:
             )
         if self._findings.draws is None:
             problem = self._solution.problem
-            with computing(), Bar("Computing the interval", 1, self._progress) as bar, bar.watching(problem.simulator):
+            with no_graph(), Bar("Computing the interval", 1, self._progress) as bar, bar.watching(problem.simulator):
                 draws = self._solution.uncertainty.draws
                 self._findings.draws = problem.space.report(draws.points)
                 self._findings.shares = None if self._findings.basins is None else self._solution.shares()
@@ -172,7 +171,7 @@ class Fit:
         """
         findings = self._findings
         if findings.validation is None:
-            with computing():
+            with no_graph():
                 findings.validation, findings.left_out = validate(self._solution)
         return pd.DataFrame(findings.validation, index=pd.Index(findings.responses, name="response"), dtype=float)
 
@@ -197,7 +196,7 @@ class Fit:
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit, with its interval and any emulator, to one file that :func:`load` reads."""
         self._complete()
-        state = fits.record(self._state) if isinstance(self._state, Solution) else self._state
+        state = saving.record(self._state) if isinstance(self._state, Solution) else self._state
         write_archive(path, "fit", {"findings": FINDINGS.record(self._findings), "state": state})
 
     def report(self, path: str | PathLike[str]) -> None:
@@ -228,7 +227,7 @@ class Fit:
         problem = solution.problem
         column = None if response is None else position(response, problem.data.names, "response")
         samples = default_samples(problem) if samples is None else samples
-        with computing(), Bar("Computing Sobol indices", 1, self._progress) as bar, bar.watching(problem.simulator):
+        with no_graph(), Bar("Computing Sobol indices", 1, self._progress) as bar, bar.watching(problem.simulator):
             table, doubts = sobol_sensitivity(solution.linearisation, samples, column)
         for sentence in doubts:
             warnings.warn(sentence, CalibrationWarning, stacklevel=2)
@@ -308,14 +307,14 @@ def load(
     A file holds no code. A fit on your own ``simulator`` or ``kernel`` has its results without them, and
     needs them back to predict or plot.
     """
-    with computing():
+    with no_graph():
         kind, version, content = read_archive(path, choose_device(device))
         if kind == "emulator":
             return restore_emulator(content)
         if version == 1:
-            content = version1.upgrade(content)
+            content = saving.upgrade(content)
         findings, state = Findings(**FINDINGS.arguments(content["findings"])), content["state"]
         given = {"simulator": simulator, "kernel": kernel}
-        if any(given[name] is None for name in fits.needs(state)):
+        if any(given[name] is None for name in saving.needs(state)):
             return Fit(findings, state)
-        return Fit(findings, fits.restore(state, findings, simulator, kernel))
+        return Fit(findings, saving.restore(state, findings, simulator, kernel))

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING
 
 from tqdm import tqdm
 
-if TYPE_CHECKING:
-    from .problem.simulator.simulator import Simulator
-
 __all__ = ["Bar"]
+
+if TYPE_CHECKING:
+    from .simulators.simulator import Simulator
+
 
 DELAY = 2.0
 """Seconds of work before the bar shows."""

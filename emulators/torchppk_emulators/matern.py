@@ -1,16 +1,34 @@
-"""Matérn correlations for half-integer smoothness, twice differentiable where the mathematics is."""
+"""Matérn correlations: as a GPyTorch kernel, and with derivatives written out for the fits that need speed."""
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import gpytorch
 import torch
 from torch import Tensor
 
-__all__ = ["MaternKernel", "check_smoothness", "matern", "polynomial", "slope"]
+from .shared.chunks import CHUNK
+
+__all__ = [
+    "NU",
+    "MaternKernel",
+    "PairCorrelations",
+    "ProductPairs",
+    "RadialPairs",
+    "check_smoothness",
+    "correlate",
+    "correlate_with_slopes",
+    "matern",
+]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Matérn correlations for half-integer smoothness, twice differentiable where the mathematics is.
 
 # With s = sqrt(2 nu) r, k(s) = P(s) exp(-s) and -k'(s) = Q(s) exp(-s). Coefficients rise in degree.
 _P = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1.0, 1.0, 1 / 3), 3.5: (1.0, 1.0, 2 / 5, 1 / 15)}
@@ -117,3 +135,144 @@ class MaternKernel(gpytorch.kernels.Kernel):
         centre = x1.detach()[..., :1, :] if x1.shape[-2] else 0.0  # keeps a large offset out of the rounding
         x1, x2 = (x1 - centre) / self.lengthscale, (x2 - centre) / self.lengthscale
         return matern(x1, x2, self.nu, product=self.product, diag=diag)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Matérn correlations between each pair of fixed points, with their derivatives in the log rates, written by hand.
+#
+# Fitting spends most of its time here. Each pair is computed once, in place, with no autograd graph.
+
+_LEAST_DISTANCE = 1e-100  # keeps 0/0 out where two points coincide
+
+_ToRates = Callable[[Tensor], Tensor]
+"""A weight for each pair (B, pairs), which is overwritten -> Σ weight × ∂correlation / ∂log rate, (B, p)."""
+
+
+class PairCorrelations:
+    """For the pairs below the diagonal among the points ``x`` (m, p), row by row."""
+
+    def __init__(self, x: Tensor, nu: float) -> None:
+        self.nu, self._size = nu, len(x)
+        rows, columns = torch.tril_indices(len(x), len(x), -1, device=x.device)
+        self._places = rows * len(x) + columns
+        self._below = torch.ones(len(x), len(x), dtype=torch.bool, device=x.device).tril(-1)
+        self.distance = torch.stack([(axis[rows] - axis[columns]).abs_() for axis in x.T]) * math.sqrt(2 * nu)
+        """(p, pairs)."""
+
+    def correlate(self, rate: Tensor, derivative: bool) -> tuple[Tensor, _ToRates]:
+        """The correlations (B, pairs) at the inverse lengthscales ``rate`` (B, p), and the way to their derivatives."""
+        raise NotImplementedError
+
+    def fill(self, values: Tensor) -> Tensor:
+        """(B, m, m), with ``values`` below a diagonal of ones."""
+        matrix = values.new_zeros(len(values), self._size, self._size).masked_scatter_(self._below, values)
+        matrix.diagonal(dim1=1, dim2=2).fill_(1.0)
+        return matrix
+
+    def pick(self, matrix: Tensor) -> Tensor:
+        """(B, pairs): the entries of ``matrix`` (B, m, m) that :meth:`fill` fills."""
+        return matrix.flatten(1).gather(1, self._places.expand(len(matrix), -1))
+
+
+class RadialPairs(PairCorrelations):
+    """The kernel of the Euclidean distance."""
+
+    def __init__(self, x: Tensor, nu: float) -> None:
+        super().__init__(x, nu)
+        self.distance.square_()
+
+    def correlate(self, rate: Tensor, derivative: bool) -> tuple[Tensor, _ToRates]:
+        s = (rate.square() @ self.distance).sqrt_()
+        decay = torch.exp(-s)
+
+        def to_rates(weight: Tensor) -> Tensor:
+            steepness = slope(s, self.nu).mul_(decay).div_(s.clamp(min=_LEAST_DISTANCE))
+            return -(weight.mul_(steepness) @ self.distance.T) * rate.square()
+
+        return polynomial(s, self.nu).mul_(decay), to_rates
+
+
+class ProductPairs(PairCorrelations):
+    """The product of a kernel for each input."""
+
+    def correlate(self, rate: Tensor, derivative: bool) -> tuple[Tensor, _ToRates]:
+        values = (rate @ self.distance).neg_().exp_()
+        log_slopes = []
+        for of_input, distance in zip(rate.T, self.distance, strict=True):
+            s = of_input[:, None] * distance
+            factor = polynomial(s, self.nu)
+            values.mul_(factor)
+            if derivative:
+                log_slopes.append(slope(s, self.nu).mul_(s).div_(factor))
+
+        def to_rates(weight: Tensor) -> Tensor:
+            weight = weight.mul_(values)
+            return -torch.stack([torch.linalg.vecdot(weight, log_slope) for log_slope in log_slopes], -1)
+
+        return values, to_rates
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The product Matérn 5/2 correlation of some points with fixed runs, with its derivatives written by hand.
+#
+# A calibration spends most of an emulator's time here. Autograd would keep a dozen tensors for each input, and go
+# through them all for each column of a Jacobian. Here ∂k/∂uᵢ = k · ∂log kᵢ/∂uᵢ, so one tensor of log slopes serves.
+# With d = √5 (uᵢ - runᵢ) and s = |d|, kᵢ = (1 + s + s²/3) e⁻ˢ.
+
+NU = 2.5
+
+_ROOT = math.sqrt(2 * NU)
+_IN_CACHE = 2**16  # numbers in a block, so that the few tensors of a block stay in a core's own cache
+
+
+def correlate(points: Tensor, runs: Tensor) -> Tensor:
+    """(..., p) and (m, p), both in lengthscales -> (..., m). It has derivatives of every order that the kernel has."""
+    if points.numel() and not runs.requires_grad:
+        with contextlib.suppress(RuntimeError):  # torch.func and forward mode take only plain operations
+            slopes_wanted = points.requires_grad and torch.is_grad_enabled()
+            values, _ = _Correlation.apply(points.reshape(-1, points.shape[-1]), runs, slopes_wanted)
+            return values.reshape(*points.shape[:-1], len(runs))
+    return matern(points[..., None, :], runs, NU, product=True)[..., 0, :]
+
+
+def correlate_with_slopes(points: Tensor, runs: Tensor) -> tuple[Tensor, Tensor]:
+    """(b, p) -> the correlations (b, m) and their slopes (b, p, m). Under torch.func it raises a RuntimeError."""
+    values, log_slopes = _Correlation.apply(points, runs.detach(), True)
+    return values, values[:, None] * log_slopes
+
+
+class _Correlation(torch.autograd.Function):
+    """Gives the correlations (b, m) and log slopes (b, p, m). Both are outputs, so its gradient has a gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, points: Tensor, runs: Tensor, slopes_wanted: bool) -> tuple[Tensor, Tensor]:
+        values = points.new_empty(len(points), len(runs))
+        log_slopes = points.new_empty(len(points), points.shape[1] if slopes_wanted else 0, len(runs))
+        size = max(1, (_IN_CACHE if points.is_cpu else CHUNK) // runs.numel())
+        by_input = (_ROOT * runs.T).contiguous()
+        blocks = (_ROOT * points[..., None]).split(size)
+        for block, its_values, its_slopes in zip(blocks, values.split(size), log_slopes.split(size), strict=True):
+            towards_run = by_input - block
+            s = towards_run.abs()
+            decay = s.sum(1).neg_().exp_()
+            linear = s + 1
+            polynomial = torch.addcmul(linear, s, s, value=1 / 3)
+            torch.mul(polynomial.prod(1), decay, out=its_values)
+            its_values.masked_fill_(decay < torch.finfo(decay.dtype).tiny, 0.0)  # the product may have overflowed
+            if slopes_wanted:
+                torch.div(towards_run.mul_(linear).mul_(_ROOT / 3), polynomial, out=its_slopes)
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(points, runs, values, log_slopes)
+        return values, log_slopes
+
+    @staticmethod
+    def backward(ctx: Any, of_values: Tensor | None, of_slopes: Tensor | None) -> tuple[Tensor, None, None]:
+        points, runs, values, log_slopes = ctx.saved_tensors
+        gradient = torch.zeros_like(points)
+        if of_values is not None:
+            gradient = gradient + ((of_values * values)[:, None] @ log_slopes.mT)[:, 0]
+        if of_slopes is not None:
+            s = _ROOT * (points[..., None] - runs.T).abs()
+            log_curvature = -(_ROOT**2) * (3 + 6 * s + 2 * s**2) / (3 + 3 * s + s**2) ** 2
+            gradient = gradient + (of_slopes * log_curvature).sum(-1)
+        return gradient, None, None

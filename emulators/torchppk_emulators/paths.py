@@ -1,4 +1,4 @@
-"""Random functions drawn from one process's error: what a target might be, less the process's mean."""
+"""Random functions drawn from a Gaussian process, in a form that is cheap to evaluate anywhere."""
 
 from __future__ import annotations
 
@@ -7,12 +7,16 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .correlation import NU
-from .kriging import JITTER, Kriging
+from .kriging import JITTER, HyperparameterSearch, Kriging
+from .matern import NU
 from .shared.arrays import like
 from .shared.chunks import by_rows
 
-__all__ = ["ErrorPaths"]
+__all__ = ["ErrorPaths", "continue_draws"]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Random functions drawn from one process's error: what a target might be, less the process's mean.
 
 _RUNGS = 4  # of each ladder of factors by which a proposal widens the spectrum
 _FIRST_RUNG = 3.0  # along one input; the ladder for all inputs at once starts from the spectrum itself
@@ -134,3 +138,30 @@ class ErrorPaths:
         """(count, n): each draw's error at each row of ``inputs``, which holds x and θ."""
         cos, sin, correlation = self._describe(inputs, slice(None))
         return self.cosine @ cos.T + self.sine @ sin.T - self.weights @ correlation.T - self.constant[:, None]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Draws that are known at some points, continued to random functions that are cheap to evaluate anywhere.
+#
+# This serves for another library's Gaussian process, which gives joint draws only at points that are fixed beforehand.
+
+_FEATURES = 384
+_FITTED_DRAWS = 32  # on which the lengthscales are fitted
+_NUGGET = 1e-8  # keeps the interpolant calm where the draws hold a little rounding
+
+
+def continue_draws(anchors: Tensor, draws: Tensor, controls: int, rng: np.random.Generator) -> ErrorPaths:
+    """Functions that take the values ``draws`` (a, count) at ``anchors`` (a, p), whose first ``controls`` are x.
+
+    A process is fitted to the draws, and each is continued by a draw from its posterior. Between anchors that are
+    close, that is interpolation. Between distant ones it keeps the typical variance.
+    """
+    search, sample = HyperparameterSearch(anchors, _NUGGET), draws[:, :_FITTED_DRAWS]
+    lengthscales, nuggets = search.hyperparameters(search.find(sample))
+    process = Kriging(anchors, sample, lengthscales[0], nuggets[0])
+    held_out = process.held_out()
+    # A posterior's variance soars outside its runs, so a mean would speak for the corners alone.
+    variance = (held_out.error.square().mean(1) / held_out.share).quantile(0.5)
+    paths = ErrorPaths(process, controls, draws.shape[1], _FEATURES, rng)
+    paths.pass_through(draws, variance.sqrt())
+    return paths

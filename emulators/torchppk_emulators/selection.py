@@ -1,18 +1,22 @@
-"""Choosing an emulator's form, by how well each predicts whole runs that were left out."""
+"""Leaving out whole runs, to choose an emulator's form and to say how well it predicts."""
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .forms import FORMS, Expansion
-from .lengthscales import HyperparameterSearch
-from .predictor import Predictor
+from .kriging import HyperparameterSearch
+from .predictor import FORMS, OutputExpansion, Predictor
 from .shared.bfgs import Minima
 
-__all__ = ["Choice", "choose_form"]
+__all__ = ["LeaveOneOut", "choose_form", "leave_one_out", "poor_fit"]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Choosing an emulator's form, by how well each predicts whole runs that were left out.
 
 _MOST_ENTRIES = 10**8  # in the correlation matrices of all the processes: as many as one has at the most runs
 _ADAPT_SIZE = 512  # runs on which each of several processes is fitted
@@ -41,7 +45,7 @@ def choose_form(inputs: Tensor, y: Tensor, nugget: bool | float | None, folds: l
     if y[0].numel() == 1 or 2 * len(y) ** 2 > _MOST_ENTRIES:
         return Choice("shared", *search.hyperparameters(shared_modes[:1]))
 
-    def attempt(form: str, expansion: Expansion, modes: list[Minima]) -> _Trial:
+    def attempt(form: str, expansion: OutputExpansion, modes: list[Minima]) -> _Trial:
         choice = Choice(form, *search.hyperparameters(modes))
         predictor = Predictor(inputs, expansion, None, choice.lengthscales, choice.nuggets, folds)
         of_scores = torch.cat([process.held_out().error.square().sum(0) for process in predictor.processes])
@@ -76,3 +80,52 @@ def _on_one_scale(y: Tensor) -> Tensor:
     change = y - y[0]
     greatest = change.abs().amax((0, 1))
     return (change / torch.where(greatest > 0, greatest, 1.0)).mT.flatten(1)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# How well an emulator predicts runs that were left out.
+
+_POOR_R2 = 0.7
+
+
+class LeaveOneOut(NamedTuple):
+    """Each whole run predicted from the others, at the fitted lengthscales. The tensors are shaped as the outputs."""
+
+    observed: Tensor
+    mean: Tensor
+    sd: Tensor
+    rmse: float
+    r2: float
+    """The share of the variance between runs that is explained, on average over the responses."""
+
+
+def _scores(errors: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+    """Each response's mean square error and R². One that never changes is predicted perfectly."""
+    squared = errors.square().mean((0, 1))
+    between_runs = (outputs - outputs[0]).reshape(errors.shape).var(0, correction=0).mean(0)
+    return squared, 1 - (squared / between_runs).nan_to_num(0.0, 0.0)
+
+
+def leave_one_out(predictor: Predictor, outputs: Tensor) -> LeaveOneOut:
+    errors = predictor.held_out_errors()
+    sd = predictor.held_out_variances().sqrt().reshape(outputs.shape)
+    squared, r2 = _scores(errors, outputs)
+    return LeaveOneOut(
+        outputs, outputs - errors.reshape(outputs.shape), sd, math.sqrt(squared.mean()), float(r2.mean())
+    )
+
+
+def poor_fit(predictor: Predictor, outputs: Tensor, names: list[str] | None) -> list[str]:
+    """A sentence on the worst of the responses ``names``, if it is predicted poorly."""
+    squared, r2 = _scores(predictor.held_out_errors(), outputs)
+    worst, poor = int(r2.argmin()), int((r2 < _POOR_R2).sum())
+    if not poor:
+        return []
+    subject = ""
+    if len(r2) > 1:
+        name = repr(names[worst]) if names else f"column {worst}"
+        subject = f" for {poor} of its {len(r2)} responses, and worst for {name}"
+    return [
+        f"The emulator's leave-one-out fit is poor{subject}: it explains {max(float(r2[worst]), 0):.0%} of the runs' "
+        f"variance (RMSE {math.sqrt(squared[worst]):.3g}). Add runs, or narrow the ranges that they cover."
+    ]

@@ -6,11 +6,10 @@ from pathlib import Path
 
 import torch
 
-from torchppk.campaigns.layout import Layout
-from torchppk.campaigns.outcomes import Output
-from torchppk.campaigns.solvers.function import FunctionSolver
-from torchppk.campaigns.workers.dispatch import make_runs
-from torchppk.problem.domain import Axis
+from torchppk.campaigns.function_runner import FunctionRunner
+from torchppk.campaigns.runs import Output, RunLayout
+from torchppk.campaigns.workers import make_runs
+from torchppk.problem.axes import Axis
 from torchppk_emulators.shared.codings import Coding
 
 RUNS = [(1.0, float(k)) for k in range(6)]
@@ -18,11 +17,11 @@ RUNS = [(1.0, float(k)) for k in range(6)]
 
 def layout(along=(), responses=("y",), coding=None):
     """One control, t in [0, 2], and one parameter, k."""
-    return Layout(["t"], [Axis(0, 2)], [coding or Coding()], list(along), None, ["k"], list(responses))
+    return RunLayout(["t"], [Axis(0, 2)], [coding or Coding()], list(along), None, ["k"], list(responses))
 
 
 def solver_of(function, settled=True):
-    solver = FunctionSolver(function, layout(), torch.device("cpu"))
+    solver = FunctionRunner(function, layout(), torch.device("cpu"))
     solver.settled = settled
     return solver
 

@@ -11,9 +11,8 @@ from scipy.signal import lfilter
 import torchppk
 from torchppk import Expensive
 from torchppk.campaigns.acquisition import _main_shapes, _most_telling
-from torchppk.campaigns.grids import choose_grid, on_one_grid
-from torchppk.campaigns.outcomes import Output
-from torchppk.problem.domain import Axis
+from torchppk.campaigns.runs import Output, choose_grid, on_one_grid
+from torchppk.problem.axes import Axis
 
 from ..helpers import close, covers
 

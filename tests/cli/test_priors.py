@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from torchppk.cli.priors import read_distribution
+from torchppk.cli.inputs import read_distribution
 
 POINTS = np.linspace(-2, 6, 33)
 

@@ -10,7 +10,7 @@ import pytest
 from scipy.stats import qmc
 
 from torchppk.cli.arguments import parse
-from torchppk.cli.reading import read_study
+from torchppk.cli.inputs import read_study
 
 from ..helpers import close
 

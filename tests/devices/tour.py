@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import torchppk
-from torchppk.discrepancy import mixture
-from torchppk.uncertainty import draws, prior_update
+from torchppk.inference import draws, prior_update
+from torchppk.model import mixture
 
 from ..helpers import BOUNDS, close, decay, decay_data, kernel
 

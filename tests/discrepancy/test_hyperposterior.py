@@ -5,13 +5,13 @@ import pytest
 import torch
 
 from torchppk import Noise
-from torchppk.discrepancy.hyperposterior import Hyperposterior
-from torchppk.discrepancy.reality import tangent_of
-from torchppk.discrepancy.residuals import split_residuals
-from torchppk.discrepancy.tuning import Tuning
-from torchppk.problem.noise.family import PROPORTIONAL, Form
-from torchppk.problem.problem import pose
-from torchppk.problem.specification import specify
+from torchppk.model.hyperparameters import Hyperposterior
+from torchppk.model.likelihood import GPOptions
+from torchppk.model.posing import build_problem
+from torchppk.model.reality import tangent_of
+from torchppk.model.residuals import split_residuals
+from torchppk.problem.noise.structures import PROPORTIONAL, NoiseStructure
+from torchppk.problem.specification import parse_arguments
 
 from .. import oracle
 from ..helpers import BOUNDS, TRUTH, close, decay, decay_data, tensor
@@ -25,9 +25,9 @@ POINTS = tensor([[2.0, 3.0, 0.4, 5.0, 0.5, 0.1], [4.0, 0.5, 1.1, 0.7, 2.0, 3.0]]
 @pytest.fixture(scope="module")
 def posterior():
     options = {"quadrature": None, "scales": [1.0], "seed": 0, "device": None}
-    problem = pose(specify(decay, X, Y, BOUNDS, None, noise=Noise(groups=BATCH), **options), decay)
-    (residuals,) = split_residuals(problem, Tuning(), *tangent_of(problem.at_data, TRUTH))
-    form = Form(PROPORTIONAL, along=0, restarts="never", grouped=True)
+    problem = build_problem(parse_arguments(decay, X, Y, BOUNDS, None, noise=Noise(groups=BATCH), **options), decay)
+    (residuals,) = split_residuals(problem, GPOptions(), *tangent_of(problem.at_data, TRUTH))
+    form = NoiseStructure(PROPORTIONAL, along=0, restarts="never", grouped=True)
     return Hyperposterior(residuals, problem.observations.family(0, form, decay(X, TRUTH)), 100)
 
 

@@ -5,8 +5,7 @@ import pytest
 import torch
 
 from torchppk import GPEmulator
-from torchppk_emulators.errors import EmulatorErrors
-from torchppk_emulators.widening import Widening
+from torchppk_emulators.errors import EmulatorErrors, VarianceInflation
 
 from ..helpers import close, tensor
 from .samples import LAYOUTS, design, emulator_of, rows_for
@@ -18,7 +17,7 @@ def draws(emulator, count):
 
 @pytest.fixture
 def unwidened(monkeypatch):
-    class Plain(Widening):
+    class Plain(VarianceInflation):
         def __init__(self, *arguments):
             super().__init__(*arguments)
             self.of_scores = torch.ones_like(self.of_scores)
@@ -26,7 +25,7 @@ def unwidened(monkeypatch):
         def _factor(self, log_variance):
             return torch.ones_like(log_variance)
 
-    monkeypatch.setattr("torchppk_emulators.errors.Widening", Plain)
+    monkeypatch.setattr("torchppk_emulators.errors.VarianceInflation", Plain)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

@@ -8,9 +8,8 @@ from gpytorch.test.base_kernel_test_case import BaseKernelTestCase
 from torch.autograd.functional import hessian
 
 from torchppk import MaternKernel
-from torchppk_emulators.correlation import correlate
-from torchppk_emulators.evidence import Evidence
-from torchppk_emulators.matern import matern
+from torchppk_emulators.marginal_likelihood import LogMarginalPosterior
+from torchppk_emulators.matern import correlate, matern
 
 from ..helpers import close, tensor
 from .samples import design, ringing
@@ -48,7 +47,7 @@ def test_the_density_and_its_gradient_match_a_plain_calculation(product, columns
     total = rate.sum() / 15**0.5 + nugget
     prior = 2.2 / 15**0.5 * total - 0.2 * total.log()
     expected = (matrix.logdet() + inverse.sum().log() + 14 * (squares / 14).log().mean()) / 2 + prior / columns
-    value, gradient = Evidence(x, y.squeeze(1), ones[:, None], ones, product=product)(point.detach()[None])
+    value, gradient = LogMarginalPosterior(x, y.squeeze(1), ones[:, None], ones, product=product)(point.detach()[None])
     close(value[0], expected.detach(), rtol=1e-9)
     close(gradient[0], torch.autograd.grad(expected, point)[0], rtol=1e-6)
 

@@ -57,7 +57,7 @@ def test_many_rows_are_served_in_pieces(monkeypatch):
     emulator = emulator_of("curves with controls")
     x, theta = rows_for(emulator, 30)
     whole = emulator(x, theta[:3])
-    monkeypatch.setattr("torchppk_emulators.mean._MOST_KEPT", 0)
+    monkeypatch.setattr("torchppk_emulators.emulator._MOST_KEPT", 0)
     monkeypatch.setattr("torchppk_emulators.shared.chunks.CHUNK", 400)
     close(emulator(x, theta[:3]), whole, rtol=1e-7, atol=1e-7)
 

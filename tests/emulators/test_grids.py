@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torchppk import CalibrationWarning, GPEmulator
-from torchppk_emulators.grids.interpolation import Interpolation
+from torchppk_emulators.interpolation import Interpolation
 
 from ..helpers import close, tensor
 from .samples import design, emulator_of, ringing

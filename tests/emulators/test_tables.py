@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torchppk import CalibrationWarning, GPEmulator
-from torchppk_emulators.tables.runs import read_runs
+from torchppk_emulators.run_tables import read_runs
 
 from ..helpers import close, tensor
 from .samples import TIMES, design, emulator_of, ringing
@@ -109,7 +109,7 @@ def test_bad_layouts_are_refused(x, y, along, message):
 def test_the_limits_are_stated(monkeypatch):
     with pytest.raises(ValueError, match="10,001 runs are more than"):
         read(None, np.arange(10_001.0), np.arange(10_001.0))
-    monkeypatch.setattr("torchppk_emulators.tables.runs.MAX_OUTPUTS", 250)
+    monkeypatch.setattr("torchppk_emulators.run_tables.MAX_OUTPUTS", 250)
     with pytest.raises(ValueError, match="252 numbers"):
         read(None, THETA, CURVES, TIMES)
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import io
 
-from torchppk.files.layout import Naming
+from torchppk.files.headers import ColumnNaming
 from torchppk.files.matrices import read_matrix
 from torchppk.files.tables import read_table
 
@@ -16,7 +16,7 @@ COLUMNS = {"t": [0.5, 1.5, 2.5], "y": [2.25, 3.75, -1.0]}
 
 
 def numbers(source, names=None):
-    table = read_table(str(source), naming=Naming(names=names))
+    table = read_table(str(source), naming=ColumnNaming(names=names))
     return {name: table.numbers(name).tolist() for name in table.columns}
 
 

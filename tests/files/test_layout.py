@@ -3,8 +3,8 @@
 import pandas as pd
 import pytest
 
-from torchppk.files.layout import Naming
-from torchppk.files.tables import Habits, read_table
+from torchppk.files.headers import ColumnNaming
+from torchppk.files.tables import ReadOptions, read_table
 
 ROWS = "0.5 2.25 7\n1.5 3.75 9\n2.5 -1 4\n"
 EXPECTED = {"t": [0.5, 1.5, 2.5], "y": [2.25, 3.75, -1], "n": [7, 9, 4]}
@@ -14,7 +14,7 @@ EXPECTED = {"t": [0.5, 1.5, 2.5], "y": [2.25, 3.75, -1], "n": [7, 9, 4]}
 def read(tmp_path):
     def from_text(content, wanted=(), columns=None, **habits):
         (tmp_path / "table.txt").write_text(content)
-        return read_table(str(tmp_path / "table.txt"), wanted, Naming(names=columns), Habits(**habits))
+        return read_table(str(tmp_path / "table.txt"), wanted, ColumnNaming(names=columns), ReadOptions(**habits))
 
     return from_text
 

@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchppk.files.grids import read_grid
-from torchppk.files.matrices import read_matrix
-from torchppk.files.outputs import as_curves, as_responses
+from torchppk.files.matrices import read_grid, read_matrix
+from torchppk.files.run_outputs import as_curves, as_responses
 from torchppk.files.tables import read_table
 
 RATES = np.array([0.3, 0.1, 0.5, 0.2, 0.4])

@@ -3,8 +3,7 @@ import warnings
 import pandas as pd
 import pytest
 
-from torchppk.files.roles import Choices
-from torchppk.files.study import arrange
+from torchppk.files.study import Choices, arrange
 from torchppk.files.tables import read_table
 from torchppk.files.writing import csv_text
 

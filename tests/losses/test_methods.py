@@ -5,7 +5,7 @@ from scipy import optimize
 
 import torchppk
 from experiments.problems import EXACT, LINE, PARK, WAVE
-from torchppk.losses.eta import ETAS, amplitude, stationary_points
+from torchppk.losses.ppk import ETAS, amplitude, stationary_points
 
 from .. import oracle
 from ..helpers import close, kernel, said, tensor

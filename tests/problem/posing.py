@@ -3,13 +3,13 @@
 import torch
 
 import torchppk
-from torchppk.problem import problem
-from torchppk.problem.specification import specify
+from torchppk.model import posing as problem
+from torchppk.problem.specification import parse_arguments
 
 
 def pose(simulator, x, y, bounds=None, domain=None, **options):
     options = {"quadrature": None, "noise": None, "scales": None, "seed": 0, "device": None, **options}
-    return problem.pose(specify(simulator, x, y, bounds, domain, **options), simulator)
+    return problem.pose(parse_arguments(simulator, x, y, bounds, domain, **options), simulator)
 
 
 def values_at(posed, theta, x=None):

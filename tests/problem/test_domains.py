@@ -7,8 +7,8 @@ import torch
 from scipy import integrate, optimize
 
 import torchppk
-from torchppk.problem.domain import read_axes
-from torchppk.problem.integration import Domain
+from torchppk.problem.axes import read_axes
+from torchppk.problem.domain import Domain
 
 from ..helpers import close, said
 from .posing import pose, reloaded

@@ -6,9 +6,9 @@ import torch
 
 import torchppk
 from torchppk.problem.parameters import ParameterSpace
-from torchppk.problem.simulator.derivatives import by_forward_mode
-from torchppk.problem.simulator.emulated import EmulatorCaller
-from torchppk.problem.simulator.simulator import Simulator
+from torchppk.simulators.derivatives import by_forward_mode
+from torchppk.simulators.emulated import EmulatorAdapter
+from torchppk.simulators.simulator import Simulator
 
 from ..emulators.samples import TIMES, design, emulator_of, features, loaded, ringing
 from ..helpers import close, covers, tensor
@@ -23,7 +23,7 @@ def test_curves_are_calibrated_between_their_grid_points():
 
 def test_parameters_and_responses_follow_the_problems_order():
     emulator, x, theta = emulator_of("vector"), torch.zeros(1, 0, dtype=torch.float64), tensor([[0.3, 0.8]])
-    whole, part = EmulatorCaller(emulator, x, [], ["a", "b"]), EmulatorCaller(emulator, x, [], ["B", "A"])
+    whole, part = EmulatorAdapter(emulator, x, [], ["a", "b"]), EmulatorAdapter(emulator, x, [], ["B", "A"])
     part.select([2, 0])
     assert (part.outputs, part.responses) == (2, ["area", "peak"])
     close(part.at(x, lambda: None)(theta.flip(1)), whole.at(x, lambda: None)(theta)[..., [2, 0]])
@@ -39,7 +39,7 @@ def test_an_emulators_own_jacobian_is_autograds():
     emulator = torchppk.GPEmulator.fit(load, theta, curves, along=TIMES, log=["b"], nugget=1e-6)
     space = ParameterSpace({"c": (0.2, 1, "log"), "a": 0.5, "b": (0.2, 1)}, torch.device("cpu"))
     x, points = tensor(design(5, 2)), space.from_cube(tensor(design(3, 2))).requires_grad_()
-    caller = EmulatorCaller(emulator, x, ["load", "t"], space.names)
+    caller = EmulatorAdapter(emulator, x, ["load", "t"], space.names)
     evaluator = Simulator([caller], space, x, tensor([2.0, 50.0])).at(x)
     found, expected = evaluator._own_jacobian(points), by_forward_mode(evaluator.outputs, points)
     for ours, plain in zip(found, expected, strict=True):
@@ -56,6 +56,6 @@ def test_the_short_search_for_large_emulators_gives_a_like_interval(monkeypatch)
         return fit.interval()
 
     thorough = interval()
-    monkeypatch.setattr("torchppk.uncertainty.refitting._DEAR", 0)
+    monkeypatch.setattr("torchppk.inference.draws._DEAR", 0)
     short = interval()
     assert not short.equal(thorough) and ((short - thorough).abs() < 0.05 * thorough.diff()).all()

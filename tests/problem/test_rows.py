@@ -158,7 +158,7 @@ def test_probing_an_ordinary_simulator_takes_five_calls(monkeypatch):
     calls = []
     pose(counted, HOURS, LEFT, [(0.01, 2)])
     with_probes = len(calls)
-    monkeypatch.setattr("torchppk.problem.problem.adapt", lambda specification, *_, **__: (specification, None))
+    monkeypatch.setattr("torchppk.model.posing.adapt", lambda specification, *_, **__: (specification, None))
     calls.clear()
     pose(counted, HOURS, LEFT, [(0.01, 2)])
     assert with_probes - len(calls) == 5

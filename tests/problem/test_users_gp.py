@@ -7,7 +7,7 @@ import torch
 
 import torchppk
 from torchppk.problem.parameters import ParameterSpace
-from torchppk.problem.simulator.users_gp import UsersGPCaller
+from torchppk.simulators.emulated import UsersGPAdapter
 
 from ..helpers import close, said, tensor
 
@@ -55,10 +55,10 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 def test_the_mean_and_the_error_are_the_models_own(name, monkeypatch):
-    monkeypatch.setattr("torchppk.problem.simulator.users_gp._ANCHORS", 128)
+    monkeypatch.setattr("torchppk.simulators.emulated._ANCHORS", 128)
     with torch.random.fork_rng(devices=[]):
         model = MODELS[name]()
-    caller = UsersGPCaller.attempt(model, NEW[:, :1], ParameterSpace([(0, 1)], NEW.device))
+    caller = UsersGPAdapter.attempt(model, NEW[:, :1], ParameterSpace([(0, 1)], NEW.device))
     posterior = getattr(model, "posterior", model)(NEW)
     mean = caller.at(NEW[:, :1], lambda: None)(NEW[:, 1:]).diagonal().T
     close(mean, posterior.mean.reshape(mean.shape), rtol=1e-6, atol=1e-9)

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import torchppk
+from torchppk.report import page as section
 from torchppk.report import summary
-from torchppk.report.page import section
 
 from ..helpers import close, decay, decay_data
 

@@ -9,7 +9,7 @@ from matplotlib import dates
 from scipy.signal import lfilter
 
 import torchppk
-from torchppk.report.page.data import data_sections
+from torchppk.report.page import data_sections
 
 from ..helpers import close, decay, decay_data
 from .helpers import axes, collection, curve, dots

@@ -6,8 +6,7 @@ import torch
 from scipy import optimize
 
 import torchppk
-from torchppk.search.marquardt import Marquardt
-from torchppk.search.objective import Box, sum_of_squares
+from torchppk.search.marquardt import Box, Marquardt, sum_of_squares
 
 from ..helpers import BOUNDS, close, decay, decay_data, tensor
 

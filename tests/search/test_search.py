@@ -11,10 +11,10 @@ from scipy import optimize, stats
 import torchppk
 from experiments import regressions
 from experiments.problems import WAVE
-from torchppk.pilot import building
-from torchppk.pilot.least_squares import find_pilot, refine_pilot
-from torchppk.problem.problem import pose
-from torchppk.problem.specification import specify
+from torchppk.model import building
+from torchppk.model.pilot import find_pilot, refine_pilot
+from torchppk.model.posing import build_problem
+from torchppk.problem.specification import parse_arguments
 
 from ..helpers import close, covers, decay, decay_data, said
 
@@ -32,9 +32,9 @@ def numpy_decay(x, theta):
 
 
 def least_squares(problem, bounds, **start):
-    specification = specify(problem.simulator, problem.x, problem.y, bounds, None, **start, **NOTHING_ELSE)
+    specification = parse_arguments(problem.simulator, problem.x, problem.y, bounds, None, **start, **NOTHING_ELSE)
     with torch.no_grad():
-        return specification.space.report(find_pilot(pose(specification, problem.simulator), 0).point)
+        return specification.space.report(find_pilot(build_problem(specification, problem.simulator), 0).point)
 
 
 @pytest.fixture(scope="module")

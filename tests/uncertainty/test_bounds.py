@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import torchppk
-from torchppk.uncertainty.resolution import tail_length
+from torchppk.inference.linearisation import tail_length
 
 from ..helpers import close, tensor
 

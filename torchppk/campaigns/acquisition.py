@@ -1,23 +1,53 @@
-"""Where the next runs most reduce the uncertainty of θ.
-
-Each draw of θ* comes with a draw of the emulator's error. A run reveals that error at one point, or along one
-curve, so it is worth the variance of θ* that a regression on the error there explains.
-"""
+"""Where to run an expensive simulator: first a space-filling design, and then where runs tell most about θ."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
+from scipy.stats import qmc
 from torch import Tensor
 
 from torchppk_emulators.shared.arrays import like
 
-from ..estimation.solution import Solution
-from ..problem.quadrature import sobol_points
-from .design import place
-from .layout import Layout
+from ..inference.estimate import Solution
+from ..problem.axes import Axis
+from ..problem.parameters import ParameterSpace
+from ..problem.quadrature import from_unit, sobol_points
+from .runs import RunLayout
 
-__all__ = ["next_runs"]
+__all__ = ["next_runs", "place", "space_filling"]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Space-filling designs over the controls and the parameters.
+
+_MOST_IMPROVED = 500  # runs: improving a larger hypercube takes long, and it is even enough as it comes
+
+
+def place(unit: np.ndarray, axes: Sequence[Axis], space: ParameterSpace) -> Tensor:
+    """Points of the unit cube (m, d + free), as runs (m, d + q) in the user's units."""
+    for_x, for_theta = np.hsplit(unit, [len(axes)])
+    x = from_unit(for_x, axes) if axes else for_x
+    theta = space.report(space.from_cube(like(for_theta, space.low)))
+    return torch.cat([like(x, theta), theta], 1)
+
+
+def space_filling(count: int, axes: Sequence[Axis], space: ParameterSpace, seed: int) -> Tensor:
+    """A Latin hypercube of low discrepancy that reaches both ends of every range: (count, d + q)."""
+    improve = "random-cd" if count <= _MOST_IMPROVED else None
+    centres = qmc.LatinHypercube(len(axes) + space.size, scramble=False, optimization=improve, rng=seed).random(count)
+    cells = centres * count - 0.5
+    stretched = cells / max(count - 1, 1)
+    return place(stretched.clip(0, 1), axes, space)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Where the next runs most reduce the uncertainty of θ.
+#
+# Each draw of θ* comes with a draw of the emulator's error. A run reveals that error at one point, or along one
+# curve, so it is worth the variance of θ* that a regression on the error there explains.
 
 _CANDIDATES = 512
 _ANYWHERE = 128  # of the candidates, those whose θ is not a draw
@@ -31,7 +61,7 @@ _TINY = 1e-300  # keeps 0 / 0 away
 
 
 def next_runs(
-    solution: Solution, layout: Layout, finished: Tensor, failed: Tensor, count: int, rng: np.random.Generator
+    solution: Solution, layout: RunLayout, finished: Tensor, failed: Tensor, count: int, rng: np.random.Generator
 ) -> Tensor:
     """At most ``count`` runs, chosen greedily, each given those before it."""
     candidates = _likely_to_work(_candidates(solution, layout, rng), finished, failed)
@@ -42,7 +72,7 @@ def next_runs(
     return candidates[chosen]
 
 
-def _candidates(solution: Solution, layout: Layout, rng: np.random.Generator) -> Tensor:
+def _candidates(solution: Solution, layout: RunLayout, rng: np.random.Generator) -> Tensor:
     space, d = solution.problem.space, len(layout.fixed)
     draws = space.to_cube(solution.uncertainty.draws.points).cpu().numpy()
     unit = sobol_points(_CANDIDATES, d + space.size, rng)
@@ -59,7 +89,7 @@ def _likely_to_work(candidates: Tensor, finished: Tensor, failed: Tensor) -> Ten
     return candidates[(nearest.indices < len(finished)) & (nearest.values > _SAME_RUN)]
 
 
-def _errors(solution: Solution, layout: Layout, candidates: Tensor) -> Tensor:
+def _errors(solution: Solution, layout: RunLayout, candidates: Tensor) -> Tensor:
     """(draws, candidates, values): the centred draws of the error in what each candidate would give."""
     problem, d = solution.problem, len(layout.fixed)
     points = problem.space.to_point(candidates[:, d:])

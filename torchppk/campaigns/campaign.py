@@ -1,36 +1,71 @@
-"""Spending an expensive simulator's budget: a design, an emulator, further runs, and so on."""
+"""Spending an expensive simulator's budget, by turns of runs and emulation."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from torch import Tensor
 
-from torchppk_emulators import GPEmulator
+from torchppk_emulators import CalibrationWarning, GPEmulator
 from torchppk_emulators.shared.arrays import like
 
-from ..estimation.solution import Solution
+from ..inference.estimate import Solution
+from ..problem.parameters import ParameterSpace
 from ..problem.specification import Specification
 from ..progress import Bar
-from .acquisition import next_runs
-from .design import place, space_filling
-from .emulation import emulate
+from .acquisition import next_runs, place, space_filling
 from .expensive import FEWEST_RUNS, Expensive
+from .function_runner import FunctionRunner
 from .journal import Journal, sole_use
-from .layout import read_layout
-from .outcomes import Outcome, Run
-from .program import Program
-from .solvers.base import Solver
-from .solvers.external import ProgramSolver
-from .solvers.function import FunctionSolver
-from .workers.dispatch import make_runs
-from .workers.futures import notify
+from .program import Program, ProgramRunner
+from .runs import Outcome, Output, Run, RunLayout, Runner, on_one_grid, read_layout
+from .workers import make_runs, notify
 
 __all__ = ["Campaign"]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Emulators of the runs that have finished.
+
+
+def emulate(finished: Mapping[Run, Output], layout: RunLayout, space: ParameterSpace) -> list[GPEmulator]:
+    """One emulator for each response. With no controls one serves them all, and knows how their errors go together."""
+    order = sorted(finished)  # so that the result does not depend on which run ended first
+    outputs = [finished[run] for run in order]
+    x, theta = np.hsplit(np.array(order), [len(layout.fixed)])
+    log = [i for i, (_, _, logarithmic) in enumerate(space.entries) if logarithmic]
+    options: dict[str, Any] = {"log": log, "device": space.low.device}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CalibrationWarning)  # the fit repeats any doubt that remains
+        if layout.along:
+            return _of_curves(x, theta, outputs, layout, options)
+        values = np.stack([output.values for output in outputs])
+        if not layout.controls:
+            return [GPEmulator.fit(None, theta, values, **options)]
+        return [GPEmulator.fit(x, theta, column, along=False, **options) for column in values.T]
+
+
+def _of_curves(
+    x: np.ndarray, theta: np.ndarray, outputs: list[Output], layout: RunLayout, options: dict[str, Any]
+) -> list[GPEmulator]:
+    """Their inputs have names, since the grid's controls come last in an emulator but anywhere in the problem."""
+    grid, values = on_one_grid(outputs)
+    controls = pd.DataFrame(x, columns=[layout.controls[i] for i in layout.fixed]) if layout.fixed else None
+    parameters = pd.DataFrame(theta, columns=layout.parameters)
+    along = pd.DataFrame(grid, columns=layout.along_names)
+    by_response = np.moveaxis(values, -1, 0)
+    return [GPEmulator.fit(controls, parameters, curves, along=along, **options) for curves in by_response]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Spending an expensive simulator's budget: a design, an emulator, further runs, and so on.
 
 _HOPELESS = 10  # so many failures before any success stop the work
 _QUOTED = 200  # characters of a failure's reason in a warning; the journal has the rest
@@ -50,11 +85,11 @@ class Campaign:
         self.layout = read_layout(specification, expensive.along, not isinstance(expensive.simulator, Program))
         self.path = Path(expensive.journal).absolute()  # a simulator may change the working folder
         self.folders = self.path.with_name(f"{self.path.name}.runs")
-        self.solver: Solver
+        self.solver: Runner
         if isinstance(expensive.simulator, Program):
-            self.solver = ProgramSolver(expensive.simulator, self.layout, self.space.free_names, self.folders)
+            self.solver = ProgramRunner(expensive.simulator, self.layout, self.space.free_names, self.folders)
         else:
-            self.solver = FunctionSolver(expensive.simulator, self.layout, self.space.low.device)
+            self.solver = FunctionRunner(expensive.simulator, self.layout, self.space.low.device)
 
     def spend(self, solve: Solve, progress: bool) -> list[GPEmulator]:
         """Make the runs that are left, and return their emulators. ``solve`` calibrates with such emulators."""

@@ -10,8 +10,8 @@ from typing import Any
 
 from torchppk_emulators.emulator import MAX_RUNS
 
-from .layout import read_along
 from .program import Program
+from .runs import read_along
 
 __all__ = ["FEWEST_RUNS", "Expensive"]
 

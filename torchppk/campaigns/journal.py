@@ -14,8 +14,7 @@ import numpy as np
 
 from torchppk_emulators.shared.archive import write_atomically
 
-from .layout import Layout
-from .outcomes import STDERR, Failure, Outcome, Output, Run
+from .runs import STDERR, Failure, Outcome, Output, Run, RunLayout
 
 __all__ = ["Journal", "sole_use"]
 
@@ -49,7 +48,7 @@ def sole_use(path: Path) -> Iterator[None]:
 class Journal:
     """The runs in the file ``path``, which is made if need be. ``simulator`` describes what makes them."""
 
-    def __init__(self, path: Path, layout: Layout, simulator: str) -> None:
+    def __init__(self, path: Path, layout: RunLayout, simulator: str) -> None:
         self.path, self._layout = path, layout
         self.planned: dict[Run, None] = {}
         """All the runs, in the order in which they were chosen."""
@@ -148,7 +147,7 @@ class Journal:
             self._note(entry)
 
 
-def _head(layout: Layout) -> dict[str, Any]:
+def _head(layout: RunLayout) -> dict[str, Any]:
     meanings = {name: coding.meaning() for name, coding in zip(layout.controls, layout.codings, strict=True)}
     return {
         "format": FORMAT,

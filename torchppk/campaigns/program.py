@@ -1,24 +1,243 @@
-"""An external program as a simulator."""
+"""An external program as a simulator: its input deck, its runs, and the reading of what it gives back."""
 
 from __future__ import annotations
 
+import contextlib
+import hashlib
 import math
 import os
+import re
 import shutil
 import tempfile
+import threading
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 
-from torchppk_emulators.shared.names import hint
+import numpy as np
+import pandas as pd
 
-from .outcomes import Wanted
-from .processes.command import STDOUT, last_line, run_command
-from .solvers.base import always
-from .solvers.deck import fill_arguments, placeholders, read_inputs
-from .solvers.results import numbers_in, read_numbers
+from torchppk_emulators.shared.codings import Coding, Labels, Times
+from torchppk_emulators.shared.names import hint, match_names
 
-__all__ = ["Program"]
+from ..files.headers import NoHeader
+from ..files.matrices import read_matrix
+from ..files.tables import Table, read_table
+from .processes import STDOUT, last_line, run_command
+from .runs import Abandoned, Failure, Outcome, Output, Run, RunLayout, Wanted, always
+
+__all__ = ["Program", "ProgramRunner"]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# What a program is told: its command and its input files, with `{name}` filled in.
+
+_IN_ARGUMENT = re.compile(r"\{\{|\}\}|\{([^{}]*)\}")
+_IN_FILE = re.compile(rb"(?<!\$)\{([^{}\n]+)\}")  # ${name} belongs to a shell script
+_SNIFF = 8192  # bytes at the start of a file, in which a zero marks it as binary
+_DIGEST_LENGTH = 8  # hexadecimal digits: enough to notice an edit
+
+
+def spell(value: float | str) -> str:
+    """Text as it is, and a number with all its digits."""
+    return value if isinstance(value, str) else repr(float(value)).removesuffix(".0")
+
+
+def placeholders(arguments: Sequence[str]) -> list[str]:
+    return [match[1] for argument in arguments for match in _IN_ARGUMENT.finditer(argument) if match[1] is not None]
+
+
+def fill_arguments(arguments: Sequence[str], values: Mapping[str, float | str]) -> list[str]:
+    def fill(match: re.Match[str]) -> str:
+        doubled_brace = match[1] is None
+        return match[0][0] if doubled_brace else spell(values[match[1]])
+
+    return [_IN_ARGUMENT.sub(fill, argument) for argument in arguments]
+
+
+@dataclass(frozen=True)
+class InputFile:
+    source: Path
+    target: Path
+    """Its place in a run's folder."""
+    template: bytes | None
+    """The text, if it has braces. It is read once, so that all runs have the same. Other files are copied."""
+    digest: str
+
+    @classmethod
+    def read(cls, source: Path, target: Path) -> InputFile:
+        with source.open("rb") as file:
+            is_text = b"\0" not in file.read(_SNIFF)
+            file.seek(0)
+            digest = hashlib.file_digest(file, "sha256").hexdigest()[:_DIGEST_LENGTH]
+        text = source.read_bytes() if is_text else b""
+        return cls(source, target, text if _IN_FILE.search(text) else None, digest)
+
+    def mentions(self, name: str) -> bool:
+        return name.encode() in _IN_FILE.findall(self.template or b"")
+
+    def write(self, folder: Path, values: Mapping[str, float | str]) -> None:
+        """Braces round anything but one of the names in ``values`` are left alone."""
+        path = folder / self.target
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if self.template is None:
+            shutil.copy(self.source, path)
+            return
+        spelt = {name.encode(): spell(value).encode() for name, value in values.items()}
+        path.write_bytes(_IN_FILE.sub(lambda match: spelt.get(match[1], match[0]), self.template))
+        if os.access(self.source, os.X_OK):
+            shutil.copymode(self.source, path)
+
+
+def read_inputs(sources: Sequence[Path]) -> list[InputFile]:
+    """Each file or folder goes into a run's folder under its own name, without the folders above it."""
+    names = [source.name for source in sources]
+    files = []
+    for source in sources:
+        if not source.exists():
+            raise FileNotFoundError(f"The program's input {source} does not exist.")
+        if names.count(source.name) > 1:
+            raise ValueError(f"Two of the program's inputs are named {source.name!r}. List the folders that hold them.")
+        inside = sorted(path for path in source.rglob("*") if path.is_file()) if source.is_dir() else [source]
+        files += [InputFile.read(path, path.relative_to(source.parent)) for path in inside]
+    return files
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# What a program gives back: a line of numbers, a list of named numbers, or a table.
+
+_SEPARATORS = re.compile(r"[\s,;]+")
+_NAMED_NUMBER = re.compile(r'"?([^\W\d][^",;:=]*?)"?[\s,;:=]+([-+]?[\d.]+(?:[eEdD][-+]?\d+)?)')  # as in drag = 0.3
+_READING = threading.Lock()  # the readers of binary files change the warning filters, which threads would garble
+_SOURCE = "the program's table"
+
+
+def numbers_in(line: str) -> list[float]:
+    """Fortran's 1.5D+00 is a number too."""
+    try:
+        return [float(word.lower().replace("d", "e")) for word in _SEPARATORS.split(line)]
+    except ValueError:
+        raise ValueError(f"the program's last line must hold numbers only, but it is {line[:200]!r}") from None
+
+
+def read_numbers(path: Path) -> list[float]:
+    """All the numbers in a table, row by row."""
+    content = _read(path, ())
+    if isinstance(content, Table):
+        content = np.stack([content.numbers(name) for name in content.columns if content.is_numeric(name)], 1)
+    return content.reshape(-1).tolist()
+
+
+def read_output(path: Path, layout: RunLayout) -> Output:
+    """Columns are found by name. Positions serve only if no name matches and the count of columns is right."""
+    if layout.along:
+        return _curve(_read(path, layout.along_names + layout.responses), layout)
+    listed = _listed(path, layout.responses)
+    if listed is not None:
+        return Output(listed)
+    return Output(_vector(_read(path, layout.responses), layout))
+
+
+def _lines(path: Path) -> list[str]:
+    if not path.is_file():
+        raise FileNotFoundError(f"the program wrote no {path.name}")
+    lines = [line.strip(" \t,;") for line in path.read_text(errors="replace").splitlines()]
+    return [line for line in lines if line]
+
+
+def _read(path: Path, wanted: Sequence[str]) -> Table | np.ndarray:
+    """A table, or (rows, columns) if it has no header. Among bare numbers a comma is never a decimal mark."""
+    lines = _lines(path)
+    if not lines:
+        raise ValueError(f"the program left {path.name} empty")
+    comments = [line for line in lines if line.startswith("#")]
+    if not _words(comments) & _words(wanted):  # or else the header is in a comment
+        with contextlib.suppress(ValueError):
+            return np.array([numbers_in(line) for line in lines if not line.startswith("#")], ndmin=2)
+    with _READING:
+        try:
+            return read_table(str(path), wanted)
+        except NoHeader:
+            return read_matrix(str(path)).values
+
+
+def _words(texts: Sequence[str]) -> set[str]:
+    return set(re.findall(r"[^\W_]+", " ".join(texts).casefold()))
+
+
+def _listed(path: Path, responses: list[str]) -> np.ndarray | None:
+    """The responses, if the file has a name and a number on each line, after one line of headings at most."""
+    matches = [_NAMED_NUMBER.fullmatch(line) for line in _lines(path)]
+    pairs = [match.groups() for match in matches if match]
+    if not pairs or not all(matches[1:]):
+        return None
+    names = [name for name, _ in pairs]
+    return np.array([numbers_in(pairs[place][1])[0] for place in _places(names, responses)])
+
+
+def _vector(content: Table | np.ndarray, layout: RunLayout) -> np.ndarray:
+    """The responses stand in one row, or in one column."""
+    k = len(layout.responses)
+    if isinstance(content, np.ndarray):
+        rows, columns = content.shape
+    else:
+        header = _candidates(content, list(content.columns), layout)
+        rows, columns = len(content.lines), len(header)
+    if rows > 1 and (rows, columns) != (k, 1):
+        raise ValueError(
+            f"{_SOURCE} has {rows} rows and {columns} column(s), but y has {k} response(s). If it is a curve, name "
+            "the control that runs down the rows as along"
+        )
+    if isinstance(content, np.ndarray):
+        return content.reshape(-1)
+    if rows > 1:
+        return content.numbers(header[0])
+    return np.concatenate([content.numbers(header[place]) for place in _places(header, layout.responses)])
+
+
+def _curve(content: Table | np.ndarray, layout: RunLayout) -> Output:
+    along, responses = layout.along_names, layout.responses
+    if isinstance(content, np.ndarray):
+        if content.shape[1] != len(along + responses):
+            raise ValueError(
+                f"{_SOURCE} has no header, so its columns must be {', '.join(along + responses)}, but it has "
+                f"{content.shape[1]}"
+            )
+        return Output(content[:, len(along) :], content[:, : len(along)])
+    header = list(content.columns)
+    of_grid = [header[place] for place in _places(header, along, spare=len(responses))]
+    rest = _candidates(content, [name for name in header if name not in of_grid], layout)
+    grid = [_control(content, name, layout.codings[i]) for name, i in zip(of_grid, layout.along, strict=True)]
+    values = [content.numbers(rest[place]) for place in _places(rest, responses)]
+    return Output(np.stack(values, 1), np.stack(grid, 1))
+
+
+def _candidates(table: Table, header: list[str], layout: RunLayout) -> list[str]:
+    """The columns that may be responses: neither labels nor echoes of the run's inputs."""
+    numeric = [name for name in header if table.is_numeric(name) or not table.filled(name)]
+    return [name for name in numeric if name not in layout.inputs]
+
+
+def _places(header: list[str], names: list[str], spare: int = 0) -> list[int]:
+    """Where ``names`` stand. If none does, the first places, provided that just ``spare`` others are left."""
+    places = match_names(header, names, _SOURCE)
+    if places is not None:
+        return places
+    if len(header) != len(names) + spare:
+        raise ValueError(f"{_SOURCE} has no column {names[0]!r}. {hint(names[0], header)}")
+    return list(range(len(names)))
+
+
+def _control(table: Table, name: str, coding: Coding) -> np.ndarray:
+    """A column of the grid, which may hold dates or labels."""
+    if coding.meaning() is None or table.is_numeric(name):
+        return table.numbers(name)
+    return coding.encode(pd.Series(table.columns[name]), f"column {name!r}").to_numpy(float, na_value=np.nan)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# An external program as a simulator.
 
 Place = str | PathLike[str]
 
@@ -131,3 +350,75 @@ class Program:
         if is_output or os.path.exists(folder / argument) or not os.path.isfile(in_cwd):
             return argument
         return os.path.abspath(in_cwd)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# A program as a solver, with a folder for each run.
+
+
+class ProgramRunner:
+    """The runs' folders are made in ``home``. Only those of failed runs stay."""
+
+    own_process = True
+    settled = True
+
+    def __init__(self, program: Program, layout: RunLayout, free: list[str], home: Path) -> None:
+        """``free`` names the parameters that vary."""
+        for name in layout.along_names:
+            if name in placeholders(program.arguments):
+                raise ValueError(f"One run gives all values of {name}, so the program cannot be told {{{name}}}.")
+        program.check(layout.inputs, free)
+        self.program, self.layout, self.home = program, layout, home
+        self.description = program._description
+
+    def __call__(self, run: Run, wanted: Wanted = always) -> Outcome:
+        folder = self._new_folder()
+        outcome: Outcome | None = None
+        try:
+            outcome = self.layout.judge(self._make(run, folder, wanted), str(folder))
+        except Abandoned:
+            raise
+        except Exception as error:
+            outcome = Failure.of(error, str(folder))
+        finally:
+            if not isinstance(outcome, Failure):
+                shutil.rmtree(folder, ignore_errors=True)
+        return outcome
+
+    def learn(self, output: Output) -> None:
+        """There is only one way to call a program."""
+
+    def doubts(self) -> list[str]:
+        layout = self.layout
+        varying = [layout.controls[i] for i in layout.fixed if layout.axes[i].low < layout.axes[i].high]
+        return [
+            f"The program is never told the control {name!r}, so its output cannot depend on it. If it should, add "
+            f"the placeholder {{{name}}}."
+            for name in varying
+            if not self.program._is_told(name)
+        ]
+
+    def _new_folder(self) -> Path:
+        try:
+            self.home.mkdir(parents=True, exist_ok=True)
+            return Path(tempfile.mkdtemp(prefix="run-", dir=self.home))
+        except OSError:  # a worker on another machine may not reach the journal's folder
+            return Path(tempfile.mkdtemp(prefix="torchppk-run-"))
+
+    def _make(self, run: Run, folder: Path, wanted: Wanted) -> Output:
+        program, layout = self.program, self.layout
+        values: dict[str, float | str] = dict(zip(layout.inputs, run, strict=True))
+        for place, number in zip(layout.fixed, run, strict=False):
+            values[layout.controls[place]] = _as_given(number, layout.codings[place])
+        if type(program).run is not Program.run and not layout.along:  # a subclass that reads its own output
+            return Output(np.array(program.run(values), float).reshape(-1))
+        program._execute(values, folder, wanted)
+        if program.output or layout.along:
+            return read_output(folder / (program.output or STDOUT), layout)
+        return Output(np.array(numbers_in(last_line(folder / STDOUT))))
+
+
+def _as_given(number: float, coding: Coding) -> float | str:
+    """A program knows a level by its label and a date by the calendar, not by our numbers for them."""
+    is_date = isinstance(coding, Times) and coding.origin is not None
+    return coding.text(number) if is_date or isinstance(coding, Labels) else number

@@ -1,16 +1,206 @@
-"""The commands and their options."""
+"""The commands and their flags, parsed and checked before anything heavy is imported."""
 
 from __future__ import annotations
 
 import argparse
-from collections.abc import Sequence
+import math
+import re
+from argparse import ArgumentTypeError, Namespace
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
-from . import values
-from .conflicts import first_conflict
 
-__all__ = ["parse"]
+__all__ = ["MEASURED", "parse"]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# What follows a flag, as Python values. Nothing here is evaluated.
+
+MEASURED = "measured"
+_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
+_DURATION = r"\d+:\d\d:\d\d(?:\.\d+)?"
+_TIME_RANGES = (re.compile(f"({_DATE}):({_DATE})"), re.compile(f"({_DURATION}):({_DURATION})"))
+
+
+def pair(text: str) -> tuple[str, str]:
+    name, _, value = text.rpartition("=")
+    if not name.strip() or not value.strip():
+        raise ArgumentTypeError(f"{text!r} must be NAME=VALUE")
+    return name.strip(), value.strip()
+
+
+def names(text: str) -> list[str]:
+    """``a,b,c``. An empty name leaves its column out."""
+    return [word.strip() for word in text.split(",")]
+
+
+def _float(word: str) -> float:
+    """NaN for what is no number."""
+    try:
+        return float(word)
+    except ValueError:
+        return math.nan
+
+
+def _finite(word: str, text: str, forms: str) -> float:
+    value = _float(word)
+    if not math.isfinite(value):
+        raise ArgumentTypeError(f"{text!r} must be {forms}")
+    return value
+
+
+def number(text: str) -> float:
+    return _finite(text, text, "a number")
+
+
+def number_or(*rules: str) -> Callable[[str], float | str]:
+    def read(text: str) -> float | str:
+        return text if text in rules else _finite(text, text, f"a number or one of {', '.join(rules)}")
+
+    return read
+
+
+def numbers_by_name(text: str) -> list[tuple[str | None, float]]:
+    """``a=1``, ``a=1,k=2`` or ``1,2``. The name is None for a number that goes by position."""
+    entries: list[tuple[str | None, float]] = []
+    for word in text.split(","):
+        name, _, value = word.rpartition("=")
+        entries.append((name.strip() or None, _finite(value, text, "NAME=VALUE, or numbers as in 1,0.5")))
+    return entries
+
+
+def _in_order(low: float, high: float, text: str) -> tuple[float, float]:
+    if low > high:
+        raise ArgumentTypeError(f"{text!r} is reversed: the lower end comes first")
+    return low, high
+
+
+def bounds(text: str) -> tuple[str, Any]:
+    """An end that is empty or ``inf`` is open."""
+    name, value = pair(text)
+    forms = "NAME=LOW:HIGH, NAME=LOW:HIGH:log or NAME=VALUE"
+    words = value.split(":")
+    if len(words) == 1:
+        return name, _finite(value, text, forms)
+    scale = words[2:]
+    lowest = "0" if scale else "-inf"
+    low, high = _float(words[0] or lowest), _float(words[1] or "inf")
+    if math.isnan(high - low) or scale not in ([], ["log"]):
+        raise ArgumentTypeError(f"{text!r} must be {forms}")
+    return name, (*_in_order(low, high, text), *scale)
+
+
+def domain(text: str) -> tuple[str, Any]:
+    """A range, a constant or a set of levels. Labels and dates stay text. The word "measured" has no entry."""
+    if text == MEASURED:
+        return MEASURED, None
+    name, value = pair(text)
+    forms = "NAME=LOW:HIGH, NAME=LOW:HIGH:log, or levels as NAME=A,B,C"
+    span = value.removesuffix(":log")
+    scale = [] if span == value else ["log"]
+    for pattern in _TIME_RANGES:
+        ends = pattern.fullmatch(span)
+        if ends:
+            return name, (*ends.groups(), *scale)
+    if ":" in span and "," not in span:
+        low, _, high = span.partition(":")
+        return name, (*_in_order(_finite(low, text, forms), _finite(high, text, forms), text), *scale)
+    levels = [word.strip() for word in value.split(",")]
+    if not all(levels) or ":" in value:
+        raise ArgumentTypeError(f"{text!r} must be {forms}")
+    if any(math.isnan(_float(level)) for level in levels):
+        return name, set(levels)
+    numbers = [_finite(level, text, forms) for level in levels]
+    return name, set(numbers) if len(numbers) > 1 else numbers[0]
+
+
+def along(text: str) -> tuple[list[str], str | None]:
+    """``h=FILE``, ``x,y=FILE``, or ``h`` alone."""
+    left, equals, file = text.partition("=")
+    if not all(names(left)) or (equals and not file):
+        raise ArgumentTypeError(f"{text!r} must be NAME=FILE, or NAME")
+    return names(left), file or None
+
+
+def prior(text: str) -> tuple[str, str]:
+    """The distribution stays text, since reading it needs SciPy."""
+    name, _, formula = text.partition("=")
+    if not name.strip() or "(" not in formula:
+        raise ArgumentTypeError(f"{text!r} must be NAME=DISTRIBUTION(...), as in 'a=norm(1.25, 0.02)'")
+    return name.strip(), formula.strip()
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Options that do not go together. They are refused before anything heavy is imported.
+
+
+def first_conflict(arguments: Namespace) -> str | None:
+    checks = [_in_names]
+    if arguments.command == "calibrate":
+        checks += [_in_the_simulator, _in_the_budget, _in_the_outputs]
+    return next((message for check in checks for message in check(arguments)), None)
+
+
+def _in_names(arguments: Namespace) -> Iterator[str]:
+    for option in ("bounds", "domain", "where", "start", "prior", "scales"):
+        names = [name for name, _ in getattr(arguments, option, [])]
+        if None in names and any(names):
+            yield f"--{option} takes every number by name, or every number by position"
+        for name in filter(None, names):
+            if names.count(name) > 1:
+                yield f"--{option} gives {name!r} twice"
+    domain = getattr(arguments, "domain", [])
+    if (MEASURED, None) in domain and (len(domain) > 1 or arguments.command == "design"):
+        yield "--domain measured goes with 'calibrate', and with no other --domain"
+
+
+def _in_the_simulator(arguments: Namespace) -> Iterator[str]:
+    if not arguments.response and (arguments.along or not arguments.outputs):
+        yield "the following arguments are required: --response"
+    if not arguments.runs and not (arguments.bounds or arguments.start or arguments.prior):
+        yield "--simulator and --program need --bounds NAME=LOW:HIGH or --start NAME=VALUE for each parameter"
+    if arguments.output and not arguments.program:
+        yield "--output names the table that --program writes. Did you mean --outputs or --out"
+    if arguments.input and not arguments.program:
+        yield "--input goes with --program"
+    if arguments.run_columns and not arguments.runs:
+        yield "--run-columns goes with --runs"
+
+
+def _in_the_budget(arguments: Namespace) -> Iterator[str]:
+    if (arguments.budget is None) != (arguments.journal is None) or (arguments.program and not arguments.journal):
+        yield "--budget and --journal go together, and --program needs both"
+    if arguments.runs and arguments.journal:
+        yield "--budget and --journal go with --simulator or --program, not with --runs"
+    if arguments.workers < 1 or (arguments.workers > 1 and not arguments.program):
+        yield "--workers takes a positive number, and goes with --program"
+    if arguments.scheduler and (not arguments.journal or arguments.workers > 1):
+        yield "--scheduler goes with --budget and --journal, in place of --workers"
+
+
+def _in_the_outputs(arguments: Namespace) -> Iterator[str]:
+    outputs, fields = len(arguments.outputs), len(arguments.field)
+    if outputs and not arguments.runs:
+        yield "--outputs goes with --runs. For the table that a program writes, use --output"
+    if not outputs and (arguments.runs_in or arguments.outputs_factor is not None):
+        yield "--runs-in and --outputs-factor go with --outputs"
+    if arguments.outputs_factor == 0:
+        yield "--outputs-factor cannot be 0"
+    if arguments.along and not outputs and not arguments.journal:
+        yield "--along goes with --outputs or --budget. A long table of runs needs neither"
+    if fields > 1 and (outputs != fields or arguments.along or arguments.groups):
+        yield "several tables of measurements need an --outputs each, and take no --along or --groups"
+    if fields == 1 and (outputs > 1 or arguments.along) and outputs not in (0, len(arguments.response)):
+        yield "give --outputs once for each --response, in the same order"
+    along = [name for names, _ in arguments.along for name in names]
+    for name in along:
+        if along.count(name) not in (1, outputs):
+            yield f"give --along {name} once, or once for each --outputs"
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The commands and their options.
 
 _TIMEOUT = 3600  # seconds, as in Program
 _DEVICE = "cpu (default), cuda, ..."
@@ -59,16 +249,16 @@ def _calibrate(parser: argparse.ArgumentParser) -> None:
     _noise(parser.add_argument_group("noise (the forms combine, and what is not given is estimated)"))
     reading = parser.add_argument_group("reading the files")
     _reading(reading)
-    reading.add_argument("--run-columns", type=values.names, metavar="A,B,C", help="as --columns, for --runs")
+    reading.add_argument("--run-columns", type=names, metavar="A,B,C", help="as --columns, for --runs")
     _method(parser.add_argument_group("method"))
     _output(parser.add_argument_group("output"))
 
 
 def _design(parser: argparse.ArgumentParser) -> None:
     text = "a parameter's range; add :log for a log scale, or give one number to hold it fixed"
-    _repeated(parser, "--bounds", "NAME=LOW:HIGH", text, type=values.bounds, required=True)
+    _repeated(parser, "--bounds", "NAME=LOW:HIGH", text, type=bounds, required=True)
     text = "a control's range of numbers or dates, with :log for a log scale, or its levels as NAME=A,B,C"
-    _repeated(parser, "--domain", "NAME=LOW:HIGH", text, type=values.domain)
+    _repeated(parser, "--domain", "NAME=LOW:HIGH", text, type=domain)
     _repeated(parser, "--response", "NAME", "an empty column to fill in")
     parser.add_argument("--budget", type=int, metavar="N", help="the number of runs (default: 10 for each input)")
     parser.add_argument("--seed", type=int, default=0, help="default: 0")
@@ -101,10 +291,10 @@ def _simulator(group: Any) -> None:
 def _outputs_of_runs(group: Any) -> None:
     _repeated(group, "--outputs", "FILE", "the results of --runs, with a row or a column for each run")
     text = "the control along which a run gives its curve, and its values; x,y=FILE for a field"
-    _repeated(group, "--along", "NAME[=FILE]", text, type=values.along)
+    _repeated(group, "--along", "NAME[=FILE]", text, type=along)
     group.add_argument("--runs-in", choices=["rows", "columns"], help="which way round --outputs is, if it is square")
     text = "multiply --outputs by this, to bring them to the unit of the measurements"
-    group.add_argument("--outputs-factor", type=values.number, metavar="NUMBER", help=text)
+    group.add_argument("--outputs-factor", type=number, metavar="NUMBER", help=text)
 
 
 def _budget(group: Any) -> None:
@@ -118,7 +308,7 @@ def _budget(group: Any) -> None:
 
 def _roles(group: Any) -> None:
     _repeated(group, "--response", "NAME", "the measured quantity")
-    _repeated(group, "--where", "NAME=VALUE", "use only these rows", type=values.pair)
+    _repeated(group, "--where", "NAME=VALUE", "use only these rows", type=pair)
     _repeated(group, "--control", "NAME", "the controls, in order (default: the columns in both tables)")
     _repeated(group, "--parameter", "NAME", "the parameters (default: the columns only in the runs)")
     _repeated(group, "--ignore", "NAME", "leave this column out")
@@ -126,20 +316,20 @@ def _roles(group: Any) -> None:
 
 def _parameters_and_domain(group: Any) -> None:
     text = "a parameter's range, which may reach inf; add :log for a log scale, or give one number to hold it fixed"
-    _repeated(group, "--bounds", "NAME=LOW:HIGH", text, type=values.bounds)
+    _repeated(group, "--bounds", "NAME=LOW:HIGH", text, type=bounds)
     text = "a parameter's starting value, or all of them in order as 1,0.5; with a start, bounds may be left out"
-    _repeated(group, "--start", "NAME=VALUE", text, "extend", type=values.numbers_by_name)
+    _repeated(group, "--start", "NAME=VALUE", text, "extend", type=numbers_by_name)
     text = "one of scipy.stats, as in 'a=norm(1.25, 0.02)', or a mixture, as in 'a=0.3*norm(1, 0.1) + 0.7*expon()'"
-    _repeated(group, "--prior", "NAME=DISTRIBUTION(...)", text, type=values.prior)
+    _repeated(group, "--prior", "NAME=DISTRIBUTION(...)", text, type=prior)
     text = (
         "a control's range, with :log for a log scale, or its levels as NAME=A,B,C "
         "(default: the range of the data, on a log scale if they are spread over decades); "
         "RESPONSE:NAME=... for one response; "
         "or the word 'measured', for a simulator that must see the measured rows whole and in order"
     )
-    _repeated(group, "--domain", "NAME=LOW:HIGH", text, type=values.domain)
+    _repeated(group, "--domain", "NAME=LOW:HIGH", text, type=domain)
     text = "the misfit of a response that counts as one unit, or all of them in order as 1,0.5"
-    _repeated(group, "--scales", "NAME=VALUE", text, "extend", type=values.numbers_by_name)
+    _repeated(group, "--scales", "NAME=VALUE", text, "extend", type=numbers_by_name)
 
 
 def _noise(group: Any) -> None:
@@ -159,7 +349,7 @@ def _noise(group: Any) -> None:
 
 def _reading(group: Any) -> None:
     text = "the names of the table's columns, where it has no header or a wrong one; a,,c leaves one out"
-    group.add_argument("--columns", type=values.names, metavar="A,B,C", help=text)
+    group.add_argument("--columns", type=names, metavar="A,B,C", help=text)
     group.add_argument("--decimal", choices=["point", "comma"], help="the decimal mark, where 1,250 reads two ways")
     group.add_argument("--date-format", metavar="FORMAT", help="as in %%d/%%m/%%Y, where dates read two ways")
 
@@ -168,9 +358,9 @@ def _method(group: Any) -> None:
     group.add_argument("--method", choices=["ppk", "pk", "l2", "ls", "ko", "sgp"], default="ppk", help="default: ppk")
     group.add_argument("--compare", action="store_true", help="also run all six methods side by side")
     text = "the penalty's weight, nlo or amp (default: 1)"
-    group.add_argument("--eta", type=values.number_or("nlo", "amp"), default=1.0, help=text)
+    group.add_argument("--eta", type=number_or("nlo", "amp"), default=1.0, help=text)
     text = "lambda, or ml (default), gcv, cv or rate"
-    group.add_argument("--lam", type=values.number_or("ml", "gcv", "cv", "rate"), default="ml", help=text)
+    group.add_argument("--lam", type=number_or("ml", "gcv", "cv", "rate"), default="ml", help=text)
     group.add_argument("--max-iterations", type=int, metavar="N", help="for each local search")
     group.add_argument("--seed", type=int, default=0, help="default: 0")
     group.add_argument("--device", help=_DEVICE)

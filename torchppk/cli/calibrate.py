@@ -11,18 +11,23 @@ from torchppk_emulators.shared.names import fold
 
 from ..calibration import calibrate
 from ..comparison import Comparison, compare
+from ..files.cells import listing
 from ..files.study import Study
-from ..files.wording import listing
 from ..files.writing import json_text
 from ..fit import Fit, write_results
 from ..report import summary
 from .console import check_target, say, show
-from .functions import columns_asked_for, users_function
-from .options import read_options
-from .positions import check_positions, describe_positions
-from .reading import read_study
-from .series import choose_rows
-from .simulators import emulate, placeholders, with_budget
+from .inputs import read_options, read_study
+from .user_simulator import (
+    check_positions,
+    choose_rows,
+    columns_asked_for,
+    describe_positions,
+    emulate,
+    placeholders,
+    users_function,
+    with_budget,
+)
 
 __all__ = ["run"]
 

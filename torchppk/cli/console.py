@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
-from ..files.formats.source import locate
+from ..files.formats import locate
 from ..files.writing import csv_text, write_csv
 
 __all__ = ["check_target", "emit_table", "say", "show"]

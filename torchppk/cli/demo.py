@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from scipy import optimize
 
-from ..campaigns.design import space_filling
+from ..campaigns.acquisition import space_filling
 from ..files.writing import csv_text, write_csv
-from ..problem.domain import Axis
+from ..problem.axes import Axis
 from ..problem.parameters import ParameterSpace
 from . import calibrate
 from .arguments import parse

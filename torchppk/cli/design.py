@@ -13,8 +13,8 @@ import torch
 from torchppk_emulators.emulator import MAX_RUNS
 from torchppk_emulators.shared.codings import Coding, Labels, Times, choose_codings
 
-from ..campaigns.design import space_filling
-from ..problem.domain import read_axes
+from ..campaigns.acquisition import space_filling
+from ..problem.axes import read_axes
 from ..problem.parameters import ParameterSpace
 from ..problem.values import check_seed
 from .console import check_target, emit_table

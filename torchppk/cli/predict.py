@@ -9,15 +9,15 @@ import pandas as pd
 
 from torchppk_emulators import CalibrationWarning
 
-from ..files.layout import Naming
+from ..files.cells import listing
+from ..files.headers import ColumnNaming
 from ..files.tables import read_table
-from ..files.wording import listing
 from ..fit import Fit, load
-from ..problem.simulator.arrangement import Series
 from ..report.output import prediction_columns
+from ..simulators.row_policies import WholeSeries
 from .console import check_target, emit_table, say
-from .functions import users_function
-from .options import habits_of
+from .inputs import habits_of
+from .user_simulator import users_function
 
 __all__ = ["run"]
 
@@ -34,7 +34,7 @@ def run(arguments: Namespace) -> None:
             problem = fit.loss.problem
         except ValueError as error:
             raise ValueError(f"{error} Here, give the simulator as --simulator FILE.py:NAME.") from None
-        data, is_series = problem.data, isinstance(problem.simulator.arrangement, Series)
+        data, is_series = problem.data, isinstance(problem.simulator.arrangement, WholeSeries)
         x = _settings(arguments, data.controls[: len(data.controls) - data.numbered], is_series)
         columns = prediction_columns(data, fit.predict(x, arguments.level))
     for warning in caught:
@@ -50,7 +50,7 @@ def _settings(arguments: Namespace, controls: list[str], is_series: bool) -> pd.
         return None
     if not arguments.settings:
         raise ValueError(f"Give a table of settings, with the columns {', '.join(controls)}.")
-    table = read_table(arguments.settings, controls, Naming(names=arguments.columns), habits_of(arguments))
+    table = read_table(arguments.settings, controls, ColumnNaming(names=arguments.columns), habits_of(arguments))
     x = pd.DataFrame({name: table.values(name) for name in controls})
     gaps = x.isna().any(axis=1).to_numpy()
     if gaps.all():

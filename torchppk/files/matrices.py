@@ -1,4 +1,4 @@
-"""Matrices of numbers, which need no names: the outputs of runs, a grid, a covariance."""
+"""Matrices of numbers, and the grids along which runs give their curves."""
 
 from __future__ import annotations
 
@@ -11,13 +11,15 @@ import numpy as np
 
 from torchppk_emulators.shared.names import fold
 
-from .formats.sheet import Cell, Row, Sheet
-from .formats.source import read_source
-from .header import first_data_row, is_comment, names_in, split_remarks
-from .numbers import decimal_mark, is_missing, looks_numeric, to_number
-from .wording import listing
+from .cells import decimal_mark, is_missing, listing, looks_numeric, to_number
+from .formats import Cell, Row, Sheet, read_source
+from .headers import first_data_row, is_comment, names_in, split_remarks
 
-__all__ = ["Matrix", "counts", "is_monotone", "read_matrix"]
+__all__ = ["Grid", "Matrix", "counts", "is_monotone", "read_grid", "read_matrix"]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Matrices of numbers, which need no names: the outputs of runs, a grid, a covariance.
 
 _INFINITE = re.compile(r"[+-]?inf(inity)?|\*+", re.IGNORECASE)  # Fortran writes stars for an overflow
 
@@ -188,3 +190,38 @@ def _numbers(cells: list[list[Cell]], lines: list[int], source: str, decimal: st
                 raise ValueError(f"In {source}, row {lines[i]}, {cell!r} is not a number. Write NaN if there is none.")
             values[i, j] = math.inf if value is None else value
     return values
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The grid along which a run gives its curve or field.
+
+Grid = dict[str, np.ndarray]
+"""For each control along the grid, its values."""
+
+
+def read_grid(names: Sequence[str], source: str, decimal: str | None = None) -> Grid:
+    """The columns called ``names``, or else all the columns or rows of a file that has just as many."""
+    matrix = read_matrix(source, names, decimal)
+    places = [matrix.place(name) for name in names]
+    if None not in places:
+        columns = [matrix.values[:, place] for place in places]
+    elif any(place is not None for place in places):
+        raise ValueError(f"{source} has no column {names[places.index(None)]!r}, which --along asks for.")
+    else:
+        if matrix.names and matrix.names[0] == "" and counts(matrix.values[:, 0]):
+            matrix = matrix.without([0])
+        columns = _by_position(matrix.values, names, f"{source} is {matrix.size}")
+    if not np.isfinite(columns).all():
+        raise ValueError(f"The grid in {source} has a missing or infinite value.")
+    return dict(zip(names, columns, strict=True))
+
+
+def _by_position(values: np.ndarray, names: Sequence[str], description: str) -> list[np.ndarray]:
+    if values.ndim == 2 and values.shape[1] == len(names):
+        return list(values.T)
+    if values.ndim == 2 and len(values) == len(names):
+        return list(values)
+    raise ValueError(
+        f"{description}, with no column called {names[0]!r}, but --along names {len(names)} control(s) for it. "
+        "Name one for each column, as in --along x,y=FILE, and write decimals with a point."
+    )

@@ -1,16 +1,199 @@
-"""The user's tables as the arguments of a calibration."""
+"""The user's tables as the arguments of a calibration, once each column has been given its role."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from .roles import Choices, assign_roles
-from .tables import Table
+from torchppk_emulators.shared.names import fold, match_names
 
-__all__ = ["Study", "arrange"]
+from .matrices import counts, read_matrix
+from .tables import TEXT, TIME, Table, counts_rows, is_label, select, why_not_an_input
+
+__all__ = ["Choices", "Study", "arrange", "read_covariance"]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Which columns of the user's tables are controls, parameters and responses.
+
+
+@dataclass
+class Choices:
+    """What the user said. It overrides every guess."""
+
+    responses: Sequence[str]
+    controls: Sequence[str] = ()
+    parameters: Sequence[str] = ()
+    ignored: Sequence[str] = ()
+    where: Sequence[tuple[str, str]] = ()
+    noise: Sequence[str] = ()
+    groups: str | None = None
+    bounded: Sequence[str] = ()
+    """Names given bounds, a start or a prior, which must be parameters."""
+    ranged: Sequence[str] = ()
+    """Names given a domain or serial noise, which must be controls."""
+    mentioned: Sequence[str] = ()
+    """Names that the simulator asks for. Those that are columns are controls."""
+    along: Sequence[str] = ()
+    """Controls along which one run gives a curve. The runs have no column for them."""
+    separate_outputs: bool = False
+    """Whether the runs' results stand in another file than their inputs."""
+
+
+def assign_roles(measured: Table, runs: Table | None, choices: Choices) -> dict[str, str]:
+    """The role of each column: those in both tables are controls, and those only in the runs are parameters.
+
+    The tables are left with the rows that ``choices.where`` selects, and with one spelling of the names they share.
+    """
+    if runs is not None:
+        runs.rename(_shared_spelling(measured, runs))
+    tables = [measured] if runs is None else [measured, runs]
+    stated = _stated_roles(measured, runs, choices)
+    counters = set() if runs is None else {name for name in runs.columns if counts_rows(runs, name)}
+    for name, wanted in choices.where:
+        select(tables, name, wanted)
+    roles = {}
+    for name in dict.fromkeys(name for table in tables for name in table.columns):
+        if name in stated:
+            roles[name] = stated[name]
+        elif runs is None:
+            roles[name] = _guess_alone(name, measured, choices)
+        else:
+            roles[name] = _guess_with_runs(name, measured, runs, choices, name in counters)
+    if "control" not in roles.values():
+        _settle_lack_of_controls(roles, measured, runs)
+    if runs is not None and "parameter" not in roles.values():
+        raise ValueError(
+            f"No column is only in {runs.source}, to be a parameter.{_guesses(roles)} Name one with --parameter."
+        )
+    return roles
+
+
+def _shared_spelling(measured: Table, runs: Table) -> dict[str, str]:
+    """The measured table's spelling of the runs' names. An exact match comes first, since t and T may be two things."""
+    spelling = {}
+    for name in measured.columns:
+        alike = [other for other in runs.columns if fold(other) == fold(name) and other not in measured.columns]
+        if name in runs.columns or not alike:
+            continue
+        if len(alike) > 1 or alike[0] in spelling:
+            raise ValueError(f"It is unclear which column of {runs.source} means {name!r}. Spell it exactly.")
+        spelling[alike[0]] = name
+    return spelling
+
+
+def _stated_roles(measured: Table, runs: Table | None, choices: Choices) -> dict[str, str]:
+    both = [measured] if runs is None else [measured, runs]
+    along = [measured.find(name) for name in choices.along]
+    if runs is not None and choices.separate_outputs:
+        _check_design(runs, along, [measured.find(name) for name in choices.responses])
+    controls = [name for name in (*choices.controls, *choices.ranged) if measured.find(name) not in along]
+    statements = [
+        ("response", choices.responses, [measured] if choices.separate_outputs else both),
+        ("noise", choices.noise, [measured]),
+        ("control", along, [measured]),
+        ("control", controls, both),
+        ("parameter", [] if runs is None else [*choices.parameters, *choices.bounded], both[1:]),
+    ]
+    for name in choices.ignored:
+        homes = [table for table in both if name in table.columns] or [table for table in both if table.get(name)]
+        statements.append(("ignored", [name], homes[:1] or both[-1:]))
+    roles: dict[str, str] = {}
+    for role, names, tables in statements:
+        for column in [table.find(name) for name in names for table in tables]:
+            if roles.setdefault(column, role) != role:
+                raise ValueError(f"{column!r} cannot be both the {roles[column]} and the {role}.")
+    if choices.groups is not None:
+        group = measured.find(choices.groups)
+        if group not in (runs.columns if runs else ()) and not _is_mentioned(group, choices):
+            roles.setdefault(group, "groups")
+    return roles
+
+
+def _check_design(design: Table, along: list[str], responses: list[str]) -> None:
+    for name in design.columns:
+        if name in along or name in responses:
+            raise ValueError(
+                f"{name!r} belongs to --outputs, but {design.source} has such a column too. "
+                "Rename it or leave it out, with --run-columns."
+            )
+
+
+def _is_mentioned(name: str, choices: Choices) -> bool:
+    return fold(name) in map(fold, choices.mentioned)
+
+
+def _guess_alone(name: str, measured: Table, choices: Choices) -> str:
+    """For a function or a program."""
+    reason = None if _is_mentioned(name, choices) else why_not_an_input(measured, name)
+    if reason:
+        return f"ignored ({reason})"
+    return "ignored (not among --control)" if choices.controls else "control"
+
+
+def _guess_with_runs(name: str, measured: Table, runs: Table, choices: Choices, counts_runs: bool) -> str:
+    for key, value in choices.where:
+        if name in (measured.get(key), runs.get(key)):
+            return f"selected ({value})"
+    if name not in runs.columns:
+        return "ignored (the runs do not have it)"
+    if name in measured.columns:
+        return _guess_shared(name, measured, runs, choices, counts_runs)
+    reason = why_not_an_input(runs, name)
+    if reason:
+        return f"ignored ({reason})"
+    if choices.parameters:
+        return "ignored (not among --parameter)"
+    if not runs.varies(name):
+        return "ignored (it is the same in every run)"
+    return "ignored (it looks like a run number)" if counts_runs else "parameter"
+
+
+def _guess_shared(name: str, measured: Table, runs: Table, choices: Choices, counts_runs: bool) -> str:
+    reason = why_not_an_input(measured, name) or why_not_an_input(runs, name)
+    if reason == TEXT and _is_a_category(name, measured, runs):
+        reason = None
+    if reason:
+        return f"ignored ({reason})"
+    if choices.controls:
+        return "ignored (not among --control)"
+    return "ignored (it counts the rows)" if counts_runs and counts_rows(measured, name) else "control"
+
+
+def _is_a_category(name: str, measured: Table, runs: Table) -> bool:
+    """Whether text in both tables is a setting, such as a material, and no remark."""
+    if is_label(name):
+        return False
+    ours, theirs = (set(map(fold, table.labels(name).dropna())) for table in (measured, runs))
+    return bool(ours & theirs) and len(ours | theirs) > 1
+
+
+def _settle_lack_of_controls(roles: dict[str, str], measured: Table, runs: Table | None) -> None:
+    """The rows are repeats of one measurement only if nothing else tells them apart."""
+    varying = [name for name in measured.columns if roles[name].startswith("ignored (") and measured.varies(name)]
+    times = [name for name in varying if roles[name] == f"ignored ({TIME})" and measured.is_time(name)]
+    if len(times) == 1:  # a series, whose only setting is its date
+        roles[times[0]] = "control"
+        return
+    if runs is not None:
+        varying = [name for name in varying if not is_label(name)]
+    if varying:
+        place = f"of {measured.source} is left" if runs is None else "is in both tables"
+        raise ValueError(
+            f"No column {place} to be a control.{_guesses(roles)} Name one with --control. If there is none, and "
+            f"the rows are repeats, say so with --ignore {varying[0]}."
+        )
+
+
+def _guesses(roles: dict[str, str]) -> str:
+    return "".join(f" {name!r} was {role}." for name, role in roles.items() if role.startswith("ignored ("))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The user's tables as the arguments of a calibration.
 
 
 @dataclass
@@ -104,3 +287,34 @@ def _usable_rows(table: Table, frame: pd.DataFrame, inputs: list[str], responses
         raise ValueError(f"No row of {table.source} is complete: values of {', '.join(empty)} are missing.")
     table.drop(gaps, "that have missing values")
     return frame[~gaps]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# A known covariance of the noise, for the rows of the measurements that are used.
+
+
+def read_covariance(source: str, study: Study, decimal: str | None) -> np.ndarray:
+    """Between the responses of one row, or between all the measurements, row after row."""
+    responses = list(study.y)
+    matrix = read_matrix(source, ["covariance", *responses], decimal)
+    values = matrix.values
+    if values.shape[1] == len(values) + 1 and counts(values[:, 0]):
+        matrix = matrix.without([0])
+    elif len(values) == values.shape[1] + 1 and counts(values[0]):
+        matrix.values = values[1:]
+    values = matrix.values
+    if values.ndim != 2 or len(values) != values.shape[1]:
+        raise ValueError(f"{source} is {matrix.size}, but a covariance must be square.")
+    places = match_names(matrix.names or [], responses, source)
+    if places is not None and len(responses) > 1:
+        rows = match_names(matrix.labels or [], responses, source) or places
+        return values[np.ix_(rows, places)]
+    if len(values) == len(study.all_lines) * len(responses):  # it covers rows that were left out too
+        used = np.repeat(np.isin(study.all_lines, study.y.index), len(responses))
+        return values[np.ix_(used, used)]
+    measured = np.repeat(study.y.notna().any(axis=1).to_numpy(), len(responses))
+    if len(values) == measured.sum():  # it leaves out the rows of a series that have no measurement
+        padded = np.zeros((len(measured), len(measured)))
+        padded[np.ix_(measured, measured)] = values
+        return padded
+    return values

@@ -1,4 +1,4 @@
-"""Tables of named columns, read as people really keep them."""
+"""Tables of named columns, the bookkeeping that people keep in them, and the selection of their rows."""
 
 from __future__ import annotations
 
@@ -12,14 +12,25 @@ import pandas as pd
 
 from torchppk_emulators.shared.names import fold, hint
 
-from .dates import looks_like_time, to_times
-from .formats.sheet import Cell, Sheet, sheet_of_array
-from .formats.source import read_source
-from .layout import Naming, NoHeader, lay_out
-from .numbers import decimal_mark, is_missing, looks_numeric, to_number
-from .wording import listing
+from .cells import decimal_mark, is_missing, listing, looks_like_time, looks_numeric, to_number, to_times
+from .formats import Cell, Sheet, read_source, sheet_of_array
+from .headers import ColumnNaming, NoHeader, lay_out
 
-__all__ = ["Habits", "Table", "read_table"]
+__all__ = [
+    "TEXT",
+    "TIME",
+    "ReadOptions",
+    "Table",
+    "counts_rows",
+    "is_label",
+    "read_table",
+    "select",
+    "why_not_an_input",
+]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Tables of named columns, read as people really keep them.
 
 _NUMBER_WITH_A_UNIT = re.compile(r"[<>~$€£(]? ?-?\d+([.,]\d+)? ?[^\d\s]{0,5}")
 _SAMPLE_SIZE = 1000  # cells that tell what most of a column is
@@ -143,7 +154,7 @@ def _text(cell: Cell) -> str:
 
 
 @dataclass(frozen=True)
-class Habits:
+class ReadOptions:
     """How the user says that their files are written."""
 
     decimal: str | None = None
@@ -151,10 +162,10 @@ class Habits:
 
 
 def read_table(
-    source: str, wanted: Sequence[str] = (), naming: Naming | None = None, habits: Habits | None = None
+    source: str, wanted: Sequence[str] = (), naming: ColumnNaming | None = None, habits: ReadOptions | None = None
 ) -> Table:
     """``wanted`` are names that the header is expected to hold. They tell it from a title."""
-    naming, habits = naming or Naming(), habits or Habits()
+    naming, habits = naming or ColumnNaming(), habits or ReadOptions()
     content = read_source(source, table=True)
     sheet = content if isinstance(content, Sheet) else _sheet_of(content, source, naming)
     layout = lay_out(sheet, source, wanted, naming)
@@ -171,7 +182,7 @@ def read_table(
     return table
 
 
-def _sheet_of(array: np.ndarray, source: str, naming: Naming) -> Sheet:
+def _sheet_of(array: np.ndarray, source: str, naming: ColumnNaming) -> Sheet:
     """A plain array, which has a column for each name. A vector is one column, or one row."""
     if array.ndim > 2:
         raise ValueError(f"{source} has {array.ndim} axes, of sizes {listing(array.shape)}, but a table has two.")
@@ -185,3 +196,84 @@ def _sheet_of(array: np.ndarray, source: str, naming: Naming) -> Sheet:
             "has rows. Save it transposed."
         )
     return sheet_of_array(array, [""] * array.shape[1])
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Columns that people keep beside their data: run numbers, dates, remarks.
+
+TEXT = "it is text"
+TIME = "it looks like a date or a clock"
+
+_LABELS = {
+    "id", "idx", "index", "no", "nr", "num", "number", "#", "run", "row", "rowname", "rownames", "case", "trial",
+    "rep", "replicate", "replication", "repeat", "obs", "observation", "sample", "specimen", "serial", "job",
+    "test", "experiment", "sim", "simulation", "order", "seed", "batch", "unnamed", "runid", "runno", "date",
+    "datetime", "timestamp", "note", "notes", "comment", "comments", "remark", "remarks", "operator",
+}  # fmt: skip
+_LABEL_ENDINGS = ("id", "#", "no")
+_CLOCKS = {"date", "timestamp", "elapsed", "runtime", "walltime", "cputime"}
+_PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?(\.0)?")  # as in 20240105
+_FEWEST_COUNTED = 4  # fewer whole numbers rise by chance too often
+
+
+def _words(name: str) -> list[str]:
+    """Both RunID and run_id give run and id."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return re.findall(r"[^\W\d_]+|#", spaced.casefold())
+
+
+def is_label(name: str) -> bool:
+    """Whether the name is one that labels go by."""
+    words = _words(name)
+    return bool(words) and (set(words) <= _LABELS or words[-1] in _LABEL_ENDINGS)
+
+
+def _values(table: Table, name: str) -> np.ndarray:
+    """NaN where a cell is no number."""
+    return np.array([to_number(cell, table.mark or ".") for cell in table.filled(name)], dtype=float)
+
+
+def why_not_an_input(table: Table, name: str) -> str | None:
+    """Why the column seems to be bookkeeping, if it does."""
+    cells, words = table.filled(name), _words(name)
+    if not cells:
+        return "it is empty"
+    if table.is_time(name):
+        return TIME
+    if not table.is_numeric(name):
+        return TEXT
+    if _CLOCKS & {*words, "".join(words)} or all(_PACKED_DATE.fullmatch(str(cell)) for cell in cells):
+        return TIME
+    if is_label(name) and (np.nan_to_num(_values(table, name)) % 1 == 0).all():
+        return "it looks like a label or a run number"
+    return None
+
+
+def counts_rows(table: Table, name: str) -> bool:
+    """Whether the column holds whole numbers that rise from row to row, or each of 1 to n once."""
+    values = _values(table, name)
+    if len(values) < _FEWEST_COUNTED or not (values % 1 == 0).all():
+        return False
+    return bool((np.diff(values) > 0).all() or (np.diff(np.sort(values)) == 1).all())
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# `--where`: the rows in which a column has one value.
+
+_ROUNDING = 1e-9  # a typed file may hold 0.30000000000000004 for the 0.3 that the user asks for
+
+
+def select(tables: Sequence[Table], name: str, wanted: str) -> None:
+    """Keep those rows, in each table that has the column."""
+    for table in [table for table in tables if table.get(name)] or tables[:1]:
+        cells = table.columns[table.find(name)]
+        number = to_number(wanted.strip(), decimal_mark([wanted]) or ".")
+        if number is not None and table.is_numeric(name):
+            table.drop(np.isnan(table.numbers(name)), f"that have no {name}")
+            rows = np.isclose(table.numbers(name), number, rtol=_ROUNDING, atol=0).tolist()
+        else:
+            rows = [fold(str(cell)) == fold(wanted) for cell in cells]
+        if not any(rows):
+            seen = listing(dict.fromkeys(cells))
+            raise ValueError(f"No row of {table.source} has {name} = {wanted}. Its values are {seen}.")
+        table.keep(rows)

@@ -1,8 +1,4 @@
-"""A loss's ``state_dict``: θ, and all that was fitted or chosen.
-
-Factorisations are not stored but made again on loading, so a loss is never part one checkpoint and part another.
-Every entry is a tensor. The entry ``settings`` is UTF-8 JSON, in which ``{"$array": key}`` stands for another entry.
-"""
+"""A loss's ``state_dict``, in the present layout and in that of the first release."""
 
 from __future__ import annotations
 
@@ -17,19 +13,84 @@ from torch import Tensor
 from torchppk_emulators.shared.archive import Archive
 from torchppk_emulators.shared.arrays import like
 
-from ..discrepancy.records import record_priors, restore_priors
-from ..pilot.least_squares import Pilot
-from ..pilot.model import CalibrationModel
-from ..problem.integration import Domain, restore_boxes
-from ..problem.modules import light_copy
+from ..model.fitting import CalibrationModel
+from ..model.gaussian_process import record_priors, restore_priors
+from ..model.likelihood import GPOptions
+from ..model.pilot import Pilot
+from ..model.posing import record_rule, restore_rule
+from ..problem.copies import light_copy
+from ..problem.domain import Domain, restore_boxes
 from ..problem.observations import Observations
 from ..problem.parameters import ParameterSpace
-from ..problem.records import record_rule, restore_rule
-from ..problem.simulator.derivatives import computing
-from .first_checkpoints import FIRST_LAYOUT, read_first_layout
-from .formula import Formula
+from ..simulators.derivatives import no_graph
+from .batch_loss import BatchLoss
 
 __all__ = ["load_checkpoint", "save_checkpoint"]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Checkpoints of release 0.1.0, which held a loss's buffers, read into the record that checkpoints hold now.
+
+FIRST_LAYOUT = "model.typical"
+"""An entry that only those checkpoints have."""
+
+
+def _under(entries: dict[str, Any], prefix: str) -> dict[str, Tensor]:
+    return {key.removeprefix(prefix): value for key, value in entries.items() if key.startswith(prefix)}
+
+
+def read_first_layout(entries: dict[str, Any], target: BatchLoss) -> Archive:
+    """What those checkpoints left out, such as ν and the least-squares start, is taken from ``target``."""
+    data, space = _under(entries, "model.problem.data."), _under(entries, "model.problem.simulator.space.")
+    bounds = torch.stack([space["low"], space["high"], space["logarithmic"].to(space["low"])])
+    covariance = _under(entries, "model._smoothers.0.solver.covariance.")
+    kernel = _under(covariance, "kernel.") or _under(covariance, "base.kernel.")
+    return {
+        "method": "PPK" if "_extra_state" in entries else target.label,
+        "formula": entries.get("_extra_state", {}),
+        "buffers": {"reality": entries["reality"]} if "reality" in entries else {},
+        "data": {"x": data["x"], "y": data["y"], "scales": data["scale"], "bounds": bounds, "priors": bounds[0, :0]},
+        "noise": {"sd": data.get("sd")},
+        "quadrature": _under(entries, "model.problem.quadrature."),
+        "priors": [_read_prior(entries, j, target.model.tuning, kernel) for j in range(data["y"].shape[1])],
+        "pilot": target.model.pilot.record(),
+        "kernel": kernel or None,
+    }
+
+
+def _read_prior(entries: dict[str, Any], response: int, tuning: GPOptions, kernel_state: dict[str, Tensor]) -> Archive:
+    """nλ was stored as such only for one response. For several it is found in the factorisation."""
+    solver = _under(entries, f"model._smoothers.{response}.solver.")
+    weights = entries[f"model.problem.data._responses.{response}.weights"]
+    variance = float(entries["model.typical"] * entries["model.variances"][response])
+    prior = {"covariance": _read_covariance(_under(solver, "covariance."), tuning.nu), "variance": variance}
+    if len(entries["model.variances"]) == 1:
+        nugget = entries["model.lam"] * weights.sum()
+    elif "precision" in solver:  # the low-rank solver: at an inducing point it misses nothing of the kernel
+        nugget = (weights / solver["precision"].square()).min()
+    else:
+        kernel = copy.deepcopy(tuning.kernel)
+        if kernel is not None:
+            kernel.double().load_state_dict(kernel_state, strict=False)
+        (restored,) = restore_priors([{**prior, "nugget": 0.0}], kernel, solver["x"])
+        nugget = weights[0] * (solver["factor"][0, 0].square() - restored.covariance.diagonal(solver["x"][:1]))
+    return {**prior, "nugget": float(nugget)}
+
+
+def _read_covariance(buffers: dict[str, Tensor], nu: float) -> Archive:
+    if "root" in buffers:
+        base = _read_covariance(_under(buffers, "base."), nu)
+        return {"kind": "scaled", "base": base, "nodes": buffers["nodes"], "weights": buffers["root"].square()}
+    if "centre" in buffers:
+        return {"kind": "matern", "centre": buffers["centre"], "lengthscale": buffers["lengthscale"], "nu": nu}
+    return {"kind": "given"}
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# A loss's `state_dict`: θ, and all that was fitted or chosen.
+#
+# Factorisations are not stored but made again on loading, so a loss is never part one checkpoint and part another.
+# Every entry is a tensor. The entry `settings` is UTF-8 JSON, in which `{"$array": key}` stands for another entry.
 
 State = dict[str, Any]
 
@@ -93,7 +154,7 @@ def _flatten(item: Any, path: str, arrays: State) -> Any:
     return item
 
 
-def _identity(formula: Formula) -> Archive:
+def _identity(formula: BatchLoss) -> Archive:
     """What the user gave, which a checkpoint cannot replace."""
     data, space = formula.problem.data, formula.problem.space
     bounds = torch.stack([space.low, space.high, space.logarithmic.to(space.low)])
@@ -101,7 +162,7 @@ def _identity(formula: Formula) -> Archive:
     return {"x": data.x, "y": data.y, "scales": data.scale, "bounds": bounds, "priors": prior}
 
 
-def _record(formula: Formula) -> Archive:
+def _record(formula: BatchLoss) -> Archive:
     model = formula.model
     kernel = model.tuning.kernel
     return {
@@ -120,7 +181,7 @@ def _record(formula: Formula) -> Archive:
     }
 
 
-def _check(formula: Formula, saved: Archive) -> None:
+def _check(formula: BatchLoss, saved: Archive) -> None:
     if saved["method"] != formula.label:
         raise RuntimeError(f"The checkpoint is of a {saved['method']} loss, but this is a {formula.label} loss.")
     if (saved["kernel"] is None) != (formula.model.tuning.kernel is None):
@@ -151,10 +212,10 @@ def _on_saved_scales(domain: Domain, saved: Archive) -> Domain:
     return domain if theirs.log == domain.log else theirs
 
 
-def _restore(formula: Formula, saved: Archive) -> Formula:
+def _restore(formula: BatchLoss, saved: Archive) -> BatchLoss:
     _check(formula, saved)
     reference, tuning = formula.problem.data.x, formula.model.tuning
-    with computing():
+    with no_graph():
         saved = _cast(saved, reference.device)
         if saved["kernel"] is not None:
             kernel = copy.deepcopy(tuning.kernel).double()

@@ -1,22 +1,33 @@
-"""L2 calibration."""
+"""L2 calibration, and the exact losses to which the estimated ones tend."""
 
 from __future__ import annotations
 
-from typing import Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ..discrepancy.family import families
-from ..pilot.model import CalibrationModel
-from ..search.objective import Expansion
-from .base import Loss
-from .formula import Formula, distance_on_nodes
+from torchppk_emulators.shared.arrays import as_matrix, like
+from torchppk_emulators.shared.chunks import by_rows
 
-__all__ = ["L2", "L2Loss"]
+from ..kernels.projection import orthonormalise
+from ..model.fitting import CalibrationModel
+from ..model.likelihood import families
+from ..problem.quadrature import Quadrature
+from ..search.marquardt import QuadraticModel
+from ..simulators.simulator import Simulator
+from .batch_loss import BatchLoss, distance_on_nodes
+from .module import Loss
+
+__all__ = ["L2Loss", "l2_loss", "pkl2_loss"]
 
 
-class L2(Formula):
+# ----------------------------------------------------------------------------------------------------------------------
+# L2 calibration.
+
+
+class L2(BatchLoss):
     label = "L2"
     efficient = True
     reality: Tensor
@@ -47,7 +58,7 @@ class L2(Formula):
     def forward(self, points: Tensor) -> Tensor:
         return self.problem.squared_norm(self.reality - self.problem.at_nodes(points))
 
-    def expand(self, points: Tensor) -> Expansion:
+    def expand(self, points: Tensor) -> QuadraticModel:
         return distance_on_nodes(self.problem, self.reality, *self.problem.at_nodes.linearise(points))
 
     def discrepancy(self, point: Tensor, x: Tensor) -> Tensor:
@@ -73,3 +84,41 @@ class L2Loss(Loss, formula=L2):
     @property
     def reality(self) -> Tensor:
         return self.formula.reality
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# What the losses tend to with endless data, for studies in which reality is known.
+
+
+def _limit(reality: Callable[[Tensor], Any], simulator: Any, theta: Any, rule: Quadrature, project: bool) -> Tensor:
+    nodes, weights = rule.nodes, rule.weights
+    truth = as_matrix(reality(nodes.clone()), "reality(x)", nodes.device)
+    if truth.shape != (len(nodes), 1):
+        raise ValueError(f"reality must give one value for each row of x, not shape {tuple(truth.shape)}.")
+    theta = torch.atleast_1d(like(theta, nodes))
+    flat = theta.reshape(-1, theta.shape[-1])
+    wrapped = Simulator.around(simulator, flat, nodes)
+    at_nodes = wrapped.at(nodes)
+
+    def function(points: Tensor) -> Tensor:
+        if not project:
+            return (truth - at_nodes(points))[..., 0].square() @ weights
+        values, jacobian = at_nodes.linearise(points)
+        basis = orthonormalise(jacobian[:, :, 0].mT, weights, wrapped.differentiator.rank_tolerance)
+        return ((basis * weights) @ (truth - values)).square().sum((1, 2))
+
+    width = len(nodes) * (1 + flat.shape[1])
+    return by_rows(function, wrapped.space.to_point(flat), width=width).reshape(theta.shape[:-1])
+
+
+def l2_loss(reality: Callable[[Tensor], Any], simulator: Any, theta: Any, quadrature: Quadrature) -> Tensor:
+    r""":math:`\lVert \zeta - y^s(\cdot, \theta) \rVert^2`, whose minimiser is θ*. (..., q) gives (...)."""
+    return _limit(reality, simulator, theta, quadrature, project=False)
+
+
+def pkl2_loss(reality: Callable[[Tensor], Any], simulator: Any, theta: Any, quadrature: Quadrature) -> Tensor:
+    r"""The squared norm of the discrepancy's part along :math:`g`. (..., q) gives (...).
+
+    The PK loss tends to this plus the noise variance. It is 0 at every stationary point of the L2 loss.
+    """
+    return _limit(reality, simulator, theta, quadrature, project=True)

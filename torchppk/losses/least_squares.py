@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from ..pilot.least_squares import squared_error
-from ..search.objective import Expansion
-from .base import Loss
-from .formula import Formula
+from ..model.pilot import squared_error
+from ..search.marquardt import QuadraticModel
+from .batch_loss import BatchLoss
+from .module import Loss
 
 __all__ = ["LeastSquares", "LeastSquaresLoss"]
 
 
-class LeastSquares(Formula):
+class LeastSquares(BatchLoss):
     """Generalised to the working noise, which is even unless the user declared otherwise."""
 
     label = "LeastSquares"
@@ -21,7 +21,7 @@ class LeastSquares(Formula):
     def forward(self, points: Tensor) -> Tensor:
         return squared_error(self.problem).function(points)
 
-    def expand(self, points: Tensor) -> Expansion:
+    def expand(self, points: Tensor) -> QuadraticModel:
         return squared_error(self.problem).expand(points)
 
 

@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 from torchppk_emulators.shared.names import hint
 
-from .base import Loss
-from .formula import Formula
-from .ko import KOLoss
+from .batch_loss import BatchLoss
+from .ko import KOLoss, SGPLoss
 from .l2 import L2Loss
 from .least_squares import LeastSquaresLoss
+from .module import Loss
 from .pk import PKLoss
 from .ppk import PPKLoss
-from .sgp import SGPLoss
 
 __all__ = ["METHODS", "Method", "find_method"]
 
@@ -23,7 +22,7 @@ class Method(NamedTuple):
     title: str
 
     @property
-    def formula(self) -> type[Formula]:
+    def formula(self) -> type[BatchLoss]:
         return self.loss._kind
 
 

@@ -18,10 +18,10 @@ from torch import Tensor
 from torchppk_emulators.shared.archive import Schema
 
 from ..kernels.projection import orthonormalise
-from ..pilot.model import CalibrationModel
-from ..search.objective import Expansion
-from .base import Loss
-from .formula import Formula
+from ..model.fitting import CalibrationModel
+from ..search.marquardt import QuadraticModel
+from .batch_loss import BatchLoss
+from .module import Loss
 
 __all__ = ["PK", "PKLoss", "ProjectedSolve"]
 
@@ -51,7 +51,7 @@ class ProjectedSolve(NamedTuple):
     """(B, 2q, q): the right side with e in the place of r."""
 
 
-class PK(Formula):
+class PK(BatchLoss):
     label = "PK"
     schema = Schema("pinned")
     efficient = True
@@ -71,7 +71,7 @@ class PK(Formula):
     def needs_sensitivities(self) -> bool:
         return True
 
-    def expand(self, points: Tensor) -> Expansion:
+    def expand(self, points: Tensor) -> QuadraticModel:
         """The gradient allows for K_θ's moving with θ. The curvature holds it still."""
         with torch.enable_grad():
             leaves = points.detach().requires_grad_()
@@ -80,7 +80,7 @@ class PK(Formula):
             (gradient,) = torch.autograd.grad(value.sum(), leaves)
         with torch.no_grad():
             in_basis = self.problem.inner.weigh(solve.basis).flatten(2) @ solve.jacobian.flatten(1, 2)
-            return Expansion(value.detach(), gradient, in_basis.mT @ self._curvature(solve) @ in_basis)
+            return QuadraticModel(value.detach(), gradient, in_basis.mT @ self._curvature(solve) @ in_basis)
 
     def _value(self, solve: ProjectedSolve) -> Tensor:
         return solve.value

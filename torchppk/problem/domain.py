@@ -1,123 +1,503 @@
-"""One control's part of the domain Ω: a range on a linear or log scale, a constant or a set of levels."""
+"""The domain Ω over which θ* is the best fit: what the user asked for, and the defaults for the rest."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from .values import plain, read_range
+from torchppk_emulators.shared.archive import Archive
+from torchppk_emulators.shared.arrays import like
+from torchppk_emulators.shared.codings import Labels, Times
+from torchppk_emulators.shared.names import fold, match_keys, match_names
 
-__all__ = ["Axis", "Box", "around", "read_axes", "read_axis", "split_scale"]
+from .axes import Axis, DomainBox, around, read_axis, split_scale
+from .log_scales import check_positive, is_spread_over_decades, wants_log_scale
+from .measurements import Measurements
+from .quadrature import Quadrature, UnlimitedQuadrature, composite_rule, default_rule, members, uniform_box
+from .values import plain
 
-_LEVELS_SHOWN = 12
-_FORMS = "(low, high), (low, high, 'log'), a constant, or a set of levels such as {1, 2, 5}"
+__all__ = ["Domain", "DomainRequest", "MeasuredDomain", "RunControls", "restore_boxes", "restore_domain"]
 
 
-class Axis(NamedTuple):
-    low: float
-    high: float
-    levels: tuple[float, ...] = ()
-    """The only values that the control takes; empty if it is continuous."""
-    log: bool = False
-    """Whether distances along it are those between logarithms. The ends and the levels are in the user's units."""
+# ----------------------------------------------------------------------------------------------------------------------
+# Which controls have nothing between their measured values, alone or together.
 
-    @classmethod
-    def between(cls, low: float, high: float) -> Axis:
-        return cls(low, high, (low,) if low == high else ())
+_MOST_CODES = 4  # more values 0, 1, 2, ... are as likely to be times or doses as the codes of a category
+_MOST_LEVELS = 6  # of one control; more are a grid over a range
+_MOST_COMBINATIONS = 12
+_REPEATS = 3  # runs at each level, on average, which show that the levels were chosen and not drawn
+_SAME = 1e-4  # of a control's range: what two files that were written with different precision may differ by
 
-    @classmethod
-    def of_levels(cls, values: Iterable[float]) -> Axis:
-        levels = sorted(set(values))
-        return cls(levels[0], levels[-1], tuple(levels))
 
-    @classmethod
-    def around(cls, values: Tensor, discrete: bool = False) -> Axis:
-        """The range of ``values``, or their levels."""
-        if discrete:
-            return cls.of_levels(values.unique().tolist())
-        return cls.between(float(values.min()), float(values.max()))
+class RunControls(NamedTuple):
+    """Controls that vary together in an emulator's runs, or along its grid."""
 
-    def coordinate(self, values: Any) -> Any:
-        """Numbers or arrays of them on the axis's own scale, on which the measure over a range is uniform."""
-        return np.log(values) if self.log else values
+    columns: list[int]
+    """Their places in x."""
+    values: np.ndarray
+    """(rows, len(columns))."""
+    outputs: int
+    """How many numbers the emulator was given in all."""
+
+
+class Combinations(NamedTuple):
+    """The only values, ``rows``, that the controls ``columns`` take together."""
+
+    columns: list[int]
+    rows: list[list[float]]
+
+    def collapse(self, box: DomainBox) -> DomainBox:
+        """``box`` without these controls, and with a last axis whose levels count the combinations inside it."""
+        values = np.array(self.rows)
+        inside = np.all([box[column].holds(values[:, i]) for i, column in enumerate(self.columns)], axis=0)
+        others = [axis for i, axis in enumerate(box) if i not in self.columns]
+        return [*others, Axis.of_levels(np.flatnonzero(inside).tolist())]
+
+    def expand(self, nodes: np.ndarray) -> np.ndarray:
+        """Nodes in a collapsed box, as settings."""
+        d = nodes.shape[1] - 1 + len(self.columns)
+        settings = np.empty((len(nodes), d))
+        settings[:, self.columns] = np.array(self.rows)[nodes[:, -1].astype(int)]
+        settings[:, [i for i in range(d) if i not in self.columns]] = nodes[:, :-1]
+        return settings
+
+
+def find_levels(
+    data: Measurements, runs: Sequence[RunControls], free: Sequence[int]
+) -> tuple[set[int], Combinations | None]:
+    """Of the ``free`` controls, those that have levels, and any that stay on the combinations which the runs share."""
+    x = data.x[~data.y.isnan().all(1)].cpu().numpy()
+    discrete = {i for i in free if data.codings[i].discrete or _has_levels(x, i, runs)}
+    for block in runs:
+        shared = _shared_combinations(x, block, free)
+        if shared is not None and (len(shared.columns) > 1 or shared.columns[0] not in discrete):
+            return discrete | set(shared.columns), shared
+    return discrete, None
+
+
+def _has_levels(x: np.ndarray, i: int, runs: Sequence[RunControls]) -> bool:
+    values = np.unique(x[:, i])
+    block = next((block for block in runs if i in block.columns), None)
+    if block is None:
+        return x.shape[1] > 1 and len(x) >= 2 * len(values) and _are_codes(values)
+    levels = np.unique(block.values[:, block.columns.index(i)])
+    run_between = levels[(levels >= values[0]) & (levels <= values[-1])]
+    if not np.array_equal(run_between, values):
+        return False
+    is_switch = len(values) == 2 and len(levels) <= min(_MOST_LEVELS, block.outputs // _REPEATS)
+    return is_switch or _are_codes(levels)
+
+
+def _are_codes(values: np.ndarray) -> bool:
+    """Whether sorted distinct ``values`` are 0, 1, ... or 1, 2, ..., as the codes of a category are."""
+    return len(values) <= _MOST_CODES and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def _shared_combinations(x: np.ndarray, block: RunControls, free: Sequence[int]) -> Combinations | None:
+    """The few combinations that the field repeats from the runs, if there are such."""
+    in_runs, in_field = {}, {}  # for each control, each row's place among the runs' levels
+    for column, values in zip(block.columns, block.values.T, strict=True):
+        levels, places = np.unique(values, return_inverse=True)
+        if column in free and 1 < len(levels) <= _MOST_COMBINATIONS:
+            gaps = np.abs(x[:, column, None] - levels)
+            if gaps.min(1).max() <= _SAME * np.ptp(levels):
+                in_runs[column], in_field[column] = places, gaps.argmin(1)
+    columns = _few_together(in_runs, min(_MOST_COMBINATIONS, len(block.values) // _REPEATS))
+    if not columns:
+        return None
+    run, measured = _combinations(in_runs, columns), _combinations(in_field, columns)
+    fill_a_grid = len(run) == math.prod(len(set(in_runs[column])) for column in columns)
+    if fill_a_grid:  # the runs may well stand for the whole box, so more is asked of them
+        is_few = len(columns) > 1 or len(run) <= _MOST_LEVELS
+        shared = measured == run and is_few and len(columns) == len(in_runs) and x.shape[1] > 1
+    else:
+        shared = measured <= run
+    return Combinations(columns, np.unique(x[:, columns], axis=0).tolist()) if shared else None
+
+
+def _combinations(places: dict[int, np.ndarray], columns: Sequence[int]) -> set[tuple[int, ...]]:
+    return set(zip(*(places[column].tolist() for column in columns), strict=True))
+
+
+def _few_together(places: dict[int, np.ndarray], most: int) -> list[int]:
+    """Controls with at most ``most`` combinations: all, less those that multiply the combinations most."""
+    columns = list(places)
+    while columns and len(_combinations(places, columns)) > most:
+        without_one = [[other for other in columns if other != column] for column in columns]
+        columns = min(without_one, key=lambda rest: len(_combinations(places, rest)))
+    return columns
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Ω together with the way to integrate over it: the user's own rule, standard rules, or the measured settings.
+
+
+@dataclass(frozen=True)
+class Domain:
+    boxes: list[DomainBox]
+    """One for each response, or one for all."""
+    kind: str | None = None
+    """The kind of standard rule that the user asked for."""
+    given: bool = False
+    """Whether the rule is fixed. It may then be checked on other nodes, but is never replaced."""
+    seed: int = 0
+    combinations: Combinations | None = None
+    notes: dict[str, str] = field(default_factory=dict)
+    """Rows for the summary, on how the domain was chosen."""
 
     @property
-    def width(self) -> float:
-        """The distance between the ends, on the axis's own scale."""
-        return float(self.coordinate(self.high) - self.coordinate(self.low))
+    def axes(self) -> DomainBox:
+        """The box around every response's."""
+        return around(self.boxes)
 
-    def at(self, shares: np.ndarray) -> np.ndarray:
-        """The values that lie these ``shares`` of the way from the lower end to the upper."""
-        values = self.low * np.exp(shares * self.width) if self.log else self.low + shares * self.width
-        return np.where(shares == 1, self.high, values)  # rounding must not pass the end, where a simulator may fail
+    @property
+    def log(self) -> list[int]:
+        """The positions of the controls that are on a log scale, which all the responses share."""
+        return [i for i, axis in enumerate(self.boxes[0]) if axis.log]
 
-    def share(self, values: np.ndarray) -> np.ndarray:
-        """The inverse of :meth:`at`."""
-        return (self.coordinate(values) - self.coordinate(self.low)) / self.width
+    def axes_of(self, response: int) -> DomainBox:
+        return self.boxes[response % len(self.boxes)]
 
-    def holds(self, values: np.ndarray) -> np.ndarray:
-        """Whether each value lies on the axis. One that has been through float32 still does."""
-        exact = np.array(self.levels or (self.low, self.high))
-        with np.errstate(over="ignore"):
-            marks = np.concatenate([exact, exact.astype(np.float32)])
-        on_marks = np.isin(values, marks)
-        return on_marks if self.levels else on_marks | ((self.low < values) & (values < self.high))
+    def describe(self, data: Measurements) -> dict[str, str]:
+        """Each control's axis, in the user's labels and dates."""
+        parts = zip(data.controls, data.codings, self.axes, strict=True)
+        return {name: axis.describe(coding.text) for name, coding, axis in parts}
 
-    def describe(self, text: Callable[[float], str]) -> str:
-        """``text`` writes one value."""
-        if not self.levels:
-            return f"[{text(self.low)}, {text(self.high)}]" + (" (log scale)" if self.log else "")
-        if len(self.levels) > _LEVELS_SHOWN:
-            return f"{{{text(self.low)}, ..., {text(self.high)}}} ({len(self.levels)} levels)"
-        return "{" + ", ".join(text(level) for level in self.levels) + "}"
-
-    def __str__(self) -> str:
-        return self.describe("{:g}".format)
-
-
-Box = list[Axis]
-"""An axis for each control."""
-
-
-def around(boxes: Sequence[Box]) -> Box:
-    """The least box that holds all the ``boxes``. A control is on a log scale if it is in any of them."""
-    hull = []
-    for axes in zip(*boxes, strict=True):
-        if all(axis.levels for axis in axes):
-            whole = Axis.of_levels(level for axis in axes for level in axis.levels)
+    def standard_rule(self, above: int = 0) -> Quadrature | None:
+        """The smallest with more than ``above`` nodes, if there is one."""
+        boxes = [box for j, box in enumerate(self.boxes) if box not in self.boxes[:j]]
+        if self.combinations is not None:
+            boxes = [self.combinations.collapse(box) for box in boxes]
+        if len(boxes) == 1:
+            rule = default_rule(boxes[0], self.kind, above, self.seed)
         else:
-            whole = Axis(min(axis.low for axis in axes), max(axis.high for axis in axes))
-        hull.append(whole._replace(log=any(axis.log for axis in axes)))
-    return hull
+            rule = composite_rule(boxes, self.kind, above, self.seed)
+        if rule is None or self.combinations is None:
+            return rule
+        return Quadrature(self.combinations.expand(rule.nodes.numpy()), rule.weights)
+
+    def finer(self, rule: Quadrature) -> Quadrature | None:
+        """The next standard rule after ``rule``, if there is one."""
+        if not self.given:
+            return self.standard_rule(len(rule.nodes))
+        return default_rule(rule.axes, None, len(rule.nodes), self.seed) if rule.axes else None
+
+    def for_share(self, data: Measurements, rule: Quadrature) -> tuple[Domain, Quadrature]:
+        """The domain and the rule to go with ``data``, which are a share of the measurements."""
+        return self, rule
+
+    def covers(self, x: Tensor) -> Tensor | None:
+        """(n, k): whether each setting counts for each response, or None if the responses share one domain."""
+        if len(self.boxes) == 1:
+            return None
+        return torch.as_tensor(members(self.boxes, x.cpu().numpy()), device=x.device)
+
+    def _counted(self, rule: Quadrature) -> Tensor | None:
+        return self.covers(rule.nodes)
+
+    def weights(self, rule: Quadrature, responses: int) -> Tensor:
+        """(N, k): each node's weight in each response's mean."""
+        counted = self._counted(rule)
+        if counted is None:
+            return rule.weights[:, None].repeat(1, responses)
+        weights = rule.weights[:, None] * counted.to(rule.weights)
+        if not weights.sum(0).all():
+            raise ValueError("The quadrature has no node in the domain of one of the responses.")
+        return weights / weights.sum(0)
+
+    def record(self) -> Archive:
+        return {"boxes": self.boxes, "combinations": self.combinations, "notes": self.notes}
 
 
-def read_axis(entry: Any, label: str) -> Axis:
-    if isinstance(entry, Axis):
-        return entry
-    entry = plain(entry)
-    if isinstance(entry, set | frozenset) and entry:
-        return Axis.of_levels(read_range(level, label, _FORMS)[0] for level in entry)
-    ends, scale = split_scale(entry)
-    low, high = read_range(ends, label, _FORMS)
-    if scale and low <= 0:
-        raise ValueError(f"{label} is on a log scale, so both its ends must be positive, but the lower is {low:g}.")
-    return Axis.between(low, high)._replace(log=bool(scale))
+@dataclass(frozen=True)
+class MeasuredDomain(Domain):
+    """Each response is judged at the settings where it was measured, which weigh the same."""
+
+    given: bool = True
+    measured: np.ndarray = field(default_factory=lambda: np.ones((0, 0), dtype=bool))
+    """(N, k): whether each response was measured at each node."""
+
+    def at(self, data: Measurements) -> tuple[Domain, Quadrature]:
+        """The domain of these measurements, and the rule whose nodes are their settings."""
+        return replace(self, measured=data.measured().cpu().numpy()), UnlimitedQuadrature(data.settings)
+
+    def for_share(self, data: Measurements, rule: Quadrature) -> tuple[Domain, Quadrature]:
+        return self.at(data)
+
+    def _counted(self, rule: Quadrature) -> Tensor | None:
+        if len(rule.nodes) != len(self.measured):  # nodes that the user gave later
+            return super()._counted(rule)
+        return like(self.measured, rule.weights)
+
+    def record(self) -> Archive:
+        return {**super().record(), "measured": torch.from_numpy(self.measured)}
 
 
-def split_scale(entry: Any) -> tuple[Any, list[str]]:
-    """The two ends and ``["log"]`` of a range on a log scale. Any other entry comes back whole, with an empty list."""
-    if isinstance(entry, list | tuple) and len(entry) == 3 and isinstance(entry[2], str) and entry[2] == "log":
-        return entry[:2], ["log"]
-    return entry, []
+def restore_boxes(saved: list[list[Any]]) -> list[DomainBox]:
+    """An axis that was saved without a scale is linear."""
+    return [[Axis(low, high, tuple(levels), *scale) for low, high, levels, *scale in box] for box in saved]
 
 
-def read_axes(domain: Any) -> Box:
-    """One axis for each entry of a list or dict."""
-    domain = plain(domain)
-    if not isinstance(domain, Mapping | list | tuple) or not domain:
-        raise ValueError(f"domain must be a list or dict with an entry for each control, not {domain!r}.")
-    entries = domain.items() if isinstance(domain, Mapping) else enumerate(domain)
-    return [read_axis(entry, f"domain[{key!r}]") for key, entry in entries]
+def restore_domain(saved: Archive) -> Domain:
+    """Its rule is saved too, and is not refined again."""
+    boxes = restore_boxes(saved["boxes"])
+    if "measured" in saved:
+        return MeasuredDomain(boxes, notes=saved["notes"], measured=saved["measured"].cpu().numpy())
+    combinations = saved["combinations"] and Combinations(*saved["combinations"])
+    return Domain(boxes, given=True, combinations=combinations, notes=saved["notes"])
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The arguments `domain` and `quadrature`, and the defaults for what they leave out.
+
+_RESPONSES_SHOWN = 6
+
+Chosen = dict[int, Axis]
+"""The axes that the user gave, by the control's place in x."""
+
+
+@dataclass(frozen=True)
+class DomainRequest:
+    """What the user asked for. It is read again if the simulator shows that a control has levels."""
+
+    domain: Any
+    quadrature: Quadrature | str | None
+    seed: int
+    runs: Sequence[RunControls] = ()
+
+    @property
+    def is_measured(self) -> bool:
+        return isinstance(self.domain, str) and self.domain == "measured"
+
+    @property
+    def is_default(self) -> bool:
+        return self.domain is None and not isinstance(self.quadrature, Quadrature)
+
+    def name_controls(self, data: Measurements) -> None:
+        """Controls that have no names take them from the keys of the domain."""
+        domain = plain(self.domain)
+        if _is_by_response(domain, data):
+            domain = next(iter(domain.values()))
+        if data.named or not isinstance(domain, Mapping) or len(domain) != len(data.controls):
+            return
+        keys = [str(key) for key in domain]
+        if not set(keys) & set(data.controls):
+            places = match_names(keys, data.controls, "domain") or range(len(keys))
+            data.controls, data.named = [keys[place] for place in places], True
+
+    def read(self, data: Measurements) -> tuple[Domain, Quadrature]:
+        """Ω, and the user's rule or else the coarsest standard one."""
+        if self.is_measured or not data.controls:
+            self._check_nothing_to_choose()
+            return measured_domain(data)
+        chosen = _read_choices(plain(self.domain), data)
+        if isinstance(self.quadrature, Quadrature):
+            return self._with_own_rule(self.quadrature, chosen, data)
+        domain = self._fill_in(chosen, data)
+        coarsest = domain.standard_rule()
+        assert coarsest is not None
+        return domain, coarsest.to(data.x.device)
+
+    def _check_nothing_to_choose(self) -> None:
+        if self.is_measured and self.quadrature is not None:
+            raise ValueError('With domain="measured" the measured settings are the nodes, so give no quadrature.')
+        if not self.is_measured and (self.domain is not None or self.quadrature is not None):
+            raise ValueError("With x=None there are no controls, so there is no domain or quadrature to give.")
+
+    def _fill_in(self, chosen: list[Chosen], data: Measurements, rule: Quadrature | None = None) -> Domain:
+        """What the user left out is, for each response, the range or the levels where it was measured."""
+        d = len(data.controls)
+        free = [i for i in range(d) if not any(i in axes for axes in chosen)]
+        discrete, combinations = find_levels(data, self.runs, free)
+        discrete |= {i for i in range(d) if data.codings[i].discrete}
+        boxes = []
+        for axes, box in zip(chosen, _measured_boxes(data, discrete), strict=True):
+            boxes.append([axes.get(i, default) for i, default in enumerate(box)])
+        boxes, scale_notes = _with_scales(boxes, chosen, data, rule)
+        notes = scale_notes | _note_boxes(boxes, data) | _note_combinations(combinations, data)
+        kind = None if isinstance(self.quadrature, Quadrature) else self.quadrature
+        return Domain(_one_if_alike(boxes), kind, seed=self.seed, combinations=combinations, notes=notes)
+
+    def _with_own_rule(self, own: Quadrature, chosen: list[Chosen], data: Measurements) -> tuple[Domain, Quadrature]:
+        if any(axes != chosen[0] for axes in chosen):
+            raise ValueError("A Quadrature serves every response alike, so it takes no domain for each response.")
+        rule = _adopt(own, data)
+        if self.domain is None:
+            box = rule.axes or [Axis.around(column) for column in rule.nodes.T]
+            (box,), _ = _with_scales([box], chosen, data, rule)
+            rule.axes = rule.axes or uniform_box(rule, None)
+        else:
+            box = self._fill_in(chosen, data, rule).axes
+            rule.axes = rule.axes or uniform_box(rule, box)
+        return Domain([box], given=True, seed=self.seed), rule
+
+
+def measured_domain(data: Measurements) -> tuple[Domain, Quadrature]:
+    """The measured settings as the nodes. With no controls there is one."""
+    discrete = {i for i, coding in enumerate(data.codings) if coding.discrete}
+    boxes, _ = _with_scales(_one_if_alike(_measured_boxes(data, discrete)), [], data)
+    notes = {"judged at": f'the {len(data.settings):,} measured settings (domain="measured")'} if data.controls else {}
+    return MeasuredDomain(boxes, notes=notes).at(data)
+
+
+def _measured_boxes(data: Measurements, discrete: set[int]) -> list[DomainBox]:
+    boxes = []
+    for measured in data.measured().T:
+        columns = data.settings[measured].T
+        boxes.append([Axis.around(column, i in discrete) for i, column in enumerate(columns)])
+    return boxes
+
+
+def _with_scales(
+    boxes: list[DomainBox], chosen: list[Chosen], data: Measurements, rule: Quadrature | None = None
+) -> tuple[list[DomainBox], dict[str, str]]:
+    """The boxes with one scale for each control, and a row for the summary on the log scales that were assumed.
+
+    A control has the scale of the ranges that the user gave for it, in the domain or else in their own ``rule``.
+    Without one, it has a log scale if the measurements, and the nodes of any such rule, are spread over decades.
+    """
+    log, assumed = [], []
+    for i, name in enumerate(data.controls):
+        stated = _stated_scale([axes[i] for axes in chosen if i in axes], name)
+        if stated is None and rule is not None and rule.axes:
+            stated = _stated_scale([rule.axes[i]], name)
+        is_open = stated is None and all(box[i].low > 0 for box in boxes)
+        if is_open and wants_log_scale(data, i) and (rule is None or is_spread_over_decades(rule.nodes[:, i])):
+            assumed.append(name)
+        if stated or name in assumed:
+            log.append(i)
+    check_positive(data.settings, log, data.controls, "the measurements")
+    check_positive(like([[axis.low for axis in box] for box in boxes], data.x), log, data.controls, "the domain")
+    if rule is not None:
+        check_positive(rule.nodes, log, data.controls, "the quadrature's nodes")
+    scaled = [[axis._replace(log=i in log) for i, axis in enumerate(box)] for box in boxes]
+    note = f"{', '.join(assumed)}: the values are spread over decades (a domain of (low, high) is linear)"
+    return scaled, {"log scale": note} if assumed else {}
+
+
+def _stated_scale(axes: Sequence[Axis], name: str) -> bool | None:
+    """Whether the user's ranges of the control ``name`` are on a log scale, or None if they gave no range."""
+    scales = {axis.log for axis in axes if axis.log or not axis.levels}
+    if len(scales) > 1:
+        raise ValueError(
+            f"The domain has {name} on a log scale for one response and on a linear scale for another. "
+            "A control has one scale: add 'log' to all its ranges, or to none."
+        )
+    return scales.pop() if scales else None
+
+
+def _one_if_alike(boxes: list[DomainBox]) -> list[DomainBox]:
+    return boxes[:1] if all(box == boxes[0] for box in boxes) else boxes
+
+
+def _is_by_response(domain: Any, data: Measurements) -> bool:
+    """Whether ``domain`` holds a whole domain for each of some responses."""
+    if not isinstance(domain, Mapping) or not domain:
+        return False
+    responses = {fold(name) for name in (*data.names, *data.parts.responses)} - {fold(name) for name in data.controls}
+    for key, entry in domain.items():
+        is_whole_domain = isinstance(entry, Mapping) or (fold(key) in responses and _is_list_of_axes(entry))
+        if not is_whole_domain:
+            return False
+    return True
+
+
+def _is_list_of_axes(entry: Any) -> bool:
+    return isinstance(entry, list | tuple) and any(isinstance(axis, list | tuple | set) for axis in entry)
+
+
+def _read_choices(domain: Any, data: Measurements) -> list[Chosen]:
+    """For each response."""
+    if not _is_by_response(domain, data):
+        return [_read_choice(domain, data, "domain")] * len(data.names)
+    names = data.parts.names_meant([str(key) for key in domain])
+    own = match_keys(domain, names, "domain", "a response")
+    choices = [_read_choice(own.get(name), data, f"domain[{name!r}]") for name in names]
+    return choices if names == data.names else [choices[owner] for owner in data.parts.owners]
+
+
+def _read_choice(domain: Any, data: Measurements, argument: str) -> Chosen:
+    if domain is None:
+        return {}
+    if isinstance(domain, Mapping):
+        entries = match_keys(domain, data.controls, argument, "a control")
+        places = {data.controls.index(name): name for name in entries}
+        return {i: _read_entry(entries[name], data, i, f"{argument}[{name!r}]") for i, name in places.items()}
+    if not isinstance(domain, list | tuple) or not domain:
+        raise ValueError(
+            f'{argument} must be a list or dict with an entry for each control, or "measured", not {domain!r}.'
+        )
+    if len(domain) != len(data.controls):
+        raise ValueError(
+            f"{argument} has {len(domain)} entries but x has {len(data.controls)} column(s). "
+            "Give one (low, high) pair for each, as in [(0, 5)]."
+        )
+    return {i: _read_entry(entry, data, i, f"{argument}[{i}]") for i, entry in enumerate(domain)}
+
+
+def _read_entry(entry: Any, data: Measurements, i: int, label: str) -> Axis:
+    """One control's axis, which may be written in its labels or dates."""
+    coding = data.codings[i]
+    if isinstance(coding, Labels | Times) and not isinstance(entry, Axis):
+        entry = _as_numbers(entry, data, i, label)
+    axis = read_axis(entry, label)
+    if axis.levels or not coding.discrete:
+        return axis
+    # A range of codes means the codes in it. The top end may be one past the last, as in range().
+    measured = set(data.settings[:, i].unique().tolist())
+    last = math.floor(axis.high)
+    if last not in measured and not isinstance(coding, Labels):
+        last -= 1
+    codes = range(math.ceil(axis.low), last + 1)
+    is_known = isinstance(coding, Labels) or all(code in measured for code in codes)
+    return Axis.of_levels(map(float, codes))._replace(log=axis.log) if codes and is_known else axis
+
+
+def _as_numbers(entry: Any, data: Measurements, i: int, label: str) -> Any:
+    """Labels are levels, whatever holds them."""
+    if isinstance(entry, str) or not hasattr(entry, "__iter__"):
+        return data.read_value(i, entry, label)
+    entry, scale = split_scale(entry) if isinstance(data.codings[i], Times) else (entry, [])
+    numbers = [data.read_value(i, value, label) for value in entry]
+    are_labels = isinstance(data.codings[i], Labels) and any(isinstance(value, str) for value in entry)
+    return set(numbers) if are_labels or isinstance(entry, set | frozenset) else [*numbers, *scale]
+
+
+def _adopt(quadrature: Quadrature, data: Measurements) -> Quadrature:
+    """A private copy of the user's rule, with its columns in the order of x."""
+    rule = copy.deepcopy(quadrature).to(data.x)
+    if rule.nodes.shape[1] != len(data.controls):
+        raise ValueError(f"The quadrature's nodes have {rule.nodes.shape[1]} column(s) but x has {len(data.controls)}.")
+    places = match_names(rule.columns or [], data.controls, "The quadrature")
+    if places is not None:
+        rule.nodes = rule.nodes[:, places]
+        rule.axes = rule.axes and [rule.axes[i] for i in places]
+    return rule
+
+
+def _note_boxes(boxes: list[DomainBox], data: Measurements) -> dict[str, str]:
+    differing = [i for i, axes in enumerate(zip(*boxes, strict=True)) if len(set(axes)) > 1]
+    if not differing:
+        return {}
+    notes = {}
+    for response, box in zip(data.names[:_RESPONSES_SHOWN], boxes, strict=False):
+        parts = [f"{data.controls[i]} in {box[i].describe(data.codings[i].text)}" for i in differing]
+        notes[f"domain of {response}"] = ", ".join(parts)
+    if len(boxes) > _RESPONSES_SHOWN:
+        notes["other responses"] = "each has a domain of its own too"
+    return notes
+
+
+def _note_combinations(combinations: Combinations | None, data: Measurements) -> dict[str, str]:
+    if combinations is None:
+        return {}
+    names = ", ".join(data.controls[i] for i in combinations.columns)
+    count = len(combinations.rows)
+    return {"combinations": f"{names}: the {count} that the runs and the measurements share, and nothing between"}

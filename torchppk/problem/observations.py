@@ -1,8 +1,4 @@
-"""The measurements as the mathematics sees them: scaled, with replicates pooled, and with their noise.
-
-An *observation* is the mean of one response's replicates at one setting or, where errors are correlated, a single
-measurement. Vectors over the M observations hold one response after another.
-"""
+"""The measurements together with their noise, as the likelihood and the losses take them."""
 
 from __future__ import annotations
 
@@ -10,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -17,15 +14,79 @@ from torchppk_emulators.shared.archive import Archive
 from torchppk_emulators.shared.arrays import like
 
 from .measurements import Measurements
-from .noise.across import join_responses
-from .noise.building import build_family
-from .noise.covariance import IndependentNoise, NoiseCovariance
-from .noise.family import Form, NoiseFamily
-from .noise.fitted import FittedNoise
-from .noise.host import sum_by_group
-from .noise.stated import STATED_NOISE, StatedNoise
+from .noise.covariances import DenseNoise, IndependentNoise, NoiseCovariance, join_responses, sum_by_group, to_host
+from .noise.declaration import STATED_NOISE, StatedNoise
+from .noise.structures import FittedNoise, NoiseFamily, NoiseStructure, SeriesLayout, Sizes, label_series, median_gap
 
 __all__ = ["Observations", "Response"]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# One response's family of noise covariances, from what was stated.
+
+_QUANTILES = 64  # of |ζ|^power, which stand for all the measurements when a typical variance is found
+_FAINTEST = 1e-30  # the least mean of that, so that a response of zeros divides by nothing
+
+
+def build_family(
+    data: Measurements, stated: StatedNoise, column: int, form: NoiseStructure, reality: Tensor | None
+) -> NoiseFamily:
+    """``reality`` is ζ̂ at the measurements of the response ``column``, which noise that grows with it needs."""
+    rows = (~data.y[:, column].isnan()).nonzero()[:, 0]
+    family = _known_family(data, stated, rows, column, form)
+    if form.power:
+        assert reality is not None
+        family = replace(family, reality=reality, sizes=_sizes(reality.abs() ** form.power))
+    groups = None if stated.groups is None else stated.groups[rows]
+    if form.along is not None:
+        family = replace(family, series=_series(data.x[rows], groups, form))
+    if form.grouped:
+        family = replace(family, groups=groups)
+    return family
+
+
+def _known_family(
+    data: Measurements, stated: StatedNoise, rows: Tensor, column: int, form: NoiseStructure
+) -> NoiseFamily:
+    ones = torch.ones_like(data.y[rows, column])
+    if not stated.is_known:
+        return NoiseFamily(form, ones, None, None)
+    given = torch.zeros_like(ones) if stated.sd is None else stated.sd[rows, column].square()
+    known = None if stated.covariance is None else _marginal(stated.covariance, rows, column)
+    total = given if known is None else given + known.diagonal()
+    typical = float(1 / (1 / total).mean())
+    known = None if known is None else known.scaled(1 / typical)
+    return NoiseFamily(form, given / typical, known, typical / float(data.scale[column]) ** 2)
+
+
+def _marginal(covariance: Tensor, rows: Tensor, column: int) -> NoiseCovariance:
+    if covariance.ndim == 3:
+        return IndependentNoise(covariance[rows, column, column])
+    return DenseNoise(covariance[:, column, :, column]).subset(rows)
+
+
+def _sizes(powers: Tensor) -> Sizes:
+    mean = powers.mean().clamp(min=_FAINTEST)
+    quantiles = np.quantile(to_host(powers), (np.arange(_QUANTILES) + 0.5) / _QUANTILES)
+    return Sizes(mean, like(quantiles, powers) / mean)
+
+
+def _series(x: Tensor, groups: Tensor | None, form: NoiseStructure) -> SeriesLayout:
+    settings, along = to_host(x), form.along
+    assert along is not None
+    members = None if groups is None else to_host(groups)
+    label = label_series(settings, along, members, form.restarts)
+    span = float(np.ptp(settings[:, along])) or 1.0
+    crosses_groups = members is not None and np.unique([label, members], axis=1).shape[1] > label.max() + 1
+    gap = median_gap(settings[:, along], label) or span
+    return SeriesLayout(x[:, along], torch.as_tensor(label, device=x.device), gap, span, bool(crosses_groups))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The measurements as the mathematics sees them: scaled, with replicates pooled, and with their noise.
+#
+# An *observation* is the mean of one response's replicates at one setting or, where errors are correlated, a single
+# measurement. Vectors over the M observations hold one response after another.
 
 _COPIED = 1e-20  # replicates that scatter less were copied, which is no evidence that there is no noise
 
@@ -118,7 +179,7 @@ class Observations(nn.Module):
         """The rows of y that hold this response."""
         return (~self.data.y[:, column].isnan()).nonzero()[:, 0]
 
-    def family(self, column: int, form: Form, reality: Tensor | None = None) -> NoiseFamily:
+    def family(self, column: int, form: NoiseStructure, reality: Tensor | None = None) -> NoiseFamily:
         """The covariances that this response may have under ``form``. ``reality`` (n,) overrides the fitted ζ̂."""
         rows, fitted = self.measured(column), self.fitted
         if reality is None and fitted.reality is not None:

@@ -15,8 +15,7 @@ from torchppk_emulators.shared.arrays import like
 from torchppk_emulators.shared.names import arrange
 
 from .bounds import Range, read_bounds, read_start
-from .prior.prior import Prior
-from .prior.reading import read_prior
+from .priors import Prior, read_prior
 
 __all__ = ["ParameterSpace"]
 

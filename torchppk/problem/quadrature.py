@@ -1,9 +1,10 @@
-"""Nodes and weights for means over the domain."""
+"""Quadrature over the domain: the user's own rules, the standard ones, and composite rules for several boxes."""
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,23 @@ from torch import Tensor, nn
 from torchppk_emulators.shared.arrays import as_matrix, as_tensor, choose_device
 from torchppk_emulators.shared.names import column_names, labels
 
-from .domain import Axis, read_axes
+from .axes import Axis, DomainBox, around, read_axes
 from .values import plain
 
-__all__ = ["MAX_NODES", "Quadrature", "UnlimitedQuadrature", "from_unit", "product_rule", "sobol_points"]
+__all__ = [
+    "Quadrature",
+    "UnlimitedQuadrature",
+    "composite_rule",
+    "default_rule",
+    "from_unit",
+    "members",
+    "sobol_points",
+    "uniform_box",
+]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Nodes and weights for means over the domain.
 
 MAX_NODES = 32_768
 
@@ -130,3 +144,180 @@ class UnlimitedQuadrature(Quadrature):
     @staticmethod
     def _check_size(count: int) -> None:
         pass
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The standard quadrature rules, from coarse to fine, and whether a user's own nodes stand for a box.
+
+# Each size is two to three times the last, so that two rules' agreement means something.
+_LINE_SIZES = (96, 200, 512, 1536)
+_GAUSS_SIZES = (256, 600, 1500, 4096)
+RANDOM_SIZES = (512, 1024, 2048, 4096)
+_FEWEST_GAUSS_POINTS = 4  # along a control; where that many are too costly, Sobol points do better
+_LEVEL_ALLOWANCE = 64  # with levels, a rule of size s may grow to this many times √s nodes
+# The standard deviations of u, of uv or u², and of u²v² or u⁴, for uniform u and v on [-1, 1], at their largest.
+_MOMENT_SDS = np.array([0.58, 0.34, 0.27])
+
+
+def default_rule(axes: list[Axis], kind: str | None, above: int, seed: int) -> Quadrature | None:
+    """The smallest standard rule with more than ``above`` nodes, if there is one."""
+    counts = gauss_points(axes, kind)
+    for points in counts:
+        if math.prod(len(axis.levels) or points for axis in axes) > above:
+            return Quadrature.gauss(axes, points)
+    size = next((size for size in RANDOM_SIZES if size > above), None)
+    if counts or size is None:
+        return None
+    return random_rule(axes, kind, size, seed + size)
+
+
+def random_rule(axes: list[Axis], kind: str | None, size: int, seed: int) -> Quadrature:
+    draw = Quadrature.monte_carlo if kind == "monte_carlo" else Quadrature.sobol
+    return draw(axes, size, seed)
+
+
+def gauss_points(axes: list[Axis], kind: str | None) -> list[int]:
+    """The points along each continuous control in the standard Gauss rules. Empty if random rules serve instead."""
+    if kind not in (None, "gauss", "sobol", "monte_carlo"):
+        raise ValueError(f"quadrature must be a Quadrature, 'gauss', 'sobol' or 'monte_carlo', not {kind!r}.")
+    continuous = sum(not axis.levels for axis in axes)
+    cells = math.prod(len(axis.levels) or 1 for axis in axes)  # combinations of levels
+    is_affordable = cells * _FEWEST_GAUSS_POINTS**continuous <= _GAUSS_SIZES[-2]
+    is_affordable = is_affordable and _FEWEST_GAUSS_POINTS**continuous <= _GAUSS_SIZES[0]  # the coarsest rule too
+    if kind != "gauss" and not (kind is None and is_affordable):
+        return []
+    counts = []
+    for size in _LINE_SIZES if continuous == 1 else _GAUSS_SIZES:
+        in_each_cell = min(size, _LEVEL_ALLOWANCE * size**0.5 / cells)
+        along_each = round(in_each_cell ** (1 / max(continuous, 1)))
+        counts.append(max(2, along_each))
+    return counts
+
+
+def uniform_box(rule: Quadrature, axes: list[Axis] | None) -> list[Axis] | None:
+    """The box that the user's nodes seem to sample evenly: ``axes``, or else the one with their mean and variance.
+
+    None if their low moments show another distribution, which they then define.
+    """
+    nodes, weights = rule.nodes.cpu().numpy(), rule.weights.cpu().numpy()
+    axes = axes or _box_with_same_moments(nodes, weights)
+    pairs = zip(nodes.T, axes, strict=True)
+    centred = [2 * axis.share(column) - 1 for column, axis in pairs if not axis.levels]
+    if centred and _has_uniform_moments(np.stack(centred, 1), weights):
+        return axes
+    return None
+
+
+def _box_with_same_moments(nodes: np.ndarray, weights: np.ndarray) -> list[Axis]:
+    centre = weights @ nodes
+    half_width = np.sqrt(3 * weights @ (nodes - centre) ** 2)
+    columns = zip(centre.tolist(), half_width.tolist(), nodes.T, strict=True)
+    return read_axes([(c - h, c + h) if np.ptp(column) else column[0] for c, h, column in columns])
+
+
+def _has_uniform_moments(u: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether the points ``u`` (N, d) have the first, second and fourth moments of [-1, 1]^d."""
+    count, d = u.shape
+    eye = np.eye(d)
+    first = weights @ u
+    second = u.T * weights @ u - eye / 3
+    fourth = (u**2).T * weights @ u**2 - np.where(eye, 1 / 5, 1 / 9)
+    may_be_random = np.ptp(weights) < 1e-6 * weights.max()
+    random_error = 3 * _MOMENT_SDS / np.sqrt(count)
+    grid_error = np.full(3, 0.01 + 2.5 / count ** (2 / d))  # a little more than the trapezoidal rule's
+    allowed = random_error if may_be_random else grid_error
+    return all(np.abs(gap).max() <= limit for gap, limit in zip((first, second, fourth), allowed, strict=True))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# One rule for several boxes, for responses that are judged over different domains.
+#
+# The nodes that lie in any one box, with their weights, are a rule for that box.
+
+_GROWTH = 4  # how many times the nodes of a plain Gauss rule a composite one may have, in several dimensions
+_MOST_NODES = 8192  # past which a rule is not refined, since each response keeps a matrix over the nodes
+_MOST_SHARES = 32  # into which a random rule is divided; each further box adds as many nodes again
+
+Line = tuple[np.ndarray, np.ndarray]
+"""The nodes along one control, and their weights."""
+
+
+def members(boxes: Sequence[DomainBox], nodes: np.ndarray) -> np.ndarray:
+    """(N, len(boxes)): whether each node counts for each box. A node on one box's level is no part of a range."""
+    inside = np.ones((len(nodes), len(boxes)), dtype=bool)
+    for values, axes in zip(nodes.T, zip(*boxes, strict=True), strict=True):
+        on_a_level = np.any([axis.holds(values) for axis in axes if axis.levels], axis=0)
+        for j, axis in enumerate(axes):
+            inside[:, j] &= axis.holds(values) if axis.levels else axis.holds(values) & ~on_a_level
+    return inside
+
+
+def composite_rule(boxes: Sequence[DomainBox], kind: str | None, above: int, seed: int) -> Quadrature | None:
+    """The smallest standard rule with more than ``above`` nodes, if there is one."""
+    for nodes, weights in _ladder(boxes, kind, seed):
+        if above and len(nodes) > _MOST_NODES:
+            break
+        if len(nodes) > above:
+            return Quadrature(nodes, weights)
+    return None
+
+
+def _ladder(boxes: Sequence[DomainBox], kind: str | None, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    hull = around(boxes)
+    counts = gauss_points(hull, kind)
+    if counts and (kind == "gauss" or _is_affordable(boxes, hull, counts[0])):
+        for points in counts:
+            yield _composite(boxes, points)
+    else:
+        for size in RANDOM_SIZES:
+            yield _mixture(boxes, kind, size, seed + size)
+
+
+def _lines(boxes: Sequence[DomainBox], points: int) -> list[Line]:
+    return [_composite_line(axes, points) for axes in zip(*boxes, strict=True)]
+
+
+def _is_affordable(boxes: Sequence[DomainBox], hull: DomainBox, points: int) -> bool:
+    size = math.prod(len(nodes) for nodes, _ in _lines(boxes, points))
+    if sum(not axis.levels for axis in hull) <= 1:
+        return size <= _MOST_NODES
+    return size <= _GROWTH * math.prod(len(axis.levels) or points for axis in hull)
+
+
+def _composite(boxes: Sequence[DomainBox], points: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = product_rule(_lines(boxes, points))
+    needed = members(boxes, nodes).any(1)
+    return nodes[needed], weights[needed]
+
+
+def _composite_line(axes: Sequence[Axis], points: int) -> Line:
+    """Every level, and a Gauss rule on each piece between the ends, so that each range has at least ``points``."""
+    levels = sorted({level for axis in axes for level in axis.levels})
+    ranges = [axis for axis in axes if not axis.levels]
+    ends = sorted({end for axis in ranges for end in (axis.low, axis.high)} | set(levels))
+    nodes, weights = [np.array(levels)], [np.ones(len(levels))]
+    (whole,) = around([[axis] for axis in axes])
+    for low, high in itertools.pairwise(ends):
+        piece = Axis(low, high, log=whole.log)
+        widths = [axis.width for axis in ranges if axis.low <= low and high <= axis.high]
+        if widths:
+            share = piece.width / min(widths)
+            unit, mass = special.roots_legendre(min(points, math.ceil(points * share) + 1))
+            nodes.append(piece.at((unit + 1) / 2))
+            weights.append(mass / 2 * piece.width / whole.width)
+    return np.concatenate(nodes), np.concatenate(weights)
+
+
+def _mixture(boxes: Sequence[DomainBox], kind: str | None, size: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points from every box. Where boxes overlap their points serve all, weighted by the inverse of their density."""
+    each = size // min(len(boxes), _MOST_SHARES)
+    samples = [random_rule(box, kind, each, seed + j).nodes.numpy() for j, box in enumerate(boxes)]
+    nodes = np.concatenate(samples)
+    hull = around(boxes)
+    volumes = np.array([_volume(box, hull) for box in boxes])
+    return nodes, 1 / (members(boxes, nodes) @ (1 / volumes))
+
+
+def _volume(box: DomainBox, hull: DomainBox) -> float:
+    pairs = zip(box, hull, strict=True)
+    return math.prod(len(axis.levels) or axis.width / whole.width for axis, whole in pairs)

@@ -9,8 +9,8 @@ from typing import Any
 
 from torchppk_emulators.shared.archive import write_atomically
 
-from ..estimation.prediction import Prediction
 from ..files.writing import as_columns, json_text, write_csv
+from ..inference.prediction import Prediction
 from ..problem.measurements import Measurements
 from .subject import Subject
 
@@ -33,7 +33,7 @@ def prediction_columns(data: Measurements, prediction: Prediction) -> dict[str, 
 
 def write_report(subject: Subject, path: str | PathLike[str], folder: bool) -> None:
     """The page alone at ``path``, or all three files if it is a ``folder``."""
-    from .page.page import render  # matplotlib is slow to import
+    from .page import render
 
     target, page = Path(path), render(subject).encode()
     if not folder:

@@ -1,16 +1,268 @@
-"""A fit or a comparison in brief, as text and as HTML."""
+"""A fit or a comparison in brief, as plain data, as text and as HTML."""
 
 from __future__ import annotations
 
 import math
+from collections import defaultdict
+from collections.abc import Iterator
 from html import escape
+from typing import Any
 
+from torch import Tensor
+
+from .. import __version__
+from ..findings import Findings
 from ..losses.methods import METHODS
-from .details import MOST_NAMED, details
-from .results import Result
-from .tables import Rows, html_table, html_warnings, printable, text_table
 
-__all__ = ["answer_html", "as_html", "as_text", "comparison_html", "comparison_text", "headline", "shared_warnings"]
+__all__ = [
+    "MOST_NAMED",
+    "Result",
+    "as_dict",
+    "as_html",
+    "as_text",
+    "comparison_html",
+    "comparison_text",
+    "details",
+    "html_table",
+    "html_warnings",
+    "shared_basins",
+    "shared_warnings",
+]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Rows of text as a table, for a terminal or for a page. What they hold stays text in both.
+
+Rows = list[list[str]]
+
+
+def printable(text: str) -> str:
+    """With line breaks and a terminal's control codes spelt out."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def text_table(rows: Rows) -> str:
+    rows = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def html_table(rows: Rows, header: bool = True) -> str:
+    """One that is too wide for the window scrolls by itself."""
+    lines = []
+    for i, row in enumerate(rows):
+        tag = "th" if header and i == 0 else "td"
+        cells = "".join(f'<{tag} style="text-align:left">{escape(cell)}</{tag}>' for cell in row)
+        lines.append(f"<tr>{cells}</tr>")
+    return "\n".join(['<div style="overflow-x:auto"><table>', *lines, "</table></div>"])
+
+
+def html_warnings(sentences: list[str]) -> str:
+    items = "".join(f"<li><strong>Warning.</strong> {escape(sentence)}</li>" for sentence in sentences)
+    return f'<ul class="warnings">{items}</ul>' if items else '<p class="clear">No warnings.</p>'
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# A fit as plain data, from which every summary is made.
+
+Result = dict[str, Any]
+
+_LEAST_SHARE = 0.01  # of the draws: a basin with less has no part in a 95% interval
+
+
+def as_dict(findings: Findings, interval: Tensor | None) -> Result:
+    def named(values: Tensor) -> dict[str, Any]:
+        return dict(zip(findings.bounds, values.tolist(), strict=True))
+
+    rivals = zip(findings.rivals, findings.rival_losses, strict=True)
+    return {
+        "theta": named(findings.theta),
+        "interval": None if interval is None else named(interval),
+        "level": 0.95,
+        "warnings": list(findings.warnings),
+        "outliers": list(findings.outliers),
+        "validation": _validation(findings),
+        "left_out": findings.left_out,
+        "method": findings.method,
+        "loss": findings.loss,
+        "rivals": [{"theta": named(theta), "loss": loss} for theta, loss in rivals],
+        "basins": [{"theta": named(theta), "share": share} for theta, share in shared_basins(findings)],
+        "bounds": {name: _without_infinity(entry) for name, entry in findings.bounds.items()},
+        "priors": dict(findings.priors),
+        "domain": findings.domain,
+        "measurements": findings.measurements,
+        "settings": findings.settings,
+        "noise": dict(zip(findings.responses, findings.noise, strict=True)),
+        "lam": dict(zip(findings.responses, findings.lam, strict=True)),
+        "eta": findings.eta,
+        "penalty": findings.penalty,
+        "nodes": findings.nodes,
+        "derivatives": findings.derivatives,
+        "emulator_runs": findings.emulator_runs,
+        "runs": findings.runs,
+        "remarks": dict(findings.remarks),
+        "seed": findings.seed,
+        "version": __version__,
+    }
+
+
+def _validation(findings: Findings) -> dict[str, dict[str, float | None]] | None:
+    """Each response's row of ``Fit.validation``."""
+    if findings.validation is None:
+        return None
+    columns = findings.validation.items()
+    return {name: {title: column[j] for title, column in columns} for j, name in enumerate(findings.responses)}
+
+
+def shared_basins(findings: Findings) -> list[tuple[Tensor, float]]:
+    """The basins that hold some of the draws, the fullest first."""
+    if findings.basins is None or findings.shares is None:
+        return []
+    pairs = zip(findings.basins, findings.shares.tolist(), strict=True)
+    return sorted((pair for pair in pairs if pair[1] >= _LEAST_SHARE), key=lambda pair: -pair[1])
+
+
+def _without_infinity(entry: Any) -> Any:
+    """JSON has none, so an open end is None, as ``bounds`` also takes it."""
+    if not isinstance(entry, list):
+        return entry
+    return [None if end in (-math.inf, math.inf) else end for end in entry]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The summary's rows on how a fit was made, and on its other minima. They stay few however large the problem.
+
+MOST_NAMED = 6
+"""Responses or parameters that one row names."""
+
+_FAINT = 1e-6  # nλ, the noise's variance as a share of the discrepancy's, below which it cannot be told apart
+_NOISE_FORM = "noise form of "
+
+
+def details(result: Result) -> Rows:
+    rows = []
+    if result["domain"]:
+        rows.append(["domain", ", ".join(f"{name} in {axis}" for name, axis in result["domain"].items())])
+    rows += [["noise sd", _noise(result)], *_validation_rows(result)]
+    rows += [["simulator", _simulator(result)], ["loss", _loss(result)]]
+    rows += _remarks(result["remarks"])
+    if result["runs"]:
+        rows.append(["runs", ", ".join(f"{count} {kind}" for kind, count in result["runs"].items())])
+    return [*rows, *_minima(result)]
+
+
+def _by_response(values: dict[str, float]) -> str:
+    """Of many, the least and the greatest."""
+    texts = {name: f"{value:.3g}" for name, value in values.items()}
+    if len(set(texts.values())) == 1:
+        return next(iter(texts.values()))
+    if len(values) <= MOST_NAMED:
+        return ", ".join(f"{text} ({name})" for name, text in texts.items())
+    least, *_, greatest = sorted(values, key=values.__getitem__)
+    return f"{texts[least]} ({least}) to {texts[greatest]} ({greatest})"
+
+
+def _noise(result: Result) -> str:
+    sizes = _by_response(result["noise"])
+    if result["domain"] and min(result["lam"].values()) * result["measurements"] < _FAINT:
+        return f"{sizes} (too small to tell from the discrepancy)"
+    return sizes
+
+
+def _validation_rows(result: Result) -> Rows:
+    """How well the simulator and the corrected prediction do."""
+    validation = result["validation"]
+    if validation is None:
+        return []
+    columns = {
+        title: {name: row[title] for name, row in validation.items()} for title in next(iter(validation.values()))
+    }
+    misfit = _by_response(columns["rmse_simulator"])
+    if "chi2" in columns:
+        misfit += f"; chi-squared {sum(columns['chi2'].values()):.4g} on {result['measurements']} measurements"
+    rows = [["simulator RMSE", misfit]]
+    if result["left_out"]:
+        covers = sum(columns["covers"].values()) / len(validation)
+        error = f"{_by_response(columns['rmse_left_out'])} on left-out {result['left_out']}"
+        rows.append(["prediction RMSE", f"{error}, with {covers:.0%} of the measurements in their 95% band"])
+    return rows
+
+
+def _simulator(result: Result) -> str:
+    source = f"an emulator of {result['emulator_runs']} runs" if result["emulator_runs"] else "called directly"
+    return f"{source}; derivatives by {result['derivatives']}"
+
+
+def _loss(result: Result) -> str:
+    """With no controls there is nothing to smooth or to integrate over, so the loss has no settings worth a word."""
+    if not result["domain"]:
+        return f"{result['loss']:.4g}"
+    settings = [f"lambda {_by_response(result['lam'])}"]
+    if result["eta"] is not None:
+        settings += [f"eta {result['eta']:.3g}", f"{result['penalty']} penalty"]
+    settings.append(f"{result['nodes']} nodes")
+    return f"{result['loss']:.4g} ({', '.join(settings)})"
+
+
+def _remarks(remarks: dict[str, str]) -> Rows:
+    """The responses' forms of noise are gathered if they are alike, or without their figures if they are many."""
+    forms = {label: text for label, text in remarks.items() if label.startswith(_NOISE_FORM)}
+    rows = [[label, text] for label, text in remarks.items() if label not in forms]
+    if len(set(forms.values())) == 1:
+        return [*rows, ["noise form", next(iter(forms.values()))]]
+    if len(forms) <= MOST_NAMED:
+        return [list(row) for row in remarks.items()]
+    by_form = defaultdict(list)
+    for label, text in forms.items():
+        by_form[text.split(";")[0]].append(label.removeprefix(_NOISE_FORM))
+    for form, names in sorted(by_form.items(), key=lambda item: -len(item[1])):
+        owners = ", ".join(names) if len(names) <= MOST_NAMED else f"{len(names)} responses"
+        rows.append(["noise form", f"{form} ({owners})"])
+    return rows
+
+
+def _minima(result: Result) -> Iterator[list[str]]:
+    """Each place once, whether it is a minimum of the loss, a basin of the draws or both."""
+    basins = list(result["basins"]) if len(result["basins"]) > 1 else []
+
+    def take_share(theta: dict[str, float]) -> str | None:
+        for basin in basins:
+            if basin["theta"] == theta:
+                basins.remove(basin)
+                return _share(basin)
+        return None
+
+    own_share = take_share(result["theta"])
+    if own_share:
+        yield ["estimate's basin", own_share]
+    for rival in result["rivals"]:
+        facts = filter(None, [f"loss {rival['loss']:.4g}", take_share(rival["theta"])])
+        yield ["rival minimum", f"{_where(rival['theta'], result)} ({', '.join(facts)})"]
+    for basin in basins:
+        yield ["basin", f"{_where(basin['theta'], result)} ({_share(basin)})"]
+
+
+def _share(basin: Result) -> str:
+    return f"{basin['share']:.0%} of the draws"
+
+
+def _where(theta: dict[str, float], result: Result) -> str:
+    """To the figures that warnings give. Of many parameters, those that differ most from the estimate."""
+    free = [name for name, entry in result["bounds"].items() if isinstance(entry, list)]
+
+    def change(name: str) -> float:
+        estimate = result["theta"][name]
+        return abs(theta[name] - estimate) / (abs(theta[name]) + abs(estimate) or 1.0)
+
+    named = sorted(free, key=change, reverse=True)[:MOST_NAMED]
+    parts = [f"{name} = {theta[name]:.5g}" for name in free if name in named]
+    if len(named) < len(free):
+        parts.append("...")
+    return ", ".join(parts)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# A fit or a comparison in brief, as text and as HTML.
 
 _FEWEST_FIGURES, _MOST_FIGURES = 4, 12
 _FIGURES_ALONE = 6  # of a number that has no interval

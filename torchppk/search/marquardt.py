@@ -1,28 +1,145 @@
-"""Levenberg–Marquardt inside a box, for a batch of problems at once.
-
-Each step minimises the quadratic model plus a damping term, which is scaled by the curvature along each axis, so
-nothing depends on units. Two additions serve simulators that are wrong or sloppy:
-
-- Where residuals are large, Gauss–Newton's curvature is not the Hessian. A secant correction is learnt, and is used
-  while it predicts better (Dennis, Gay and Welsch, 1981).
-- In a narrow curved valley a long step climbs the wall. It gets one more step to come back down before it is judged.
-"""
+"""The local optimiser: Levenberg–Marquardt with bounds, for a batch of problems at once."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from torchppk_emulators.shared.bfgs import Minima, bfgs_update
+from torchppk_emulators.shared.chunks import rows_per_chunk
 
-from .bounded_step import bounded_step, quadratic
-from .objective import ITERATIONS, Box, Expansion, Objective
+__all__ = [
+    "ITERATIONS",
+    "BatchObjective",
+    "Box",
+    "LocalOptimiser",
+    "Marquardt",
+    "QuadraticModel",
+    "bounded_step",
+    "in_chunks",
+    "sum_of_squares",
+]
 
-__all__ = ["Marquardt"]
+
+# ----------------------------------------------------------------------------------------------------------------------
+# What a local optimiser is given, and what it must do.
+
+ITERATIONS = 200
+
+
+class QuadraticModel(NamedTuple):
+    """A function about each of B points. All is NaN where the simulator fails."""
+
+    value: Tensor
+    """(B,)."""
+    gradient: Tensor
+    """(B, q)."""
+    curvature: Tensor
+    """(B, q, q): Gauss–Newton's, or another stand-in for the Hessian that is never negative."""
+
+    def plus(self, other: QuadraticModel) -> QuadraticModel:
+        return QuadraticModel(*(ours + theirs for ours, theirs in zip(self, other, strict=True)))
+
+
+BatchObjective = Callable[[Tensor, Tensor], QuadraticModel]
+"""From points (b, q) and their rows (b,) in a batch of problems."""
+
+
+class Box(NamedTuple):
+    """Bounds (q,) or (B, q). Equal ends hold a coordinate."""
+
+    lower: Tensor
+    upper: Tensor
+
+    def holding(self, held: Tensor, points: Tensor) -> Box:
+        """This box, with the coordinates that ``held`` marks fixed at those of ``points``."""
+        return Box(torch.where(held, points, self.lower), torch.where(held, points, self.upper))
+
+
+class LocalOptimiser(Protocol):
+    def minimise(self, objective: BatchObjective, start: Tensor, box: Box) -> Minima:
+        """The minimum that each row of ``start`` (B, q) leads to."""
+
+
+def sum_of_squares(residuals: Tensor, slopes: Tensor) -> QuadraticModel:
+    """Of ‖r‖², for residuals (B, m), measured less simulated, and the simulator's ``slopes`` (B, q, m)."""
+    gradient = -2 * (slopes @ residuals[..., None])[..., 0]
+    return QuadraticModel(residuals.square().sum(-1), gradient, 2 * slopes @ slopes.mT)
+
+
+def in_chunks(objective: BatchObjective, width: int) -> BatchObjective:
+    """``objective`` in bounded memory, if each point leads to ``width`` numbers."""
+    size = rows_per_chunk(width)
+
+    def chunked(points: Tensor, rows: Tensor) -> QuadraticModel:
+        if len(points) <= size:
+            return objective(points, rows)
+        parts = [objective(*pair) for pair in zip(points.split(size), rows.split(size), strict=True)]
+        return QuadraticModel(*(torch.cat(items) for items in zip(*parts, strict=True)))
+
+    return chunked
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The step that lowers a quadratic most within a box, nearly.
+
+_PASSES = 5  # each pins at least one more coordinate, and most steps need one or two
+
+
+def quadratic(gradient: Tensor, hessian: Tensor, step: Tensor) -> Tensor:
+    """What the quadratic model says that ``step`` (..., q) adds."""
+    return (step * (gradient + (hessian @ step[..., None])[..., 0] / 2)).sum(-1)
+
+
+def bounded_step(gradient: Tensor, hessian: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """An active-set method, for a positive definite ``hessian`` and limits on either side of 0.
+
+    Every pass lowers the model. Merely clipping Newton's step would not: in a narrow valley it climbs the wall.
+    """
+    target = torch.linalg.solve_ex(hessian, -gradient[..., None])[0][..., 0]
+    if ((target > lower) & (target < upper)).all():
+        return target
+    step = torch.zeros_like(gradient)
+    pinned = ((lower >= 0) & (gradient > 0)) | ((upper <= 0) & (gradient < 0)) | (lower >= upper)
+    for _ in range(_PASSES):
+        if pinned.any():
+            target = _newton(gradient, hessian, step, pinned)
+        target = target.nan_to_num(0.0, 0.0, 0.0)
+        clipped = target.clamp(lower, upper)
+        is_outside = clipped != target
+        if not is_outside.any():
+            return target
+        shares = torch.where(is_outside, (clipped - step) / (target - step), 1.0)
+        first = shares.amin(-1, keepdim=True)
+        is_hit = is_outside & (shares <= first)
+        stopped = torch.where(is_hit, clipped, torch.lerp(step, target, first))
+        clips = (quadratic(gradient, hessian, clipped) <= quadratic(gradient, hessian, stopped))[..., None]
+        step = torch.where(clips, clipped, stopped)
+        pinned = pinned | torch.where(clips, is_outside, is_hit)
+    return step
+
+
+def _newton(gradient: Tensor, hessian: Tensor, step: Tensor, pinned: Tensor) -> Tensor:
+    """The minimum with the ``pinned`` coordinates kept as in ``step``."""
+    free = (~pinned).to(gradient.dtype)
+    system = hessian * free[..., None] + torch.diag_embed(1 - free)
+    solution = torch.linalg.solve_ex(system, torch.where(pinned, step, -gradient)[..., None])[0][..., 0]
+    return torch.where(pinned, step, solution)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Levenberg–Marquardt inside a box, for a batch of problems at once.
+#
+# Each step minimises the quadratic model plus a damping term, which is scaled by the curvature along each axis, so
+# nothing depends on units. Two additions serve simulators that are wrong or sloppy:
+#
+# - Where residuals are large, Gauss–Newton's curvature is not the Hessian. A secant correction is learnt, and is used
+#   while it predicts better (Dennis, Gay and Welsch, 1981).
+# - In a narrow curved valley a long step climbs the wall. It gets one more step to come back down before it is judged.
 
 _LEAST_DAMPING = 1e-14  # a little above the rounding of a scaled curvature
 _FASTEST_EASING = 0.1  # the factor on the damping after a step that went as predicted
@@ -73,7 +190,7 @@ class Marquardt:
     magnitude: Callable[[Tensor], Tensor] | None = None
     """The size of each parameter. With it the search is wary: it neither leaps nor lands on a bound."""
 
-    def minimise(self, objective: Objective, start: Tensor, box: Box) -> Minima:
+    def minimise(self, objective: BatchObjective, start: Tensor, box: Box) -> Minima:
         """A row that has no value or no gradient at its start stays there, and has an infinite ``remaining``."""
         state = self._begin(objective, start, box)
         never_started = state.failed
@@ -93,7 +210,7 @@ class Marquardt:
             state = _advance(state, trial, found, promise)
         return result._replace(remaining=result.remaining.masked_fill(never_started, torch.inf))
 
-    def _begin(self, objective: Objective, start: Tensor, box: Box) -> _State:
+    def _begin(self, objective: BatchObjective, start: Tensor, box: Box) -> _State:
         lower, upper = box.lower.expand_as(start), box.upper.expand_as(start)
         point, rows = start.clamp(lower, upper), torch.arange(len(start), device=start.device)
         found = objective(point, rows)
@@ -132,7 +249,9 @@ class Marquardt:
             (hope > self.atol + self.rtol * state.value.abs() + self.rivalry * (state.value - best)) & moves & ~at_edge
         )
 
-    def _try(self, objective: Objective, state: _State, step: Tensor, promise: Tensor) -> tuple[Tensor, Expansion]:
+    def _try(
+        self, objective: BatchObjective, state: _State, step: Tensor, promise: Tensor
+    ) -> tuple[Tensor, QuadraticModel]:
         """Take ``step``. Where that fails, take another on the same damped problem, which leads back to the valley."""
         room = self._room(state)
         trial = _moved(state, step)
@@ -150,14 +269,14 @@ class Marquardt:
             return trial, found
         trial[retried] = _moved(state, step + back)[retried]
         second = objective(trial[retried], state.rows[retried])
-        return trial, Expansion(*(old.index_put((retried,), new) for old, new in zip(found, second, strict=True)))
+        return trial, QuadraticModel(*(old.index_put((retried,), new) for old, new in zip(found, second, strict=True)))
 
 
 def _least(reference: Tensor) -> float:
     return max(_FLAT, torch.finfo(reference.dtype).tiny)
 
 
-def _is_usable(found: Expansion) -> Tensor:
+def _is_usable(found: QuadraticModel) -> Tensor:
     return (found.value + found.gradient.sum(1) + found.curvature.sum((1, 2))).isfinite()
 
 
@@ -178,7 +297,7 @@ def _moved(state: _State, step: Tensor) -> Tensor:
     return torch.where(step >= state.upper - state.point, state.upper, trial).clamp(state.lower, state.upper)
 
 
-def _advance(state: _State, trial: Tensor, found: Expansion, promise: Tensor) -> _State:
+def _advance(state: _State, trial: Tensor, found: QuadraticModel, promise: Tensor) -> _State:
     """Accept or retract each trial, and set the damping for the next."""
     step = trial - state.point
     kept = (state.value - found.value) / promise
@@ -204,7 +323,7 @@ def _advance(state: _State, trial: Tensor, found: Expansion, promise: Tensor) ->
     )
 
 
-def _stiffened(state: _State, step: Tensor, found: Expansion) -> Tensor:
+def _stiffened(state: _State, step: Tensor, found: QuadraticModel) -> Tensor:
     """The damping that would have cut a failed step to the lowest point of a parabola along it."""
     descent = -(state.gradient * step).sum(1)
     share = (descent / (2 * (found.value - state.value + descent))).nan_to_num(_SHRINKAGE[1]).clamp(*_SHRINKAGE)
@@ -212,7 +331,7 @@ def _stiffened(state: _State, step: Tensor, found: Expansion) -> Tensor:
     return torch.maximum(state.damping + stiffness.nan_to_num(0.0) * (1 / share - 1), 2 * state.damping)
 
 
-def _learn(state: _State, step: Tensor, found: Expansion) -> tuple[Tensor, Tensor]:
+def _learn(state: _State, step: Tensor, found: QuadraticModel) -> tuple[Tensor, Tensor]:
     """The correction after ``step``, and the Hessian for the next one."""
     plain_error = found.value - state.value - quadratic(state.gradient, state.curvature, step)
     corrected_error = plain_error - quadratic(torch.zeros_like(step), state.correction, step)

@@ -15,9 +15,8 @@ from torch import Tensor
 
 from torchppk_emulators.shared.bfgs import Minima
 
-from .edges import follow_edge
-from .landscape import Landscape, coincide, distinct, join, select
 from .marquardt import Marquardt
+from .objective import BoxObjective, coincide, distinct, follow_edge, join, select
 from .scan import DECADES, Scan, along_each_axis, local_minima, scan_points
 
 __all__ = ["Multistart"]
@@ -38,8 +37,8 @@ _CLEARLY = 10.0  # twice the log likelihood ratio by which a minimum must beat t
 class Multistart:
     """``rough`` is ``landscape`` with cheaper derivatives. ``count`` is the number of squares."""
 
-    landscape: Landscape
-    rough: Landscape
+    landscape: BoxObjective
+    rough: BoxObjective
     count: int
     seed: int
     is_lucky: bool = False

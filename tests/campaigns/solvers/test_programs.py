@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from torchppk import Program
-from torchppk.campaigns.solvers.external import ProgramSolver
-from torchppk.campaigns.solvers.results import read_output
+from torchppk.campaigns.program import ProgramRunner, read_output
 from torchppk_emulators.shared.codings import Labels, Times
 
 from ..helpers import layout
@@ -17,7 +16,7 @@ PYTHON = [sys.executable, "-S"]
 
 
 def outcome(program, tmp_path, run=(1.0, 0.25), **options):
-    return ProgramSolver(program, layout(**options), ["k"], tmp_path / "runs")(run)
+    return ProgramRunner(program, layout(**options), ["k"], tmp_path / "runs")(run)
 
 
 def test_a_deck_is_filled_in_and_a_failed_run_keeps_it(tmp_path):
@@ -80,7 +79,7 @@ def test_a_subclass_may_read_its_own_output(tmp_path):
 
 def test_mistakes_are_caught_before_any_run(tmp_path):
     (tmp_path / "deck").write_text("{k} {time}")
-    solver = ProgramSolver(Program(["solver"], inputs=[tmp_path / "deck"]), layout(), ["k"], tmp_path)
+    solver = ProgramRunner(Program(["solver"], inputs=[tmp_path / "deck"]), layout(), ["k"], tmp_path)
     assert "never told the control 't'" in solver.doubts()[0]
     (tmp_path / "deck").write_text("{K}")
     edited = Program(["solver"], inputs=[tmp_path / "deck"])

@@ -9,7 +9,7 @@ from functools import partial
 
 import pytest
 
-from torchppk.campaigns.workers import cluster as module
+from torchppk.campaigns import workers as module
 
 from ..helpers import RUNS, eventually, made, note_pid, pids, running
 

@@ -15,8 +15,8 @@ import pytest
 
 from torchppk import Program
 from torchppk.campaigns.journal import Journal, sole_use
-from torchppk.campaigns.solvers.external import ProgramSolver
-from torchppk.campaigns.workers.dispatch import make_runs
+from torchppk.campaigns.program import ProgramRunner
+from torchppk.campaigns.workers import make_runs
 
 from ..helpers import RUNS, eventually, layout, made, note_pid, pids, running, solver_of
 
@@ -42,7 +42,7 @@ print(1)
 
 
 def program(folder):
-    return ProgramSolver(Program([sys.executable, "-S", "-c", SCRIPT, folder, "{k}"]), layout(), ["k"], folder / "runs")
+    return ProgramRunner(Program([sys.executable, "-S", "-c", SCRIPT, folder, "{k}"]), layout(), ["k"], folder / "runs")
 
 
 def starts_a_helper(x, theta, folder):

@@ -10,7 +10,7 @@ from functools import partial
 import pytest
 import torch
 
-from torchppk.campaigns.processes import child
+from torchppk.campaigns import processes as child
 
 from ..helpers import RUNS, made
 

@@ -7,11 +7,8 @@ import numpy as np
 import pytest
 import torch
 
-from torchppk.problem.noise.across import RowwiseNoise
-from torchppk.problem.noise.covariance import DenseNoise, IndependentNoise
-from torchppk.problem.noise.grouped import GroupedNoise
-from torchppk.problem.noise.serial import SerialNoise
-from torchppk.problem.noise.series import label_series
+from torchppk.problem.noise.covariances import DenseNoise, GroupedNoise, IndependentNoise, RowwiseNoise, SerialNoise
+from torchppk.problem.noise.structures import label_series
 
 from ...helpers import close, tensor
 

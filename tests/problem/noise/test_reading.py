@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from torchppk import Noise
-from torchppk.problem.specification import specify
+from torchppk.problem.specification import parse_arguments
 
 from ...helpers import close
 
@@ -16,7 +16,7 @@ ACROSS = np.array([[1.0, 0.6], [0.6, 4.0]])
 
 def observe(noise, y=Y["flow"], x=X):
     options = {"quadrature": None, "scales": np.ones(y.shape[1:] or 1), "seed": 0, "device": None}
-    return specify(None, x, y, [(0, 1)], None, noise=noise, **options).observations
+    return parse_arguments(None, x, y, [(0, 1)], None, noise=noise, **options).observations
 
 
 def edited(matrix, row, column, value):

@@ -8,20 +8,16 @@ from typing import Any
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from ...estimation.solution import Solution
 from ...findings import Findings
-from ...problem.prior.prior import Prior
-from ..choices import position
-from . import draws
+from ...inference.estimate import Solution
+from ...problem.priors import Prior
+from ..subject import position
+from . import parameter_plots
 from .canvas import draw_panels
-from .curves import Curves
-from .emulators import left_out
-from .landscapes import Landscapes
-from .measured import Measured
-from .residuals import Residuals
-from .responses import ResponseRows
+from .curves import Curves, slice_at, trace
+from .data_plots import Measured, ResidualPanels, ResponseRows, left_out
+from .parameter_plots import Landscapes
 from .series import LongSeries, is_long_series
-from .slices import slice_at, trace
 
 __all__ = [
     "plot_discrepancy",
@@ -65,7 +61,7 @@ def plot_residuals(solution: Solution, findings: Findings, axes: Any, response: 
     data = solution.problem.data
     if not data.controls:
         raise ValueError("With no controls, plot_discrepancy() shows what the simulator leaves of each response.")
-    residuals = Residuals(Measured(solution, findings), [position(response, data.names, "response")])
+    residuals = ResidualPanels(Measured(solution, findings), [position(response, data.names, "response")])
     return draw_panels(residuals.control_panels() + residuals.other_panels(), axes)
 
 
@@ -74,16 +70,16 @@ def plot_landscape(solution: Solution, axes: Any) -> list[Axes]:
 
 
 def plot_draws(findings: Findings, interval: Tensor, prior: Prior | None, axes: Any) -> list[Axes]:
-    drawn = draws.Draws(findings, interval, prior)
+    drawn = parameter_plots.Draws(findings, interval, prior)
     return draw_panels([drawn.histogram(i) for i in range(len(drawn.names))], axes)
 
 
 def plot_pairs(
     findings: Findings, interval: Tensor, prior: Prior | None, axes: Any, parameters: Sequence[Key] | None
 ) -> list[Axes]:
-    drawn = draws.Draws(findings, interval, prior)
+    drawn = parameter_plots.Draws(findings, interval, prior)
     if parameters is None:
-        return draws.plot_pairs(drawn, axes, None)
+        return parameter_plots.plot_pairs(drawn, axes, None)
     if isinstance(parameters, str | int) or not len(parameters):
         raise ValueError(f"parameters must be a list of names or positions, not {parameters!r}.")
     names = [
@@ -92,7 +88,7 @@ def plot_pairs(
     fixed = [name for name in names if name not in drawn.names]
     if fixed:
         raise ValueError(f"{fixed[0]} is fixed by its bounds, so it has no draws to plot.")
-    return draws.plot_pairs(drawn, axes, [drawn.names.index(name) for name in names])
+    return parameter_plots.plot_pairs(drawn, axes, [drawn.names.index(name) for name in names])
 
 
 def plot_emulator(solution: Solution, ax: Axes | None, response: Key) -> Axes:

@@ -11,13 +11,10 @@ from matplotlib.ticker import AutoLocator
 
 from torchppk_emulators.shared.codings import Times
 
-from ...problem.integration import MeasuredDomain
-from ...problem.simulator.derivatives import computing
-from .canvas import BLUE, GREY, INK, ORANGE, Panel, array, literal
-from .measured import Measured
-from .residuals import dot_size, ring_outliers
-from .runs import emulated
-from .ticks import ControlAxis
+from ...problem.domain import MeasuredDomain
+from ...simulators.derivatives import no_graph
+from .canvas import BLUE, GREY, INK, ORANGE, ControlAxis, Panel, array, literal
+from .data_plots import Measured, dot_size, emulated, ring_outliers
 
 __all__ = ["LongSeries", "is_long_series", "series_views"]
 
@@ -88,7 +85,7 @@ class LongSeries:
     def _extremes(self, measured: Measured, rows: np.ndarray, along: np.ndarray) -> np.ndarray:
         """The places of the outliers, and of each stretch's least and greatest measurement, simulation and misfit."""
         data = measured.data
-        with computing():
+        with no_graph():
             at_settings = measured.problem.at_data(measured.solution.point[None])[0, :, self.response]
         simulated = array(at_settings[data.setting] * data.scale[self.response])[rows]
         y = array(data.y[:, self.response])[rows]

@@ -1,0 +1,294 @@
+"""An emulator's state as a GPyTorch model, with its likelihood, its checkpoints and the range of its runs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import GaussianLikelihood
+from torch import Tensor, nn
+
+from .interpolation import Interpolation
+from .kriging import Kriging
+from .matern import NU, MaternKernel
+from .predictor import FORMS, Predictor, find_folds
+from .shared.arrays import like
+
+__all__ = ["MARGIN", "EmulatorModel", "RunLikelihood", "beyond_range", "grid_margin", "in_hole", "with_logs"]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# An emulator's `state_dict` from the first release, which had no likelihood and held what is now derived.
+
+_DERIVED = ("centre", "factor", "ones", "weights", "constant")
+
+
+def upgrade_checkpoint(emulator: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """A hook for ``load_state_dict``."""
+    if prefix + "outputscale" not in state or prefix + "nugget" not in state:
+        return
+    for name in _DERIVED:
+        state.pop(prefix + name, None)
+    variance, nugget = state.pop(prefix + "outputscale"), state.pop(prefix + "nugget")
+    state[prefix + "_fitted_variance"] = variance.reshape(1)
+    state[prefix + "likelihood.noise_covar.raw_noise"] = (nugget * variance).log().reshape(1)
+    for name, tensor in emulator.state_dict(prefix=prefix).items():
+        if "raw_noise_constraint" in name:
+            state.setdefault(name, tensor)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The noise of an emulator's runs.
+
+
+class RunLikelihood(GaussianLikelihood):
+    """``noise`` has an entry for each process. Where a run gives one number, this is a plain Gaussian likelihood.
+
+    Where it gives many, the noise that reaches each output depends on which output that is. So the emulator
+    attaches those variances to its posterior, and the likelihood adds them.
+    """
+
+    @staticmethod
+    def attach(posterior: MultivariateNormal, variances: Tensor) -> None:
+        posterior._run_noise = variances
+
+    def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> MultivariateNormal:
+        if not hasattr(function_dist, "_run_noise"):
+            return super().marginal(function_dist, *params, **kwargs)
+        covariance = function_dist.lazy_covariance_matrix.add_diagonal(function_dist._run_noise.flatten())
+        return type(function_dist)(function_dist.mean, covariance)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Sentences on inputs that lie outside an emulator's runs.
+
+MARGIN = 0.1
+"""How far past the runs, as a share of their spread, still counts as interpolation."""
+
+_GRID_MARGIN = 2  # spacings. Past the grid a polynomial carries on, and it soon goes astray.
+_SAME = 1e-6  # the relative difference allowed in an input that never varies
+
+
+def with_logs(values: Tensor, logarithmic: Tensor) -> Tensor:
+    """``values`` (..., p) with the logarithm in the columns that ``logarithmic`` (p,) marks."""
+    positive = torch.where(logarithmic, values, 1.0)
+    return torch.where(logarithmic, positive.log(), values)
+
+
+def grid_margin(grid: Tensor) -> float:
+    """What stands for ``MARGIN`` along ``grid`` (k, a)."""
+    points, axes = grid.shape
+    return min(MARGIN, _GRID_MARGIN / points ** (1 / axes))
+
+
+def beyond_range(
+    asked: Tensor, covered: Tensor, logarithmic: Tensor, margins: Tensor, names: Sequence[str]
+) -> list[str]:
+    """A sentence for each input whose range ``asked`` passes the range ``covered``. Both are (p, 2)."""
+    least, most = with_logs(asked.T, logarithmic)
+    low, high = with_logs(covered.T, logarithmic)
+    slack = torch.where(high > low, margins * (high - low), _SAME * high.abs())
+    inside = (least >= low - slack) & (most <= high + slack)
+    farthest = torch.where(most - high > low - least, asked[:, 1], asked[:, 0])
+    rows = zip(names, inside.tolist(), farthest.tolist(), covered.tolist(), strict=True)
+    return [
+        f"The emulator is asked to extrapolate to {name} = {value:.6g}, but its runs cover only "
+        f"{first:.6g} to {last:.6g}. Add runs there, or stay within that range."
+        for name, is_inside, value, (first, last) in rows
+        if not is_inside
+    ]
+
+
+def in_hole(interpolation: Interpolation, along: Tensor, names: Sequence[str]) -> list[str]:
+    """A sentence if any of the points ``along`` lies where a scattered grid has none."""
+    stray = interpolation.in_holes(along)
+    if not len(stray):
+        return []
+    where = ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, stray[0], strict=True))
+    return [
+        f"The emulator is asked to extrapolate to {where}, where its grid has no points. If the field does not fill "
+        "a box, give its points as the quadrature."
+    ]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# An emulator's state as a GPyTorch model: its runs, kernel and likelihood, and the predictor that they imply.
+
+_ALL = slice(None)
+_SAME_STATE = 1e-14  # the relative change in a hyperparameter that another device's rounding could explain
+
+
+class EmulatorModel(gpytorch.models.GP):
+    """With several processes, the kernel and the likelihood have a batch dimension, with an entry for each.
+
+    The hyperparameters are frozen. Whenever one changes, the processes are conditioned again, and after
+    ``requires_grad_()`` predictions are differentiable in them.
+    """
+
+    runs: Tensor
+    """(m, p): each run's own controls, then its parameters."""
+    outputs: Tensor
+    """(m,), (m, r), (m, k) or (m, k, r), for r responses and k grid points."""
+    grid: Tensor | None
+    logarithmic: Tensor
+    _fitted_variance: Tensor
+    """Each process's variance when the emulator was made. The nugget is the likelihood's noise over this."""
+    _conditioned_on: Tensor
+
+    def __init__(
+        self,
+        runs: Tensor,
+        outputs: Tensor,
+        grid: Tensor | None,
+        own_controls: int,
+        log: Sequence[int],
+        form: str,
+        lengthscale: Tensor,
+        nugget: float | Sequence[float] | Tensor,
+    ) -> None:
+        super().__init__()
+        self.log, self.form, self._own_controls = list(log), form, own_controls
+        logarithmic = [i - own_controls in self.log for i in range(runs.shape[1])]
+        self.register_buffer("runs", runs)
+        self.register_buffer("outputs", outputs)
+        self.register_buffer("grid", grid)
+        self.register_buffer("logarithmic", torch.tensor(logarithmic, device=runs.device))
+        nuggets = like(nugget, runs).reshape(-1)
+        self._add_hyperparameters(len(nuggets), lengthscale)
+        predictor = self._condition(nuggets)
+        variances = torch.stack([process.outputscale.mean() for process in predictor.processes])
+        self.register_buffer("_fitted_variance", torch.where(variances > 0, variances, 1.0))
+        self.nugget = torch.stack([process.nugget for process in predictor.processes])
+        self._remember(predictor)
+        self.register_load_state_dict_pre_hook(upgrade_checkpoint)
+        self.register_load_state_dict_post_hook(EmulatorModel._forget)
+        self.eval()
+
+    def _add_hyperparameters(self, processes: int, lengthscale: Tensor) -> None:
+        batch = torch.Size([processes] if processes > 1 else [])
+        inputs = self.runs.shape[1]
+        with torch.device(self.runs.device):
+            self.covar_module = MaternKernel(
+                NU, product=True, ard_num_dims=inputs, batch_shape=batch, lengthscale_constraint=_positive()
+            )
+            self.likelihood = RunLikelihood(noise_constraint=_positive(), batch_shape=batch)
+            for module in (self.covar_module, self.likelihood):
+                module.to(self.runs.dtype).requires_grad_(False)
+            self.covar_module.lengthscale = like(lengthscale, self.runs).reshape(*batch, 1, -1)
+
+    def _condition(self, nuggets: Tensor) -> Predictor:
+        points = 1 if self.grid is None else len(self.grid)
+        expansion = FORMS[self.form].expand(self.outputs.reshape(len(self.runs), points, -1), len(nuggets))
+        folds = find_folds(self.runs[:, self._own_controls :]) if self.grid is None else None
+        lengthscales = self.covar_module.lengthscale.reshape(len(nuggets), -1)
+        return Predictor(self._warp(self.runs), expansion, self.grid, lengthscales, nuggets, folds)
+
+    def _hyperparameters(self) -> Tensor:
+        kernel = self.covar_module
+        if not (isinstance(kernel, MaternKernel) and kernel.product and kernel.nu == NU):
+            raise TypeError(
+                "A GPEmulator's kernel must stay a product of Matérn 5/2 kernels. For another, fit a GPyTorch model "
+                "of your own and give that to calibrate()."
+            )
+        return torch.cat([kernel.lengthscale.flatten(), self.likelihood.noise.flatten()])
+
+    def _remember(self, predictor: Predictor) -> None:
+        self._kept, self._stale = predictor, False
+        self.register_buffer("_conditioned_on", self._hyperparameters().detach(), persistent=False)
+
+    def _forget(self, *_: Any) -> None:
+        self._stale = True
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        precision = self.runs.dtype
+        super()._apply(fn, recurse)
+        if self.runs.dtype != precision:  # weights that suit one precision are mostly rounding in a lower one
+            self._forget()
+        return self
+
+    @property
+    def _predictor(self) -> Predictor:
+        """The predictor at the present hyperparameters."""
+        if self.runs.is_meta:  # there are no values to compare
+            return self._kept
+        now = self._hyperparameters()
+        if now.requires_grad:
+            return self._condition(self.likelihood.noise.flatten() / self._fitted_variance)
+        if self._stale or not torch.allclose(now, self._conditioned_on, rtol=_SAME_STATE, atol=0):
+            with torch.inference_mode(False), torch.no_grad():  # what is kept must serve later gradients too
+                self._remember(self._condition(self.likelihood.noise.flatten() / self._fitted_variance))
+        return self._kept
+
+    def _warp(self, values: Tensor, columns: slice = _ALL) -> Tensor:
+        """``values`` of these columns of the runs, on the scale that the processes see."""
+        return with_logs(values, self.logarithmic[columns]) if self.log else values
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        return (self.runs,)
+
+    @property
+    def train_targets(self) -> Tensor:
+        return self.outputs
+
+    @property
+    def lengthscale(self) -> Tensor:
+        """(p,) or (processes, p), in the units of the runs, or of their logarithms for the columns ``log``."""
+        return self.covar_module.lengthscale[..., 0, :]
+
+    @property
+    def nugget(self) -> Tensor:
+        """The runs' noise variance as a share of the process variance: a number, or one for each process."""
+        return torch.stack([process.nugget for process in self._predictor.processes]).squeeze(0)
+
+    @nugget.setter
+    def nugget(self, value: float | Tensor) -> None:
+        noise = like(value, self.runs) * self._fitted_variance
+        with torch.no_grad():
+            self.likelihood.raw_noise.copy_(noise.log().reshape(self.likelihood.raw_noise.shape))
+
+    # The rest describes the first process, which for one number a run is the only one.
+
+    @property
+    def _first(self) -> Kriging:
+        return self._predictor.processes[0]
+
+    @property
+    def centre(self) -> Tensor:
+        return self._first.centre
+
+    @property
+    def factor(self) -> Tensor:
+        return self._first.factor
+
+    @property
+    def ones(self) -> Tensor:
+        return self._first.ones
+
+    @property
+    def weights(self) -> Tensor:
+        return self._first.weights.squeeze(-1)
+
+    @property
+    def constant(self) -> Tensor:
+        return self._first.constant.squeeze(-1)
+
+    @property
+    def outputscale(self) -> Tensor:
+        return self._first.outputscale.squeeze(-1)
+
+    def scaled(self, values: Tensor, columns: slice = _ALL) -> Tensor:
+        """``values`` of these ``columns`` of the runs, centred and in lengthscales."""
+        return self._first.scaled(self._warp(values, columns), columns)
+
+    def correlation(self, values: Tensor, columns: slice = _ALL) -> Tensor:
+        """The factor of the correlation with the runs that ``columns`` contribute: (..., c) -> (..., m)."""
+        return self._first.correlation(self._warp(values, columns), columns)
+
+
+def _positive() -> gpytorch.constraints.Positive:
+    """On a log scale, since lengthscales and noise span many orders of magnitude."""
+    return gpytorch.constraints.Positive(torch.exp, torch.log)

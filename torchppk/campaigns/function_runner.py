@@ -1,0 +1,107 @@
+"""The user's function as a solver. No run is spent on finding out how it wants to be called."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchppk_emulators.shared.names import arrange
+
+from ..simulators.by_name import ArgumentNames
+from .runs import Failure, Outcome, Output, Run, RunLayout, Wanted, always
+
+__all__ = ["FunctionRunner"]
+
+Convention = torch.device | None
+"""The device of the tensors that a function is given, or None for NumPy's arrays."""
+
+_CPU = torch.device("cpu")
+
+
+class FunctionRunner:
+    """Each run first tries the convention that last worked, and others only if the error is about the arguments."""
+
+    own_process = False
+
+    def __init__(self, function: Callable[[Any, Any], Any], layout: RunLayout, device: torch.device) -> None:
+        self.function, self.layout = function, layout
+        self.description = getattr(function, "__qualname__", type(function).__qualname__)
+        self.settled = False
+        self._conventions: list[Convention] = list(dict.fromkeys([device, None, _CPU]))
+        self._favourite = 0 if _mentions_torch(function) else 1
+
+    def __call__(self, run: Run, wanted: Wanted = always) -> Outcome:
+        favourite = self._favourite  # read once, since another thread may change it
+        others = [i for i in range(len(self._conventions)) if i != favourite]
+        mismatches = []
+        for convention in [favourite, *others]:
+            try:
+                returned = self._call(run, self._conventions[convention])
+            except Exception as error:
+                if not _is_mismatch(error):
+                    return Failure.of(error)
+                mismatches.append(error)
+            else:
+                return self._read(returned, convention)
+        return Failure.of(mismatches[0])
+
+    def learn(self, output: Output) -> None:
+        self._favourite, self.settled = output.convention, True
+
+    def doubts(self) -> list[str]:
+        return []
+
+    def _call(self, run: Run, convention: Convention) -> Any:
+        layout = self.layout
+        x, theta = (self._convert(values, convention) for values in layout.arguments(run))
+        x = ArgumentNames("x", layout.controls, layout.codings)(x) if layout.controls else None
+        with torch.no_grad():
+            return self.function(x, ArgumentNames("theta", layout.parameters)(theta))
+
+    def _convert(self, values: np.ndarray, convention: Convention) -> Any:
+        """A module gets the dtype and the device of its own weights."""
+        if convention is None:
+            return values
+        tensor = torch.from_numpy(values)
+        weight = next(self.function.parameters(), None) if isinstance(self.function, torch.nn.Module) else None
+        return tensor.to(convention if weight is None else weight)
+
+    def _read(self, returned: Any, convention: int) -> Outcome:
+        if returned is None:
+            return Failure("it returned None")
+        try:
+            values = _as_array(arrange(returned, self.layout.responses, "the simulator's output", by_position=True))
+        except Exception as error:
+            return Failure.of(error)
+        grid = self.layout.grid
+        if grid is None:
+            return self.layout.judge(Output(values.reshape(-1), convention=convention))
+        if values.ndim not in (1, 2) or len(values) != len(grid):
+            return Failure(f"it must return one row for each of the {len(grid)} rows of x, not shape {values.shape}")
+        return self.layout.judge(Output(values.reshape(len(grid), -1), grid, convention))
+
+
+def _mentions_torch(function: Any) -> bool:
+    code = getattr(inspect.unwrap(getattr(function, "func", function)), "__code__", None)
+    return isinstance(function, torch.nn.Module) or "torch" in getattr(code, "co_names", ())
+
+
+def _is_mismatch(error: Exception) -> bool:
+    """Whether the function wants arrays for tensors, tensors for arrays, or tensors on another device."""
+    if isinstance(error, TypeError | AttributeError):
+        return any(word in str(error) for word in ("Tensor", "numpy", "ndarray"))
+    return isinstance(error, RuntimeError) and "same device" in str(error)
+
+
+def _as_array(returned: Any) -> np.ndarray:
+    """A tuple holds one entry for each response."""
+    if isinstance(returned, tuple):
+        return np.stack([_as_array(entry).squeeze() for entry in returned], -1)
+    values = np.array(returned.tolist() if hasattr(returned, "tolist") else returned)
+    if np.iscomplexobj(values):  # each real part, and then its imaginary part
+        return np.atleast_1d(values).astype(complex).view(float).reshape(*values.shape[:1], -1)
+    return values.astype(float)

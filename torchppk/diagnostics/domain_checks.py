@@ -1,0 +1,190 @@
+"""Warnings about a domain or a prediction that reaches past the data, and about coarse quadrature."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from torch import Tensor
+
+from ..inference.estimate import Solution
+from ..inference.prediction import Prediction
+from ..model.posing import Problem
+from ..problem.axes import Axis
+from ..problem.log_scales import coordinates
+from ..problem.noise.covariances import to_host
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Doubts about the domain: its quadrature, and how well the data cover it.
+
+_COARSE = 0.5  # a shift between quadrature rules, in standard errors
+_ROUNDING = 1e-12  # of a setting's size
+# The shares of the domain that may go unmeasured: past the ends of a control, in the corners, and in one gap.
+_SOME_OUTSIDE = 0.12
+_CORNERS = 0.25
+_HOLE = 0.3
+# Few settings may leave more. Of m random ones in d controls, about one design in 30 leaves over 5 / m past the ends
+# or in one gap, and over 3 d / m in the corners.
+_BY_CHANCE = 5
+_CORNERS_BY_CHANCE = 3
+_MOST_OUTSIDE = 0.5  # however few they are
+_GAPS = 1.5  # a design that fills the domain stops short of its ends by no more than about its widest gap
+_SPARSE = 0.55  # of its fair share of the settings, below which half of the domain is sparse
+_UNLIKELY = 0.01  # the chance that random settings leave it so
+_MANY_LEVELS = 8  # with fewer values a control is a factor, whose levels need not be balanced
+_EVIDENT = 1.0  # a nugget below which the discrepancy exceeds the noise, so that a gap cannot be bridged safely
+
+
+def coarse_quadrature(solution: Solution) -> Iterator[str]:
+    problem = solution.problem
+    nodes = len(problem.quadrature.nodes)
+    if solution.shift > _COARSE:
+        yield (
+            f"The quadrature of {nodes} nodes is too coarse: on other nodes the estimate moves by "
+            f"{solution.shift:.1f} standard errors. Give a Quadrature with more nodes, unless these "
+            "are the only settings that matter."
+        )
+    elif nodes * len(problem.data.scale) < problem.space.size:
+        yield (
+            f"The quadrature is too coarse: {nodes} node(s) cannot fix {problem.space.size} parameters. "
+            "Widen the domain, or give more nodes."
+        )
+
+
+class _Design(NamedTuple):
+    """Where one response was measured, and where it is judged, in logarithms for a control on a log scale."""
+
+    settings: np.ndarray
+    """(m, d), distinct."""
+    nodes: np.ndarray
+    weights: np.ndarray
+    """They sum to 1."""
+
+    def share_outside(self, direction: np.ndarray) -> float:
+        """Of the domain, beyond the settings' range along ``direction`` (d,)."""
+        measured, judged = self.settings @ direction, self.nodes @ direction
+        slack = _ROUNDING * np.abs(measured).max()
+        return float(self.weights[(judged < measured.min() - slack) | (judged > measured.max() + slack)].sum())
+
+
+def _design(problem: Problem, column: int) -> _Design:
+    settings = problem.data.settings[problem.observations.responses[column].rows.unique()]
+    weights = to_host(problem.weights[:, column])
+    nodes = to_host(coordinates(problem.quadrature.nodes, problem.domain.log))[weights > 0]
+    return _Design(to_host(coordinates(settings, problem.domain.log)), nodes, weights[weights > 0] / weights.sum())
+
+
+def domain_past_data(solution: Solution) -> Iterator[str]:
+    """The interval takes the discrepancy to go on as it was seen to. Where there are no data, nothing checks that."""
+    problem = solution.problem
+    names, controls = problem.data.names, problem.data.controls
+    if not controls:
+        return
+    for column, prior in enumerate(solution.model.priors):
+        design = _design(problem, column)
+        findings = [*_past_the_ends(design, controls)] or [*_past_the_cloud(design, controls)]
+        if not findings and prior.nugget < _EVIDENT:
+            findings = [*_in_a_hole(design, controls)] or [*_in_a_sparse_half(design, controls)]
+        subject = "The domain" if len(names) == 1 else f"The domain of {names[column]}"
+        for share, place in findings:
+            yield (
+                f"{subject} reaches past the data: {share:.0%} of it lies {place}. The estimate rests on a guess of "
+                "the discrepancy there, and the interval may be too narrow. Narrow the domain, or measure there."
+            )
+
+
+def _past_the_ends(design: _Design, controls: list[str]) -> Iterator[tuple[float, str]]:
+    for axis, name in zip(np.eye(len(controls)), controls, strict=True):
+        measured, judged = np.unique(design.settings @ axis), design.nodes @ axis
+        reach = max(measured[0] - judged.min(), judged.max() - measured[-1])
+        widest_gap = np.diff(measured).max(initial=0.0)
+        share = design.share_outside(axis)
+        by_chance = min(_BY_CHANCE / len(design.settings), _MOST_OUTSIDE)
+        if share > _SOME_OUTSIDE and (share > by_chance or reach > _GAPS * widest_gap):
+            yield share, f"far from every measured {name}"
+
+
+def _past_the_cloud(design: _Design, controls: list[str]) -> Iterator[tuple[float, str]]:
+    """Controls that vary together leave corners of the box empty, which shows along their principal axes."""
+    (m, d), spread = design.settings.shape, design.settings.std(0)
+    varies = spread > _ROUNDING * np.abs(design.settings).max(0)
+    if varies.sum() < 2:
+        return
+    scaling = np.eye(d)[varies] / spread[varies, None]
+    axis = np.linalg.eigh(np.corrcoef(design.settings[:, varies].T))[1][:, 0]
+    share = design.share_outside(axis @ scaling)
+    if share > max(_CORNERS, _CORNERS_BY_CHANCE * varies.sum() / m):
+        first, second = np.sort(np.flatnonzero(varies)[np.argsort(-np.abs(axis))[:2]])
+        yield share, f"at combinations of {controls[first]} and {controls[second]} unlike any that were measured"
+
+
+def _in_a_hole(design: _Design, controls: list[str]) -> Iterator[tuple[float, str]]:
+    for settings, judged, name in zip(design.settings.T, design.nodes.T, controls, strict=True):
+        measured = np.unique(settings)
+        unmeasured = ~np.isin(judged, measured)
+        shares = np.bincount(np.searchsorted(measured, judged), design.weights * unmeasured)
+        if shares.max() > max(_HOLE, _BY_CHANCE / len(measured)):
+            yield float(shares.max()), f"in one stretch of {name} with no measurement"
+
+
+def _in_a_sparse_half(design: _Design, controls: list[str]) -> Iterator[tuple[float, str]]:
+    """Along one control a few settings bridge a sparse half. With more controls they cannot fill it."""
+    m, d = design.settings.shape
+    for settings, judged, name in zip(design.settings.T, design.nodes.T, controls, strict=True):
+        if d == 1 or len(np.unique(settings)) < _MANY_LEVELS:
+            continue
+        middle = design.weights @ judged
+        for side, sign in (("lower", -1), ("upper", 1)):
+            count = int((sign * (settings - middle) > 0).sum())
+            share = float(design.weights @ (sign * (judged - middle) > 0))
+            if count < _SPARSE * share * m and special.bdtr(count, m, min(share, 1.0)) < _UNLIKELY / d:
+                yield share, f"at the {side} end of {name}, where only {count} of the {m} settings are"
+                return
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Doubts about a prediction.
+
+_SLACK = 0.1  # the share of its range, on its own scale, by which a control may leave it without a word
+_SINGLE_PRECISION = 1e-6  # of a constant control, which may have been through float32
+
+
+def doubts_about(prediction: Prediction, solution: Solution) -> Iterator[str]:
+    """Sentences about a prediction that extrapolates, or that the simulator could not make."""
+    problem, x = solution.problem, prediction.x.detach()
+    if not prediction.mean.isfinite().all():
+        yield "The simulator failed or returned NaN at some of these settings, so the prediction holds NaN."
+    for control in range(x.shape[1]):
+        yield from _extrapolation(problem, x[:, control], control)
+    theta = problem.space.to_user(solution.point[None])
+    for caller in problem.simulator.emulators.values():
+        yield from caller.extrapolation(x, theta)
+
+
+def _extrapolation(problem: Problem, values: Tensor, control: int) -> Iterator[str]:
+    data = problem.data
+    name, text = data.controls[control], data.codings[control].text
+    whole = problem.span()[control]
+    if _leaves(values, whole):
+        yield (
+            f"The prediction extrapolates: {name} goes outside {text(whole.low)} to {text(whole.high)}, which the "
+            "data and the domain cover. The discrepancy there is a guess."
+        )
+    elif data.codings[control].discrete and not whole.holds(values.cpu().numpy()).all():
+        yield f"The prediction takes {name} off its levels, {whole.describe(text)}. The discrepancy there is a guess."
+    elif len(problem.domain.boxes) > 1:
+        beyond = [response for j, response in enumerate(data.names) if _leaves(values, problem.span(j)[control])]
+        if beyond:
+            yield (
+                f"The prediction extrapolates for {', '.join(beyond)}: {name} goes outside the range where that was "
+                "measured and judged. The discrepancy there is a guess."
+            )
+
+
+def _leaves(values: Tensor, axis: Axis) -> bool:
+    rounding = _SINGLE_PRECISION * abs(axis.high)
+    low, high, places = (axis.coordinate(each) for each in (axis.low, axis.high, values.cpu().numpy()))
+    slack = _SLACK * axis.width or axis.coordinate(axis.high + rounding) - high
+    return bool(((places < low - slack) | (places > high + slack)).any())

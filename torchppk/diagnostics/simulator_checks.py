@@ -1,0 +1,64 @@
+"""Warnings about how the simulator treats its rows, and about an emulator that stands in for it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+
+from ..inference.estimate import Solution
+from .wording import parameters
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Doubts about how the rows of x were read, and how the simulator treats them.
+
+
+def mixes_rows(solution: Solution) -> Iterator[str]:
+    if not solution.problem.simulator.pointwise(solution.point):
+        yield (
+            "The simulator's output at one setting depends on which other settings are in x. It is also "
+            "called at quadrature nodes, so make each row's output depend on that row alone, or give "
+            'domain="measured".'
+        )
+
+
+def was_read_on_a_guess(solution: Solution) -> Iterator[str]:
+    yield from solution.problem.data.doubts
+    yield from solution.problem.simulator.arrangement.doubts()
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Doubts about an emulator that stands in for the simulator.
+
+_NEGLIGIBLE = 1e-5  # a standard error, as a share of the parameter's span, that is no more than the search's own
+
+
+def poor_or_extrapolating(solution: Solution) -> Iterator[str]:
+    problem = solution.problem
+    bounds = torch.stack([problem.space.low, problem.space.high])
+    ends = torch.where(bounds.isfinite(), bounds, problem.space.to_user(solution.point))  # an open bound asks nothing
+    for first, caller in problem.simulator.emulators.items():
+        yield from caller.function.doubts()
+        x = torch.cat([problem.settings_of(response) for response in range(first, first + caller.outputs)])
+        yield from caller.extrapolation(x, ends)
+
+
+def error_left_out(solution: Solution) -> Iterator[str]:
+    if any(caller.gives_distribution for caller in solution.problem.simulator.callers):
+        yield (
+            "The simulator gives a distribution, but only its mean is used, so the interval leaves out its error. "
+            "To include that, give calibrate() the GPyTorch or BoTorch model itself, taking x and theta side by side "
+            "in one matrix, or fit a GPEmulator."
+        )
+
+
+def error_dominates(solution: Solution) -> Iterator[str]:
+    linearisation = solution.linearisation
+    emulator, data = linearisation.simulator_covariance.diagonal(), linearisation.data_covariance.diagonal()
+    swamped = (emulator > data) & (emulator.sqrt() > _NEGLIGIBLE * linearisation.span) & ~linearisation.on_ridge
+    if swamped.any():
+        names = parameters(solution.problem.space, swamped)
+        yield (
+            f"The emulator's own error dominates the uncertainty of {names}. More simulator "
+            "runs near the estimate will help more than more measurements."
+        )

@@ -1,0 +1,1 @@
+"""The estimate of θ*, draws from its posterior, and predictions."""

@@ -1,0 +1,175 @@
+"""Draws of reality on the quadrature nodes.
+
+θ* depends on reality only through its inner products with the simulator's outputs. So a draw is random in
+the few directions that those span, and is at its centre in all the others.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchppk_emulators.shared.arrays import like
+
+from ..kernels.projection import orthonormalise, weigh
+from ..model.mixture import RealityMixture
+from ..model.posing import InnerProduct
+from ..model.reality import ErrorView, Functionals, RealityEstimate, RealityPosterior, Tangent
+from ..problem.quadrature import sobol_points
+
+__all__ = ["RealityDraws", "spanning_directions"]
+
+_EXTRA_DIRECTIONS = 24  # beyond the sensitivities: enough for the changes of a smooth simulator across its basins
+_NEGLIGIBLE = 1e-7  # the share of those changes' variance below which a direction is rounding
+_SINGULAR = 1e-8  # of the largest eigenvalue of a covariance
+_OPEN = 1e-9  # keeps quasi-random points off 0 and 1, where quantiles are infinite
+
+
+def spanning_directions(jacobian: Tensor, changes: Tensor, inner: InnerProduct) -> Tensor:
+    """Orthonormal functions (R, N, k) that span ``jacobian`` (N, k, q), and most of ``changes`` (M, N, k)."""
+    weights = inner.flat_weights()
+    first = orthonormalise(jacobian.flatten(0, 1).T, weights)
+    rest = changes.flatten(1)
+    rest = rest / (weigh(rest, weights) * rest).sum(1).sqrt().clamp(min=1e-9)[:, None]
+    rest = rest - weigh(rest, weights) @ first.T @ first
+    values, vectors = torch.linalg.eigh(weigh(rest, weights) @ rest.T)
+    values, vectors = values[-_EXTRA_DIRECTIONS:].flip(0), vectors[:, -_EXTRA_DIRECTIONS:].flip(1)
+    keep = values > _NEGLIGIBLE
+    extra = (vectors[:, keep] * values[keep].rsqrt()).T @ rest
+    largest = extra.gather(1, extra.abs().argmax(1, keepdim=True))
+    extra = extra * largest.sign()  # eigh's signs are arbitrary
+    return torch.cat([first, extra]).unflatten(1, jacobian.shape[:2])
+
+
+def _roots(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The symmetric square root and its pseudo-inverse."""
+    values, vectors = torch.linalg.eigh(covariance)
+    keep = values > _SINGULAR * values[..., -1:].clamp(min=0)
+    root = torch.where(keep, values, 1.0).sqrt()[..., None, :]
+    kept = vectors * keep[..., None, :]
+    return kept * root @ vectors.mT, kept / root @ vectors.mT
+
+
+class _Scores(NamedTuple):
+    """Each draw's member, and its Student-t scores."""
+
+    member: Tensor
+    """(count,)."""
+    slopes: Tensor
+    """(count, q)."""
+    process: Tensor
+    """(count, R, blocks): along the directions."""
+    point: Tensor
+    """(count, k): for what the directions leave open at a point off the nodes."""
+
+
+def _draw_scores(mixture: RealityMixture, directions: Tensor, count: int, rng: np.random.Generator) -> _Scores:
+    size, _, k = directions.shape
+    q, blocks = len(mixture.members[0].slopes), mixture.members[0].blocks
+    uniform = sobol_points(count, 1 + q + 2 * k + size * len(blocks), rng).clip(_OPEN, 1 - _OPEN)
+    member, slopes, variance, point, process = np.split(uniform, np.cumsum([1, q, k, k]), axis=1)
+    stretch = np.sqrt(mixture.freedom / special.chdtri(mixture.freedom, variance))
+    of_blocks = stretch[:, None, [block.columns[0] for block in blocks]]
+    return _Scores(
+        member=torch.as_tensor((member[:, 0] * len(mixture.members)).astype(int), device=directions.device),
+        slopes=like(special.ndtri(slopes) * stretch.mean(1, keepdims=True), directions),
+        process=like(special.ndtri(process).reshape(count, size, len(blocks)) * of_blocks, directions),
+        point=like(special.ndtri(point) * stretch, directions),
+    )
+
+
+class _MemberOnNodes(NamedTuple):
+    """One member of the mixture, seen along the directions."""
+
+    mean: Tensor
+    """(N, k)."""
+    functionals: Functionals
+    root: Tensor
+    """(blocks, R, R), of the covariance that the discrepancy gives."""
+    inverse_root: Tensor
+
+
+class RealityDraws:
+    """``count`` quasi-random draws from ``mixture``, random along the orthonormal ``directions`` (R, N, k).
+
+    Attributes:
+        member: (count,) the member of the mixture that each draw is from.
+        means: (members, N, k).
+        offsets: (count, R): each draw's departure from its member's mean, along each direction.
+    """
+
+    def __init__(
+        self,
+        estimate: RealityEstimate,
+        mixture: RealityMixture,
+        directions: Tensor,
+        count: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.simulator, self.members, self.directions = estimate.simulator, mixture.members, directions
+        self._estimate = estimate
+        self.inner = estimate.problem.inner
+        self.loads = self.inner.weigh(directions)
+        self._scores = _draw_scores(mixture, directions, count, rng)
+        self.member = self._scores.member
+        view = ErrorView(estimate, self.loads)
+        distinct = {member: self._see_from_nodes(member, view) for member in dict.fromkeys(self.members)}
+        self._on_nodes = [distinct[member] for member in self.members]
+        self.means = torch.stack([on_nodes.mean for on_nodes in self._on_nodes])
+        self.offsets = directions.new_zeros(count, len(directions))
+        for i, on_nodes in enumerate(self._on_nodes):
+            draws = self._draws_of(i)
+            of_slopes = self._scores.slopes[draws] @ on_nodes.functionals.trend.T
+            of_process = torch.einsum("dsb,bsr->dr", self._scores.process[draws], on_nodes.root)
+            self.offsets[draws] = of_slopes + of_process
+
+    def _see_from_nodes(self, member: RealityPosterior, view: ErrorView) -> _MemberOnNodes:
+        self.simulator.problem.simulator.heartbeat()
+        mean, functionals = view.under(member)
+        return _MemberOnNodes(mean, functionals, *_roots(functionals.process))
+
+    def _draws_of(self, member: int) -> Tensor:
+        return (self.member == member).nonzero()[:, 0]
+
+    def on_nodes(self, draws: Tensor) -> Tensor:
+        """(b, N, k) for the draws with these numbers."""
+        return self.means[self.member[draws]] + torch.tensordot(self.offsets[draws], self.directions, 1)
+
+    def products(self, functions: Tensor, origin: Tensor) -> Tensor:
+        """(count, M): ⟨draw - ``origin``, f⟩ for each of ``functions`` (M, N, k)."""
+        loads = self.inner.weigh(functions).flatten(1).T
+        of_means = (self.means - origin).flatten(1) @ loads
+        return of_means[self.member] + self.offsets @ (self.directions.flatten(1) @ loads)
+
+    def at(self, x: Tensor) -> Tensor:
+        """(count, n, k): the draws carried to ``x``. Each point is right jointly with the nodes."""
+        tangent = self.simulator.at(x)
+        result = x.new_empty(len(self.member), *tangent.values.shape)
+        for i in range(len(self.members)):
+            draws = self._draws_of(i)
+            result[draws] = self._carry(i, draws, x, tangent)
+        return result
+
+    def _carry(self, i: int, draws: Tensor, x: Tensor, tangent: Tangent) -> Tensor:
+        """As :meth:`at`, for these ``draws`` of member ``i``."""
+        member, on_nodes, scores = self.members[i], self._on_nodes[i], self._scores
+        bases, smoothers = [solver.basis(x) for solver in member.solvers], self._estimate.smoothers_of(member)
+        trend, variance = member.spread(x, tangent, bases)
+        centre = member.mean(tangent, bases)
+        if not member.is_working:  # the draws stay about the estimate, and its distance from this mean is spread
+            working = self._estimate.posterior
+            own_mean, centre = centre, working.mean(tangent, [solver.basis(x) for solver in working.solvers])
+            variance = variance + (own_mean - centre).square()
+        values = centre + torch.einsum("dq,nkq->dnk", scores.slopes[draws], trend)
+        for b, block in enumerate(member.blocks):
+            for j in block.columns:
+                before = member.priors[j].variance * smoothers[j].integrate_at(self.loads[..., j], x)
+                explained = member.sizes[j] * on_nodes.functionals.seen[b] @ bases[j].T
+                shared = on_nodes.inverse_root[b] @ (before - explained)
+                own = (variance[:, j] - shared.square().sum(0)).clamp(min=0).sqrt()
+                values[..., j] += scores.process[draws, :, b] @ shared + scores.point[draws, j, None] * own
+        return values

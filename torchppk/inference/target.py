@@ -1,0 +1,149 @@
+"""The posterior of the target θ*, which every method shares, and the intervals and bands that come from it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchppk_emulators.shared.arrays import like
+
+from ..losses.batch_loss import EstimatedL2Loss
+from ..model.building import build_mixture
+from ..model.fitting import CalibrationModel
+from ..model.mixture import RealityMixture
+from ..model.simulator_error import SimulatorError
+from ..problem.quadrature import Quadrature
+from ..search.objective import find_again
+from .draws import ParameterDraws
+from .linearisation import Linearisation
+
+__all__ = ["NEAR", "TargetPosterior", "check_level", "half_width", "quantiles"]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# All that is known of θ* from one model, whichever method gives the estimate.
+
+NEAR = 0.05
+"""Of the span: a minimum of one loss that is this near one of another is the same."""
+
+_SAME_CENTRE = 3.0  # standard errors
+_SAME_SPREAD = 0.1  # of a standard error, for the worst parameter
+_ERROR_DRAWS = 128  # enough for a standard error, to about 6%
+
+
+class TargetPosterior:
+    """``basins`` (B, q) are the minima of ``loss``, best first. Each part is computed on first use."""
+
+    def __init__(self, loss: EstimatedL2Loss, basins: Tensor, coarser: Sequence[TargetPosterior] = ()) -> None:
+        """``coarser`` are the same on earlier rules."""
+        self._coarser = list(coarser)
+        self.loss, self.basins, self.model = loss, basins, loss.model
+        self._finer: dict[int, TargetPosterior] = {}
+
+    @classmethod
+    def of(cls, model: CalibrationModel) -> TargetPosterior:
+        loss = EstimatedL2Loss(model)
+        return cls(loss, loss.search().point)
+
+    def _is_known(self, points: Tensor) -> Tensor:
+        return ((points[:, None] - self.basins).abs() < NEAR * self.linearisation.span).all(-1).any(1)
+
+    def extended(self, guesses: Tensor) -> TargetPosterior:
+        """With any further basins that the first of ``guesses`` (B, q), or any better one, leads to."""
+        values = self.loss.landscape.values(torch.cat([self.basins[:1], guesses]))
+        is_promising = values[1:] <= values[:2].max()
+        guesses = guesses[is_promising & ~self._is_known(guesses)]
+        if not len(guesses):
+            return self
+        basins = self.loss.landscape.search(guesses[:0], guesses).point
+        is_known = self._is_known(basins)
+        if is_known.all():
+            return self
+        basins = torch.cat([self.basins, basins[~is_known]])
+        return TargetPosterior(self.loss, basins[self.loss.landscape.values(basins).argsort(stable=True)])
+
+    def on(self, rule: Quadrature) -> TargetPosterior:
+        """The same on the next standard ``rule``. Methods that are compared ask for the same ones."""
+        if len(rule.nodes) not in self._finer:
+            loss = EstimatedL2Loss(self.model.on(rule), self.loss.scan)
+            self._finer[len(rule.nodes)] = TargetPosterior(
+                loss, find_again(loss.landscape, self.basins).point, [*self._coarser, self]
+            )
+        return self._finer[len(rule.nodes)]
+
+    @cached_property
+    def _simulator_error(self) -> SimulatorError:
+        return SimulatorError(self.model.problem, _ERROR_DRAWS, np.random.default_rng([self.model.tuning.seed, 1]))
+
+    @cached_property
+    def linearisation(self) -> Linearisation:
+        """About the best basin."""
+        return Linearisation(self.loss, self.basins[0], self._simulator_error)
+
+    @cached_property
+    def mixture(self) -> RealityMixture:
+        return build_mixture(self.model)
+
+    @cached_property
+    def draws(self) -> ParameterDraws:
+        """Their centre needs fine nodes, but their spread does not. So a large problem takes them from coarse ones."""
+        if self.loss.landscape.cheap and not self.loss.landscape.is_small:
+            for coarse in self._coarser:
+                if self._spreads_like(coarse):
+                    return coarse.draws.moved(self.basins[0] - coarse.basins[0])
+        return ParameterDraws(self.linearisation, self.basins, self.mixture)
+
+    def _spreads_like(self, other: TargetPosterior) -> bool:
+        ours, theirs = self.linearisation.standard_error, other.linearisation.standard_error
+        is_near = (self.basins[0] - other.basins[0]).abs() <= _SAME_CENTRE * ours
+        return bool((is_near & ((ours - theirs).abs() <= _SAME_SPREAD * ours)).all())
+
+    def lead(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """By how much the loss at each of ``points[1:]`` exceeds that at ``points[0]``, and its standard error."""
+        discrepancy = self.loss.discrepancy(points)
+        values = self.model.problem.squared_norm(discrepancy)
+        of_data = 4 * self.model.error_covariance(discrepancy[1:] - discrepancy[0]).diagonal()
+        errors = self._simulator_error.on_loss(points, discrepancy)
+        of_simulator = (errors[:, 1:] - errors[:, :1]).var(0)
+        return values[1:] - values[0], (of_data.clamp(min=0) + of_simulator).sqrt()
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Intervals from draws, and the pointwise band for reality.
+
+
+def check_level(level: float) -> float:
+    if isinstance(level, str) or not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, as 0.95 does, but it is {level!r}.")
+    return float(level)
+
+
+def quantiles(draws: Tensor, level: float, estimate: Tensor) -> Tensor:
+    """(..., 2): the central ``level`` of ``draws`` (D, ...), stretched if need be to hold ``estimate``."""
+    low, high = draws.nanquantile(like([(1 - level) / 2, (1 + level) / 2], draws), dim=0)
+    return torch.stack([torch.minimum(low, estimate), torch.maximum(high, estimate)], -1)
+
+
+def half_width(uncertainty: TargetPosterior, x: Tensor, centre: Tensor, level: float, noisy: bool) -> Tensor:
+    """(n, k), of a band about ``centre`` for reality, or if ``noisy`` for a new measurement.
+
+    It comes from the mixture's mean square about the centre, with Student's quantile within each member.
+    """
+    mixture, tangent = uncertainty.mixture, uncertainty.loss.reality.simulator.at(x)
+    within, between = torch.zeros_like(centre), torch.zeros_like(centre)
+    for i, member in enumerate(mixture.members):
+        bases = [solver.basis(x) for solver in member.solvers]
+        trend, variance = member.spread(x, tangent, bases)
+        within += trend.square().sum(-1) + variance
+        mean = member.mean(tangent, bases)
+        if noisy:
+            within += mixture.noise_variance(i, mean)
+        between += (mean - centre).square()
+    tail = (1 + level) / 2
+    student, normal = like(special.stdtrit(mixture.freedom, tail), x), special.ndtri(tail)
+    return ((student**2 * within + normal**2 * between) / len(mixture.members)).sqrt()

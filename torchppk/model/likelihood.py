@@ -1,0 +1,373 @@
+"""The marginal likelihood of the discrepancy's hyperparameters, and the rules for λ that a user may ask for instead."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchppk_emulators.marginal_likelihood import LogMarginalPosterior, find_mode
+from torchppk_emulators.matern import check_smoothness, matern
+from torchppk_emulators.shared.arrays import like
+
+from ..problem.log_scales import coordinates
+from ..problem.noise.covariances import IndependentNoise, NoiseCovariance
+from ..problem.observations import Response
+from .gaussian_process import Covariance, DiscrepancyPrior, GivenCovariance, MaternCovariance, make_solver
+from .posing import Problem
+
+__all__ = [
+    "FIT_SIZE",
+    "SHORTEST",
+    "GPOptions",
+    "PriorFamily",
+    "choose_sample",
+    "families",
+    "orthonormal_span",
+    "residual_evidence",
+    "under_noise",
+    "with_noise",
+]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The user's choices about the discrepancy.
+
+_RULES = ("ml", "gcv", "cv", "rate")
+
+
+@dataclass(frozen=True)
+class GPOptions:
+    """``calibrate`` describes the fields."""
+
+    kernel: Any = None
+    lam: float | str = "ml"
+    nu: float = 2.5
+    folds: int = 10
+    beta: float | None = None
+    solver: str = "auto"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_smoothness(self.nu)
+        is_valid = self.lam in _RULES if isinstance(self.lam, str) else 0 < self.lam < math.inf
+        if not is_valid:
+            raise ValueError(f"lam must be a positive number, 'ml', 'gcv', 'cv' or 'rate', not {self.lam!r}.")
+        if not isinstance(self.folds, int) or self.folds < 2:
+            raise ValueError(f"folds must be a whole number of at least 2, not {self.folds!r}.")
+        if self.beta is not None and (self.lam != "rate" or not 0 < self.beta < math.inf):
+            raise ValueError(f"beta must be positive and goes with lam='rate', but it is {self.beta!r}.")
+        # The interval is computed on first use, by when the user may have trained their kernel further.
+        object.__setattr__(self, "kernel", copy.deepcopy(self.kernel))
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the kernel and λ are both left to the library."""
+        return self.kernel is None and isinstance(self.lam, str)
+
+    def rate(self, count: float, controls: int) -> float:
+        """n^(-2m / (2m + d)), for the Sobolev order m = ν + d/2 of the kernel."""
+        kernels = [] if self.kernel is None else list(self.kernel.modules())
+        nu = next((kernel.nu for kernel in kernels if hasattr(kernel, "nu")), self.nu)
+        return count ** (-(2 * nu + controls) / (2 * nu + 2 * controls))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The marginal likelihood of the discrepancy when the noise is correlated, or has parameters of its own.
+
+_RUN = 16  # neighbours that a sample keeps together: enough to see their correlation, and still many runs
+_DEPENDENT = 1e-6  # a singular value of the normalised trend below which a direction is dropped
+
+
+def orthonormal_span(trend: Tensor) -> Tensor:
+    """Orthonormal columns (m, rank) that span the rows of ``trend`` (t, m)."""
+    normalised = trend / torch.linalg.vector_norm(trend, dim=1, keepdim=True).clamp(min=1e-100)
+    left, singular, _ = torch.linalg.svd(normalised.T, full_matrices=False)
+    return left[:, singular > _DEPENDENT]
+
+
+def choose_sample(order: np.ndarray, size: int, is_independent: bool = False) -> np.ndarray:
+    """At most ``size`` of ``order``, evenly spaced. To show correlation they must come in runs of neighbours."""
+    if len(order) <= size:
+        return order
+    run = 1 if is_independent else _RUN
+    starts = np.linspace(0, len(order) - run, size // run).astype(int)
+    return order[(starts[:, None] + np.arange(run)).flatten()]
+
+
+def under_noise(evidence: LogMarginalPosterior, noise: Callable[[Tensor], Tensor]) -> LogMarginalPosterior:
+    """``evidence`` with the covariance ``noise(points)`` (B, m, m) in the place of its weights.
+
+    A point may hold further entries between the rates and the nugget.
+    """
+    x, kernel = evidence.x, evidence.correlation
+
+    def correlation(rows: Tensor, points: Tensor) -> Tensor:
+        inputs = x * points[:, None, : x.shape[1]].exp()
+        of_discrepancy = matern(inputs, inputs, evidence.nu) if kernel is None else kernel(rows, points)
+        return of_discrepancy + points[:, -1, None, None].exp() * noise(points)
+
+    plain = LogMarginalPosterior(**_plain_fields(evidence))
+    return replace(plain, correlation=correlation, weights=torch.full_like(evidence.weights, torch.inf))
+
+
+def _plain_fields(evidence: LogMarginalPosterior) -> dict[str, Any]:
+    return {field.name: getattr(evidence, field.name) for field in fields(LogMarginalPosterior)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrelatedLogPosterior(LogMarginalPosterior):
+    """The model is y ~ N(Fβ, τ²(R + nugget × ``covariance``))."""
+
+    covariance: NoiseCovariance
+
+    def subset(self, size: int) -> CorrelatedLogPosterior:
+        if len(self.y) <= size:
+            return self
+        assert self.rows is not None
+        index = torch.as_tensor(choose_sample(self.covariance.order(), size), device=self.y.device)
+        return replace(
+            self,
+            x=self.x[index],
+            y=self.y[index],
+            trend=orthonormal_span(self.trend[index].T),
+            weights=self.weights[index],
+            rows=self.rows[index],
+            covariance=self.covariance.subset(index),
+        )
+
+    @cached_property
+    def _plain(self) -> LogMarginalPosterior:
+        matrix = self.covariance.matrix()
+        return under_noise(self, lambda _: matrix)
+
+    def __call__(self, point: Tensor, derivative: bool = True) -> tuple[Tensor, Tensor]:
+        return self._plain(point, derivative)
+
+    def with_variance(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        return self._plain.with_variance(point)
+
+
+def with_noise(evidence: LogMarginalPosterior, noise: NoiseCovariance) -> LogMarginalPosterior:
+    """``evidence`` under a fixed covariance of the noise."""
+    plain = _plain_fields(evidence)
+    plain["weights"] = 1 / noise.diagonal()
+    return (
+        LogMarginalPosterior(**plain)
+        if isinstance(noise, IndependentNoise)
+        else CorrelatedLogPosterior(**plain, covariance=noise)
+    )
+
+
+def noise_of(evidence: LogMarginalPosterior) -> NoiseCovariance:
+    return (
+        evidence.covariance if isinstance(evidence, CorrelatedLogPosterior) else IndependentNoise(1 / evidence.weights)
+    )
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# λ by cross-validation, generalised or in folds.
+
+_CANDIDATES = 111  # ten a decade
+
+
+def cross_validated_nugget(
+    covariance: Covariance, data: LogMarginalPosterior, limits: tuple[float, float], tuning: GPOptions, controls: int
+) -> float:
+    """The nλ within ``limits`` that scores best under the rule ``tuning.lam``."""
+    nuggets = like(np.geomspace(*limits, _CANDIDATES), data.y)
+    matrix = covariance(data.rows, data.rows)
+    if isinstance(data, CorrelatedLogPosterior):  # what is held out must be independent of what is kept
+        whiten = data.covariance.whiten
+        matrix = whiten(whiten(matrix).T)
+        data = replace(data, y=whiten(data.y), weights=torch.ones_like(data.y))
+    if tuning.lam == "gcv":
+        return float(nuggets[_generalised_score(matrix, data, nuggets).argmin()])
+    return float(nuggets[_held_out_error(matrix, data, nuggets, tuning, controls).argmin()])
+
+
+def _generalised_score(matrix: Tensor, data: LogMarginalPosterior, nuggets: Tensor) -> Tensor:
+    spectrum, _, rotated = _diagonalise(matrix, data.y, data.weights)
+    unexplained = nuggets[:, None] / (spectrum + nuggets[:, None])
+    squares = (unexplained * rotated).square().sum(1) + data.scatter
+    freedom = unexplained.sum(1) + data.repeats
+    return squares / freedom.square()
+
+
+def _held_out_error(
+    matrix: Tensor, data: LogMarginalPosterior, nuggets: Tensor, tuning: GPOptions, controls: int
+) -> Tensor:
+    """A fold keeps λ, or β for the rate, so its nλ differs."""
+    m = len(data.y)
+    if m < 2:
+        raise ValueError(f"lam={tuning.lam!r} needs at least 2 distinct settings to hold one out.")
+    folds = min(tuning.folds, m)
+    fold = torch.as_tensor(np.random.default_rng(tuning.seed).permutation(m) % folds, device=data.y.device)
+    error = torch.zeros_like(nuggets)
+    for i in range(folds):
+        held, kept = fold == i, fold != i
+        share = float(data.weights[kept].sum() / data.weights.sum())
+        rate = tuning.rate(share, controls) if tuning.lam == "rate" else 1.0
+        spectrum, vectors, rotated = _diagonalise(matrix[kept][:, kept], data.y[kept], data.weights[kept])
+        coefficients = rotated / (spectrum + nuggets[:, None] * share * rate)
+        predicted = coefficients @ (matrix[held][:, kept] @ vectors).T
+        error += (predicted - data.y[held]).square() @ data.weights[held]
+    return error
+
+
+def _diagonalise(matrix: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """(s, V, Vᵀy) with (K + nugget / weights)⁻¹ = V diag(1 / (s + nugget)) Vᵀ for every nugget."""
+    root = weights.sqrt()
+    spectrum, vectors = torch.linalg.eigh(root[:, None] * matrix * root)
+    vectors = root[:, None] * vectors
+    return spectrum.clamp(min=0), vectors, y @ vectors
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The discrepancy's lengthscales and λ, from the residuals at a first estimate of θ.
+
+FIT_SIZE = 512
+"""The most settings on which hyperparameters are fitted."""
+SHORTEST = 1e-3
+"""The least lengthscale, as a share of the data's range."""
+
+_NUGGETS = (1e-8, 1e3)  # from the least that factors safely to noise that drowns the discrepancy
+_SPACINGS = 1.5  # a lengthscale of fewer spacings of the settings would let the discrepancy pass for noise
+
+
+class PriorFamily:
+    """The priors that one response may have, as points (log 1/ℓ..., log nugget), and the choice of one.
+
+    ``log`` holds the positions of the controls whose lengthscales are distances between logarithms.
+    """
+
+    def __init__(
+        self, settings: Tensor, response: Response, tuning: GPOptions, nodes: Tensor, log: Sequence[int]
+    ) -> None:
+        self.x, self.response, self.tuning, self.log = settings[response.rows], response, tuning, log
+        low, high = coordinates(self.x, log).aminmax(dim=0)
+        self.centre, self.varies = (low + high) / 2, high > low
+        # The data say nothing of a control that they never vary, so its lengthscale is the domain's width.
+        reach = 2 * (coordinates(nodes, log) - self.centre).abs().amax(0)
+        self.spread = torch.where(self.varies, high - low, torch.where(reach > 0, reach, 1.0))
+        self.given: Covariance | None = None
+        self.kernel_variance = 1.0
+        if tuning.kernel is not None:
+            self.given = GivenCovariance(tuning.kernel, self.x)
+            self.kernel_variance = float(self.given.diagonal(self.x[:FIT_SIZE]).mean())
+        elif not self.varies.any():
+            self.given = MaternCovariance(self.centre, self.spread, tuning.nu, log)
+
+    def standardise(self, x: Tensor) -> Tensor:
+        """The settings ``x`` (n, d) in the coordinates in which the measured ones run from -1/2 to 1/2."""
+        return (coordinates(x, self.log) - self.centre) / self.spread
+
+    def evidence(self, residual: Tensor, trend: Tensor | None = None) -> LogMarginalPosterior:
+        """The likelihood of ``residual`` (m,) on the observations, with the span of ``trend`` (t, m) removed."""
+        response = self.response
+        even = self.evidence_at(self.x, residual, residual[None][:0] if trend is None else trend)
+        return with_noise(replace(even, scatter=response.scatter, repeats=response.repeats), response.noise)
+
+    def evidence_at(self, x: Tensor, residual: Tensor, trend: Tensor) -> LogMarginalPosterior:
+        """The same for single measurements at ``x``, under even noise."""
+        given = self.given
+        return LogMarginalPosterior(
+            x=self.standardise(x)[:, self.varies & (given is None)],
+            y=residual,
+            trend=orthonormal_span(trend),
+            weights=torch.ones_like(residual),
+            noise=self.response.known_variance,
+            nu=self.tuning.nu,
+            correlation=None if given is None else lambda x, _: given(x, x) / self.kernel_variance,
+            rows=x,
+            shortest=self._shortest_lengthscale(),
+        )
+
+    def _shortest_lengthscale(self) -> float:
+        if self.response.repeats or self.response.known_variance is not None:
+            return SHORTEST
+        # Between the spacing along one control, 1 / m, and that in all p of them, m^(-1/p).
+        p = max(int(self.varies.sum()), 1)
+        spacing = len(self.x) ** (-(1 + 1 / p) / 2)
+        return max(_SPACINGS * spacing, SHORTEST)
+
+    def covariance(self, point: Tensor) -> Covariance:
+        if self.given is not None:
+            return self.given
+        lengthscale = self.spread.clone()
+        lengthscale[self.varies] *= torch.exp(-point[:-1])
+        return MaternCovariance(self.centre, lengthscale, self.tuning.nu, self.log)
+
+    def point(self, prior: DiscrepancyPrior) -> Tensor:
+        """Where ``prior`` lies in this family."""
+        log_nugget = like([math.log(prior.nugget / self.kernel_variance)], self.x)
+        if self.given is not None:
+            return log_nugget
+        assert isinstance(prior.covariance, MaternCovariance)
+        log_rates = (self.spread / prior.covariance.lengthscale).log()[self.varies]
+        return torch.cat([log_rates, log_nugget])
+
+    def nugget(self, point: Tensor) -> float:
+        return float(point[-1].exp()) * self.kernel_variance
+
+    def fixed_nugget(self) -> float | None:
+        """nλ, if the user's choices leave nothing of it to estimate."""
+        n, tuning = self.response.count, self.tuning
+        if not isinstance(tuning.lam, str):
+            return n * float(tuning.lam)
+        return None if tuning.beta is None else n * tuning.beta * tuning.rate(n, int(self.varies.sum()))
+
+    def nugget_limits(self) -> tuple[float, float]:
+        """The range of the nugget, relative to the kernel's variance."""
+        fixed = self.fixed_nugget()
+        return _NUGGETS if fixed is None else (fixed / self.kernel_variance, fixed / self.kernel_variance)
+
+    def mode(self, evidence: LogMarginalPosterior) -> Tensor:
+        return find_mode(evidence, self.nugget_limits(), FIT_SIZE).point[0]
+
+    def prior(self, evidence: LogMarginalPosterior, point: Tensor | None = None) -> DiscrepancyPrior:
+        """The prior that the user's rule for λ chooses, with the lengthscales of ``point`` or of the mode."""
+        point = self.mode(evidence) if point is None else point
+        covariance, small = self.covariance(point), evidence.subset(FIT_SIZE)
+        nugget = self.fixed_nugget()
+        if nugget is None and self.tuning.lam == "ml":
+            nugget = self.nugget(point)
+        elif nugget is None:
+            limits = _NUGGETS[0] * self.kernel_variance, _NUGGETS[1] * self.kernel_variance
+            nugget = cross_validated_nugget(covariance, small, limits, self.tuning, int(self.varies.sum()))
+        return DiscrepancyPrior(covariance, nugget, _process_variance(covariance, nugget, small))
+
+
+def _process_variance(covariance: Covariance, nugget: float, data: LogMarginalPosterior) -> float:
+    """τ²: from the noise if that is known, else by restricted maximum likelihood."""
+    if data.noise is not None:
+        return data.noise / nugget
+    assert data.rows is not None
+    solver = make_solver(covariance, data.rows, noise_of(data).scaled(nugget))
+    gram = solver.reduce(torch.cat([data.trend.T, data.y[None]]))[0]
+    explained = gram[-1, :-1] @ torch.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
+    squares = float(gram[-1, -1] - explained) + data.scatter / nugget
+    freedom = max(len(data.y) - data.trend.shape[1] + data.repeats, 1)
+    return max(squares, 1e-60) / freedom
+
+
+def families(problem: Problem, tuning: GPOptions) -> list[PriorFamily]:
+    settings, nodes, log = problem.data.settings, problem.quadrature.nodes, problem.domain.log
+    return [PriorFamily(settings, response, tuning, nodes, log) for response in problem.observations.responses]
+
+
+def residual_evidence(
+    problem: Problem, tuning: GPOptions, point: Tensor
+) -> list[tuple[PriorFamily, LogMarginalPosterior]]:
+    """For each response, its family of priors and the likelihood of its residuals at ``point`` (q,)."""
+    observations = problem.observations
+    residuals = observations.split(observations.residuals(problem.at_data(point[None])[0]))
+    pairs = zip(families(problem, tuning), residuals, strict=True)
+    return [(family, family.evidence(residual)) for family, residual in pairs]

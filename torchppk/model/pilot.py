@@ -1,0 +1,141 @@
+"""θ₀: the least-squares estimate, searched globally."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from torchppk_emulators.shared.archive import Archive, Schema
+
+from ..search.marquardt import QuadraticModel, sum_of_squares
+from ..search.multistart import Multistart
+from ..search.objective import BoxObjective, follow_edge
+from .posing import Problem
+from .steps import STEPS, Steps, bridge_steps, find_steps
+
+__all__ = ["Pilot", "find_pilot", "improve_pilot", "refine_pilot", "residuals_and_slopes", "squared_error"]
+
+_BETTER = 1e-3  # of the sum of squares: a gain that is more than a search's tolerance
+
+_PILOT = Schema("minima", "failed", "scanned", "is_lucky")
+
+
+class Pilot(nn.Module):
+    """What the least-squares search found."""
+
+    minima: Tensor
+    """(B, q), best first."""
+    failed: Tensor
+    """(F, q): scanned points where the simulator failed."""
+
+    def __init__(
+        self, minima: Tensor, failed: Tensor, scanned: int, steps: Steps | None = None, is_lucky: bool = False
+    ) -> None:
+        super().__init__()
+        self.scanned = scanned
+        self.is_lucky = is_lucky
+        """Whether only one of the search's starts reached θ₀."""
+        self.register_buffer("minima", minima)
+        self.register_buffer("failed", failed)
+        self.steps = steps or Steps.none(minima[0])
+
+    @property
+    def point(self) -> Tensor:
+        """θ₀, (q,)."""
+        return self.minima[0]
+
+    def contenders(self, problem: Problem) -> Tensor:
+        """The minima that another loss might prefer."""
+        return squared_error(problem).contenders(self.minima)
+
+    def at(self, minima: Tensor) -> Pilot:
+        return Pilot(minima, self.failed, self.scanned, self.steps, self.is_lucky)
+
+    def record(self) -> Archive:
+        return {**_PILOT.record(self), "steps": STEPS.record(self.steps)}
+
+    @classmethod
+    def restore(cls, saved: Archive) -> Pilot:
+        steps = Steps(**STEPS.arguments(saved["steps"])) if "steps" in saved else None
+        return cls(**_PILOT.arguments(saved), steps=steps)
+
+
+def _standardise(problem: Problem, rows: Tensor) -> Tensor:
+    """Rows on the observations in the metric of the noise or, with no controls, their means in the problem's own."""
+    observations = problem.observations
+    if problem.metric is None:
+        return observations.standardise(rows)
+    return problem.inner.whiten(torch.stack([part.mean(-1) for part in observations.split(rows)], -1)[..., None, :])
+
+
+def _mean_square(problem: Problem, points: Tensor) -> Tensor:
+    observations = problem.observations
+    residuals = _standardise(problem, observations.residuals(problem.at_data(points)))
+    return residuals.square().sum(-1) + observations.mean_scatter
+
+
+def residuals_and_slopes(problem: Problem, points: Tensor, rough: bool = False) -> Tensor:
+    """(B, 1 + q, M): the residuals, and then the simulator's sensitivities, on the observations."""
+    observations = problem.observations
+    values, jacobian = problem.at_data.linearise(points, rough)
+    return torch.cat([observations.residuals(values)[:, None], observations.pick(jacobian.permute(0, 3, 1, 2))], 1)
+
+
+def _expand(problem: Problem, points: Tensor, rough: bool) -> QuadraticModel:
+    observations = problem.observations
+    rows = _standardise(problem, residuals_and_slopes(problem, points, rough))
+    squares = sum_of_squares(rows[:, 0], rows[:, 1:])
+    return squares._replace(value=squares.value + observations.mean_scatter)
+
+
+def squared_error(problem: Problem, rough: bool = False) -> BoxObjective:
+    """The mean squared residual in the metric of the noise, summed over responses."""
+    function, expand = partial(_mean_square, problem), partial(_expand, problem, rough=rough)
+    return BoxObjective(function, expand, problem.space, 2 * problem.at_data.width, problem.simulator.batched)
+
+
+def refine_pilot(problem: Problem, pilot: Pilot) -> Pilot:
+    """The minima of ``pilot`` for a problem that differs a little, such as in its noise."""
+    landscape = squared_error(problem)
+    minima = follow_edge(landscape, landscape.minima(pilot.minima[: 8 if landscape.cheap else 4])).point
+    return pilot.at(minima) if len(minima) else pilot
+
+
+def improve_pilot(problem: Problem, pilot: Pilot, points: Tensor) -> Pilot:
+    """``pilot``, or a new one if any of ``points`` (B, q) fits the measurements better."""
+    values = squared_error(problem).values(torch.cat([pilot.point[None], points]))
+    better = points[values[1:] < (1 - _BETTER) * values[0]]
+    return refine_pilot(problem, pilot.at(torch.cat([better, pilot.minima]))) if len(better) else pilot
+
+
+def find_pilot(problem: Problem, seed: int) -> Pilot:
+    if sketch := problem.sketch():
+        rough = find_pilot(sketch, seed)
+        pilot = refine_pilot(problem, rough)
+        if pilot is not rough:
+            return pilot
+    landscape, simulator = squared_error(problem), problem.simulator
+    multistart = Multistart(landscape, squared_error(problem, rough=True), problem.observations.count, seed)
+    scan = multistart.scan()
+    starts = multistart.starts(scan)
+    if problem.space.start is not None and landscape.values(problem.space.start[None]).isfinite():
+        starts = torch.cat([problem.space.start[None], starts])
+    if not len(starts):
+        raise ValueError(
+            f"The simulator failed or returned NaN at the measured x for all {len(scan.points)} values of theta tried. "
+            + ("" if problem.space.start is None else "It fails at theta0 too. ")
+            + " ".join(caller.failure or "" for caller in simulator.callers)
+        )
+    simulator.verify(starts[:1], settled=False)
+    had_autograd = simulator.differentiator.autograd
+    minima = multistart.search(scan).point
+    if not simulator.verify(minima[:1]):
+        minima = multistart.search(scan).point if had_autograd else landscape.minima(minima).point
+    if bridge_steps(problem, minima[0]):
+        minima = multistart.search(scan).point
+    minima, steps = find_steps(problem, landscape, minima)
+    # With infinite bounds the scan went where the user never asked, so failures there are no news. Nor is overflow.
+    failed = scan.points[scan.values.isnan() & problem.space.is_finite]
+    return Pilot(minima, failed, len(scan.points), steps, multistart.is_lucky)

@@ -1,1 +1,0 @@
-"""The least-squares start, and the model that is fitted to its residuals. Every loss is built on that model."""

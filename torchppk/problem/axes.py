@@ -1,0 +1,123 @@
+"""One control's part of the domain Ω: a range on a linear or log scale, a constant or a set of levels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .values import plain, read_range
+
+__all__ = ["Axis", "DomainBox", "around", "read_axes", "read_axis", "split_scale"]
+
+_LEVELS_SHOWN = 12
+_FORMS = "(low, high), (low, high, 'log'), a constant, or a set of levels such as {1, 2, 5}"
+
+
+class Axis(NamedTuple):
+    low: float
+    high: float
+    levels: tuple[float, ...] = ()
+    """The only values that the control takes; empty if it is continuous."""
+    log: bool = False
+    """Whether distances along it are those between logarithms. The ends and the levels are in the user's units."""
+
+    @classmethod
+    def between(cls, low: float, high: float) -> Axis:
+        return cls(low, high, (low,) if low == high else ())
+
+    @classmethod
+    def of_levels(cls, values: Iterable[float]) -> Axis:
+        levels = sorted(set(values))
+        return cls(levels[0], levels[-1], tuple(levels))
+
+    @classmethod
+    def around(cls, values: Tensor, discrete: bool = False) -> Axis:
+        """The range of ``values``, or their levels."""
+        if discrete:
+            return cls.of_levels(values.unique().tolist())
+        return cls.between(float(values.min()), float(values.max()))
+
+    def coordinate(self, values: Any) -> Any:
+        """Numbers or arrays of them on the axis's own scale, on which the measure over a range is uniform."""
+        return np.log(values) if self.log else values
+
+    @property
+    def width(self) -> float:
+        """The distance between the ends, on the axis's own scale."""
+        return float(self.coordinate(self.high) - self.coordinate(self.low))
+
+    def at(self, shares: np.ndarray) -> np.ndarray:
+        """The values that lie these ``shares`` of the way from the lower end to the upper."""
+        values = self.low * np.exp(shares * self.width) if self.log else self.low + shares * self.width
+        return np.where(shares == 1, self.high, values)  # rounding must not pass the end, where a simulator may fail
+
+    def share(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of :meth:`at`."""
+        return (self.coordinate(values) - self.coordinate(self.low)) / self.width
+
+    def holds(self, values: np.ndarray) -> np.ndarray:
+        """Whether each value lies on the axis. One that has been through float32 still does."""
+        exact = np.array(self.levels or (self.low, self.high))
+        with np.errstate(over="ignore"):
+            marks = np.concatenate([exact, exact.astype(np.float32)])
+        on_marks = np.isin(values, marks)
+        return on_marks if self.levels else on_marks | ((self.low < values) & (values < self.high))
+
+    def describe(self, text: Callable[[float], str]) -> str:
+        """``text`` writes one value."""
+        if not self.levels:
+            return f"[{text(self.low)}, {text(self.high)}]" + (" (log scale)" if self.log else "")
+        if len(self.levels) > _LEVELS_SHOWN:
+            return f"{{{text(self.low)}, ..., {text(self.high)}}} ({len(self.levels)} levels)"
+        return "{" + ", ".join(text(level) for level in self.levels) + "}"
+
+    def __str__(self) -> str:
+        return self.describe("{:g}".format)
+
+
+DomainBox = list[Axis]
+"""An axis for each control."""
+
+
+def around(boxes: Sequence[DomainBox]) -> DomainBox:
+    """The least box that holds all the ``boxes``. A control is on a log scale if it is in any of them."""
+    hull = []
+    for axes in zip(*boxes, strict=True):
+        if all(axis.levels for axis in axes):
+            whole = Axis.of_levels(level for axis in axes for level in axis.levels)
+        else:
+            whole = Axis(min(axis.low for axis in axes), max(axis.high for axis in axes))
+        hull.append(whole._replace(log=any(axis.log for axis in axes)))
+    return hull
+
+
+def read_axis(entry: Any, label: str) -> Axis:
+    if isinstance(entry, Axis):
+        return entry
+    entry = plain(entry)
+    if isinstance(entry, set | frozenset) and entry:
+        return Axis.of_levels(read_range(level, label, _FORMS)[0] for level in entry)
+    ends, scale = split_scale(entry)
+    low, high = read_range(ends, label, _FORMS)
+    if scale and low <= 0:
+        raise ValueError(f"{label} is on a log scale, so both its ends must be positive, but the lower is {low:g}.")
+    return Axis.between(low, high)._replace(log=bool(scale))
+
+
+def split_scale(entry: Any) -> tuple[Any, list[str]]:
+    """The two ends and ``["log"]`` of a range on a log scale. Any other entry comes back whole, with an empty list."""
+    if isinstance(entry, list | tuple) and len(entry) == 3 and isinstance(entry[2], str) and entry[2] == "log":
+        return entry[:2], ["log"]
+    return entry, []
+
+
+def read_axes(domain: Any) -> DomainBox:
+    """One axis for each entry of a list or dict."""
+    domain = plain(domain)
+    if not isinstance(domain, Mapping | list | tuple) or not domain:
+        raise ValueError(f"domain must be a list or dict with an entry for each control, not {domain!r}.")
+    entries = domain.items() if isinstance(domain, Mapping) else enumerate(domain)
+    return [read_axis(entry, f"domain[{key!r}]") for key, entry in entries]

@@ -1,1 +1,0 @@
-"""The user's prior on θ, whichever library its distributions come from."""

@@ -1,0 +1,408 @@
+"""The prior on θ, from the distributions of torch and SciPy that the user gave to plain densities that can be saved."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import interpolate, special, stats
+from torch import Tensor
+from torch.distributions import Distribution, MixtureSameFamily, TransformedDistribution
+
+from torchppk_emulators.shared.archive import Archive
+from torchppk_emulators.shared.arrays import like
+
+from .bounds import Range, by_parameter, named_entries
+
+__all__ = ["Prior", "read_prior"]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# One distribution as plain NumPy, and as plain data.
+
+SAMPLE_SIZE = 4096
+"""Enough to place the 99.9% region."""
+
+_STEP = 1e-4  # of the spread: the square root of the rounding in a second difference, and its truncation, balance here
+_TAIL_KNOTS = np.geomspace(1e-4, 1e6, 400)  # how far past the sample a saved table goes, in spreads
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """A distribution of p parameters."""
+
+    function: Callable[[np.ndarray], np.ndarray]
+    """(B, p) -> (B,): the log density, within the support."""
+    sample: np.ndarray
+    """(S, p)."""
+    support: np.ndarray
+    """(2, p): its lower and upper ends."""
+    label: str
+
+    def log(self, values: np.ndarray) -> np.ndarray:
+        """(..., p) -> (...). It is -inf outside the support."""
+        flat = values.reshape(-1, values.shape[-1])
+        inside = ((flat >= self.support[0]) & (flat <= self.support[1])).all(1)
+        with np.errstate(all="ignore"):
+            logs = np.reshape(self.function(np.where(inside[:, None], flat, self.sample[0])), -1)
+        return np.where(inside & ~np.isnan(logs), logs, -np.inf).reshape(values.shape[:-1])
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """(p,): the standard deviation of a normal with the same quartiles."""
+        return stats.iqr(self.sample, axis=0, scale="normal")
+
+    @cached_property
+    def _levels(self) -> np.ndarray:
+        return np.sort(self.log(self.sample))
+
+    @property
+    def peak(self) -> float:
+        """About the largest log density."""
+        return float(self._levels[np.isfinite(self._levels)][-1])
+
+    def deviance(self, values: np.ndarray) -> np.ndarray:
+        """(B, p) -> (B,): for a normal the squared standard score, and for others that of the same tail probability."""
+        logs, levels = self.log(values), self._levels
+        tail = np.maximum(np.searchsorted(levels, logs, side="right"), 1) / len(levels)
+        return special.chdtri(values.shape[1], tail) + 2 * np.maximum(levels[0] - logs, 0)
+
+    def derivatives(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient (B, p) and Hessian (B, p, p) of the log density, by differences inside the support."""
+        low, high = self.support
+        room = np.minimum(values - low, high - values)
+        step = _STEP * np.clip(room, _STEP * self.spread, self.spread)
+        centre = np.clip(values, low + 3 * step, high - 3 * step)
+        moves = step[:, :, None] * np.eye(values.shape[1])
+
+        def gradient(at: np.ndarray) -> np.ndarray:
+            """(B, m, p) -> (B, m, p)."""
+            ahead, behind = self.log(np.stack([at[:, :, None] + moves[:, None], at[:, :, None] - moves[:, None]]))
+            return (ahead - behind) / (2 * step[:, None])
+
+        centre = centre[:, None]
+        with np.errstate(invalid="ignore"):
+            slopes = gradient(np.concatenate([centre, centre + moves, centre - moves], 1))
+            ahead, behind = np.split(slopes[:, 1:], 2, axis=1)
+            hessian = (ahead - behind) / (2 * step[:, :, None])
+        return _finite(slopes[:, 0]), _finite(hessian)
+
+    def record(self) -> Archive:
+        """A file holds no code. So one parameter's density is saved as a table, and a joint one as its sample."""
+        saved: Archive = {"sample": self.sample, "support": self.support}
+        if self.sample.shape[1] == 1:
+            knots = self._knots()
+            logs = self.log(knots[:, None])
+            saved |= {"knots": knots[logs < np.inf], "logs": logs[logs < np.inf]}
+        return {"label": self.label} | {name: torch.tensor(array) for name, array in saved.items()}
+
+    def _knots(self) -> np.ndarray:
+        sample, reach = self.sample[:, 0], self.spread * _TAIL_KNOTS
+        even = np.linspace(sample.min(), sample.max(), len(_TAIL_KNOTS))
+        knots = np.concatenate([sample, even, sample.min() - reach, sample.max() + reach])
+        return np.unique(knots.clip(*self.support[:, 0]))
+
+    @classmethod
+    def restore(cls, saved: Archive) -> Density:
+        """A joint distribution comes back as the normal with its sample's mean and covariance."""
+        arrays = {name: item.cpu().numpy() for name, item in saved.items() if isinstance(item, torch.Tensor)}
+        sample = arrays["sample"]
+        if "knots" in arrays:
+            function = interpolate.PchipInterpolator(arrays["knots"], arrays["logs"].clip(min=-1e30))
+        else:
+            function = stats.multivariate_normal(sample.mean(0), np.cov(sample.T), allow_singular=True).logpdf
+        return cls(function, sample, arrays["support"], saved["label"])
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The distributions of torch and of SciPy, as densities.
+
+LogDensity = Callable[[np.ndarray], np.ndarray]
+
+
+def densities_of(distribution: Any, label: str) -> list[Density]:
+    """One density, or one for each entry of a batch. ``label`` names the argument."""
+    if isinstance(distribution, Distribution):
+        if getattr(_constraint(distribution), "is_discrete", False):
+            raise ValueError(f"{label} is discrete, but a prior must have a density.")
+        return _from_torch(distribution, label)
+    is_frozen = not type(distribution).__name__.endswith("_gen")
+    can_sample = hasattr(distribution, "rvs") or hasattr(distribution, "sample")
+    if is_frozen and can_sample and hasattr(distribution, "logpdf"):
+        return _from_scipy(distribution, label)
+    raise ValueError(
+        f"{label} must be a continuous distribution of torch or a frozen one of SciPy, such as "
+        f"scipy.stats.norm(1, 0.1), not {type(distribution).__name__}."
+    )
+
+
+def _split(function: LogDensity, sample: np.ndarray, ends: Any, joint: bool, name: str, label: str) -> list[Density]:
+    if sample.ndim > 2 or not np.isfinite(sample).all() or not np.ptp(sample, axis=0).all():
+        raise ValueError(f"{label} must be a proper distribution of a number or a vector, with some spread.")
+    table = sample.reshape(SAMPLE_SIZE, -1)
+    support = np.stack([np.broadcast_to(np.asarray(end, float), table.shape[1:]) for end in ends])
+    if joint:
+        return [Density(function, table, support, name)]
+    if sample.ndim == 1:
+        return [Density(partial(_of_number, function), table, support, name)]
+    columns = range(table.shape[1])
+    return [Density(partial(_of_entry, function, i), table[:, [i]], support[:, [i]], name) for i in columns]
+
+
+def _of_number(function: LogDensity, values: np.ndarray) -> np.ndarray:
+    return function(values[:, 0])
+
+
+def _of_entry(function: LogDensity, entry: int, values: np.ndarray) -> np.ndarray:
+    return function(values)[:, entry]
+
+
+def _from_scipy(distribution: Any, label: str) -> list[Density]:
+    rng = np.random.default_rng(0)
+    joint = not hasattr(distribution, "support")
+    ends = (-np.inf, np.inf) if joint else distribution.support()
+    if not hasattr(distribution, "rvs"):
+        sample = distribution.sample(SAMPLE_SIZE, rng=rng)
+    else:
+        shape = () if joint else np.shape(distribution.median())
+        sample = distribution.rvs(size=(SAMPLE_SIZE, *shape), random_state=rng)
+    return _split(distribution.logpdf, np.asarray(sample, float), ends, joint, _scipy_name(distribution), label)
+
+
+def _scipy_name(distribution: Any) -> str:
+    if not hasattr(distribution, "dist"):
+        return type(distribution).__name__.removesuffix("_frozen")
+    given = [_number(value) for value in distribution.args]
+    given += [f"{name}={_number(value)}" for name, value in distribution.kwds.items()]
+    return f"{distribution.dist.name}({', '.join(given)})"
+
+
+def _number(value: Any) -> str:
+    return f"{float(value):g}" if np.ndim(value) == 0 else "..."
+
+
+def _from_torch(distribution: Distribution, label: str) -> list[Density]:
+    gpus = list(range(torch.cuda.device_count())) if torch.cuda.is_initialized() else []
+    with torch.random.fork_rng(gpus):
+        for generator in (torch.default_generator, *(torch.cuda.default_generators[i] for i in gpus)):
+            generator.manual_seed(0)
+        sample = distribution.sample(torch.Size([SAMPLE_SIZE]))
+    function = partial(_torch_log_density, _unchecked(distribution), sample.device)
+    ends = [end.detach().cpu().numpy() for end in _torch_support(distribution)]
+    joint = bool(distribution.event_shape)
+    return _split(function, sample.double().cpu().numpy(), ends, joint, _torch_name(distribution), label)
+
+
+def _torch_log_density(distribution: Distribution, device: torch.device, values: np.ndarray) -> np.ndarray:
+    return distribution.log_prob(torch.tensor(values, device=device)).detach().double().cpu().numpy()
+
+
+def _unchecked(distribution: Distribution) -> Distribution:
+    """A copy that does not raise outside its support, nor outside that of one of a mixture's components."""
+    relaxed = copy.copy(distribution)
+    relaxed._validate_args = False
+    for name, part in vars(distribution).items():
+        if isinstance(part, Distribution):
+            vars(relaxed)[name] = _unchecked(part)
+    return relaxed
+
+
+def _constraint(distribution: Distribution) -> Any:
+    """None for a user's own distribution that states no support."""
+    try:
+        constraint: Any = distribution.support
+    except NotImplementedError:
+        return None
+    while hasattr(constraint, "base_constraint"):
+        constraint = constraint.base_constraint
+    return constraint
+
+
+def _torch_support(distribution: Distribution) -> tuple[torch.Tensor, torch.Tensor]:
+    if isinstance(distribution, MixtureSameFamily) and not distribution.event_shape:
+        low, high = _torch_support(distribution.component_distribution)
+        return torch.atleast_1d(low).amin(-1), torch.atleast_1d(high).amax(-1)
+    if type(distribution) is TransformedDistribution and not distribution.event_shape:
+        low, high = _torch_support(distribution.base_dist)
+        for transform in distribution.transforms:
+            low, high = transform(low), transform(high)
+        return torch.minimum(low, high), torch.maximum(low, high)
+    constraint = _constraint(distribution)
+    ends = getattr(constraint, "lower_bound", -np.inf), getattr(constraint, "upper_bound", np.inf)
+    low, high = (torch.as_tensor(end, dtype=torch.float64) for end in ends)
+    return low, high
+
+
+def _torch_name(distribution: Distribution) -> str:
+    try:
+        names = list(distribution.arg_constraints)
+    except NotImplementedError:
+        names = []
+    values = [getattr(distribution, name, None) for name in names]
+    numbers = [f"{value.item():g}" for value in values if isinstance(value, torch.Tensor) and not value.ndim]
+    name = type(distribution).__name__
+    return f"{name}({', '.join(numbers)})" if numbers else name
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The prior on θ: independent factors, each on one parameter or on several. The other parameters have a flat prior.
+
+
+class Factor(NamedTuple):
+    columns: list[int]
+    """Its parameters' positions in θ."""
+    density: Density
+
+
+def _host(theta: Tensor) -> np.ndarray:
+    return theta.detach().cpu().double().numpy()
+
+
+class Prior:
+    """θ is (..., q), in the user's units. Densities are evaluated on the host, where SciPy's live."""
+
+    def __init__(self, factors: list[Factor]) -> None:
+        self.factors = factors
+        self.columns = sorted(column for factor in factors for column in factor.columns)
+
+    @property
+    def peak(self) -> float:
+        return sum(density.peak for _, density in self.factors)
+
+    def log_density(self, theta: Tensor) -> Tensor:
+        """(...,), with first and second derivatives."""
+        values = _host(theta)
+        logs = like(np.array(sum(density.log(values[..., columns]) for columns, density in self.factors)), theta)
+        if not (theta.requires_grad and torch.is_grad_enabled()):
+            return logs
+        flat = theta.reshape(-1, theta.shape[-1])
+        gradient, hessian = self.derivatives(flat)
+        shift = flat - flat.detach()
+        slope = gradient + (hessian @ shift[..., None])[..., 0] / 2
+        return logs + (slope * shift).sum(-1).view(logs.shape)
+
+    def derivatives(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient (B, q) and the Hessian (B, q, q) of the log density."""
+        values = _host(theta)
+        gradient, hessian = np.zeros(values.shape), np.zeros((*values.shape, values.shape[1]))
+        for columns, density in self.factors:
+            block: Any = (slice(None), *np.ix_(columns, columns))
+            gradient[:, columns], hessian[block] = density.derivatives(values[:, columns])
+        return like(gradient, theta), like(hessian, theta)
+
+    def deviances(self, theta: Tensor) -> list[float]:
+        """How far ``theta`` (q,) lies in each factor's tail: see :meth:`Density.deviance`."""
+        return [float(density.deviance(_host(theta)[None, columns])[0]) for columns, density in self.factors]
+
+    def draw_into(self, theta: Tensor, rng: np.random.Generator) -> Tensor:
+        """``theta`` (B, q), with draws in the place of each parameter that has a prior."""
+        values = _host(theta).copy()
+        for columns, density in self.factors:
+            values[:, columns] = rng.choice(density.sample, len(values))
+        return like(values, theta)
+
+    def sample_of(self, column: int) -> np.ndarray | None:
+        for columns, density in self.factors:
+            if column in columns:
+                return density.sample[:, columns.index(column)]
+        return None
+
+    def median(self, column: int) -> float | None:
+        sample = self.sample_of(column)
+        return None if sample is None else float(np.median(sample))
+
+    def restrict(self, ranges: Mapping[str, Range]) -> dict[str, Range]:
+        """``ranges`` without what the prior rules out."""
+        names, restricted = list(ranges), dict(ranges)
+        for columns, density in self.factors:
+            for column, (least, most) in zip(columns, density.support.T.tolist(), strict=True):
+                name = names[column]
+                given = ranges[name]
+                low, high = max(given.low, least), min(given.high, most)
+                if low >= high and given.low < given.high:
+                    raise ValueError(
+                        f"The prior of {name} lies within [{least:g}, {most:g}], which is outside its bounds "
+                        f"[{given.low:g}, {given.high:g}]."
+                    )
+                restricted[name] = given._replace(low=low, high=high) if low < high else given
+        return restricted
+
+    def describe(self, names: list[str]) -> dict[str, str]:
+        """For each parameter that has a prior, its distribution's name and central 95% range."""
+        described = {}
+        for columns, density in self.factors:
+            for column, sample in zip(columns, density.sample.T, strict=True):
+                low, high = np.quantile(sample, [0.025, 0.975])
+                has_numbers = density.label.endswith(")") and "..." not in density.label
+                described[names[column]] = density.label if has_numbers else f"{density.label}, {low:.3g} to {high:.3g}"
+        return described
+
+    def fingerprint(self) -> np.ndarray:
+        """A few numbers that tell this prior from another."""
+        return np.concatenate(
+            [[*columns, *density.sample.mean(0), *density.spread] for columns, density in self.factors]
+        )
+
+    def record(self) -> Archive:
+        return {"factors": [{"columns": columns, **density.record()} for columns, density in self.factors]}
+
+    @classmethod
+    def restore(cls, saved: Archive) -> Prior:
+        return cls([Factor(factor["columns"], Density.restore(factor)) for factor in saved["factors"]])
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The argument `prior`.
+
+
+def read_prior(prior: Any, ranges: Mapping[str, Range]) -> Prior | None:
+    """From a dict by name, a list by position, or one distribution for all. A tuple of names has a joint one."""
+    if prior is None or isinstance(prior, Prior):
+        return prior
+    names, entries = list(ranges), named_entries(prior)
+    if entries is None and isinstance(prior, list | tuple):
+        if len(prior) != len(names):
+            raise ValueError(f"prior must have {len(names)} entries like bounds, not {len(prior)}. None is flat.")
+        entries = dict(zip(names, prior, strict=True))
+    fixed = {i for i, entry in enumerate(ranges.values()) if entry.low == entry.high}
+    factors = _for_all(prior, len(names), fixed) if entries is None else _by_name(entries, names, fixed)
+    return Prior(factors) if factors else None
+
+
+def _for_all(distribution: Any, q: int, fixed: set[int]) -> list[Factor]:
+    densities = densities_of(distribution, "prior")
+    size = sum(density.sample.shape[1] for density in densities)
+    if size not in (1, q):
+        raise ValueError(f"prior must be of {q} value(s), like bounds, not of shape ({size},).")
+    if len(densities) < size:
+        return [Factor(list(range(q)), densities[0])]
+    return [Factor([i], densities[i % size]) for i in range(q) if i not in fixed]
+
+
+def _by_name(entries: Mapping[Any, Any], names: list[str], fixed: set[int]) -> list[Factor]:
+    factors: list[Factor] = []
+    taken: set[int] = set()
+    for key, distribution in entries.items():
+        columns = list(by_parameter(dict.fromkeys(key if isinstance(key, tuple) else [key]), names, "prior"))
+        if distribution is None:
+            continue
+        label = f"prior[{key!r}]"
+        density, *others = densities_of(distribution, label)
+        if others or density.sample.shape[1] != len(columns):
+            raise ValueError(f"{label} must be one distribution of {len(columns)} value(s).")
+        if taken & set(columns):
+            raise ValueError(f"{label} is for a parameter that already has a prior.")
+        if set(columns) <= fixed:
+            raise ValueError(f"{label} is for a parameter that bounds holds fixed.")
+        taken |= set(columns)
+        factors.append(Factor(columns, density))
+    return factors

@@ -1,1 +1,0 @@
-"""Users' simulators, as batched functions with first and second derivatives."""

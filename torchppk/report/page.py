@@ -1,0 +1,508 @@
+"""The report as one self-contained HTML page."""
+
+from __future__ import annotations
+
+import base64
+import io
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from html import escape
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from matplotlib import image, style
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from ..inference.estimate import Solution
+from ..inference.sobol import FEWEST_SAMPLES, MOST_MEASUREMENTS, calls_for, default_samples, sobol_sensitivity
+from ..simulators.derivatives import no_graph
+from . import summary
+from .plots.canvas import PANEL_HEIGHT, Panel, array, few_ticks, legend_entries
+from .plots.curves import Curves, Slice, choose_slices, trace
+from .plots.data_plots import Measured, ResidualPanels, ResponseRows, left_out
+from .plots.parameter_plots import COARSE, Draws, Landscapes, indices_panel
+from .plots.series import LongSeries, series_views
+from .subject import Subject
+from .summary import MOST_NAMED, Result, details, html_table, html_warnings
+
+__all__ = ["render"]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# One section of the page, and the choice of what it has time and room for.
+
+SECONDS = 10.0
+"""That any one part of the page may spend on the simulator."""
+
+_BATCH = 32  # values of θ on which a batched simulator is timed
+_TIMINGS = 3  # the least counts, since a first call may be slow and the machine busy
+_BRIEF = 0.05  # of the allowance: a trial that took longer is not repeated
+_ROWS_A_PANEL = 20  # named rows in a panel
+
+Item = TypeVar("Item")
+
+
+def section(title: str, sentences: Sequence[str], *parts: str) -> str:
+    """``sentences`` are text, and ``parts`` HTML."""
+    aside = f'<p class="aside">{escape(" ".join(sentences))}</p>'
+    return "\n".join([f"<section><h2>{escape(title)}</h2>", aside, *parts, "</section>"])
+
+
+def folded(table: str) -> str:
+    """A long table, which opens on a click."""
+    return f"<details><summary>As a table</summary>{table}</details>"
+
+
+def in_columns(items: Sequence[Item]) -> list[Sequence[Item]]:
+    """``items`` in about equal parts, each few enough for the rows of a panel."""
+    parts = np.array_split(np.arange(len(items)), math.ceil(len(items) / _ROWS_A_PANEL))
+    return [items[part[0] : part[-1] + 1] for part in parts]
+
+
+class Pace:
+    """How long ``function`` of points (B, q) takes for each. It is timed, since any simulator may be slow."""
+
+    def __init__(self, solution: Solution, function: Callable[[Tensor], object]) -> None:
+        points = solution.point.repeat(_BATCH if solution.problem.simulator.batched else 1, 1)
+        timings: list[float] = []
+        while len(timings) < _TIMINGS and sum(timings) < _BRIEF * SECONDS:
+            start = time.perf_counter()
+            with no_graph():
+                function(points)
+            timings.append(time.perf_counter() - start)
+        self.seconds = min(timings) / len(points)
+
+    @classmethod
+    def of_simulator(cls, solution: Solution, x: Tensor) -> Pace:
+        return cls(solution, solution.problem.simulator.at(x))
+
+    def affords(self, calls: int) -> bool:
+        return calls * self.seconds <= SECONDS
+
+    def excuse(self, what: str, calls: int, remedy: str) -> str:
+        seconds = calls * self.seconds
+        duration = f"{seconds:.0f} seconds" if seconds < 120 else f"{seconds / 60:,.0f} minutes"
+        return f"Left out: {what}, which would take at least {duration}. In Python, use {remedy}."
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Panels as images in the page.
+#
+# Each panel is an image of its own, so that the browser wraps them to its width and their text keeps its size. It is
+# drawn once, on a canvas with wide margins which are then cut off: matplotlib's layout engines would draw it twice.
+
+_DPI = 180
+_CSS_DPI = 100  # so that an image has enough pixels for a dense screen
+_AXES_WIDTH = 2.55  # inches: three panels fit across the page, and one across a telephone
+_FEW = 2  # panels, which are drawn larger
+_LARGE_AXES = (3.9, 2.4)  # inches
+_WIDE_AXES = (9.8, 2.2)  # inches: with its ticks and labels, the width of the page
+_LEFT, _RIGHT, _BELOW, _ABOVE = 1.6, 0.9, 1.1, 0.5  # inches, for the longest ticks and labels
+_ENTRY_SIZE = (3.0, 0.22)  # inches, for one entry of a legend
+_WHITE = 255
+_PLOT_STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 4.5,
+    "axes.titley": 1.0,  # which spares a search for the title's place
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.limits": (-3, 5),
+}
+
+
+def house_style() -> AbstractContextManager[None]:
+    """The page looks the same whatever style the user has chosen, and theirs is put back."""
+    return style.context(_PLOT_STYLE, after_reset=True)
+
+
+def pictures(panels: Sequence[Panel]) -> str:
+    """HTML: one legend, and the ``panels``, cut alike so that they line up."""
+    axes, drawings = [], []
+    for panel in panels:
+        figure = _figure(panel, is_large=len(panels) <= _FEW)
+        axes += figure.axes
+        drawings.append(_pixels(figure))
+    images = [_image(pixels, panel.title) for pixels, panel in zip(_trimmed(drawings), panels, strict=True)]
+    legend = [_image(_legend_entry(label, handle), label) for label, handle in legend_entries(axes).items()]
+    return f'<div class="legend">{"".join(legend)}</div>\n<div class="panels">{"".join(images)}</div>'
+
+
+def _figure(panel: Panel, is_large: bool) -> Figure:
+    width, height = _AXES_WIDTH, panel.height
+    if panel.is_wide:
+        width, height = _WIDE_AXES
+    elif is_large:
+        width = _LARGE_AXES[0]
+        height = _LARGE_AXES[1] if height == PANEL_HEIGHT else height
+    size = np.array([_LEFT + width + _RIGHT, _BELOW + height + _ABOVE])
+    figure = Figure(tuple(size), _DPI)
+    ax = figure.add_axes((*([_LEFT, _BELOW] / size), *([width, height] / size)))
+    few_ticks(ax)
+    panel.draw(ax)
+    return figure
+
+
+def _legend_entry(label: str, handle: Any) -> np.ndarray:
+    figure = Figure(_ENTRY_SIZE, _DPI)
+    figure.legend(
+        [handle], [label], loc="center left", frameon=False, borderaxespad=0, handletextpad=0.5, markerscale=1.3
+    )
+    pixels = _pixels(figure)
+    *_, right = _margins(pixels)
+    return pixels[:, :right]
+
+
+def _pixels(figure: Figure) -> np.ndarray:
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())
+
+
+def _margins(pixels: np.ndarray) -> tuple[int, int, int, int]:
+    """Where the ink begins and ends, down and across."""
+    is_inked = pixels[..., 1] < _WHITE
+    rows, columns = np.flatnonzero(is_inked.any(1)), np.flatnonzero(is_inked.any(0))
+    return int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1
+
+
+def _trimmed(drawings: list[np.ndarray]) -> list[np.ndarray]:
+    """Without the margins that all of them leave white, nor any below."""
+    tops, bottoms, lefts, rights = zip(*map(_margins, drawings), strict=True)
+    top, left = min(tops), min(lefts)
+    spare = min(pixels.shape[1] - right for pixels, right in zip(drawings, rights, strict=True))
+    return [
+        pixels[top:bottom, left : pixels.shape[1] - spare] for pixels, bottom in zip(drawings, bottoms, strict=True)
+    ]
+
+
+def _image(pixels: np.ndarray, description: str) -> str:
+    buffer = io.BytesIO()
+    image.imsave(buffer, np.ascontiguousarray(pixels), format="png", metadata={"Software": "torchppk"})
+    width = round(pixels.shape[1] * _CSS_DPI / _DPI)
+    content = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{escape(description)}" width="{width}" src="data:image/png;base64,{content}">'
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The sections on how the simulator fits the data.
+
+_MOST_PANELS = 12  # in a section, but for those of its first response
+_FEW_RESPONSES = 3  # up to so many, each has residual plots of its own
+_MOST_CONTROLS = 10  # against which the residuals are drawn
+_MOST_ROWS = 120  # responses that are drawn, each as a row
+_MOST_CHECKED = 6  # responses whose emulator is drawn
+_PLOT_CALL = "fit.plot() and fit.plot_discrepancy()"
+
+
+def data_sections(subject: Subject) -> Iterator[str]:
+    measured = Measured(subject.solution, subject.findings)
+    draws = 0 if subject.findings.draws is None else len(subject.findings.draws)
+    if not measured.data.controls:
+        yield from _without_controls(measured, draws)
+        return
+    if len(measured.data.names) > _FEW_RESPONSES:
+        yield _misfit_section(measured, with_draws=False)
+    yield from _curve_sections(measured, draws)
+    yield _residual_section(measured)
+
+
+def _excuses(measured: Measured, x: Tensor, calls: int) -> list[str]:
+    """A sentence, if the bands at ``x`` that need so many ``calls`` of the simulator would take too long."""
+    pace = Pace.of_simulator(measured.solution, x)
+    if pace.affords(calls):
+        return []
+    return [pace.excuse("the bands of the simulator and its discrepancy", calls, _PLOT_CALL)]
+
+
+def _response_rows(measured: Measured, with_draws: bool) -> tuple[list[ResponseRows], list[str]]:
+    """The rows of each panel, and a sentence if they are not all the responses."""
+    shown, count = sorted(measured.ranked()[:_MOST_ROWS]), len(measured.data.names)
+    notes = [_selection(len(shown), count)] if len(shown) < count else []
+    return [ResponseRows(measured, part, with_draws) for part in in_columns(shown)], notes
+
+
+def _selection(shown: int, count: int) -> str:
+    return f"Of the {count} responses, these are the {shown} that the simulator misses most, beside their noise."
+
+
+def _without_controls(measured: Measured, draws: int) -> Iterator[str]:
+    excuses = _excuses(measured, measured.data.settings, draws)
+    with_draws = not excuses
+    parts, notes = _response_rows(measured, with_draws)
+    sentences = ["Each response against its measurement.", *notes, *excuses]
+    yield section("Data and simulator", sentences, pictures([part.fit_panel() for part in parts]))
+    yield _misfit_section(measured, with_draws)
+
+
+def _misfit_section(measured: Measured, with_draws: bool) -> str:
+    parts, notes = _response_rows(measured, with_draws)
+    sentences = ["Noise alone would leave most measurements within 2 of the simulator.", *notes]
+    panels = [part.discrepancy_panel() for part in parts]
+    return section("Misfit of each response", sentences, pictures(panels), _response_table(measured))
+
+
+def _response_table(measured: Measured) -> str:
+    columns = {"noise sd": measured.noise, "RMS misfit": measured.misfit}
+    cells = {title: [f"{value:.3g}" for value in values] for title, values in columns.items()}
+    if not measured.data.controls:
+        values = {"measured": np.nanmean(measured.y, axis=0), "simulator": measured.predicted.simulator[0]}
+        cells = {title: [f"{value:.5g}" for value in column] for title, column in values.items()} | cells
+    rows = [["response", *cells], *map(list, zip(measured.data.names, *cells.values(), strict=True))]
+    return folded(html_table(rows))
+
+
+def _chosen_views(measured: Measured) -> tuple[list[LongSeries], list[Slice]]:
+    """Those of as many responses as there is room for, the worst fitted first, in the responses' own order."""
+    chosen: list[LongSeries | Slice] = []
+    for response in measured.ranked():
+        views = series_views(measured, response) or choose_slices(measured, response)
+        if chosen and len(chosen) + len(views) > _MOST_PANELS:
+            break
+        chosen += views
+    chosen.sort(key=lambda one: one.response)
+    return [one for one in chosen if isinstance(one, LongSeries)], [one for one in chosen if isinstance(one, Slice)]
+
+
+def _curve_sections(measured: Measured, draws: int) -> Iterator[str]:
+    series, slices = _chosen_views(measured)
+    traces = trace(measured, slices) if slices else []
+    # Each band calls the simulator for every draw. The slices share two bands, and a series has one of its own.
+    bands = 2 * bool(traces) + sum(one.with_draws for one in series)
+    x = traces[0].predicted.x if traces else series[-1].measured.predicted.x
+    excuses = _excuses(measured, x, bands * draws)
+    for one in series:
+        one.with_draws &= not excuses
+    sliced = [Curves(measured, traced, with_draws=not excuses) for traced in traces]
+    curves: list[LongSeries | Curves] = [*series, *sliced]
+    sentences = ["Shading is a pointwise 95% band."]
+    if not all(one.on_slice.all() for one in sliced):
+        sentences.append("Hollow points were measured elsewhere, and are moved here by the prediction.")
+    if any(one.is_outline for one in series):
+        sentences.append("An outline joins the least and the greatest values of each short stretch of a series.")
+    if sliced and measured.is_sample:
+        sentences.append(f"A sample of {len(measured.rows):,} rows is drawn.")
+    shown, count = len({one.response for one in curves}), len(measured.data.names)
+    if shown < count:
+        sentences += [_selection(shown, count), "fit.plot(response=...) draws any other."]
+    yield section("Data and prediction", sentences + excuses, pictures([one.fit_panel() for one in curves]))
+    sentences = ["What the calibrated simulator misses. A band that excludes 0 shows a real fault of the simulator."]
+    if excuses or not draws:
+        sentences = ["What the calibrated simulator misses."]
+    yield section("Discrepancy", sentences, pictures([one.discrepancy_panel() for one in curves]))
+
+
+def _residual_section(measured: Measured) -> str:
+    data = measured.data
+    responses = list(range(len(data.names)))
+    groups = [[response] for response in responses] if len(responses) <= _FEW_RESPONSES else [responses]
+    panels = []
+    for group in groups:
+        residuals = ResidualPanels(measured, group)
+        panels += residuals.control_panels()[:_MOST_CONTROLS] + residuals.other_panels()
+    sentences = [
+        "Each measurement less the corrected prediction. A trend, a funnel or a drift in order puts the interval in "
+        "doubt, unless the form of the noise allows for it."
+    ]
+    if len(data.controls) - data.numbered > _MOST_CONTROLS:
+        sentences.append(f"Only the first {_MOST_CONTROLS} controls are shown; fit.plot_residuals() draws them all.")
+    return section("Residuals", sentences, pictures(panels))
+
+
+def emulator_sections(subject: Subject) -> Iterator[str]:
+    problem = subject.solution.problem
+    checks = left_out(problem, list(range(len(problem.data.names))))
+    if not checks:
+        return
+    sentences = ["Each run of the simulator, predicted from the others."]
+    if len(checks) > _MOST_CHECKED:
+        sentences.append(f"Of the {len(checks)} responses, these are the {_MOST_CHECKED} with the least R².")
+        checks = sorted(checks, key=lambda check: check.r2)[:_MOST_CHECKED]
+    yield section("Emulator", sentences, pictures([panel for check in checks for panel in check.panels()]))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The sections on the parameters: their uncertainty, which of them the data can see, and the loss.
+
+_MOST_HISTOGRAMS = 12
+_MOST_PAIRS = 10  # which are all the pairs of five parameters
+_MOST_PROFILES = 6
+_SPARE = 3  # a finer landscape is drawn if there is time for it so many times over
+_LONG_TABLE = 12  # rows
+
+
+def parameter_sections(subject: Subject) -> Iterator[str]:
+    if subject.interval is not None:
+        draws = Draws(subject.findings, subject.interval, subject.solution.problem.space.prior)
+        yield _histogram_section(subject.solution, draws)
+        if len(draws.names) > 1:
+            yield _pair_section(draws)
+    yield _sensitivity_section(subject.solution)
+    yield _landscape_section(subject.solution)
+
+
+def _least_known(solution: Solution, count: int, call: str) -> tuple[list[int], list[str]]:
+    """At most ``count`` of the free parameters, and a sentence if that is not all of them."""
+    local, size = solution.linearisation, solution.problem.space.size
+    if size <= count:
+        return list(range(size)), []
+    with no_graph():
+        doubt = array(local.standard_error / local.span)
+    chosen = sorted((-doubt).argsort(kind="stable")[:count].tolist())
+    which = f"Of the {size} parameters, these are the {count} that the data pin down least, beside their bounds."
+    return chosen, [which, f"{call} draws them all."]
+
+
+def _histogram_section(solution: Solution, draws: Draws) -> str:
+    shown, notes = _least_known(solution, _MOST_HISTOGRAMS, "fit.plot_draws()")
+    sentences = ["Each draw is the best fit to one reality that the data allow."]
+    if solution.problem.space.prior is not None:
+        sentences.append("Draws that follow their prior have learnt little from the data.")
+    return section("Uncertainty of the parameters", sentences + notes, pictures([draws.histogram(i) for i in shown]))
+
+
+def _pair_section(draws: Draws) -> str:
+    pairs = draws.strongest_pairs()
+    sentences = ["Where the draws lie along a line or a curve, the data fix a combination better than either part."]
+    if len(pairs) > _MOST_PAIRS:
+        sentences.append(f"Of the {len(pairs)} pairs, these are the {_MOST_PAIRS} most correlated.")
+    return section("The parameters in pairs", sentences, pictures([draws.pair(*pair) for pair in pairs[:_MOST_PAIRS]]))
+
+
+def _sensitivity_section(solution: Solution) -> str:
+    title, problem = "Which parameters the data can see", solution.problem
+    samples = default_samples(problem)
+    pace = Pace.of_simulator(solution, problem.data.x[problem.data.sample_rows(MOST_MEASUREMENTS)])
+    while samples > FEWEST_SAMPLES and not pace.affords(calls_for(problem, samples)):
+        samples //= 2
+    if not pace.affords(calls_for(problem, samples)):
+        return section(title, [pace.excuse("the Sobol indices", calls_for(problem, samples), "fit.sensitivity()")])
+    try:
+        with no_graph():
+            table, doubts = sobol_sensitivity(solution.linearisation, samples)
+    except ValueError as error:  # the simulator fails nearly everywhere
+        return section(title, [f"Left out. {error}"])
+    sentences = [
+        f"Sobol indices of the simulator at the measured settings, from {samples:,} samples over the ranges below. "
+        "First-order is the share of its variance that a parameter causes alone, and total includes what it causes "
+        "with others. The data can hardly see a parameter whose signal is well below the noise."
+    ]
+    parts = [html_warnings(doubts)] if doubts else []
+    if len(table) > 1:
+        parts.append(pictures([indices_panel(table.iloc[list(rows)]) for rows in in_columns(range(len(table)))]))
+    return section(title, sentences, *parts, _sensitivity_table(table))
+
+
+def _sensitivity_table(table: pd.DataFrame) -> str:
+    rows = [["parameter", "first-order", "total", "error", "signal/noise", "range"]]
+    for name, row in table.iterrows():
+        indices = [f"{row[column]:.2f}" for column in ("first_order", "total_order", "error")]
+        rows.append([str(name), *indices, f"{row['signal_to_noise']:.3g}", f"{row['low']:.4g} to {row['high']:.4g}"])
+    return html_table(rows) if len(table) <= _LONG_TABLE else folded(html_table(rows))
+
+
+def _landscape_section(solution: Solution) -> str:
+    title, call, problem = "Loss landscape", "fit.plot_landscape()", solution.problem
+    shown, notes = _least_known(solution, _MOST_PROFILES, call)
+    landscapes = Landscapes(solution, COARSE)
+    values = len(shown) * landscapes.values_a_panel
+    pace = Pace.of_simulator(solution, problem.simulator.sample)
+    if pace.affords(values):  # only then is the loss worth timing, for one value of it takes many calls
+        pace = Pace(solution, landscapes.values)
+    if not pace.affords(values):
+        return section(title, [pace.excuse("the landscape", values, call)])
+    finer = Landscapes(solution)
+    if pace.affords(_SPARE * len(shown) * finer.values_a_panel):
+        landscapes = finer
+    sentences = ["PK has a minimum wherever the misfit is stationary. PPK's penalty lifts the false ones."]
+    if problem.space.prior is not None:
+        sentences.append("Both include the prior.")
+    panels = landscapes.panels()
+    return section(title, sentences + notes, pictures([panels[i] for i in shown]))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# The page as a whole, which leads with the answer and the warnings.
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; overflow-wrap: break-word; }
+body { max-width: 68rem; margin: 2rem auto; padding: 0 1rem; }
+h1 { margin-bottom: 0; } h2 { margin: 2rem 0 .3rem; font-size: 1.2rem; break-after: avoid; }
+table { border-collapse: collapse; margin: .8rem 0; font-variant-numeric: tabular-nums; }
+th, td { border-bottom: 1px solid #ddd; padding: .25rem 1.6rem .25rem 0; vertical-align: top; }
+#answer td:nth-child(2) { font-weight: 700; }
+.warnings { list-style: none; padding: 0; }
+.warnings li { background: #fff4e5; border-left: 4px solid #d55e00; padding: .5rem .8rem; margin: .4rem 0; }
+.clear { background: #eaf6ee; border-left: 4px solid #2e7d4f; padding: .5rem .8rem; }
+.aside { color: #555; margin: .2rem 0; }
+.legend, .panels { display: flex; flex-wrap: wrap; align-items: flex-start; gap: 0 1rem; margin: .5rem 0; }
+.panels { gap: 1rem; } img { max-width: 100%; height: auto; break-inside: avoid; }
+summary { cursor: pointer; color: #0072b2; }
+@media (max-width: 40rem) { body { margin: 1rem auto; } table { font-size: .85rem; } th, td { padding-right: .7rem; } }
+"""
+_TARGET = (
+    "The estimate is of the parameters at which the simulator is closest to reality, {measure}. Where the simulator "
+    "is imperfect these need not be the physical values."
+)
+_COLUMNS = {
+    "rmse_simulator": ("simulator's RMSE", ".4g"),
+    "rmse_left_out": ("prediction's RMSE", ".4g"),
+    "covers": ("within the 95% band", ".0%"),
+    "chi2": ("χ²", ".4g"),
+}
+"""The title and the format of each column of the validation."""
+_OTHER_TARGET = "This method does not aim at the parameters that fit reality best, so it has no valid interval."
+
+
+def _answer(subject: Subject) -> str:
+    measure = "in mean square over the domain" if subject.result["domain"] else "over all the responses"
+    target = _OTHER_TARGET if subject.interval is None else _TARGET.format(measure=measure)
+    return (
+        f'<section id="answer"><h1>Calibration report</h1>\n{summary.answer_html(subject.result)}\n'
+        f'<p class="aside">{target}</p></section>'
+    )
+
+
+def _validation(result: Result) -> Iterator[str]:
+    if result["validation"] is None:
+        return
+    sentences = ["The simulator's error is that of the calibrated simulator at the measurements."]
+    if result["left_out"]:
+        sentences.append(f"The prediction's is that of the corrected prediction on left-out {result['left_out']}.")
+    figures = {name: {t: v for t, v in row.items() if v is not None} for name, row in result["validation"].items()}
+    titles = list(next(iter(figures.values())))
+    rows = [["response", *(_COLUMNS[title][0] for title in titles)]]
+    rows += [[name, *(format(row[title], _COLUMNS[title][1]) for title in titles)] for name, row in figures.items()]
+    table = html_table(rows)
+    yield section("How well it fits", sentences, table if len(figures) <= MOST_NAMED else folded(table))
+
+
+def _provenance(result: Result) -> Iterator[str]:
+    made = f"torchppk {result['version']}, seed {result['seed']}."
+    yield section("How it was computed", [made], html_table(details(result), header=False))
+    if "roles" in result:
+        rows = [["column", "role"], *map(list, result["roles"].items())]
+        yield section("The tables", result["notes"] or ["No row was left out as faulty."], html_table(rows))
+
+
+def render(subject: Subject) -> str:
+    result = subject.result
+    parts = [_answer(subject), *_validation(result)]
+    if "comparison" in result:
+        parts.append(section("Other methods", ["On the same data."], summary.comparison_html(result["comparison"])))
+    with house_style():
+        parts += [*data_sections(subject), *parameter_sections(subject), *emulator_sections(subject)]
+    parts += _provenance(result)
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{escape(summary.headline(result))}</title>\n<style>{_STYLE}</style></head>\n"
+        "<body>\n" + "\n".join(parts) + "\n</body></html>\n"
+    )

@@ -1,0 +1,278 @@
+"""Gaussian processes in the place of a simulator: our own emulators, and the user's GPyTorch or BoTorch models."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import gpytorch
+import numpy as np
+import torch
+from gpytorch import settings
+from torch import Tensor, nn
+
+from torchppk_emulators import GPEmulator
+from torchppk_emulators.emulator import Mean
+from torchppk_emulators.errors import EmulatorErrors, PreparedRows
+from torchppk_emulators.paths import ErrorPaths, continue_draws
+from torchppk_emulators.shared.archive import Archive
+from torchppk_emulators.shared.arrays import like
+from torchppk_emulators.shared.names import match_names
+
+from ..problem.copies import light_copy
+from ..problem.parameters import ParameterSpace
+from ..problem.quadrature import sobol_points
+from .interface import BatchFunction, ErrorDraws, SimulatorAdapter
+
+__all__ = ["EmulatorAdapter", "UsersGPAdapter"]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# An emulator in the place of a simulator.
+
+_CORRELATIONS_AN_OUTPUT = 4  # with the runs; an output costs as much in the losses that are made of it
+
+
+class EmulatorAdapter(SimulatorAdapter):
+    """``controls`` and ``parameters`` are the problem's names. ``x`` gives the dtype and the device."""
+
+    trusted = True
+
+    def __init__(self, emulator: GPEmulator, x: Tensor, controls: list[str], parameters: list[str]) -> None:
+        super().__init__()
+        self._hold(light_copy(emulator).to(x.device, x.dtype).requires_grad_(False), owned=True)
+        self.outputs, self.responses = emulator.responses, emulator.response_names
+        self.work = emulator.run_count * emulator.nugget.numel() // _CORRELATIONS_AN_OUTPUT
+        self.controls = _order(emulator.control_names, controls, "x")
+        """Where each of the emulator's controls stands among the problem's."""
+        self.parameters_order = _order(emulator.parameter_names, parameters, "bounds")
+        self.selected = list(range(emulator.responses))
+        """Which of the emulator's responses it gives."""
+        self._names = [controls[i] for i in self.controls] + [parameters[i] for i in self.parameters_order]
+
+    def select(self, places: list[int]) -> None:
+        self.selected = [self.selected[i] for i in places]
+        self.responses = self.responses and [self.responses[i] for i in places]
+        self.outputs = len(places)
+
+    def pick(self, outputs: Tensor) -> Tensor:
+        """The selected responses, from all of the emulator's along the last axis."""
+        return outputs if self.selected == list(range(outputs.shape[-1])) else outputs[..., self.selected]
+
+    def extrapolation(self, x: Tensor, theta: Tensor) -> list[str]:
+        return self.function.extrapolation(x[:, self.controls], theta[:, self.parameters_order], self._names)
+
+    def at(self, x: Tensor, heartbeat: Callable[[], None]) -> BatchFunction:
+        return _MeanInProblemOrder(self.function._mean_at(x[:, self.controls]), self)
+
+    def draw_errors(self, count: int, rng: np.random.Generator) -> ErrorDraws:
+        return _ErrorsInProblemOrder(EmulatorErrors(self.function, count, rng), self)
+
+    def record(self) -> Archive:
+        return self.function.record()
+
+
+class _MeanInProblemOrder:
+    """An emulator's mean, with the parameters and the responses in the problem's order."""
+
+    def __init__(self, mean: Mean, caller: EmulatorAdapter) -> None:
+        self._mean, self._caller = mean, caller
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        return self._caller.pick(self._mean(theta[:, self._caller.parameters_order]))
+
+    def linearise(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        pick, order = self._caller.pick, self._caller.parameters_order
+        values, jacobian = self._mean.linearise(theta[:, order])
+        return pick(values), pick(jacobian.mT).mT[..., [order.index(i) for i in range(len(order))]]
+
+
+class _ErrorsInProblemOrder:
+    """An emulator's errors, with the controls, the parameters and the responses in the problem's order."""
+
+    def __init__(self, errors: EmulatorErrors, caller: EmulatorAdapter) -> None:
+        self._errors, self._caller = errors, caller
+
+    def prepare(self, x: Tensor) -> PreparedRows:
+        return self._errors.prepare(x[:, self._caller.controls])
+
+    def width(self, prepared: PreparedRows) -> int:
+        return self._errors.width(prepared)
+
+    def paired(self, prepared: PreparedRows, theta: Tensor, draws: Tensor) -> Tensor:
+        return self._caller.pick(self._errors.paired(prepared, theta[:, self._caller.parameters_order], draws))
+
+    def summed(self, prepared: PreparedRows, theta: Tensor, loads: Tensor) -> Tensor:
+        selected, responses = self._caller.selected, range(self._caller.function.responses)
+        with_zeros = torch.nn.functional.pad(loads, (0, 1))
+        all_loads = with_zeros[..., [selected.index(j) if j in selected else -1 for j in responses]]
+        return self._errors.summed(prepared, theta[:, self._caller.parameters_order], all_loads)
+
+    def at_runs(self, x: Tensor, theta: Tensor) -> Tensor:
+        caller = self._caller
+        return caller.pick(self._errors.at_runs(x[:, caller.controls], theta[:, caller.parameters_order]))
+
+
+def _order(wanted: list[str] | None, given: list[str], argument: str) -> list[int]:
+    """Where each wanted name stands. If none matches, positions serve."""
+    return match_names(given, wanted or [], argument) or list(range(len(given)))
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# A user's own GPyTorch or BoTorch model in the place of a simulator: its mean, and its posterior as the error.
+
+_ANCHORS = 384  # points at which the model's own joint posterior is drawn from
+_BLOCK = 32  # rows
+_BLOCKS = 256  # in one call of the model
+_ROWS_WITHOUT_BATCH = 512
+_EXACT_SIZE = 10_000  # training points up to which GPyTorch is kept from its iterative solves, which are random
+_TRIAL_ROWS = 40  # more than a block
+_SAME = 1e-6  # the relative difference that rounding can make in an ill-conditioned model
+
+
+def _is_gaussian_process(function: Any) -> bool:
+    return isinstance(function, gpytorch.models.GP) or (
+        isinstance(function, nn.Module) and hasattr(function, "posterior")
+    )
+
+
+class UsersGPAdapter(SimulatorAdapter):
+    """``model`` takes x and θ side by side in one matrix. Make one with :meth:`attempt`."""
+
+    anchors: Tensor
+
+    def __init__(self, model: nn.Module, sample: Tensor, space: ParameterSpace) -> None:
+        super().__init__()
+        self._hold(_copy_without_caches(model).to(sample.device, sample.dtype).eval().requires_grad_(False), True)
+        self._controls = sample.shape[1]
+        self.register_buffer("anchors", _anchors(sample, space), persistent=False)
+        trial = self.anchors[:_TRIAL_ROWS]
+        with _exactly(), torch.no_grad():
+            expected = self._posterior(trial).mean
+            if expected.ndim > 2 or len(expected) != len(trial):
+                raise ValueError("The model is a batch of models.")
+            self.outputs = expected.numel() // len(trial)
+            self._skip_variances = self._reproduces(trial, expected, skip_variances=True)
+            works = self._skip_variances or self._reproduces(trial, expected, skip_variances=False)
+        if not (works and self._joint_draws(trial, 2, np.random.default_rng(0)).isfinite().all()):
+            raise ValueError("The model's posterior is not finite, or changes with the shape of its input.")
+
+    def _reproduces(self, inputs: Tensor, expected: Tensor, skip_variances: bool) -> bool:
+        """Skipping the variances is faster, but some models fail then, and a transformed outcome's mean changes."""
+        try:
+            gap = self._mean(inputs, skip_variances) - expected.reshape(len(inputs), -1)
+        except RuntimeError:
+            return False
+        return bool(gap.abs().max() <= _SAME * expected.abs().max())
+
+    @classmethod
+    def attempt(cls, function: Any, sample: Tensor, space: ParameterSpace) -> UsersGPAdapter | None:
+        """None unless ``function`` is such a model, and works at the settings ``sample`` (n, d)."""
+        if not _is_gaussian_process(function):
+            return None
+        try:
+            return cls(function, sample, space)
+        except Exception:  # it is then called as any function is, and a warning says that its error is left out
+            return None
+
+    def _posterior(self, inputs: Tensor) -> Any:
+        return getattr(self.function, "posterior", self.function)(inputs)
+
+    def _mean(self, inputs: Tensor, skip_variances: bool) -> Tensor:
+        """(n, k). A model computes the covariance between the rows of a call, so they go as a batch of small blocks."""
+        padding = inputs[:1].expand(-len(inputs) % _BLOCK, -1)
+        padded = torch.cat([inputs, padding])
+        if any(isinstance(module, gpytorch.models.ApproximateGP) for module in self.function.modules()):
+            calls = padded.split(_ROWS_WITHOUT_BATCH)  # it would factor its inducing points anew for each block
+        else:
+            calls = padded.unflatten(0, (-1, _BLOCK)).split(_BLOCKS)
+        with _exactly(), settings.skip_posterior_variances(skip_variances), settings.max_eager_kernel_size(0):
+            means = [self._posterior(rows).mean.reshape(rows.shape[:-1].numel(), self.outputs) for rows in calls]
+        return torch.cat(means)[: len(inputs)]
+
+    def _joint_draws(self, inputs: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+        """(count, n, k): draws from the posterior at ``inputs``, less its mean."""
+        with _exactly(), torch.no_grad():
+            return _centred_draws(self._posterior(inputs), count, rng).reshape(count, len(inputs), self.outputs)
+
+    def at(self, x: Tensor, heartbeat: Callable[[], None]) -> BatchFunction:
+        def outputs(theta: Tensor) -> Tensor:
+            inputs = torch.cat([x.expand(len(theta), -1, -1), theta[:, None].expand(-1, len(x), -1)], -1)
+            return self._mean(inputs.flatten(0, 1), self._skip_variances).reshape(len(theta), len(x), self.outputs)
+
+        return outputs
+
+    def draw_errors(self, count: int, rng: np.random.Generator) -> ErrorDraws:
+        draws = self._joint_draws(self.anchors, count, rng)
+        return _ContinuedDraws([continue_draws(self.anchors, part.T, self._controls, rng) for part in draws.unbind(2)])
+
+    def remarks(self) -> dict[str, str]:
+        return {"emulator": f"a {type(self.function).__name__}, whose posterior enters the interval"}
+
+
+class _ContinuedDraws:
+    """``paths`` has an entry for each response."""
+
+    def __init__(self, paths: list[ErrorPaths]) -> None:
+        self._paths = paths
+
+    def prepare(self, x: Tensor) -> list[Tensor]:
+        return [paths.x_part(x) for paths in self._paths]
+
+    def width(self, prepared: list[Tensor]) -> int:
+        return sum(paths.width for paths in self._paths)
+
+    def paired(self, prepared: list[Tensor], theta: Tensor, draws: Tensor) -> Tensor:
+        pairs = zip(self._paths, prepared, strict=True)
+        return torch.stack([paths.paired(x_part, paths.theta_part(theta), draws) for paths, x_part in pairs], -1)
+
+    def summed(self, prepared: list[Tensor], theta: Tensor, loads: Tensor) -> Tensor:
+        parts = zip(self._paths, prepared, loads.unbind(-1), strict=True)
+        return torch.stack([paths.summed(x_part, paths.theta_part(theta), load) for paths, x_part, load in parts]).sum(
+            0
+        )
+
+    def at_runs(self, x: Tensor, theta: Tensor) -> Tensor:
+        return torch.stack([paths.at_points(torch.cat([x, theta], 1)) for paths in self._paths], -1)
+
+
+def _copy_without_caches(model: nn.Module) -> nn.Module:
+    """What GPyTorch has cached may hold a graph, which cannot be copied, and would not follow ``.to()``."""
+    caches = [vars(module)["_memoize_cache"] for module in model.modules() if "_memoize_cache" in vars(module)]
+    return copy.deepcopy(model, {id(cache): {} for cache in caches})
+
+
+def _anchors(sample: Tensor, space: ParameterSpace) -> Tensor:
+    """(anchors, d + q), spread evenly over the bounds, and over the values that each control has in ``sample``."""
+    controls = sample.shape[1]
+    cube = like(sobol_points(_ANCHORS, controls + space.size, 0), sample)
+    ranks = (cube[:, :controls] * len(sample)).long().clamp(max=len(sample) - 1)
+    x = sample.sort(0).values.gather(0, ranks)
+    return torch.cat([x, space.to_user(space.from_cube(cube[:, controls:]))], 1)
+
+
+@contextlib.contextmanager
+def _exactly() -> Iterator[None]:
+    with settings.max_cholesky_size(_EXACT_SIZE), warnings.catch_warnings():
+        warnings.simplefilter("ignore", gpytorch.utils.warnings.NumericalWarning)
+        yield
+
+
+def _centred_draws(posterior: Any, count: int, rng: np.random.Generator) -> Tensor:
+    """(count, *the shape of its mean), for a GPyTorch distribution or a BoTorch posterior."""
+    normal, mean = getattr(posterior, "distribution", posterior), posterior.mean
+    if not isinstance(normal, gpytorch.distributions.MultivariateNormal):
+        scores = like(rng.standard_normal((count, *posterior.base_sample_shape)), mean)
+        return posterior.rsample_from_base_samples(torch.Size([count]), scores) - mean
+    # A Cholesky factor would need jitter, which can exceed the whole variance of a model with small outputs.
+    covariance = normal.covariance_matrix
+    sd = covariance.diagonal().clamp(min=0).sqrt()
+    values, vectors = torch.linalg.eigh((covariance / sd / sd[:, None]).nan_to_num(0.0, 0.0, 0.0).clamp(-1, 1))
+    root = vectors * values.clamp(min=0).sqrt() @ vectors.T * sd
+    draws = like(rng.standard_normal((count, len(root))), mean) @ root
+    if getattr(normal, "_interleaved", True):
+        return draws.reshape(count, *mean.shape)
+    return draws.reshape(count, *reversed(mean.shape)).mT

@@ -1,0 +1,357 @@
+"""Whatever the user gave as the simulator, as one batched function of θ with derivatives."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchppk_emulators import CalibrationWarning, GPEmulator
+from torchppk_emulators.shared.arrays import like
+from torchppk_emulators.shared.names import find_names, hint, match_names
+
+from ..problem.parameters import ParameterSpace
+from ..problem.quadrature import sobol_points
+from ..problem.rows import distinct_rows, thin
+from ..problem.specification import as_list
+from .derivatives import Differentiator
+from .emulated import EmulatorAdapter, UsersGPAdapter
+from .functions import FunctionAdapter
+from .interface import BatchFunction, Names, SimulatorAdapter, Trials, WithJacobian, silent
+from .row_policies import SOLVER_ERROR, Probe, RowPolicy, differ
+
+__all__ = ["Evaluator", "Simulator", "complex_pairs", "make_adapters", "silent", "trial_points"]
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# From what the user gave as the simulator to callers that give the responses in y's order.
+
+
+def make_adapters(simulator: Any, trials: Trials, names: Names, responses: int) -> list[SimulatorAdapter]:
+    """Outputs that have names are matched to y's by them, and others by position."""
+    functions = _by_key(simulator, names) if isinstance(simulator, Mapping) else as_list(simulator)
+    callers = [_make_caller(function, trials, names) for function in functions]
+    callers = _by_name(callers, names.responses)
+    _check_parts(callers, responses, names)
+    _check_count(sum(caller.outputs for caller in callers), responses, names)
+    return callers
+
+
+def complex_pairs(callers: Sequence[SimulatorAdapter]) -> list[int]:
+    """The columns of y for which the ``callers`` give the real part of a complex number."""
+    pairs, first = [], 0
+    for caller in callers:
+        pairs += [first + place for place in caller.pairs]
+        first += caller.outputs
+    return pairs
+
+
+def _make_caller(function: Any, trials: Trials, names: Names) -> SimulatorAdapter:
+    if isinstance(function, GPEmulator):
+        return EmulatorAdapter(function, trials.tables[0], names.controls, names.parameters)
+    return UsersGPAdapter.attempt(function, trials.tables[0], trials.space) or FunctionAdapter(function, trials, names)
+
+
+def _by_key(simulators: Mapping[str, Any], names: Names) -> list[Any]:
+    keys = [str(key) for key in simulators]
+    places = match_names(keys, names.parts.names_meant(keys) if names.responses else [], "simulator")
+    if places is None:
+        raise ValueError("The keys of a dict of simulators must be the names of y's columns.")
+    return [as_list(simulators)[place] for place in places]
+
+
+def _by_name(callers: list[SimulatorAdapter], responses: Sequence[str]) -> list[SimulatorAdapter]:
+    """A caller whose outputs y names goes where y has them. The others fill the places left, in their order."""
+    named: dict[int, SimulatorAdapter] = {}
+    unnamed = []
+    for caller in callers:
+        given = _keep_known(caller, responses)
+        if not given:
+            unnamed.append(caller)
+        elif named.setdefault(responses.index(given[0]), caller) is not caller:
+            raise ValueError(f"Two of the simulators give {given[0]!r}.")
+    if not named:
+        return callers
+    ordered, column = [], 0
+    while column < len(responses):
+        if column not in named and not unnamed:
+            offered = [name for caller in callers for name in caller.offered or caller.responses or ()]
+            absent = responses[column]
+            raise ValueError(f"The simulator's output has no column {absent!r}, as y has. {hint(absent, offered)}")
+        ordered.append(named.pop(column) if column in named else unnamed.pop(0))
+        column += ordered[-1].outputs
+    return ordered + list(named.values()) + unnamed
+
+
+def _keep_known(caller: SimulatorAdapter, responses: Sequence[str]) -> list[str]:
+    """Make ``caller`` give just those of the ``responses`` that it names, in their order, and return them."""
+    found = find_names(caller.responses or (), responses, "The simulator's output")
+    if not found:
+        return []
+    if list(found.values()) != list(range(caller.outputs)):
+        caller.select(list(found.values()))
+    first = responses.index(next(iter(found)))
+    for name in responses[first : first + len(found)]:
+        if name not in found:
+            raise ValueError(
+                f"y has {name!r} among the columns that one simulator gives, but that simulator does not give it. "
+                "Check its name, or keep each simulator's columns together."
+            )
+    return list(found)
+
+
+def _check_parts(callers: Sequence[SimulatorAdapter], columns: int, names: Names) -> None:
+    """Two real outputs may serve a complex response, and a complex output two columns of a y that is all real."""
+    given, measured = complex_pairs(callers), names.parts.pairs
+    outputs = sum(caller.outputs for caller in callers)
+    is_misplaced = bool(measured) and not set(given) <= set(measured)
+    if is_misplaced or ((given or measured) and outputs != columns):
+        raise ValueError(
+            f"The simulator gives {len(given)} complex and {outputs - 2 * len(given)} real output(s), but y has "
+            f"{len(measured)} complex and {columns - 2 * len(measured)} real response(s). In y's order, each complex "
+            "one needs a complex one, or its real and imaginary parts side by side."
+        )
+
+
+def _check_count(outputs: int, responses: int, names: Names) -> None:
+    if outputs == responses:
+        return
+    if not names.controls:
+        raise ValueError(
+            f"The simulator gives {outputs} value(s), but y has {responses}. With x=None, y is (k,) for k responses, "
+            "or (repeats, k)."
+        )
+    shape = "(n,)" if responses == 1 else f"(n, {responses})"
+    raise ValueError(
+        f"The simulator gives {outputs} value(s) for each row of x, but y has {responses} column(s). "
+        f"It must return shape {shape}."
+    )
+
+
+# ----------------------------------------------------------------------------------------------------------------------
+# Any simulator, or one for each response, as a function of points with derivatives.
+
+_TRIALS = 64  # values of θ at which a simulator may fail before it is given up
+_TRIAL_MARGIN = 0.02  # the share of the bounds that trials keep away from each end, where simulators often fail
+_SMALLEST_TRIAL = 1e-12
+_SMALL_BATCH = 2**15  # numbers in a Jacobian up to which the passes of autograd cost more than their arithmetic
+_TRIAL_NODES = 48
+_BOX_MARGIN = 0.05  # of the box about a kernel's θ, relative to its size: room for finite differences
+
+
+def trial_points(space: ParameterSpace) -> Tensor:
+    """The user's start, points between the bounds, and points ever nearer 0, for the bounds may be careless."""
+    unit = like(sobol_points(_TRIALS, space.size, 0), space.low) * (1 - 2 * _TRIAL_MARGIN) + _TRIAL_MARGIN
+    spread = space.from_cube(unit)
+    shrunk = space.clamp(spread * like(np.geomspace(1, _SMALLEST_TRIAL, _TRIALS), unit)[:, None])
+    points = torch.cat([spread, shrunk])
+    return points if space.start is None else torch.cat([space.start[None], points])
+
+
+class Simulator(nn.Module):
+    """``callers`` give the responses in order.
+
+    Args:
+        sample: (n, d), a few distinct settings in rising order, on which to check derivatives.
+        arrangement: Of the rows, if they depend on each other. Otherwise each call starts from the sample's first.
+        counted: (n, k), which outputs at the sample matter, if not all.
+    """
+
+    sample: Tensor
+    scale: Tensor
+    counted: Tensor | None
+
+    def __init__(
+        self,
+        callers: Sequence[SimulatorAdapter],
+        space: ParameterSpace,
+        sample: Tensor,
+        scale: Tensor,
+        arrangement: RowPolicy | None = None,
+        counted: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        self.space = space
+        self.heartbeat: Callable[[], None] = silent
+        self.register_buffer("sample", sample, persistent=False)
+        self.register_buffer("scale", scale, persistent=False)
+        self.register_buffer("counted", counted, persistent=False)
+        self.arrangement = RowPolicy(sample[:1]) if arrangement is None else arrangement
+        self._callers = nn.ModuleList(callers)
+        self.batched = all(caller.batched for caller in callers)
+        self.work = sum(caller.work for caller in callers)
+        self.trusted = all(caller.trusted for caller in callers)
+        self.differentiator = Differentiator(all(caller.differentiable for caller in callers), space.size)
+
+    @classmethod
+    def around(cls, function: Any, theta: Tensor, nodes: Tensor, names: Names | None = None) -> Simulator:
+        """One response with no bounds. Its space is a small box about the rows of ``theta`` (B, q).
+
+        ``names`` holds those that the user gave, if any.
+        """
+        low, high = theta.detach().aminmax(dim=0)
+        size = torch.maximum(low.abs(), high.abs())
+        margin = _BOX_MARGIN * torch.where(size > 0, size, 1.0)
+        space = ParameterSpace(torch.stack([low - margin, high + margin], 1), nodes.device)
+        given = names or Names([], [])
+        numbered = [f"x[:, {i}]" for i in range(nodes.shape[1])]
+        names = Names(given.controls or numbered, given.parameters or space.names)
+        sample, scale = distinct_rows(thin(nodes, _TRIAL_NODES))[0], nodes.new_ones(1)
+        thetas = space.to_user(trial_points(space))
+        callers = make_adapters(function, Trials([sample], space, thetas), names, responses=1)
+        _warn_if_rows_interact(callers, thetas[1], sample)
+        simulator = cls(callers, space, sample, scale)
+        simulator.verify(trial_points(space)[: 4 if simulator.batched else 1])
+        return simulator
+
+    @property
+    def callers(self) -> list[SimulatorAdapter]:
+        return [module for module in self._callers if isinstance(module, SimulatorAdapter)]
+
+    @property
+    def by_response(self) -> dict[int, SimulatorAdapter]:
+        """The callers, by the first response that each gives."""
+        found, response = {}, 0
+        for caller in self.callers:
+            found[response] = caller
+            response += caller.outputs
+        return found
+
+    @property
+    def emulators(self) -> dict[int, EmulatorAdapter]:
+        """The emulators, by the first response that each gives."""
+        return {j: caller for j, caller in self.by_response.items() if isinstance(caller, EmulatorAdapter)}
+
+    def _at_sample(self) -> Evaluator:
+        return self.at(self.sample, self.counted)
+
+    def verify(self, points: Tensor, settled: bool = True) -> bool:
+        """Check the derivatives at ``points`` (B, q), and mend them. Return whether they were sound."""
+        return self.trusted or self.differentiator.verify(self._at_sample().outputs, self.space, points, settled)
+
+    def pointwise(self, point: Tensor) -> bool:
+        """Whether the output at a setting stays the same when other settings are left out of the call."""
+        if self.trusted or len(self.sample) < 2:
+            return True
+        whole = self.at(self.sample)(point[None])
+        mixed = whole.clone()
+        mixed[:, ::3] = self.at(self.sample[::3])(point[None])
+        return not differ(mixed, whole)
+
+    def check_settings(self, x: Tensor, point: Tensor) -> None:
+        """Raise a RowError if the simulator at ``point`` (q,) cannot serve ``x``, since its rows interact."""
+        theta = self.space.to_user(point[None])
+
+        def run(rows: Tensor) -> Tensor:
+            return torch.cat([caller.at(rows, silent)(theta) for caller in self.callers], -1) / self.scale
+
+        self.arrangement.check(x, run)
+
+    def at(self, x: Tensor, counted: Tensor | None = None) -> Evaluator:
+        """Outputs that are not ``counted`` (n, k) become 0, so that it does not matter if they fail."""
+        return Evaluator(self, x, counted)
+
+    def remarks(self) -> dict[str, str]:
+        """Rows for the summary, on how the simulators were called."""
+        rows = self.arrangement.remarks()
+        for caller in self.callers:
+            rows |= caller.remarks()
+        return rows
+
+
+def _warn_if_rows_interact(callers: Sequence[SimulatorAdapter], spare: Tensor, sample: Tensor) -> None:
+    if all(caller.works_at is None for caller in callers):
+        return
+    if Probe(callers, spare, None, sample).rows_interact(SOLVER_ERROR):
+        warnings.warn(
+            "The simulator's output at one setting depends on which other settings are in x. A kernel calls it at the "
+            "nodes and at its own inputs together, so make each row's output depend on that row alone.",
+            CalibrationWarning,
+            stacklevel=4,
+        )
+
+
+class Evaluator(nn.Module):
+    """The simulator at fixed settings. ``x`` holds the rows that the user's code gets for them."""
+
+    x: Tensor
+    place: Tensor
+    counted: Tensor | None
+
+    def __init__(self, simulator: Simulator, x: Tensor, counted: Tensor | None) -> None:
+        super().__init__()
+        self.simulator = simulator
+        rows, place = simulator.arrangement.arrange(x)
+        self.register_buffer("x", rows, persistent=False)
+        self.register_buffer("place", place, persistent=False)
+        self.register_buffer("counted", counted, persistent=False)
+        self._functions: list[BatchFunction] = []
+        """The callers at ``x``. They hold tensors, so they are made anew after a move or a copy."""
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        self._functions = []
+        return super()._apply(fn, recurse)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_functions": []}
+
+    @property
+    def width(self) -> int:
+        """About how many numbers one θ leads to."""
+        return len(self.x) * len(self.simulator.scale) + self.simulator.work
+
+    def _callers_here(self) -> list[BatchFunction]:
+        simulator = self.simulator
+        if not self._functions:
+            with torch.inference_mode(False):  # what is kept must serve later gradients too
+                self._functions = [caller.at(self.x, lambda: simulator.heartbeat()) for caller in simulator.callers]
+        simulator.heartbeat()
+        return self._functions
+
+    def _arrange(self, parts: Sequence[Tensor]) -> Tensor:
+        """The callers' outputs (..., rows, ·) -> (..., n, k), in units of the scale."""
+        values = parts[0] if len(parts) == 1 else torch.cat(list(parts), -1)
+        scaled = values[..., self.place, :] / self.simulator.scale
+        return scaled if self.counted is None else torch.where(self.counted, scaled, 0.0)
+
+    def outputs(self, points: Tensor) -> Tensor:
+        """The values, with whatever graph the user's code makes."""
+        theta = self.simulator.space.to_user(points)
+        return self._arrange([function(theta) for function in self._callers_here()])
+
+    def _own_jacobian(self, points: Tensor) -> tuple[Tensor, Tensor] | None:
+        """As :meth:`linearise`, if every caller knows its derivatives."""
+        space = self.simulator.space
+        callers: Sequence[object] = self._callers_here()
+        functions = [each for each in callers if isinstance(each, WithJacobian)]
+        if len(functions) < len(callers):
+            return None
+        try:
+            values, jacobians = zip(*(function.linearise(space.to_user(points)) for function in functions), strict=True)
+        except RuntimeError:  # under torch.func
+            return None
+        jacobian = self._arrange([part.movedim(-1, 1) for part in jacobians]).movedim(1, -1)
+        return self._arrange(values), jacobian[..., space.free] * space.stretch(points)[:, None, None]
+
+    def forward(self, points: Tensor) -> Tensor:
+        """(B, q) -> (B, n, k), once differentiable."""
+        return self.simulator.differentiator.values(self.outputs, self.simulator.space, points)
+
+    def linearise(self, points: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:
+        """The values (B, n, k) and the Jacobian (B, n, k, q), both differentiable unless ``rough``."""
+        simulator = self.simulator
+        known = self._own_jacobian(points.detach() if rough else points) if simulator.trusted else None
+        if known is not None:
+            return known
+        at_once = simulator.batched and points.numel() * self.width <= _SMALL_BATCH
+        if rough and simulator.batched and not at_once:  # q more values cost less than q passes of autograd
+            return simulator.differentiator.estimate(self.outputs, simulator.space, points)
+        return simulator.differentiator.linearise(self.outputs, simulator.space, points, at_once=at_once, rough=rough)
+
+    def bend(self, point: Tensor, loads: Tensor) -> Tensor:
+        """(q, q): the Hessian at ``point`` (q,) of the outputs, summed with the weights ``loads`` (n, k)."""
+        return self.simulator.differentiator.bend(self.outputs, self.simulator.space, point, loads)

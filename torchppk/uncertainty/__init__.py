@@ -1,1 +1,0 @@
-"""Standard errors, draws of θ*, bands and the Bayesian form."""
