@@ -94,19 +94,23 @@ def calibrate(
         >>> fit = calibrate(simulator, x, y, bounds={"rate": (0, 3)}, domain=[(0, 5)])
         >>> fit.theta, fit.interval(0.95), fit.predict(x_new).mean
     """
-    recipe = read_method_options(method, eta, penalty, max_iterations)
+    method_options = read_method_options(method, eta, penalty, max_iterations)
     tuning = GPOptions(kernel, lam, nu, folds, beta, solver, seed)
     options = {"quadrature": quadrature, "noise": noise, "scales": scales, "seed": seed, "device": device}
     with no_graph():
         specification = parse_arguments(simulator, x, y, bounds, domain, theta0=theta0, prior=prior, **options)
-    (fit,) = calibrate_each([recipe], simulator, specification, tuning, progress)
+    (fit,) = calibrate_each([method_options], simulator, specification, tuning, progress)
     for sentence in fit.warnings:
         warnings.warn(sentence, CalibrationWarning, stacklevel=2)
     return fit
 
 
 def calibrate_each(
-    recipes: Sequence[MethodOptions], simulator: Any, specification: Specification, tuning: GPOptions, progress: bool
+    each_method: Sequence[MethodOptions],
+    simulator: Any,
+    specification: Specification,
+    tuning: GPOptions,
+    progress: bool,
 ) -> list[Fit]:
     """A fit for each recipe. They share the runs, the least-squares search, the discrepancy and the draws."""
     with no_graph():
@@ -114,15 +118,15 @@ def calibrate_each(
         if campaign is not None:
             simulator = campaign.spend(partial(_solve_roughly, specification, tuning), progress)
         fits = []
-        with Bar("Fitting the discrepancy", 1 + 2 * len(recipes), progress) as bar:
+        with Bar("Fitting the discrepancy", 1 + 2 * len(each_method), progress) as bar:
             problem = build_problem(specification, simulator)
             with bar.watching(problem.simulator):
                 uncertainty = TargetPosterior.of(build_model(problem, tuning))
-                for recipe in recipes:
+                for method_options in each_method:
                     bar.next_step("Minimising the loss")
-                    solution = estimate(uncertainty, recipe)
+                    solution = estimate(uncertainty, method_options)
                     bar.next_step("Checking the result")
-                    findings = gather(solution, recipe.method)
+                    findings = gather(solution, method_options.method)
                     if campaign is not None:
                         findings.runs = campaign.counts()
                         findings.warnings += campaign.doubts()

@@ -83,18 +83,18 @@ def compare(
     bound = inspect.signature(calibrate).bind(simulator, x, y, bounds, domain, **options)
     bound.apply_defaults()
     given = bound.arguments
-    recipes = [_recipe(method, given) for method in dict.fromkeys(methods)]
+    each_method = [_method_options(method, given) for method in dict.fromkeys(methods)]
     tuning = GPOptions(**{field.name: given[field.name] for field in dataclasses.fields(GPOptions)})
     with no_graph():
         specification = parse_arguments(**{name: given[name] for name in inspect.signature(parse_arguments).parameters})
-    made = calibrate_each(recipes, simulator, specification, tuning, given["progress"])
+    made = calibrate_each(each_method, simulator, specification, tuning, given["progress"])
     fits = {fit.method: fit for fit in made}
     for sentence in summary.shared_warnings({method: fit.warnings for method, fit in fits.items()}):
         warnings.warn(sentence, CalibrationWarning, stacklevel=2)
     return Comparison(fits)
 
 
-def _recipe(method: str, given: dict[str, Any]) -> MethodOptions:
+def _method_options(method: str, given: dict[str, Any]) -> MethodOptions:
     """``eta`` and ``penalty`` concern PPK alone."""
     eta, penalty = (given["eta"], given["penalty"]) if method == "ppk" else (1.0, None)
     return read_method_options(method, eta, penalty, given["max_iterations"])

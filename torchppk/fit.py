@@ -90,7 +90,7 @@ class Fit:
     @property
     def emulators(self) -> list[GPEmulator]:
         """The emulators that stood in for the simulator, if any."""
-        return [caller.function for caller in self.loss.problem.simulator.emulators.values()]
+        return [adapter.function for adapter in self.loss.problem.simulator.emulators.values()]
 
     @property
     def has_interval(self) -> bool:

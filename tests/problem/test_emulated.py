@@ -39,8 +39,8 @@ def test_an_emulators_own_jacobian_is_autograds():
     emulator = torchppk.GPEmulator.fit(load, theta, curves, along=TIMES, log=["b"], nugget=1e-6)
     space = ParameterSpace({"c": (0.2, 1, "log"), "a": 0.5, "b": (0.2, 1)}, torch.device("cpu"))
     x, points = tensor(design(5, 2)), space.from_cube(tensor(design(3, 2))).requires_grad_()
-    caller = EmulatorAdapter(emulator, x, ["load", "t"], space.names)
-    evaluator = Simulator([caller], space, x, tensor([2.0, 50.0])).at(x)
+    adapter = EmulatorAdapter(emulator, x, ["load", "t"], space.names)
+    evaluator = Simulator([adapter], space, x, tensor([2.0, 50.0])).at(x)
     found, expected = evaluator._own_jacobian(points), by_forward_mode(evaluator.outputs, points)
     for ours, plain in zip(found, expected, strict=True):
         close(ours, plain, atol=1e-8)

@@ -58,11 +58,11 @@ def test_the_mean_and_the_error_are_the_models_own(name, monkeypatch):
     monkeypatch.setattr("torchppk.simulators.emulated._ANCHORS", 128)
     with torch.random.fork_rng(devices=[]):
         model = MODELS[name]()
-    caller = UsersGPAdapter.attempt(model, NEW[:, :1], ParameterSpace([(0, 1)], NEW.device))
+    adapter = UsersGPAdapter.attempt(model, NEW[:, :1], ParameterSpace([(0, 1)], NEW.device))
     posterior = getattr(model, "posterior", model)(NEW)
-    mean = caller.at(NEW[:, :1], lambda: None)(NEW[:, 1:]).diagonal().T
+    mean = adapter.at(NEW[:, :1], lambda: None)(NEW[:, 1:]).diagonal().T
     close(mean, posterior.mean.reshape(mean.shape), rtol=1e-6, atol=1e-9)
-    errors = caller.draw_errors(500, np.random.default_rng(0))
+    errors = adapter.draw_errors(500, np.random.default_rng(0))
     close(errors.at_runs(NEW[:, :1], NEW[:, 1:]).std(0), posterior.variance.sqrt().reshape(mean.shape), rtol=0.2)
     rows, theta = errors.prepare(NEW[:, :1]), NEW[:1, 1:]
     expected = errors.at_runs(NEW[:, :1], theta.expand(len(NEW), 1))

@@ -34,7 +34,7 @@ def run(arguments: Namespace) -> None:
             problem = fit.loss.problem
         except ValueError as error:
             raise ValueError(f"{error} Here, give the simulator as --simulator FILE.py:NAME.") from None
-        data, is_series = problem.data, isinstance(problem.simulator.arrangement, WholeSeries)
+        data, is_series = problem.data, isinstance(problem.simulator.row_policy, WholeSeries)
         x = _settings(arguments, data.controls[: len(data.controls) - data.numbered], is_series)
         columns = prediction_columns(data, fit.predict(x, arguments.level))
     for warning in caught:

@@ -146,9 +146,9 @@ def check_positions(
 
 def _outputs(fit: Fit, x: torch.Tensor) -> torch.Tensor:
     """(n, k) at the estimate, from the function as it is."""
-    (caller,) = fit.loss.problem.simulator.callers
+    (adapter,) = fit.loss.problem.simulator.adapters
     with no_graph(), torch.no_grad():
-        return caller.at(x, silent)(fit.theta[None])[0]
+        return adapter.at(x, silent)(fit.theta[None])[0]
 
 
 def _is_used(fit: Fit, column: int) -> bool:
@@ -232,7 +232,7 @@ def _kind_by_trial(function: Any, series: Study, arguments: Namespace) -> str:
         specification = parse_arguments(
             **{name: call.arguments[name] for name in inspect.signature(parse_arguments).parameters}
         )
-        return build_problem(specification, function).simulator.arrangement.kind
+        return build_problem(specification, function).simulator.row_policy.kind
 
 
 def _notes(series: Study, lacking: list[int], skipped: list[int], source: str) -> list[str]:

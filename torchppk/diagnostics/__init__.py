@@ -21,7 +21,7 @@ _CHECKS = (
     parameter_checks.not_identified,
     parameter_checks.at_odds_with_data,
     parameter_checks.not_converged,
-    parameter_checks.found_by_luck,
+    parameter_checks.found_only_once,
     parameter_checks.failed_region,
     parameter_checks.rival_minimum,
     parameter_checks.biased,

@@ -159,8 +159,8 @@ def doubts_about(prediction: Prediction, solution: Solution) -> Iterator[str]:
     for control in range(x.shape[1]):
         yield from _extrapolation(problem, x[:, control], control)
     theta = problem.space.to_user(solution.point[None])
-    for caller in problem.simulator.emulators.values():
-        yield from caller.extrapolation(x, theta)
+    for adapter in problem.simulator.emulators.values():
+        yield from adapter.extrapolation(x, theta)
 
 
 def _extrapolation(problem: Problem, values: Tensor, control: int) -> Iterator[str]:

@@ -78,7 +78,7 @@ def _saturated(local: Linearisation) -> Tensor:
 
 def not_identified(solution: Solution) -> Iterator[str]:
     space, local = solution.problem.space, solution.linearisation
-    error, idle = local.standard_error, local.unresolved & local.silent
+    error, idle = local.standard_error, local.unresolved & local.insensitive
     correlation = (local.covariance / error / error[:, None]).nan_to_num(0.0, 0.0, 0.0).fill_diagonal_(0).abs()
     loose, wide = error > _UNIFORM_SD * local.span, error > _WIDE * local.span
     linked = ((correlation > 0.99) & wide & wide[:, None]) | ((correlation > 0.9) & (loose | loose[:, None]))
@@ -154,7 +154,7 @@ def at_odds_with_data(solution: Solution) -> Iterator[str]:
 def _data_prefer_another_basin(solution: Solution) -> bool:
     """A linearisation cannot see that the prior has led away from a much better fit."""
     points = torch.stack([solution.model.pilot.point, solution.linearisation.point])
-    lead, error = solution.uncertainty.lead(points)
+    lead, error = solution.uncertainty.loss_difference(points)
     return bool(lead > _CLEARLY * error.clamp(min=temperature(solution.model)))
 
 
@@ -177,10 +177,10 @@ def not_converged(solution: Solution) -> Iterator[str]:
         )
 
 
-def found_by_luck(solution: Solution) -> Iterator[str]:
+def found_only_once(solution: Solution) -> Iterator[str]:
     """Steps and edges also keep starts apart, and have warnings of their own."""
     pilot = solution.model.pilot
-    if pilot.is_lucky and not pilot.steps.width.any() and solution.linearisation.edge is None:
+    if pilot.found_once and not pilot.steps.width.any() and solution.linearisation.edge is None:
         yield (
             "The search met many local minima, and reached the best of them only once, so a better one may exist. "
             "Narrow the bounds or give theta0, and see whether another seed agrees."
@@ -193,7 +193,7 @@ def failed_region(solution: Solution) -> Iterator[str]:
         space = problem.space
         low, high = (space.free_values(end).tolist() for end in pilot.failed.aminmax(dim=0))
         box = ", ".join(f"{n} {a:.4g} to {b:.4g}" for n, a, b in zip(space.free_names, low, high, strict=True))
-        cause = next((caller.failure for caller in problem.simulator.callers if caller.failure), "NaN")
+        cause = next((adapter.failure for adapter in problem.simulator.adapters if adapter.failure), "NaN")
         yield (
             f"The simulator failed on {len(pilot.failed) / pilot.scanned:.1%} of the search box, within {box} "
             f"({cause.splitlines()[0][:200]}). The search went round that part; check that the answer cannot "
@@ -211,7 +211,7 @@ def rival_minimum(solution: Solution) -> Iterator[str]:
     if not len(others):
         return
     points = torch.cat([point[None], others])
-    lead, error = solution.uncertainty.lead(points)
+    lead, error = solution.uncertainty.loss_difference(points)
     of_prior = PriorTerm(space, temperature(solution.model))(points)
     score = ((lead + of_prior[1:] - of_prior[0]) / error.clamp(min=1e-9)).nan_to_num(torch.inf)
     where = space.describe(others[score.argmin()])

@@ -24,7 +24,7 @@ def mixes_rows(solution: Solution) -> Iterator[str]:
 
 def was_read_on_a_guess(solution: Solution) -> Iterator[str]:
     yield from solution.problem.data.doubts
-    yield from solution.problem.simulator.arrangement.doubts()
+    yield from solution.problem.simulator.row_policy.doubts()
 
 
 # ----------------------------------------------------------------------------------------------------------------------
@@ -37,14 +37,14 @@ def poor_or_extrapolating(solution: Solution) -> Iterator[str]:
     problem = solution.problem
     bounds = torch.stack([problem.space.low, problem.space.high])
     ends = torch.where(bounds.isfinite(), bounds, problem.space.to_user(solution.point))  # an open bound asks nothing
-    for first, caller in problem.simulator.emulators.items():
-        yield from caller.function.doubts()
-        x = torch.cat([problem.settings_of(response) for response in range(first, first + caller.outputs)])
-        yield from caller.extrapolation(x, ends)
+    for first, adapter in problem.simulator.emulators.items():
+        yield from adapter.function.doubts()
+        x = torch.cat([problem.settings_of(response) for response in range(first, first + adapter.outputs)])
+        yield from adapter.extrapolation(x, ends)
 
 
 def error_left_out(solution: Solution) -> Iterator[str]:
-    if any(caller.gives_distribution for caller in solution.problem.simulator.callers):
+    if any(adapter.gives_distribution for adapter in solution.problem.simulator.adapters):
         yield (
             "The simulator gives a distribution, but only its mean is used, so the interval leaves out its error. "
             "To include that, give calibrate() the GPyTorch or BoTorch model itself, taking x and theta side by side "

@@ -183,14 +183,14 @@ def read_method_options(method: str, eta: float | str, penalty: str | None, max_
     return MethodOptions(method, settings if method == "ppk" else {}, max_iterations)
 
 
-def solve(uncertainty: TargetPosterior, recipe: MethodOptions) -> Solution:
+def solve(uncertainty: TargetPosterior, method_options: MethodOptions) -> Solution:
     """``uncertainty`` holds the model, and all else that does not depend on the method."""
-    tuned = find_method(recipe.method).formula(uncertainty.model, **recipe.settings).tuned()
+    tuned = find_method(method_options.method).formula(uncertainty.model, **method_options.settings).tuned()
     if tuned.targets_l2 and not tuned.problem.data.controls:
         return _best_fit(tuned, uncertainty)
-    formula, minima = minimise(tuned, recipe.iterations, uncertainty.basins)
+    formula, minima = minimise(tuned, method_options.iterations, uncertainty.basins)
     solution = Solution(formula, minima, uncertainty.extended(minima.point))
-    return refine(prefer_bound(solution, recipe.iterations), recipe.iterations)
+    return refine(prefer_bound(solution, method_options.iterations), method_options.iterations)
 
 
 def _best_fit(formula: BatchLoss, uncertainty: TargetPosterior) -> Solution:
@@ -200,8 +200,8 @@ def _best_fit(formula: BatchLoss, uncertainty: TargetPosterior) -> Solution:
     return Solution(formula, minima._replace(value=formula.landscape().values(minima.point)), uncertainty)
 
 
-def estimate(uncertainty: TargetPosterior, recipe: MethodOptions) -> Solution:
+def estimate(uncertainty: TargetPosterior, method_options: MethodOptions) -> Solution:
     """As :func:`solve`. If that finds a better least-squares point, the model is fitted again to its residuals."""
-    solution = solve(uncertainty, recipe)
+    solution = solve(uncertainty, method_options)
     model = rebuild_model(uncertainty.model, torch.cat([solution.minima.point, solution.uncertainty.basins]))
-    return solution if model is uncertainty.model else solve(TargetPosterior.of(model), recipe)
+    return solution if model is uncertainty.model else solve(TargetPosterior.of(model), method_options)

@@ -55,7 +55,7 @@ class Linearisation:
         self.on_bound = (point <= space.lower) | (point >= space.upper)
         self.discrete = loss.model.pilot.steps.discrete
 
-        basis = self._orthonormal(~self.silent & ~self.discrete)
+        basis = self._orthonormal(~self.insensitive & ~self.discrete)
         self.basis = basis[basis.flatten(1).any(1)]
         self.in_basis = problem.inner.weigh(self.basis).flatten(1) @ self.jacobian.flatten(0, 1)
         discrepancy = loss.reality.values - self.values
@@ -74,7 +74,7 @@ class Linearisation:
         inner, free = self.problem.inner, self._orthonormal(~self.on_bound)
         along = inner.weigh(free).flatten(1) @ discrepancy.flatten()
         loads = inner.weigh(discrepancy - torch.tensordot(along, free, 1))
-        bend = self.problem.at_nodes.bend(self.point, loads)
+        bend = self.problem.at_nodes.weighted_hessian(self.point, loads)
         return 2 * self.gram - torch.where(bend.isfinite().all(), bend + bend.T, 0.0)
 
     @cached_property
@@ -194,7 +194,7 @@ class Linearisation:
         return 4 * self.inverse @ self.problem.gram(self.jacobian * noise.sqrt()[:, None]) @ self.inverse
 
     @cached_property
-    def silent(self) -> Tensor:
+    def insensitive(self) -> Tensor:
         """(q,): whether the simulator's sensitivity to each parameter vanishes."""
         effect = self.gram.diagonal().sqrt() * self.span
         output = self.problem.squared_norm(self.values).sqrt()
@@ -216,9 +216,9 @@ class Linearisation:
         return self.prior_precision.diagonal() * self.span.square() > 1
 
     def _on_ridge(self, held: Tensor) -> Tensor:
-        size = torch.where(self.silent | held, torch.inf, self.gram.diagonal().sqrt())
+        size = torch.where(self.insensitive | held, torch.inf, self.gram.diagonal().sqrt())
         values, vectors = torch.linalg.eigh(self.gram / size / size[:, None] + torch.diag(held.to(size)))
-        directions = vectors * torch.where(self.silent, self.span, 1 / size)[:, None]
+        directions = vectors * torch.where(self.insensitive, self.span, 1 / size)[:, None]
         # Where a sensitivity only passes through zero, the loss still curves.
         bend = ((self._raw @ directions) * directions).sum(0)
         straight = bend <= _STRAIGHT * self._raw.diagonal().abs() @ directions.square() + _SILENT**2

@@ -120,7 +120,7 @@ class Prediction:
 
     def _in_chunks(self, function: Callable[..., Tensor], width: int, *more: Tensor) -> Tensor:
         with no_graph():
-            if not self._problem.simulator.arrangement.may_split(self._settings):
+            if not self._problem.simulator.row_policy.may_split(self._settings):
                 return function(self._settings, *more)
             return by_rows(function, self._settings, *more, width=(width + 16) * len(self._problem.data.scale))
 

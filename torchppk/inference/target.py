@@ -103,7 +103,7 @@ class TargetPosterior:
         is_near = (self.basins[0] - other.basins[0]).abs() <= _SAME_CENTRE * ours
         return bool((is_near & ((ours - theirs).abs() <= _SAME_SPREAD * ours)).all())
 
-    def lead(self, points: Tensor) -> tuple[Tensor, Tensor]:
+    def loss_difference(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """By how much the loss at each of ``points[1:]`` exceeds that at ``points[0]``, and its standard error."""
         discrepancy = self.loss.discrepancy(points)
         values = self.model.problem.squared_norm(discrepancy)

@@ -101,7 +101,7 @@ def _folds(solution: Solution, residuals: Residuals, likeliest: Hyperparameters)
         return to_host(noise.groups), "groups"
     if noise.series is not None:
         position = noise.series.position
-    elif isinstance(solution.problem.simulator.arrangement, WholeSeries):
+    elif isinstance(solution.problem.simulator.row_policy, WholeSeries):
         position = residuals.rows
     else:
         return to_host(residuals.setting), "settings"

@@ -181,7 +181,7 @@ class BatchLoss(nn.Module):
         """δ̂ (n, k) at ``x`` for ``point`` (q,): by default the kernel ridge smoother of the residuals."""
         process = self.model.process
         residuals = self.problem.observations.residuals(self.problem.at_data(point[None]))
-        return process.smooth(process.reduce(residuals)[1][0], x)
+        return process.smooth(process.gram_and_coefficients(residuals)[1][0], x)
 
 
 # ----------------------------------------------------------------------------------------------------------------------

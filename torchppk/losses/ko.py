@@ -39,12 +39,12 @@ class KO(BatchLoss):
     def forward(self, points: Tensor) -> Tensor:
         process = self.model.process
         residuals = self.problem.observations.residuals(self.problem.at_data(points))
-        squares = process.reduce(residuals[:, None])[0][:, 0, 0]
+        squares = process.gram_and_coefficients(residuals[:, None])[0][:, 0, 0]
         return process.lam * (squares + process.scatter)
 
     def expand(self, points: Tensor) -> QuadraticModel:
         process = self.model.process
-        gram = process.lam * process.reduce(residuals_and_slopes(self.problem, points))[0]
+        gram = process.lam * process.gram_and_coefficients(residuals_and_slopes(self.problem, points))[0]
         return QuadraticModel(gram[:, 0, 0] + process.lam * process.scatter, -2 * gram[:, 0, 1:], 2 * gram[:, 1:, 1:])
 
     def fit_prior(self, family: PriorFamily, evidence: LogMarginalPosterior) -> DiscrepancyPrior:

@@ -42,7 +42,9 @@ class L2(BatchLoss):
         observations, process = self.problem.observations, self.model.process
         means = torch.stack([response.mean.mean() for response in observations.responses])
         constants = torch.diag(torch.ones_like(means))[:, observations.columns]
-        gram, coefficients = process.reduce(torch.cat([constants, (observations.mean - means @ constants)[None]]))
+        gram, coefficients = process.gram_and_coefficients(
+            torch.cat([constants, (observations.mean - means @ constants)[None]])
+        )
         levels = torch.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
         return means + levels + process.smooth(coefficients[-1] - levels @ coefficients[:-1], x)
 

@@ -116,7 +116,9 @@ class PK(BatchLoss):
         basis = self._basis(jacobian)
 
         residuals = problem.observations.residuals(values)
-        gram, coefficients = process.reduce(torch.cat([problem.observations.pick(basis), residuals[:, None]], 1))
+        gram, coefficients = process.gram_and_coefficients(
+            torch.cat([problem.observations.pick(basis), residuals[:, None]], 1)
+        )
         loads = problem.inner.weigh(basis[:, :, nodes])
         of_h = process.project(loads)
         inner = process.integrate(loads).flatten(2) @ loads.flatten(2).mT

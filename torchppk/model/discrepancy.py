@@ -240,10 +240,12 @@ class DiscrepancyProcess(nn.Module):
         """The largest number of coefficients that one response has."""
         return max(smoother.solver.rank for smoother in self.smoothers)
 
-    def reduce(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+    def gram_and_coefficients(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Rows V (..., p, M) -> V C⁻¹ Vᵀ (..., p, p) and their coefficients (..., p, R)."""
         parts = [_times(part, 1 / size) for part, size in zip(self.observations.split(rows), self._sizes, strict=True)]
-        grams, coefficients = zip(*(block.solver.reduce(block.gather(parts)) for block in self._blocks), strict=True)
+        grams, coefficients = zip(
+            *(block.solver.gram_and_coefficients(block.gather(parts)) for block in self._blocks), strict=True
+        )
         return sum(grams[1:], grams[0]), _join(coefficients)
 
     def project(self, loads: Tensor) -> Tensor:

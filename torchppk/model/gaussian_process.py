@@ -168,7 +168,7 @@ class Solver(nn.Module):
     rank: int
     is_low_rank = False
 
-    def reduce(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+    def gram_and_coefficients(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """(..., p, m) -> V C⁻¹ Vᵀ (..., p, p) and the coefficients (..., p, rank)."""
         raise NotImplementedError
 
@@ -210,7 +210,7 @@ class ExactSolver(Solver):
         self.register_buffer("x", x)
         self.register_buffer("factor", factor)
 
-    def reduce(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+    def gram_and_coefficients(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         white = _whiten(self.factor, rows)
         return white @ white.mT, white
 
@@ -262,7 +262,7 @@ class LowRankSolver(Solver):
     def _features(self, x: Tensor) -> Tensor:
         return _whiten(self.factor, self.covariance(x, self.inducing))
 
-    def reduce(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+    def gram_and_coefficients(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         rows = self.noise.whiten(rows)
         seen = (rows @ self.features @ self.rotation) * (1 + self.spectrum).rsqrt()
         return rows @ rows.mT - seen @ seen.mT, seen * self.spectrum.rsqrt()

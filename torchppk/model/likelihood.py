@@ -351,7 +351,7 @@ def _process_variance(covariance: Covariance, nugget: float, data: LogMarginalPo
         return data.noise / nugget
     assert data.rows is not None
     solver = make_solver(covariance, data.rows, noise_of(data).scaled(nugget))
-    gram = solver.reduce(torch.cat([data.trend.T, data.y[None]]))[0]
+    gram = solver.gram_and_coefficients(torch.cat([data.trend.T, data.y[None]]))[0]
     explained = gram[-1, :-1] @ torch.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
     squares = float(gram[-1, -1] - explained) + data.scatter / nugget
     freedom = max(len(data.y) - data.trend.shape[1] + data.repeats, 1)

@@ -19,7 +19,7 @@ __all__ = ["Pilot", "find_pilot", "improve_pilot", "refine_pilot", "residuals_an
 
 _BETTER = 1e-3  # of the sum of squares: a gain that is more than a search's tolerance
 
-_PILOT = Schema("minima", "failed", "scanned", "is_lucky")
+_PILOT = Schema("minima", "failed", "scanned", is_lucky="found_once")
 
 
 class Pilot(nn.Module):
@@ -31,11 +31,11 @@ class Pilot(nn.Module):
     """(F, q): scanned points where the simulator failed."""
 
     def __init__(
-        self, minima: Tensor, failed: Tensor, scanned: int, steps: Steps | None = None, is_lucky: bool = False
+        self, minima: Tensor, failed: Tensor, scanned: int, steps: Steps | None = None, found_once: bool = False
     ) -> None:
         super().__init__()
         self.scanned = scanned
-        self.is_lucky = is_lucky
+        self.found_once = found_once
         """Whether only one of the search's starts reached θ₀."""
         self.register_buffer("minima", minima)
         self.register_buffer("failed", failed)
@@ -51,7 +51,7 @@ class Pilot(nn.Module):
         return squared_error(problem).contenders(self.minima)
 
     def at(self, minima: Tensor) -> Pilot:
-        return Pilot(minima, self.failed, self.scanned, self.steps, self.is_lucky)
+        return Pilot(minima, self.failed, self.scanned, self.steps, self.found_once)
 
     def record(self) -> Archive:
         return {**_PILOT.record(self), "steps": STEPS.record(self.steps)}
@@ -126,7 +126,7 @@ def find_pilot(problem: Problem, seed: int) -> Pilot:
         raise ValueError(
             f"The simulator failed or returned NaN at the measured x for all {len(scan.points)} values of theta tried. "
             + ("" if problem.space.start is None else "It fails at theta0 too. ")
-            + " ".join(caller.failure or "" for caller in simulator.callers)
+            + " ".join(adapter.failure or "" for adapter in simulator.adapters)
         )
     simulator.verify(starts[:1], settled=False)
     had_autograd = simulator.differentiator.autograd
@@ -138,4 +138,4 @@ def find_pilot(problem: Problem, seed: int) -> Pilot:
     minima, steps = find_steps(problem, landscape, minima)
     # With infinite bounds the scan went where the user never asked, so failures there are no news. Nor is overflow.
     failed = scan.points[scan.values.isnan() & problem.space.is_finite]
-    return Pilot(minima, failed, len(scan.points), steps, multistart.is_lucky)
+    return Pilot(minima, failed, len(scan.points), steps, multistart.found_once)

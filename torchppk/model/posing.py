@@ -113,25 +113,25 @@ def trial_tables(specification: Specification) -> list[Tensor]:
     return [sample_settings(specification), in_order] + ([] if in_order.equal(x) else [x])
 
 
-def share_scales(specification: Specification, callers: Sequence[SimulatorAdapter]) -> Specification:
+def share_scales(specification: Specification, adapters: Sequence[SimulatorAdapter]) -> Specification:
     """Two real columns of y get one scale if the functions show them to be the parts of a complex response."""
-    data, pairs = specification.data, complex_pairs(callers)
+    data, pairs = specification.data, complex_pairs(adapters)
     if not pairs or data.parts.pairs or data.scale_given:
         return specification
     return _reread(specification, data.with_scale(default_scales(data.y, pairs)), specification.extent)
 
 
 def adapt(
-    specification: Specification, callers: Sequence[SimulatorAdapter], spare: Tensor
+    specification: Specification, adapters: Sequence[SimulatorAdapter], spare: Tensor
 ) -> tuple[Specification, RowPolicy | None]:
     """The problem as the functions can serve it, and how to arrange their rows if those depend on each other.
 
     ``spare`` is a θ to try besides the one at which each function is known to work.
     """
     data = specification.data
-    if not data.controls or all(caller.works_at is None for caller in callers):
+    if not data.controls or all(adapter.works_at is None for adapter in adapters):
         return specification, None
-    probe = Probe(callers, spare, data.scale, data.x)
+    probe = Probe(adapters, spare, data.scale, data.x)
     if specification.extent.is_measured:
         return _as_series(specification, probe)
     if not probe.rows_interact():
@@ -294,7 +294,7 @@ class Problem(nn.Module):
 
     def _complex_remark(self) -> dict[str, str]:
         names, scale = self.data.names, self.data.scale.tolist()
-        pairs = self.data.parts.pairs or complex_pairs(self.simulator.callers)
+        pairs = self.data.parts.pairs or complex_pairs(self.simulator.adapters)
         if not pairs:
             return {}
         text = f"{names[pairs[0]]} and {names[pairs[0] + 1]} are the real and imaginary parts of one response"
@@ -308,10 +308,10 @@ def build_problem(specification: Specification, simulator: Any) -> Problem:
     data, space = specification.data, specification.space
     thetas = space.to_user(trial_points(space))
     trials = Trials(trial_tables(specification), space, thetas, gaps=bool(data.y.isnan().any()))
-    callers = make_adapters(simulator, trials, names_of(data, space), len(data.names))
-    adapted, arrangement = adapt(share_scales(specification, callers), callers, spare=thetas[1])
+    adapters = make_adapters(simulator, trials, names_of(data, space), len(data.names))
+    adapted, row_policy = adapt(share_scales(specification, adapters), adapters, spare=thetas[1])
     sample = sample_settings(adapted)
-    wrapped = Simulator(callers, space, sample, adapted.data.scale, arrangement, adapted.domain.covers(sample))
+    wrapped = Simulator(adapters, space, sample, adapted.data.scale, row_policy, adapted.domain.covers(sample))
     return Problem(wrapped, adapted.data, adapted.observations, adapted.domain, adapted.quadrature)
 
 
@@ -335,9 +335,9 @@ def record_problem(problem: Problem) -> Archive:
         "domain": problem.domain.record(),
         "quadrature": record_rule(problem.quadrature),
         "metric": problem.metric,
-        "emulators": [caller.record() for caller in simulator.callers],
+        "emulators": [adapter.record() for adapter in simulator.adapters],
         "sample": simulator.sample,
-        "arrangement": simulator.arrangement.record(),
+        "arrangement": simulator.row_policy.record(),
         "derivatives": simulator.differentiator.record(),
     }
 
@@ -354,11 +354,11 @@ def restore_problem(saved: Archive, space: ParameterSpace, function: Any) -> Pro
     if not needs_simulator(saved):
         function = [restore_emulator(emulator) for emulator in saved["emulators"]]
     sample = saved["sample"]
-    arrangement = restore_row_policy(saved["arrangement"]) if "arrangement" in saved else RowPolicy(sample[:1])
+    row_policy = restore_row_policy(saved["arrangement"]) if "arrangement" in saved else RowPolicy(sample[:1])
     thetas = space.to_user(trial_points(space))
-    trials = Trials([arrangement.arrange(sample)[0]], space, thetas, gaps=bool(data.y.isnan().any()))
-    callers = make_adapters(function, trials, names_of(data, space), len(data.names))
-    simulator = Simulator(callers, space, sample, data.scale, arrangement, domain.covers(sample))
+    trials = Trials([row_policy.arrange(sample)[0]], space, thetas, gaps=bool(data.y.isnan().any()))
+    adapters = make_adapters(function, trials, names_of(data, space), len(data.names))
+    simulator = Simulator(adapters, space, sample, data.scale, row_policy, domain.covers(sample))
     simulator.differentiator.restore(saved["derivatives"])
     observations = Observations.restore(saved["noise"], data)
     return Problem(simulator, data, observations, domain, restore_rule(saved["quadrature"]), saved.get("metric"))

@@ -120,7 +120,9 @@ class RealityPosterior:
         """Each response's τ."""
         self.responses, self.is_working = responses or simulator.problem.observations.responses, is_working
         rows = self._rows(simulator)
-        grams, self._whitened = zip(*(block.solver.reduce(block.gather(rows)) for block in self.blocks), strict=True)
+        grams, self._whitened = zip(
+            *(block.solver.gram_and_coefficients(block.gather(rows)) for block in self.blocks), strict=True
+        )
         gram = torch.stack(grams).sum(0)
         pairs = zip(self.blocks, self._whitened, strict=True)
         coefficients = [self.sizes[column] * shared for block, shared in pairs for column in block.columns]
@@ -177,7 +179,7 @@ def _weights(solver: Solver, sensitivities: Tensor, of_slopes: Tensor, seen: Ten
     q, m = sensitivities.shape
     with torch.enable_grad():
         residuals = seen.new_zeros(len(seen), m, requires_grad=True)
-        gram, coefficients = solver.reduce(torch.cat([sensitivities, residuals]))
+        gram, coefficients = solver.gram_and_coefficients(torch.cat([sensitivities, residuals]))
         means = (gram[q:, :q] * of_slopes).sum() + (coefficients[q:] * seen).sum()
         return torch.autograd.grad(means, residuals)[0]
 

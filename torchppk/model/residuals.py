@@ -123,7 +123,7 @@ class Residuals:
         covariance = noise.subset(index).covariance(shape).scaled(prior.nugget)
         solver = ExactSolver(prior.covariance, self.x[index], covariance)
         trend = orthonormal_span(self.trend).T
-        gram, coefficients = solver.reduce(torch.cat([trend, self.values[None]])[:, index])
+        gram, coefficients = solver.gram_and_coefficients(torch.cat([trend, self.values[None]])[:, index])
         slopes = torch.linalg.pinv(gram[:-1, :-1], hermitian=True) @ gram[:-1, -1]
         smooth = solver.smooth(coefficients[-1] - slopes @ coefficients[:-1], self.observations.data.settings)
         return replace(self, reality=(self.simulated + smooth)[self.setting] + slopes @ trend)

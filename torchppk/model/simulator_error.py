@@ -25,10 +25,10 @@ class SimulatorError:
     def __init__(self, problem: Problem, count: int, rng: np.random.Generator) -> None:
         self.problem, self.count = problem, count
         self._sources = []
-        for first, caller in problem.simulator.by_response.items():
-            draws = caller.draw_errors(count, rng)
+        for first, adapter in problem.simulator.by_response.items():
+            draws = adapter.draw_errors(count, rng)
             if draws is not None:
-                self._sources.append(_Source(slice(first, first + caller.outputs), draws))
+                self._sources.append(_Source(slice(first, first + adapter.outputs), draws))
         self.on_nodes = self.prepare(problem.quadrature.nodes)
 
     def __bool__(self) -> bool:

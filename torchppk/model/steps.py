@@ -1,7 +1,8 @@
 """Parameters in which the simulator moves in steps, as when it rounds one to a whole number.
 
-A *tread* is the range over which the output stays exactly the same. If the data can tell one tread from the next, the
-parameter is *discrete*: it has no sensitivity, and each tread is a basin. Otherwise differences reach across treads.
+A *plateau* is the range over which the output stays exactly the same. If the data can tell one plateau from the next,
+the parameter is *discrete*: it has no sensitivity, and each plateau is a basin. Otherwise finite differences reach
+across plateaus.
 """
 
 from __future__ import annotations
@@ -26,16 +27,16 @@ _PROBE = 1e-6  # of the parameter's size: a move that changes any smooth simulat
 _PAST_EDGE = 1e-6  # of a bracket: just beyond what its halving leaves open
 _NOTICED = 0.25  # the least jump that matters, in standard errors
 _ROUNDING = 1e-9  # of the scale: a smaller jump is where a smooth effect underflows
-_DISCRETE = 3.0  # the width, in standard errors, from which the data single out a tread
-_STRIDES = (1, 2, 3, 4, 8, 16, 32, 64)  # in treads, to each side
+_DISCRETE = 3.0  # the width, in standard errors, from which the data single out a plateau
+_STRIDES = (1, 2, 3, 4, 8, 16, 32, 64)  # in plateaus, to each side
 _MOST_MOVES = 12
-_KEPT = 8  # treads that stay as basins
+_KEPT = 8  # plateaus that stay as basins
 
 STEPS = Schema("centre", "width", "discrete")
 
 
 class Steps(nn.Module):
-    """For each parameter, the tread that θ₀ is on. Its width is 0 if the simulator is smooth."""
+    """For each parameter, the plateau that θ₀ is on. Its width is 0 if the simulator is smooth."""
 
     centre: Tensor
     width: Tensor
@@ -52,18 +53,18 @@ class Steps(nn.Module):
         return cls(point, torch.zeros_like(point), torch.zeros_like(point) > 0)
 
     def middle(self, points: Tensor) -> Tensor:
-        """``points`` at the middle of their treads, which are taken to be even."""
-        treads = ((points - self.centre) / self.width).round()
-        return torch.where(self.width > 0, self.centre + treads * self.width, points)
+        """``points`` at the middle of their plateaus, which are taken to be even."""
+        plateaus = ((points - self.centre) / self.width).round()
+        return torch.where(self.width > 0, self.centre + plateaus * self.width, points)
 
     def spread(self, points: Tensor, rng: np.random.Generator) -> Tensor:
-        """``points``, anywhere on the treads of the discrete parameters."""
+        """``points``, anywhere on the plateaus of the discrete parameters."""
         anywhere = self.middle(points) + self.width * like(rng.random(points.shape) - 0.5, points)
         return torch.where(self.discrete, anywhere, points)
 
 
-class _Tread:
-    """The tread of one parameter that ``point`` (q,) is on."""
+class _Plateau:
+    """The plateau of one parameter that ``point`` (q,) is on."""
 
     def __init__(self, problem: Problem, point: Tensor, parameter: int) -> None:
         self.problem, self.point, self.parameter = problem, point, parameter
@@ -77,7 +78,7 @@ class _Tread:
         return lengths(self.problem.at_data(self.problem.space.clamp(points)) - self.values)
 
     def _end(self, side: int) -> tuple[float, float]:
-        """How far the tread goes to one side, and the jump there. A bound or a gradual change is no jump."""
+        """How far the plateau goes to one side, and the jump there. A bound or a gradual change is no jump."""
         space, i = self.problem.space, self.parameter
         room = float((space.upper - self.point if side > 0 else self.point - space.lower)[i])
         room = min(room, float(space.extent(self.point)[i]))
@@ -108,37 +109,37 @@ def _flat_parameters(problem: Problem, point: Tensor) -> list[int]:
     return is_flat.view(2, -1).any(0).nonzero()[:, 0].tolist()
 
 
-def _neighbours(landscape: BoxObjective, tread: _Tread) -> tuple[Tensor, Tensor]:
-    """The best points on ``tread``, the next above, the next below and further ones, and the loss at each."""
-    strides = like([0, *(side * stride for stride in _STRIDES for side in (1, -1))], tread.middle)
-    starts = landscape.space.clamp(tread.middle + tread.width * strides[:, None] * tread.axis)
+def _neighbours(landscape: BoxObjective, plateau: _Plateau) -> tuple[Tensor, Tensor]:
+    """The best points on ``plateau``, the next above, the next below and further ones, and the loss at each."""
+    strides = like([0, *(side * stride for stride in _STRIDES for side in (1, -1))], plateau.middle)
+    starts = landscape.space.clamp(plateau.middle + plateau.width * strides[:, None] * plateau.axis)
     found = landscape.descend(
-        starts, Marquardt(iterations=40, rtol=1e-9), landscape.box.holding(tread.axis > 0, starts)
+        starts, Marquardt(iterations=40, rtol=1e-9), landscape.box.holding(plateau.axis > 0, starts)
     )
     return found.point, found.value
 
 
-def _walk(problem: Problem, landscape: BoxObjective, tread: _Tread) -> tuple[_Tread, Tensor, Tensor]:
-    """From tread to better tread, with the other parameters fitted on each."""
+def _walk(problem: Problem, landscape: BoxObjective, plateau: _Plateau) -> tuple[_Plateau, Tensor, Tensor]:
+    """From plateau to better plateau, with the other parameters fitted on each."""
     for _ in range(_MOST_MOVES):
-        points, values = _neighbours(landscape, tread)
+        points, values = _neighbours(landscape, plateau)
         if not values.min() < values[0] * (1 - 1e-8):
             break
-        better = _Tread(problem, points[values.argmin()], tread.parameter)
+        better = _Plateau(problem, points[values.argmin()], plateau.parameter)
         if not better.jump:
             break
-        tread = better
-    return tread, points, values
+        plateau = better
+    return plateau, points, values
 
 
 def bridge_steps(problem: Problem, point: Tensor) -> bool:
     """Let differences reach across any steps that hide a sensitivity at ``point``. Return whether there were any."""
     differentiator, found = problem.simulator.differentiator, False
     for i in _flat_parameters(problem, point):
-        tread = _Tread(problem, point, i)
-        is_hidden = differentiator.autograd or differentiator.steps(problem.space, point)[i] < tread.width
-        if tread.jump > _ROUNDING and is_hidden:
-            _suit_derivatives(problem, tread, is_discrete=False)
+        plateau = _Plateau(problem, point, i)
+        is_hidden = differentiator.autograd or differentiator.steps(problem.space, point)[i] < plateau.width
+        if plateau.jump > _ROUNDING and is_hidden:
+            _suit_derivatives(problem, plateau, is_discrete=False)
             found = True
     return found
 
@@ -147,14 +148,14 @@ def find_steps(problem: Problem, landscape: BoxObjective, minima: Tensor) -> tup
     """The least-squares minima once steps are allowed for, and the steps. Derivatives are set to suit."""
     steps, count = Steps.none(minima[0].clone()), problem.observations.count
     for i in _flat_parameters(problem, minima[0]):
-        tread = _Tread(problem, minima[0], i)
+        plateau = _Plateau(problem, minima[0], i)
         standard_error = (landscape.values(minima[:1]) / count).sqrt()
-        if tread.jump <= _NOTICED * standard_error + _ROUNDING:
+        if plateau.jump <= _NOTICED * standard_error + _ROUNDING:
             continue
-        tread, points, values = _walk(problem, landscape, tread)
+        plateau, points, values = _walk(problem, landscape, plateau)
         is_discrete = bool(values[1] + values[2] - 2 * values[0] > 2 * _DISCRETE**2 * values[0] / count)
-        steps.centre[i], steps.width[i], steps.discrete[i] = tread.middle[i], tread.width, is_discrete
-        _suit_derivatives(problem, tread, is_discrete)
+        steps.centre[i], steps.width[i], steps.discrete[i] = plateau.middle[i], plateau.width, is_discrete
+        _suit_derivatives(problem, plateau, is_discrete)
         if is_discrete:
             minima = distinct(landscape.descend(torch.cat([points, minima]), Marquardt(0))).point[:_KEPT]
         else:
@@ -162,13 +163,13 @@ def find_steps(problem: Problem, landscape: BoxObjective, minima: Tensor) -> tup
     return minima, steps
 
 
-def _suit_derivatives(problem: Problem, tread: _Tread, is_discrete: bool) -> None:
-    """A step within the tread finds no sensitivity, and one of whole treads finds the slope of the stairs."""
+def _suit_derivatives(problem: Problem, plateau: _Plateau, is_discrete: bool) -> None:
+    """A step within the plateau finds no sensitivity, and one of whole plateaus finds the slope of the stairs."""
     differentiator, space = problem.simulator.differentiator, problem.space
     if is_discrete:
-        step = _PROBE * tread.width
+        step = _PROBE * plateau.width
     else:
-        chosen = float(differentiator.steps(space, tread.middle)[tread.parameter])
-        step = tread.width * max(math.ceil(chosen / tread.width), 2)
+        chosen = float(differentiator.steps(space, plateau.middle)[plateau.parameter])
+        step = plateau.width * max(math.ceil(chosen / plateau.width), 2)
         differentiator.autograd = False
-    differentiator.set_step(space, tread.middle, tread.parameter, step)
+    differentiator.set_step(space, plateau.middle, plateau.parameter, step)

@@ -41,7 +41,7 @@ class Multistart:
     rough: BoxObjective
     count: int
     seed: int
-    is_lucky: bool = False
+    found_once: bool = False
     """Set by :meth:`search`: whether only one of all the starts reached the best minimum."""
 
     def scan(self, attempt: int = 0) -> Scan:
@@ -75,7 +75,7 @@ class Multistart:
         found = self._search_widely(scan)
         # With no bounds, twins such as a phase plus 2π abound. The start says which one the user means.
         if len(own.value) and not (found.value[:1] < own.value[0] * math.exp(-_CLEARLY / self.count)).any():
-            self.is_lucky = False
+            self.found_once = False
             return self._with_bounded_rivals(select(own, slice(1)))
         return select(found, slice(1))
 
@@ -98,7 +98,7 @@ class Multistart:
             if explored.value.min() < (1 - _ALIKE) * before:
                 explored = self._try_lines(explored)
         polished = self._polish(explored)
-        self.is_lucky = not self._is_repeated(explored) and len(polished.value) > 1
+        self.found_once = not self._is_repeated(explored) and len(polished.value) > 1
         return polished
 
     def _explore(self, starts: Tensor) -> Minima:

@@ -345,7 +345,7 @@ class Differentiator:
         """The values and a rough Jacobian, by one-sided differences."""
         return by_one_sided_differences(function, points, self._stencil(space, points))
 
-    def bend(self, function: Function, space: ParameterSpace, point: Tensor, loads: Tensor) -> Tensor:
+    def weighted_hessian(self, function: Function, space: ParameterSpace, point: Tensor, loads: Tensor) -> Tensor:
         """(q, q): the Hessian at ``point`` (q,) of the outputs, summed with the weights ``loads`` (n, k)."""
         with torch.inference_mode(False), torch.enable_grad():
             leaf = point[None].clone().requires_grad_()

@@ -78,14 +78,14 @@ class EmulatorAdapter(SimulatorAdapter):
 class _MeanInProblemOrder:
     """An emulator's mean, with the parameters and the responses in the problem's order."""
 
-    def __init__(self, mean: Mean, caller: EmulatorAdapter) -> None:
-        self._mean, self._caller = mean, caller
+    def __init__(self, mean: Mean, adapter: EmulatorAdapter) -> None:
+        self._mean, self._adapter = mean, adapter
 
     def __call__(self, theta: Tensor) -> Tensor:
-        return self._caller.pick(self._mean(theta[:, self._caller.parameters_order]))
+        return self._adapter.pick(self._mean(theta[:, self._adapter.parameters_order]))
 
     def linearise(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        pick, order = self._caller.pick, self._caller.parameters_order
+        pick, order = self._adapter.pick, self._adapter.parameters_order
         values, jacobian = self._mean.linearise(theta[:, order])
         return pick(values), pick(jacobian.mT).mT[..., [order.index(i) for i in range(len(order))]]
 
@@ -93,27 +93,27 @@ class _MeanInProblemOrder:
 class _ErrorsInProblemOrder:
     """An emulator's errors, with the controls, the parameters and the responses in the problem's order."""
 
-    def __init__(self, errors: EmulatorErrors, caller: EmulatorAdapter) -> None:
-        self._errors, self._caller = errors, caller
+    def __init__(self, errors: EmulatorErrors, adapter: EmulatorAdapter) -> None:
+        self._errors, self._adapter = errors, adapter
 
     def prepare(self, x: Tensor) -> PreparedRows:
-        return self._errors.prepare(x[:, self._caller.controls])
+        return self._errors.prepare(x[:, self._adapter.controls])
 
     def width(self, prepared: PreparedRows) -> int:
         return self._errors.width(prepared)
 
     def paired(self, prepared: PreparedRows, theta: Tensor, draws: Tensor) -> Tensor:
-        return self._caller.pick(self._errors.paired(prepared, theta[:, self._caller.parameters_order], draws))
+        return self._adapter.pick(self._errors.paired(prepared, theta[:, self._adapter.parameters_order], draws))
 
     def summed(self, prepared: PreparedRows, theta: Tensor, loads: Tensor) -> Tensor:
-        selected, responses = self._caller.selected, range(self._caller.function.responses)
+        selected, responses = self._adapter.selected, range(self._adapter.function.responses)
         with_zeros = torch.nn.functional.pad(loads, (0, 1))
         all_loads = with_zeros[..., [selected.index(j) if j in selected else -1 for j in responses]]
-        return self._errors.summed(prepared, theta[:, self._caller.parameters_order], all_loads)
+        return self._errors.summed(prepared, theta[:, self._adapter.parameters_order], all_loads)
 
     def at_runs(self, x: Tensor, theta: Tensor) -> Tensor:
-        caller = self._caller
-        return caller.pick(self._errors.at_runs(x[:, caller.controls], theta[:, caller.parameters_order]))
+        adapter = self._adapter
+        return adapter.pick(self._errors.at_runs(x[:, adapter.controls], theta[:, adapter.parameters_order]))
 
 
 def _order(wanted: list[str] | None, given: list[str], argument: str) -> list[int]:

@@ -214,15 +214,15 @@ class Probe:
     Each is run at a θ at which it works and at ``spare``, since one θ may happen to hide an effect.
     """
 
-    def __init__(self, callers: Sequence[SimulatorAdapter], spare: Tensor, scale: Tensor | None, x: Tensor) -> None:
+    def __init__(self, adapters: Sequence[SimulatorAdapter], spare: Tensor, scale: Tensor | None, x: Tensor) -> None:
         """``scale`` (k,) is that of the responses. Without it, the outputs' own size serves."""
         self.x, self.settings = x, distinct_rows(x)[0]
-        probed = [caller.works_at is not None for caller in callers]
-        self._callers = list(itertools.compress(callers, probed))
-        self._thetas = [torch.stack([like(caller.works_at, spare), spare]) for caller in self._callers]
+        probed = [adapter.works_at is not None for adapter in adapters]
+        self._adapters = list(itertools.compress(adapters, probed))
+        self._thetas = [torch.stack([like(adapter.works_at, spare), spare]) for adapter in self._adapters]
         self._scale = scale
         if scale is not None:
-            scales = scale.split([caller.outputs for caller in callers])
+            scales = scale.split([adapter.outputs for adapter in adapters])
             self._scale = torch.cat(list(itertools.compress(scales, probed)))
 
     @cached_property
@@ -235,9 +235,9 @@ class Probe:
         outputs = []
         with torch.no_grad(), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            for caller, theta in zip(self._callers, self._thetas, strict=True):
-                outputs.append(caller.at(rows, silent)(theta[:thetas]))
-                caller.failure = None
+            for adapter, theta in zip(self._adapters, self._thetas, strict=True):
+                outputs.append(adapter.at(rows, silent)(theta[:thetas]))
+                adapter.failure = None
         values = torch.cat(outputs, -1)
         if self._scale is None:
             self._scale = values.nan_to_num(0.0, 0.0, 0.0).abs().max().clamp(min=torch.finfo(values.dtype).tiny)

@@ -34,23 +34,23 @@ __all__ = ["Evaluator", "Simulator", "complex_pairs", "make_adapters", "silent",
 def make_adapters(simulator: Any, trials: Trials, names: Names, responses: int) -> list[SimulatorAdapter]:
     """Outputs that have names are matched to y's by them, and others by position."""
     functions = _by_key(simulator, names) if isinstance(simulator, Mapping) else as_list(simulator)
-    callers = [_make_caller(function, trials, names) for function in functions]
-    callers = _by_name(callers, names.responses)
-    _check_parts(callers, responses, names)
-    _check_count(sum(caller.outputs for caller in callers), responses, names)
-    return callers
+    adapters = [_make_adapter(function, trials, names) for function in functions]
+    adapters = _by_name(adapters, names.responses)
+    _check_parts(adapters, responses, names)
+    _check_count(sum(adapter.outputs for adapter in adapters), responses, names)
+    return adapters
 
 
-def complex_pairs(callers: Sequence[SimulatorAdapter]) -> list[int]:
-    """The columns of y for which the ``callers`` give the real part of a complex number."""
+def complex_pairs(adapters: Sequence[SimulatorAdapter]) -> list[int]:
+    """The columns of y for which the ``adapters`` give the real part of a complex number."""
     pairs, first = [], 0
-    for caller in callers:
-        pairs += [first + place for place in caller.pairs]
-        first += caller.outputs
+    for adapter in adapters:
+        pairs += [first + place for place in adapter.pairs]
+        first += adapter.outputs
     return pairs
 
 
-def _make_caller(function: Any, trials: Trials, names: Names) -> SimulatorAdapter:
+def _make_adapter(function: Any, trials: Trials, names: Names) -> SimulatorAdapter:
     if isinstance(function, GPEmulator):
         return EmulatorAdapter(function, trials.tables[0], names.controls, names.parameters)
     return UsersGPAdapter.attempt(function, trials.tables[0], trials.space) or FunctionAdapter(function, trials, names)
@@ -64,22 +64,22 @@ def _by_key(simulators: Mapping[str, Any], names: Names) -> list[Any]:
     return [as_list(simulators)[place] for place in places]
 
 
-def _by_name(callers: list[SimulatorAdapter], responses: Sequence[str]) -> list[SimulatorAdapter]:
+def _by_name(adapters: list[SimulatorAdapter], responses: Sequence[str]) -> list[SimulatorAdapter]:
     """A caller whose outputs y names goes where y has them. The others fill the places left, in their order."""
     named: dict[int, SimulatorAdapter] = {}
     unnamed = []
-    for caller in callers:
-        given = _keep_known(caller, responses)
+    for adapter in adapters:
+        given = _keep_known(adapter, responses)
         if not given:
-            unnamed.append(caller)
-        elif named.setdefault(responses.index(given[0]), caller) is not caller:
+            unnamed.append(adapter)
+        elif named.setdefault(responses.index(given[0]), adapter) is not adapter:
             raise ValueError(f"Two of the simulators give {given[0]!r}.")
     if not named:
-        return callers
+        return adapters
     ordered, column = [], 0
     while column < len(responses):
         if column not in named and not unnamed:
-            offered = [name for caller in callers for name in caller.offered or caller.responses or ()]
+            offered = [name for adapter in adapters for name in adapter.offered or adapter.responses or ()]
             absent = responses[column]
             raise ValueError(f"The simulator's output has no column {absent!r}, as y has. {hint(absent, offered)}")
         ordered.append(named.pop(column) if column in named else unnamed.pop(0))
@@ -87,13 +87,13 @@ def _by_name(callers: list[SimulatorAdapter], responses: Sequence[str]) -> list[
     return ordered + list(named.values()) + unnamed
 
 
-def _keep_known(caller: SimulatorAdapter, responses: Sequence[str]) -> list[str]:
-    """Make ``caller`` give just those of the ``responses`` that it names, in their order, and return them."""
-    found = find_names(caller.responses or (), responses, "The simulator's output")
+def _keep_known(adapter: SimulatorAdapter, responses: Sequence[str]) -> list[str]:
+    """Make ``adapter`` give just those of the ``responses`` that it names, in their order, and return them."""
+    found = find_names(adapter.responses or (), responses, "The simulator's output")
     if not found:
         return []
-    if list(found.values()) != list(range(caller.outputs)):
-        caller.select(list(found.values()))
+    if list(found.values()) != list(range(adapter.outputs)):
+        adapter.select(list(found.values()))
     first = responses.index(next(iter(found)))
     for name in responses[first : first + len(found)]:
         if name not in found:
@@ -104,10 +104,10 @@ def _keep_known(caller: SimulatorAdapter, responses: Sequence[str]) -> list[str]
     return list(found)
 
 
-def _check_parts(callers: Sequence[SimulatorAdapter], columns: int, names: Names) -> None:
+def _check_parts(adapters: Sequence[SimulatorAdapter], columns: int, names: Names) -> None:
     """Two real outputs may serve a complex response, and a complex output two columns of a y that is all real."""
-    given, measured = complex_pairs(callers), names.parts.pairs
-    outputs = sum(caller.outputs for caller in callers)
+    given, measured = complex_pairs(adapters), names.parts.pairs
+    outputs = sum(adapter.outputs for adapter in adapters)
     is_misplaced = bool(measured) and not set(given) <= set(measured)
     if is_misplaced or ((given or measured) and outputs != columns):
         raise ValueError(
@@ -153,11 +153,11 @@ def trial_points(space: ParameterSpace) -> Tensor:
 
 
 class Simulator(nn.Module):
-    """``callers`` give the responses in order.
+    """``adapters`` give the responses in order.
 
     Args:
         sample: (n, d), a few distinct settings in rising order, on which to check derivatives.
-        arrangement: Of the rows, if they depend on each other. Otherwise each call starts from the sample's first.
+        row_policy: Of the rows, if they depend on each other. Otherwise each call starts from the sample's first.
         counted: (n, k), which outputs at the sample matter, if not all.
     """
 
@@ -167,11 +167,11 @@ class Simulator(nn.Module):
 
     def __init__(
         self,
-        callers: Sequence[SimulatorAdapter],
+        adapters: Sequence[SimulatorAdapter],
         space: ParameterSpace,
         sample: Tensor,
         scale: Tensor,
-        arrangement: RowPolicy | None = None,
+        row_policy: RowPolicy | None = None,
         counted: Tensor | None = None,
     ) -> None:
         super().__init__()
@@ -180,12 +180,12 @@ class Simulator(nn.Module):
         self.register_buffer("sample", sample, persistent=False)
         self.register_buffer("scale", scale, persistent=False)
         self.register_buffer("counted", counted, persistent=False)
-        self.arrangement = RowPolicy(sample[:1]) if arrangement is None else arrangement
-        self._callers = nn.ModuleList(callers)
-        self.batched = all(caller.batched for caller in callers)
-        self.work = sum(caller.work for caller in callers)
-        self.trusted = all(caller.trusted for caller in callers)
-        self.differentiator = Differentiator(all(caller.differentiable for caller in callers), space.size)
+        self.row_policy = RowPolicy(sample[:1]) if row_policy is None else row_policy
+        self._adapters = nn.ModuleList(adapters)
+        self.batched = all(adapter.batched for adapter in adapters)
+        self.work = sum(adapter.work for adapter in adapters)
+        self.trusted = all(adapter.trusted for adapter in adapters)
+        self.differentiator = Differentiator(all(adapter.differentiable for adapter in adapters), space.size)
 
     @classmethod
     def around(cls, function: Any, theta: Tensor, nodes: Tensor, names: Names | None = None) -> Simulator:
@@ -202,29 +202,29 @@ class Simulator(nn.Module):
         names = Names(given.controls or numbered, given.parameters or space.names)
         sample, scale = distinct_rows(thin(nodes, _TRIAL_NODES))[0], nodes.new_ones(1)
         thetas = space.to_user(trial_points(space))
-        callers = make_adapters(function, Trials([sample], space, thetas), names, responses=1)
-        _warn_if_rows_interact(callers, thetas[1], sample)
-        simulator = cls(callers, space, sample, scale)
+        adapters = make_adapters(function, Trials([sample], space, thetas), names, responses=1)
+        _warn_if_rows_interact(adapters, thetas[1], sample)
+        simulator = cls(adapters, space, sample, scale)
         simulator.verify(trial_points(space)[: 4 if simulator.batched else 1])
         return simulator
 
     @property
-    def callers(self) -> list[SimulatorAdapter]:
-        return [module for module in self._callers if isinstance(module, SimulatorAdapter)]
+    def adapters(self) -> list[SimulatorAdapter]:
+        return [module for module in self._adapters if isinstance(module, SimulatorAdapter)]
 
     @property
     def by_response(self) -> dict[int, SimulatorAdapter]:
         """The callers, by the first response that each gives."""
         found, response = {}, 0
-        for caller in self.callers:
-            found[response] = caller
-            response += caller.outputs
+        for adapter in self.adapters:
+            found[response] = adapter
+            response += adapter.outputs
         return found
 
     @property
     def emulators(self) -> dict[int, EmulatorAdapter]:
         """The emulators, by the first response that each gives."""
-        return {j: caller for j, caller in self.by_response.items() if isinstance(caller, EmulatorAdapter)}
+        return {j: adapter for j, adapter in self.by_response.items() if isinstance(adapter, EmulatorAdapter)}
 
     def _at_sample(self) -> Evaluator:
         return self.at(self.sample, self.counted)
@@ -247,9 +247,9 @@ class Simulator(nn.Module):
         theta = self.space.to_user(point[None])
 
         def run(rows: Tensor) -> Tensor:
-            return torch.cat([caller.at(rows, silent)(theta) for caller in self.callers], -1) / self.scale
+            return torch.cat([adapter.at(rows, silent)(theta) for adapter in self.adapters], -1) / self.scale
 
-        self.arrangement.check(x, run)
+        self.row_policy.check(x, run)
 
     def at(self, x: Tensor, counted: Tensor | None = None) -> Evaluator:
         """Outputs that are not ``counted`` (n, k) become 0, so that it does not matter if they fail."""
@@ -257,16 +257,16 @@ class Simulator(nn.Module):
 
     def remarks(self) -> dict[str, str]:
         """Rows for the summary, on how the simulators were called."""
-        rows = self.arrangement.remarks()
-        for caller in self.callers:
-            rows |= caller.remarks()
+        rows = self.row_policy.remarks()
+        for adapter in self.adapters:
+            rows |= adapter.remarks()
         return rows
 
 
-def _warn_if_rows_interact(callers: Sequence[SimulatorAdapter], spare: Tensor, sample: Tensor) -> None:
-    if all(caller.works_at is None for caller in callers):
+def _warn_if_rows_interact(adapters: Sequence[SimulatorAdapter], spare: Tensor, sample: Tensor) -> None:
+    if all(adapter.works_at is None for adapter in adapters):
         return
-    if Probe(callers, spare, None, sample).rows_interact(SOLVER_ERROR):
+    if Probe(adapters, spare, None, sample).rows_interact(SOLVER_ERROR):
         warnings.warn(
             "The simulator's output at one setting depends on which other settings are in x. A kernel calls it at the "
             "nodes and at its own inputs together, so make each row's output depend on that row alone.",
@@ -285,7 +285,7 @@ class Evaluator(nn.Module):
     def __init__(self, simulator: Simulator, x: Tensor, counted: Tensor | None) -> None:
         super().__init__()
         self.simulator = simulator
-        rows, place = simulator.arrangement.arrange(x)
+        rows, place = simulator.row_policy.arrange(x)
         self.register_buffer("x", rows, persistent=False)
         self.register_buffer("place", place, persistent=False)
         self.register_buffer("counted", counted, persistent=False)
@@ -304,11 +304,11 @@ class Evaluator(nn.Module):
         """About how many numbers one θ leads to."""
         return len(self.x) * len(self.simulator.scale) + self.simulator.work
 
-    def _callers_here(self) -> list[BatchFunction]:
+    def _adapters_here(self) -> list[BatchFunction]:
         simulator = self.simulator
         if not self._functions:
             with torch.inference_mode(False):  # what is kept must serve later gradients too
-                self._functions = [caller.at(self.x, lambda: simulator.heartbeat()) for caller in simulator.callers]
+                self._functions = [adapter.at(self.x, lambda: simulator.heartbeat()) for adapter in simulator.adapters]
         simulator.heartbeat()
         return self._functions
 
@@ -321,14 +321,14 @@ class Evaluator(nn.Module):
     def outputs(self, points: Tensor) -> Tensor:
         """The values, with whatever graph the user's code makes."""
         theta = self.simulator.space.to_user(points)
-        return self._arrange([function(theta) for function in self._callers_here()])
+        return self._arrange([function(theta) for function in self._adapters_here()])
 
     def _own_jacobian(self, points: Tensor) -> tuple[Tensor, Tensor] | None:
         """As :meth:`linearise`, if every caller knows its derivatives."""
         space = self.simulator.space
-        callers: Sequence[object] = self._callers_here()
-        functions = [each for each in callers if isinstance(each, WithJacobian)]
-        if len(functions) < len(callers):
+        adapters: Sequence[object] = self._adapters_here()
+        functions = [each for each in adapters if isinstance(each, WithJacobian)]
+        if len(functions) < len(adapters):
             return None
         try:
             values, jacobians = zip(*(function.linearise(space.to_user(points)) for function in functions), strict=True)
@@ -352,6 +352,6 @@ class Evaluator(nn.Module):
             return simulator.differentiator.estimate(self.outputs, simulator.space, points)
         return simulator.differentiator.linearise(self.outputs, simulator.space, points, at_once=at_once, rough=rough)
 
-    def bend(self, point: Tensor, loads: Tensor) -> Tensor:
+    def weighted_hessian(self, point: Tensor, loads: Tensor) -> Tensor:
         """(q, q): the Hessian at ``point`` (q,) of the outputs, summed with the weights ``loads`` (n, k)."""
-        return self.simulator.differentiator.bend(self.outputs, self.simulator.space, point, loads)
+        return self.simulator.differentiator.weighted_hessian(self.outputs, self.simulator.space, point, loads)

@@ -90,7 +90,7 @@ def _central(x: np.ndarray, control: int) -> np.ndarray:
 
 
 def _is_series(measured: Measured) -> bool:
-    return isinstance(measured.problem.simulator.arrangement, WholeSeries)
+    return isinstance(measured.problem.simulator.row_policy, WholeSeries)
 
 
 def slice_at(measured: Measured, response: int, control: int, at: Mapping[Any, Any] | None = None) -> Slice:

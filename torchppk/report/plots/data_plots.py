@@ -136,19 +136,19 @@ _SAME = 1e-6  # of a control's value, which may have been through float32
 class Emulated(NamedTuple):
     """Where one of the problem's responses comes from."""
 
-    caller: EmulatorAdapter
+    adapter: EmulatorAdapter
     column: int
     """Among the emulator's responses."""
 
     @property
     def emulator(self) -> GPEmulator:
-        return self.caller.function
+        return self.adapter.function
 
     @property
     def curve_control(self) -> int | None:
         """The problem's control along which each run gives a curve. A field has none."""
         along = self.emulator.along_columns
-        return self.caller.controls[along[0]] if len(along) == 1 else None
+        return self.adapter.controls[along[0]] if len(along) == 1 else None
 
     def pick(self, outputs: np.ndarray) -> np.ndarray:
         """(runs, points): the response's part of an array that is shaped as the emulator's outputs."""
@@ -167,9 +167,9 @@ class RunCurves(NamedTuple):
 
 
 def emulated(problem: Problem, response: int) -> Emulated | None:
-    for first, caller in problem.simulator.emulators.items():
-        if first <= response < first + caller.outputs:
-            return Emulated(caller, caller.selected[response - first])
+    for first, adapter in problem.simulator.emulators.items():
+        if first <= response < first + adapter.outputs:
+            return Emulated(adapter, adapter.selected[response - first])
     return None
 
 
@@ -178,8 +178,8 @@ def run_curves(problem: Problem, response: int, control: int, x: np.ndarray) -> 
     source = emulated(problem, response)
     if source is None:
         return None
-    emulator, settings = source.emulator, x[:, source.caller.controls]
-    if source.caller.controls.index(control) not in emulator.along_columns:
+    emulator, settings = source.emulator, x[:, source.adapter.controls]
+    if source.adapter.controls.index(control) not in emulator.along_columns:
         return None
     held = settings[0, emulator.run_columns]
     made_here = np.flatnonzero(np.isclose(array(emulator.run_controls), held, rtol=_SAME, atol=0).all(1))
@@ -283,7 +283,7 @@ class ResidualPanels:
 
 def _as_shares(values: np.ndarray) -> np.ndarray:
     """Each column from 0 at its least to 1 at its greatest."""
-    least, greatest = np.fmin.reduce(values), np.fmax.reduce(values)
+    least, greatest = np.fmin.gram_and_coefficients(values), np.fmax.gram_and_coefficients(values)
     return (values - least) / np.where(greatest > least, greatest - least, 1.0)
 
 
@@ -428,7 +428,7 @@ def left_out(problem: Problem, responses: list[int]) -> list[LeftOut]:
         source = emulated(problem, response)
         if source is None:
             continue
-        if id(source.caller) not in checks:
-            checks[id(source.caller)] = source.emulator.leave_one_out()
-        found.append(LeftOut(problem, response, source, checks[id(source.caller)]))
+        if id(source.adapter) not in checks:
+            checks[id(source.adapter)] = source.emulator.leave_one_out()
+        found.append(LeftOut(problem, response, source, checks[id(source.adapter)]))
     return found
