@@ -98,6 +98,13 @@ def test_a_declared_form_that_the_data_bear_out_weighs_the_measurements():
     assert ((weighed.theta - relative).abs() < (plain.theta - relative).abs() / 3).all()
 
 
+def test_too_few_measurements_to_test_a_growing_noise_are_not_weighed_by_it():
+    x, clean = decay_data(15, noise=0)
+    y = noisy(clean.numpy(), 0.05 * clean.numpy())
+    declared, plain = (torchppk.calibrate(decay, x, y, BOUNDS, noise=Noise(proportional=p)) for p in (True, False))
+    assert declared.theta.equal(plain.theta) and not declared.interval().equal(plain.interval())
+
+
 @pytest.mark.parametrize("n", [300, 6000])
 def test_at_the_measured_rows_the_best_fit_is_that_of_least_squares(n):
     x, reality = river(n)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ..kernels.projection import orthonormalise
 from ..problem.noise.structures import FittedNoise, FittedStructure, NoiseStructure
+from ..problem.observations import Observations
 from ..problem.quadrature import Quadrature
 from .discrepancy import DiscrepancyProcess, Smoother
 from .gaussian_process import DiscrepancyPrior
@@ -112,6 +113,9 @@ class CalibrationModel(nn.Module):
 # estimate agrees with the plain one, by Hausman's test.
 
 _LEVEL = 0.05  # of Hausman's test; to set a true form aside costs little, since it still sets the interval's width
+# With fewer measurements the test has no power against noise that grows. On 174 random problems of 15 points, such
+# weights gave 2.5 times the error of least squares and plain noise 0.96 times; from 30 points they gain.
+_FEWEST_FOR_GROWTH = 25
 
 
 class GaussianFit(NamedTuple):
@@ -169,6 +173,12 @@ def _covariance_of_difference(own: RealityEstimate, other: RealityEstimate, load
     return ErrorView(other, loads).gap(own.posterior, functionals).sum(0)
 
 
+def _may_weigh(observations: Observations) -> bool:
+    """Whether a form of noise was declared, and there are enough measurements to test it."""
+    form, fewest = observations.stated.form, min(response.count for response in observations.responses)
+    return form != NoiseStructure() and (not form.power or fewest >= _FEWEST_FOR_GROWTH)
+
+
 def with_extra(problem: Problem, extra: Tensor | None) -> Problem:
     """Under plain noise, with ``extra`` (n, k) added to each measurement's relative variance."""
     observations = problem.observations
@@ -183,7 +193,7 @@ def fit_gaussian(
     """Under the form of noise that the user declared, unless a ``plain`` fit is asked for."""
     problem, tangent = with_extra(problem, extra), tangent_of(problem.at_data, pilot.point)
     responses = split_residuals(problem, tuning, *tangent)
-    if plain or problem.observations.stated.form == NoiseStructure():
+    if plain or not _may_weigh(problem.observations):
         fits = [fit_form(residuals, NoiseStructure()).estimate(residuals) for residuals in responses]
     else:
         fits = [fit_declared(residuals) for residuals in responses]
