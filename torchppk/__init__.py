@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from .losses.ppk import PPKLoss
     from .problem.noise.declaration import Noise
     from .problem.quadrature import Quadrature
+    from .simulators.batched import Batched
 
 # Names are imported on first use, so that the command line can answer --help without loading torch.
 _HOMES = {
@@ -43,11 +44,12 @@ _HOMES = {
     ".losses.ppk": ("PPKLoss",),
     ".problem.noise.declaration": ("Noise",),
     ".problem.quadrature": ("Quadrature",),
+    ".simulators.batched": ("Batched",),
     ".inference.bayes": ("Posterior",),
 }
 
 __all__ = [
-    "CalibrationWarning", "Comparison", "Expensive", "Fit", "GPEmulator", "KOLoss", "L2Loss",
+    "Batched", "CalibrationWarning", "Comparison", "Expensive", "Fit", "GPEmulator", "KOLoss", "L2Loss",
     "LeastSquaresLoss", "LevenbergMarquardt", "MaternKernel", "Noise", "OrthogonalKernel", "PKLoss", "PPKLoss",
     "Posterior", "Prediction", "Program", "ProjectedKernel", "Quadrature", "SGPLoss", "calibrate", "compare", "l2_loss",
     "load", "pkl2_loss",

@@ -23,7 +23,7 @@ from .model.posing import build_problem
 from .problem.quadrature import Quadrature
 from .problem.specification import Specification, parse_arguments
 from .progress import Bar
-from .search.marquardt import ITERATIONS
+from .simulators.budget import ITERATIONS, SearchOptions
 from .simulators.derivatives import no_graph
 
 __all__ = ["calibrate", "calibrate_each"]
@@ -50,6 +50,7 @@ def calibrate(
     noise: Any = None,
     scales: Any = None,
     solver: str = "auto",
+    search: str = "global",
     max_iterations: int = ITERATIONS,
     seed: int = 0,
     device: str | torch.device | None = None,
@@ -59,7 +60,7 @@ def calibrate(
 
     Args:
         simulator: ``simulator(x, theta)``, from (n, d) and (q,) to (n,) or (n, k), in torch or NumPy. Or a
-            :class:`GPEmulator`, an :class:`Expensive`, or a list with a simulator for each response.
+            :class:`GPEmulator`, an :class:`Expensive`, a :class:`Batched`, or a list with one for each response.
         x: The settings of the controls, (n, d): a tensor, an array or a data frame.
         y: The measurements, (n,). For k responses (n, k), with NaN where one was not measured. If they are
             complex, as the simulator's outputs then are, the real and imaginary parts share one scale.
@@ -85,7 +86,8 @@ def calibrate(
         noise: A :class:`Noise`, or known standard deviations: one, one for each response, or one for each measurement.
         scales: For each response, the misfit that counts as one unit. By default its standard deviation.
         solver: ``"exact"``, ``"low_rank"``, or ``"auto"`` to choose by size.
-        max_iterations: For each local search.
+        search: ``"global"``, or ``"local"`` to trust ``theta0`` and scan nothing.
+        max_iterations: The most steps of a local search. Polishing the least-squares fit may take five times as many.
         seed: The same seed gives the same result.
         device: By default that of the data.
         progress: Whether long work shows a bar on standard error.
@@ -94,12 +96,13 @@ def calibrate(
         >>> fit = calibrate(simulator, x, y, bounds={"rate": (0, 3)}, domain=[(0, 5)])
         >>> fit.theta, fit.interval(0.95), fit.predict(x_new).mean
     """
-    method_options = read_method_options(method, eta, penalty, max_iterations)
+    method_options = read_method_options(method, eta, penalty)
+    search_options = SearchOptions(search, max_iterations)
     tuning = GPOptions(kernel, lam, nu, folds, beta, solver, seed)
     options = {"quadrature": quadrature, "noise": noise, "scales": scales, "seed": seed, "device": device}
     with no_graph():
         specification = parse_arguments(simulator, x, y, bounds, domain, theta0=theta0, prior=prior, **options)
-    (fit,) = calibrate_each([method_options], simulator, specification, tuning, progress)
+    (fit,) = calibrate_each([method_options], simulator, specification, tuning, search_options, progress)
     for sentence in fit.warnings:
         warnings.warn(sentence, CalibrationWarning, stacklevel=2)
     return fit
@@ -110,17 +113,18 @@ def calibrate_each(
     simulator: Any,
     specification: Specification,
     tuning: GPOptions,
+    search: SearchOptions,
     progress: bool,
 ) -> list[Fit]:
-    """A fit for each recipe. They share the runs, the least-squares search, the discrepancy and the draws."""
+    """A fit for each method. They share the runs, the least-squares search, the discrepancy and the draws."""
     with no_graph():
         campaign = Campaign(simulator, specification) if isinstance(simulator, Expensive) else None
         if campaign is not None:
-            simulator = campaign.spend(partial(_solve_roughly, specification, tuning), progress)
+            simulator = campaign.spend(partial(_solve_roughly, specification, tuning, search), progress)
         fits = []
         with Bar("Fitting the discrepancy", 1 + 2 * len(each_method), progress) as bar:
-            problem = build_problem(specification, simulator)
-            with bar.watching(problem.simulator):
+            problem = build_problem(specification, simulator, search)
+            with bar.watching(problem.simulator), problem.simulator.sparingly():
                 uncertainty = TargetPosterior.of(build_model(problem, tuning))
                 for method_options in each_method:
                     bar.next_step("Minimising the loss")
@@ -134,6 +138,7 @@ def calibrate_each(
     return fits
 
 
-def _solve_roughly(specification: Specification, tuning: GPOptions, emulators: Any) -> Solution:
+def _solve_roughly(specification: Specification, tuning: GPOptions, search: SearchOptions, emulators: Any) -> Solution:
     """For a campaign, which needs only the draws. All methods share those, so the cheapest serves."""
-    return solve(TargetPosterior.of(build_model(build_problem(specification, emulators), tuning)), MethodOptions("ls"))
+    model = build_model(build_problem(specification, emulators, search), tuning)
+    return solve(TargetPosterior.of(model), MethodOptions("ls"))

@@ -20,6 +20,7 @@ from .losses.module import loss_units
 from .model.likelihood import GPOptions
 from .problem.specification import parse_arguments
 from .report import summary
+from .simulators.budget import SearchOptions
 from .simulators.derivatives import no_graph
 
 __all__ = ["Comparison", "compare"]
@@ -87,7 +88,8 @@ def compare(
     tuning = GPOptions(**{field.name: given[field.name] for field in dataclasses.fields(GPOptions)})
     with no_graph():
         specification = parse_arguments(**{name: given[name] for name in inspect.signature(parse_arguments).parameters})
-    made = calibrate_each(each_method, simulator, specification, tuning, given["progress"])
+    search = SearchOptions(given["search"], given["max_iterations"])
+    made = calibrate_each(each_method, simulator, specification, tuning, search, given["progress"])
     fits = {fit.method: fit for fit in made}
     for sentence in summary.shared_warnings({method: fit.warnings for method, fit in fits.items()}):
         warnings.warn(sentence, CalibrationWarning, stacklevel=2)
@@ -97,4 +99,4 @@ def compare(
 def _method_options(method: str, given: dict[str, Any]) -> MethodOptions:
     """``eta`` and ``penalty`` concern PPK alone."""
     eta, penalty = (given["eta"], given["penalty"]) if method == "ppk" else (1.0, None)
-    return read_method_options(method, eta, penalty, given["max_iterations"])
+    return read_method_options(method, eta, penalty)

@@ -68,6 +68,8 @@ class Fit:
         self.lam, self.noise = like(findings.lam, self.theta), like(findings.noise, self.theta)
         self.penalty, self.runs = findings.penalty, findings.runs
         self.outliers = list(findings.outliers)
+        if isinstance(state, Solution):
+            state.problem.simulator.seal(state.point)
 
     @property
     def _solution(self) -> Solution:
@@ -76,6 +78,7 @@ class Fit:
             raise ValueError(
                 f"A file holds no code, so this fit has its results only. For more, use torchppk.load(path, {wanted})."
             )
+        self._state.problem.simulator.check_unchanged()
         return self._state
 
     @cached_property
@@ -105,11 +108,12 @@ class Fit:
                 "Use method='ppk'."
             )
         if self._findings.draws is None:
-            problem = self._solution.problem
-            with no_graph(), Bar("Computing the interval", 1, self._progress) as bar, bar.watching(problem.simulator):
-                draws = self._solution.uncertainty.draws
-                self._findings.draws = problem.space.report(draws.points)
-                self._findings.shares = None if self._findings.basins is None else self._solution.shares()
+            solution = self._solution
+            simulator, bar = solution.problem.simulator, Bar("Computing the interval", 1, self._progress)
+            with no_graph(), bar, bar.watching(simulator), simulator.sparingly():
+                draws = solution.uncertainty.draws
+                self._findings.draws = simulator.space.report(draws.points)
+                self._findings.shares = None if self._findings.basins is None else solution.shares()
             self._findings.warnings += draws.doubts()
             for sentence in draws.doubts():
                 warnings.warn(sentence, CalibrationWarning, stacklevel=2)
@@ -156,8 +160,9 @@ class Fit:
 
     def predict(self, x: Any, level: float = 0.95) -> Prediction:
         """Reality at the settings ``x`` (n, d). A data frame's columns are matched by name."""
-        prediction = Prediction(self._solution, self._solution.problem.data.read_settings(x), level)
-        for sentence in doubts_about(prediction, self._solution):
+        solution = self._solution
+        prediction = Prediction(solution, solution.problem.data.read_settings(x), level)
+        for sentence in doubts_about(prediction, solution):
             warnings.warn(sentence, CalibrationWarning, stacklevel=2)
         return prediction
 

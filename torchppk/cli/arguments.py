@@ -361,6 +361,7 @@ def _method(group: Any) -> None:
     group.add_argument("--eta", type=number_or("nlo", "amp"), default=1.0, help=text)
     text = "lambda, or ml (default), gcv, cv or rate"
     group.add_argument("--lam", type=number_or("ml", "gcv", "cv", "rate"), default="ml", help=text)
+    group.add_argument("--search", choices=["global", "local"], help="local trusts the start and scans nothing")
     group.add_argument("--max-iterations", type=int, metavar="N", help="for each local search")
     group.add_argument("--seed", type=int, default=0, help="default: 0")
     group.add_argument("--device", help=_DEVICE)

@@ -139,7 +139,7 @@ def _number(node: ast.expr) -> float:
 # The flags of `torchppk calibrate`, as the options of :func:`torchppk.calibrate`.
 
 _MARKS = {"point": ".", "comma": ",", None: None}
-_PASSED_ON = ("max_iterations", "seed", "device", "lam", "eta")
+_PASSED_ON = ("search", "max_iterations", "seed", "device", "lam", "eta")
 _TAIL = 0.025  # of a prior, on each side of the range that a note gives
 
 

@@ -14,6 +14,7 @@ from ..inference.target import NEAR
 from ..losses.batch_loss import PriorTerm, temperature
 from ..search.marquardt import QuadraticModel
 from ..search.objective import BoxObjective
+from ..simulators.budget import Budget
 from .wording import listed, parameters
 
 # ----------------------------------------------------------------------------------------------------------------------
@@ -120,7 +121,7 @@ def _compromise(local: Linearisation, optimum: Tensor) -> tuple[Tensor, float]:
     def expand(points: Tensor) -> QuadraticModel:
         return of_data(points).plus(prior.expand(points))
 
-    landscape = BoxObjective(lambda points: expand(points).value, expand, local.space, len(optimum), cheap=True)
+    landscape = BoxObjective(lambda points: expand(points).value, expand, local.space, len(optimum), Budget())
     found = landscape.minima(torch.stack([local.point, local.space.clamp(optimum)])).point
     point = found[0] if len(found) else local.point
     return point, float(of_data(point[None]).value)

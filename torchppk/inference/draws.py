@@ -147,7 +147,7 @@ class Refitting:
         if self.error and not problem.data.controls and problem.simulator.work * len(self.local.point) > _DEAR:
             return self._descend_with_fixed_errors(draws, start)
         thorough = in_chunks(self._expand, self.width * (1 + len(self.local.point) // TEMPORARIES))
-        if not self.local.problem.simulator.differentiator.autograd:
+        if not self.local.problem.simulator.differentiator.uses_autograd:
             return self._minimise(thorough, draws, start, _STEPS)
         found = self._minimise(in_chunks(self._expand_quickly, self.width), draws, start, _QUICK_STEPS)
         rest = (found.remaining > self._tolerance).nonzero()[:, 0]
@@ -230,7 +230,7 @@ _MANY_FAILED = 0.05  # of the draws: as many as lie outside a 95% interval, so t
 
 def _draw_count(problem: Problem) -> int:
     """2,048 draws place an interval's ends to 1.5% of its width, and 512 to 3%."""
-    if not problem.simulator.batched or problem.at_nodes.width * problem.space.size > _LARGE:
+    if not problem.simulator.is_cheap or problem.at_nodes.width * problem.space.size > _LARGE:
         return 512
     return 1024 if problem.simulator.emulators else 2048
 

@@ -11,13 +11,12 @@ from torch import Tensor
 
 from torchppk_emulators.shared.bfgs import Minima
 
-from ..losses.batch_loss import BatchLoss, minimise
+from ..losses.batch_loss import BatchLoss, check_autograd, minimise
 from ..losses.methods import find_method
 from ..losses.ppk import read_penalty
 from ..model.building import rebuild_model
 from ..model.fitting import CalibrationModel
 from ..model.posing import Problem
-from ..search.marquardt import ITERATIONS
 from ..search.objective import find_again, join, select, working_minima
 from .linearisation import Linearisation
 from .target import NEAR, TargetPosterior
@@ -79,11 +78,9 @@ class Solution:
 # held there and left out of the projection, and the loss is minimised over the rest.
 
 
-def minimise_pinned(formula: BatchLoss, start: Tensor, others: Minima, span: Tensor, iterations: int) -> Minima:
+def minimise_pinned(formula: BatchLoss, start: Tensor, others: Minima, span: Tensor) -> Minima:
     """The minimum from ``start`` (1, q) with the pinned parameters held, ahead of those ``others`` apart from it."""
-    landscape = formula.landscape()
-    pinned = start.new_tensor([i in formula.pinned for i in range(start.shape[1])]) > 0
-    found = working_minima(landscape.minima(start, landscape.box.holding(pinned, start), iterations))
+    found = working_minima(formula.landscape().minima(start, formula.box(start)))
     apart = ((others.point - found.point).abs() > NEAR * span).any(1)
     return join(found, select(others, apart))
 
@@ -93,12 +90,12 @@ def pressed_parameters(local: Linearisation) -> tuple[int, ...]:
     return tuple((local.on_bound & ~local.on_ridge).nonzero()[:, 0].tolist())
 
 
-def prefer_bound(solution: Solution, iterations: int) -> Solution:
+def prefer_bound(solution: Solution) -> Solution:
     local = solution.linearisation
     formula = solution.formula.holding(pressed_parameters(local))
     if not formula.pinned:
         return solution
-    minima = minimise_pinned(formula, local.point[None], solution.minima, local.span, iterations)
+    minima = minimise_pinned(formula, local.point[None], solution.minima, local.span)
     return replace(solution, formula=formula, minima=minima)
 
 
@@ -109,10 +106,10 @@ _SETTLED = 0.2  # the shift between two rules, in standard errors, that adds onl
 _EXACT = 1e-6  # of the span: the least standard error that is counted, for data with no noise
 
 
-def refine(solution: Solution, iterations: int) -> Solution:
+def refine(solution: Solution) -> Solution:
     domain = solution.problem.domain
     if domain.given:
-        return _checked(solution, iterations)
+        return _checked(solution)
     # The largest of q shifts is larger than a typical one by about this factor.
     settled = _SETTLED * math.sqrt(max(math.log(solution.problem.space.size), 1))
     coarse = solution.uncertainty
@@ -120,31 +117,31 @@ def refine(solution: Solution, iterations: int) -> Solution:
         finer = coarse.on(rule)
         # While the interval's centre still moves, the method's own loss need not be minimised.
         if _shift(coarse, coarse.basins, finer.basins[0]) <= settled or domain.finer(rule) is None:
-            solution = _solve_on(solution, coarse, finer, iterations)
+            solution = _solve_on(solution, coarse, finer)
             if solution.shift <= settled:
                 break
         coarse = finer
     return solution
 
 
-def _checked(solution: Solution, iterations: int) -> Solution:
+def _checked(solution: Solution) -> Solution:
     """The solution on the user's own nodes, with how far a standard rule would move it."""
     own, rule = solution.uncertainty, solution.problem.domain.finer(solution.problem.quadrature)
     try:
-        return replace(solution, shift=_solve_on(solution, own, own.on(rule), iterations).shift) if rule else solution
+        return replace(solution, shift=_solve_on(solution, own, own.on(rule)).shift) if rule else solution
     except ValueError:  # the user's nodes may be avoiding where the simulator fails
         return solution
 
 
-def _solve_on(solution: Solution, coarse: TargetPosterior, finer: TargetPosterior, iterations: int) -> Solution:
+def _solve_on(solution: Solution, coarse: TargetPosterior, finer: TargetPosterior) -> Solution:
     """The same minima on the nodes of ``finer``, and the larger shift from ``coarse``: of θ̂, or of the centre."""
     own, minima = solution.formula.model, solution.minima
     model = finer.model if own is solution.model else own.on(finer.model.problem.quadrature)
     formula = solution.formula.replace(model)
     if formula.pinned:
-        minima = minimise_pinned(formula, minima.point[:1], minima, solution.linearisation.span, iterations)
+        minima = minimise_pinned(formula, minima.point[:1], minima, solution.linearisation.span)
     elif formula.uses_nodes:
-        minima = find_again(formula.landscape(), minima.point, iterations)
+        minima = find_again(formula.landscape(), minima.point)
     shift = _shift(coarse, coarse.basins, finer.basins[0])
     if coarse is solution.uncertainty:
         shift = max(shift, _shift(coarse, solution.minima.point, minima.point[0]))
@@ -170,17 +167,14 @@ class MethodOptions:
     method: str
     settings: dict[str, Any] = field(default_factory=dict)
     """Of the method's formula."""
-    iterations: int = ITERATIONS
 
 
-def read_method_options(method: str, eta: float | str, penalty: str | None, max_iterations: int) -> MethodOptions:
+def read_method_options(method: str, eta: float | str, penalty: str | None) -> MethodOptions:
     find_method(method)
     settings = read_penalty(eta, penalty)
     if method != "ppk" and (eta != 1 or penalty not in (None, "smoothed")):
         raise ValueError(f"eta and penalty belong to method 'ppk', but the method is {method!r}.")
-    if not isinstance(max_iterations, int) or max_iterations < 0:
-        raise ValueError(f"max_iterations must be a whole number that is not negative, not {max_iterations!r}.")
-    return MethodOptions(method, settings if method == "ppk" else {}, max_iterations)
+    return MethodOptions(method, settings if method == "ppk" else {})
 
 
 def solve(uncertainty: TargetPosterior, method_options: MethodOptions) -> Solution:
@@ -188,9 +182,9 @@ def solve(uncertainty: TargetPosterior, method_options: MethodOptions) -> Soluti
     tuned = find_method(method_options.method).formula(uncertainty.model, **method_options.settings).tuned()
     if tuned.targets_l2 and not tuned.problem.data.controls:
         return _best_fit(tuned, uncertainty)
-    formula, minima = minimise(tuned, method_options.iterations, uncertainty.basins)
+    formula, minima = minimise(tuned, uncertainty.basins)
     solution = Solution(formula, minima, uncertainty.extended(minima.point))
-    return refine(prefer_bound(solution, method_options.iterations), method_options.iterations)
+    return refine(prefer_bound(solution))
 
 
 def _best_fit(formula: BatchLoss, uncertainty: TargetPosterior) -> Solution:
@@ -204,4 +198,17 @@ def estimate(uncertainty: TargetPosterior, method_options: MethodOptions) -> Sol
     """As :func:`solve`. If that finds a better least-squares point, the model is fitted again to its residuals."""
     solution = solve(uncertainty, method_options)
     model = rebuild_model(uncertainty.model, torch.cat([solution.minima.point, solution.uncertainty.basins]))
-    return solution if model is uncertainty.model else solve(TargetPosterior.of(model), method_options)
+    if model is not uncertainty.model:
+        solution = solve(TargetPosterior.of(model), method_options)
+    return _polish_with_autograd(solution)
+
+
+def _polish_with_autograd(solution: Solution) -> Solution:
+    """θ̂ as the minimum of the loss with exact sensitivities, if it was found by differences and autograd works."""
+    formula, start = solution.formula, solution.minima.point[:1]
+    if not check_autograd(solution.problem, solution.point) or not formula.needs_sensitivities:
+        return solution
+    with solution.problem.simulator.with_autograd():
+        polished = formula.landscape().minima(start, formula.box(start))
+    others = select(solution.minima, slice(len(polished.point), None))
+    return replace(solution, minima=join(polished, others))

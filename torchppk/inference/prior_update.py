@@ -81,8 +81,6 @@ class Student(NamedTuple):
 # one for each draw. Each starts at the best compromise between a draw of z and a draw of the prior, which is already
 # right for a normal prior, and for any prior on a ridge.
 
-_SWEEPS = 30
-_DEAR_SWEEPS = 4  # for a simulator that cannot be batched
 _STARTING_STEPS = 12
 _STARTED = 0.05  # squared standard errors that a chain's start may be from its compromise
 _PROPOSAL_FREEDOM = 5.0
@@ -265,7 +263,7 @@ def update_by_prior(basins: list[Basin], rng: np.random.Generator) -> tuple[Tens
     members = [(chosen == i).nonzero()[:, 0] for i in range(len(basins))]
     groups = [basin.starts(draws, rng) for basin, draws in zip(basins, members, strict=True) if len(draws)]
     chains = _Chains(posterior, groups, rng)
-    for _ in range(_SWEEPS if posterior.problem.simulator.batched else _DEAR_SWEEPS):
+    for _ in range(posterior.problem.simulator.budget(posterior.problem.at_nodes.width).sweeps):
         chains.jump()
         chains.walk()
     failed = ~chains.logs.isfinite()

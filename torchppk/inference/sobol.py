@@ -66,7 +66,7 @@ def default_samples(problem: Problem) -> int:
     """It goes by calls and not by time, so that the result is the same on any machine."""
     data, samples = problem.data, _MOST_SAMPLES
     most_calls = _MOST_NUMBERS // (len(data.names) * min(len(data.y), _FEWEST_MEASUREMENTS))
-    if not problem.simulator.batched:
+    if not problem.simulator.is_cheap:
         most_calls = min(most_calls, _CALLS)
     while calls_for(problem, samples) > most_calls and samples > FEWEST_SAMPLES:
         samples //= 2

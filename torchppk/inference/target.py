@@ -92,7 +92,7 @@ class TargetPosterior:
     @cached_property
     def draws(self) -> ParameterDraws:
         """Their centre needs fine nodes, but their spread does not. So a large problem takes them from coarse ones."""
-        if self.loss.landscape.cheap and not self.loss.landscape.is_small:
+        if self.loss.landscape.cheap and not self.loss.landscape.budget.is_small:
             for coarse in self._coarser:
                 if self._spreads_like(coarse):
                     return coarse.draws.moved(self.basins[0] - coarse.basins[0])

@@ -15,7 +15,7 @@ from torchppk_emulators.shared.bfgs import Minima
 from ..model.fitting import CalibrationModel
 from ..model.posing import Problem
 from ..problem.parameters import ParameterSpace
-from ..search.marquardt import ITERATIONS, QuadraticModel, sum_of_squares
+from ..search.marquardt import Box, QuadraticModel, sum_of_squares
 from ..search.objective import BoxObjective, find_again, follow_edge, working_minima
 from ..search.scan import Scan, even_points, scan_points
 
@@ -23,6 +23,7 @@ __all__ = [
     "BatchLoss",
     "EstimatedL2Loss",
     "PriorTerm",
+    "check_autograd",
     "distance_on_nodes",
     "global_minima",
     "minimise",
@@ -102,8 +103,8 @@ def objective_of(
 ) -> BoxObjective:
     """A loss with the term of any prior on θ. Where steps are dear, it is not settled to the last digits."""
     problem = model.problem
-    landscape = BoxObjective(function, expand, problem.space, width, problem.simulator.batched)
-    if not landscape.is_small:
+    landscape = BoxObjective(function, expand, problem.space, width, problem.simulator.budget(width))
+    if not landscape.budget.is_small:
         landscape = landscape._replace(tolerance=max(landscape.tolerance, _SETTLED / problem.observations.count))
     return with_prior(landscape, model)
 
@@ -130,6 +131,12 @@ class BatchLoss(nn.Module):
     @property
     def problem(self) -> Problem:
         return self.model.problem
+
+    def box(self, points: Tensor) -> Box:
+        """The bounds, with the pinned parameters held where ``points`` (B, q) have them."""
+        space = self.problem.space
+        pinned = points.new_tensor([i in self.pinned for i in range(space.size)]) > 0
+        return Box(space.lower, space.upper).holding(pinned, points)
 
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments besides the model."""
@@ -215,28 +222,29 @@ class EstimatedL2Loss:
     def scan(self) -> Scan:
         if self._scan is not None:
             return self._scan
-        space, model = self.problem.space, self.model
-        count = min(space.size, 4) * (128 if self.landscape.is_small else 32)
-        return self.landscape.scan(scan_points(space, count, model.tuning.seed, held=model.pilot.point))
+        landscape, pilot = self.landscape, self.model.pilot
+        if not landscape.budget.rescan:
+            return landscape.scan(pilot.promising)
+        points = scan_points(landscape.space, landscape.budget.rescan, self.model.tuning.seed, held=pilot.point)
+        return landscape.scan(points)
 
     def search(self) -> Minima:
         """The local minima, best first, from those of least squares and from a scan."""
         landscape = self.landscape
-        found = landscape.search(self.model.pilot.contenders(self.problem), landscape.starts(self.scan))
+        known = self.model.pilot.contenders(self.problem)
+        found = landscape.search(known, landscape.starts(self.scan) if landscape.budget.rescan else known[:0])
         return follow_edge(landscape, working_minima(found))
 
 
 # ----------------------------------------------------------------------------------------------------------------------
 # The global minimum of a formula.
 
-# In more parameters than these, a scan that needs a Jacobian at each point is too sparse for its price.
-_SCANNED_IF_CHEAP = 4
-_SCANNED_IF_DEAR = 2
+_FEW_PARAMETERS = 4  # in more, a scan that needs a Jacobian at each point is too sparse for its price
 
 
 def points_to_scan(formula: BatchLoss, density: int = 1, even: bool = False) -> Tensor:
     problem, model = formula.problem, formula.model
-    count = density * min(problem.space.size, 4) * (128 if problem.simulator.batched else 24)
+    count = density * min(problem.space.size, 4) * (128 if problem.simulator.is_cheap else 24)
     return (even_points if even else scan_points)(problem.space, count, model.tuning.seed, held=model.pilot.point)
 
 
@@ -246,26 +254,34 @@ def _starts(formula: BatchLoss, basins: Tensor | None) -> tuple[Tensor, Tensor]:
     known = model.pilot.contenders(formula.problem)
     if sketch := model.sketch():
         return global_minima(formula.replace(sketch)).point[:4], known[:0]
-    is_small = formula.problem.space.size <= (_SCANNED_IF_CHEAP if landscape.cheap else _SCANNED_IF_DEAR)
-    if is_small or not formula.needs_sensitivities:
+    if landscape.budget.rescan and (landscape.space.size <= _FEW_PARAMETERS or not formula.needs_sensitivities):
         return known, landscape.starts(landscape.scan(points_to_scan(formula)))
+    if not formula.targets_l2:  # its minimum may be far from that of least squares
+        return known, landscape.starts(landscape.scan(model.pilot.promising))
     judge = EstimatedL2Loss(model)
     basins = judge.search().point if basins is None else basins
     return judge.landscape.contenders(basins), known[:0]
 
 
-def global_minima(formula: BatchLoss, iterations: int = ITERATIONS, basins: Tensor | None = None) -> Minima:
+def global_minima(formula: BatchLoss, basins: Tensor | None = None, iterations: int | None = None) -> Minima:
     """The distinct local minima, best first. ``basins`` are those of the estimated L2 loss, if they are known."""
     landscape = formula.landscape()
     return follow_edge(landscape, working_minima(landscape.search(*_starts(formula, basins), iterations)))
 
 
-def minimise(
-    formula: BatchLoss, iterations: int = ITERATIONS, basins: Tensor | None = None
-) -> tuple[BatchLoss, Minima]:
+def check_autograd(problem: Problem, point: Tensor) -> bool:
+    """Whether an expensive simulator, which was searched by differences, has sound autograd at ``point`` (q,)."""
+    simulator = problem.simulator
+    if simulator.is_cheap or not simulator.differentiator.autograd:
+        return False
+    with simulator.with_autograd():
+        return simulator.verify(point[None])
+
+
+def minimise(formula: BatchLoss, basins: Tensor | None = None) -> tuple[BatchLoss, Minima]:
     """The formula, corrected if its minimum shows a bias, and the minima of that one."""
-    minima = global_minima(formula, iterations, basins)
+    minima = global_minima(formula, basins)
     corrected = formula.corrected(minima.point[0])
     if corrected is formula:
         return formula, minima
-    return corrected, find_again(corrected.landscape(), minima.point, iterations)
+    return corrected, find_again(corrected.landscape(), minima.point)

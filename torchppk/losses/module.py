@@ -18,11 +18,12 @@ from ..model.posing import Problem, build_problem
 from ..problem.parameters import ParameterSpace
 from ..problem.quadrature import Quadrature
 from ..problem.specification import parse_arguments
-from ..search.marquardt import ITERATIONS, Marquardt, QuadraticModel
+from ..search.marquardt import Marquardt, QuadraticModel
 from ..search.objective import BoxObjective
 from ..search.scan import Scan
+from ..simulators.budget import ITERATIONS, SearchOptions
 from ..simulators.derivatives import no_graph
-from .batch_loss import BatchLoss, global_minima, minimise, points_to_scan
+from .batch_loss import BatchLoss, check_autograd, global_minima, minimise, points_to_scan
 from .checkpoints import load_checkpoint, save_checkpoint
 
 __all__ = ["LevenbergMarquardt", "Loss", "Setting", "loss_units"]
@@ -130,6 +131,8 @@ class Loss(nn.Module):
         noise: Any = None,
         scales: Any = None,
         solver: str = "auto",
+        search: str = "global",
+        max_iterations: int = ITERATIONS,
         seed: int = 0,
         device: str | torch.device | None = None,
     ) -> None:
@@ -142,12 +145,13 @@ class Loss(nn.Module):
         tuning = GPOptions(kernel, lam, nu, folds, beta, solver, seed)
         options = {"quadrature": quadrature, "noise": noise, "scales": scales, "seed": seed, "device": device}
         with no_graph():
-            problem = build_problem(
-                parse_arguments(simulator, x, y, bounds, domain, theta0=theta0, prior=prior, **options), simulator
-            )
+            specification = parse_arguments(simulator, x, y, bounds, domain, theta0=theta0, prior=prior, **options)
+            problem = build_problem(specification, simulator, SearchOptions(search, max_iterations))
             if not problem.domain.given:  # no refinement follows, so skip the coarsest rule
                 problem = problem.on(problem.domain.finer(problem.quadrature) or problem.quadrature)
-            formula, minima = minimise(self._first_formula(build_model(problem, tuning)).tuned())
+            with problem.simulator.sparingly():
+                formula, minima = minimise(self._first_formula(build_model(problem, tuning)).tuned())
+            check_autograd(problem, minima.point[0])
             self._adopt(formula)
             start = problem.space.start
             self._place(minima.point[0] if theta0 is None or start is None else start)
@@ -233,7 +237,7 @@ class Loss(nn.Module):
     def search(self, iterations: int = ITERATIONS) -> Minima:
         """The loss's distinct local minima in the unit cube, best first."""
         with no_graph():
-            return minima_in_cube(self.problem.space, global_minima(self.formula, iterations))
+            return minima_in_cube(self.problem.space, global_minima(self.formula, iterations=iterations))
 
     def discrepancy(self, unit: Tensor, x: Tensor) -> Tensor:
         """δ̂ (n, k) at ``x`` for the point ``unit`` (q,)."""

@@ -107,7 +107,8 @@ def _minimisers(terms: Terms, formula: BatchLoss, mix: Tensor, starts: Tensor) -
         eta = weights[rows, 1]
         return QuadraticModel(*(torch.lerp(at_0, at_1, eta.view(-1, *[1] * (at_0.ndim - 1))) for at_0, at_1 in pairs))
 
-    found = Marquardt(rtol=1e-9).minimise(in_chunks(objective, formula.width), starts, landscape.box).point
+    optimiser = Marquardt(landscape.budget.iterations, rtol=1e-9)
+    found = optimiser.minimise(in_chunks(objective, formula.width), starts, landscape.box).point
     refined = by_rows(terms, found, width=formula.width)
     totals = unpenalised.values(found) + mix[:, 1:] * refined[:, 1]
     chosen = totals.nan_to_num(torch.inf).argmin(1)
@@ -119,7 +120,8 @@ def _in_basin_of(best: Tensor, judge: EstimatedL2Loss, points: Tensor) -> Tensor
     landscape = judge.landscape
     least, here = landscape.values(best[None]), landscape.expand(points)
     slack = _SAME_BASIN * least.abs()
-    leads_there = landscape.descend(points, Marquardt(rtol=1e-8, damping=1.0)).value <= least + slack
+    optimiser = Marquardt(landscape.budget.iterations, rtol=1e-8, damping=1.0)
+    leads_there = landscape.descend(points, optimiser).value <= least + slack
     # PK also has minima at the L2 loss's maxima, from which a search may fall either way. In a bowl, the slope
     # promises at least the whole fall.
     promised = (here.gradient * (points - best)).sum(1)
@@ -163,7 +165,10 @@ class PPK(PK):
         adapts: bool = False,
     ) -> None:
         super().__init__(model, pinned)
-        self.eta, self.penalty, self.rule, self.adapts = eta, penalty, rule, adapts
+        if isinstance(eta, str) or rule not in (None, *_RULES):
+            raise ValueError("A loss's eta is a number, and its rule is None, 'nlo' or 'amp'.")
+        checked = read_penalty(eta, penalty)
+        self.eta, self.penalty, self.rule, self.adapts = checked["eta"], checked["penalty"], rule, adapts
         reality = model.reality().values if penalty == "direct" else torch.zeros_like(model.problem.weights)
         self.register_buffer("reality", reality)
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchppk_emulators.shared.archive import Archive, Schema
 
 from ..search.marquardt import QuadraticModel, sum_of_squares
-from ..search.multistart import Multistart
+from ..search.multistart import LocalSearch, Multistart
 from ..search.objective import BoxObjective, follow_edge
 from .posing import Problem
 from .steps import STEPS, Steps, bridge_steps, find_steps
@@ -18,8 +18,9 @@ from .steps import STEPS, Steps, bridge_steps, find_steps
 __all__ = ["Pilot", "find_pilot", "improve_pilot", "refine_pilot", "residuals_and_slopes", "squared_error"]
 
 _BETTER = 1e-3  # of the sum of squares: a gain that is more than a search's tolerance
+_PROMISING = 12  # of the scan's best points: later losses look at these, where they cannot afford a scan of their own
 
-_PILOT = Schema("minima", "failed", "scanned", is_lucky="found_once")
+_PILOT = Schema("minima", "failed", "scanned", "promising", is_lucky="found_once")
 
 
 class Pilot(nn.Module):
@@ -29,9 +30,17 @@ class Pilot(nn.Module):
     """(B, q), best first."""
     failed: Tensor
     """(F, q): scanned points where the simulator failed."""
+    promising: Tensor
+    """(P, q): the scanned points that fitted best."""
 
     def __init__(
-        self, minima: Tensor, failed: Tensor, scanned: int, steps: Steps | None = None, found_once: bool = False
+        self,
+        minima: Tensor,
+        failed: Tensor,
+        scanned: int,
+        steps: Steps | None = None,
+        found_once: bool = False,
+        promising: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.scanned = scanned
@@ -39,6 +48,7 @@ class Pilot(nn.Module):
         """Whether only one of the search's starts reached θ₀."""
         self.register_buffer("minima", minima)
         self.register_buffer("failed", failed)
+        self.register_buffer("promising", minima if promising is None else promising, persistent=False)
         self.steps = steps or Steps.none(minima[0])
 
     @property
@@ -51,7 +61,7 @@ class Pilot(nn.Module):
         return squared_error(problem).contenders(self.minima)
 
     def at(self, minima: Tensor) -> Pilot:
-        return Pilot(minima, self.failed, self.scanned, self.steps, self.found_once)
+        return Pilot(minima, self.failed, self.scanned, self.steps, self.found_once, self.promising)
 
     def record(self) -> Archive:
         return {**_PILOT.record(self), "steps": STEPS.record(self.steps)}
@@ -93,13 +103,14 @@ def _expand(problem: Problem, points: Tensor, rough: bool) -> QuadraticModel:
 def squared_error(problem: Problem, rough: bool = False) -> BoxObjective:
     """The mean squared residual in the metric of the noise, summed over responses."""
     function, expand = partial(_mean_square, problem), partial(_expand, problem, rough=rough)
-    return BoxObjective(function, expand, problem.space, 2 * problem.at_data.width, problem.simulator.batched)
+    width = 2 * problem.at_data.width
+    return BoxObjective(function, expand, problem.space, width, problem.simulator.budget(width))
 
 
 def refine_pilot(problem: Problem, pilot: Pilot) -> Pilot:
     """The minima of ``pilot`` for a problem that differs a little, such as in its noise."""
     landscape = squared_error(problem)
-    minima = follow_edge(landscape, landscape.minima(pilot.minima[: 8 if landscape.cheap else 4])).point
+    minima = follow_edge(landscape, landscape.minima(pilot.minima[: landscape.budget.minima])).point
     return pilot.at(minima) if len(minima) else pilot
 
 
@@ -117,7 +128,8 @@ def find_pilot(problem: Problem, seed: int) -> Pilot:
         if pilot is not rough:
             return pilot
     landscape, simulator = squared_error(problem), problem.simulator
-    multistart = Multistart(landscape, squared_error(problem, rough=True), problem.observations.count, seed)
+    kind = LocalSearch if simulator.search.is_local else Multistart
+    multistart = kind(landscape, squared_error(problem, rough=True), problem.observations.count, seed)
     scan = multistart.scan()
     starts = multistart.starts(scan)
     if problem.space.start is not None and landscape.values(problem.space.start[None]).isfinite():
@@ -129,7 +141,7 @@ def find_pilot(problem: Problem, seed: int) -> Pilot:
             + " ".join(adapter.failure or "" for adapter in simulator.adapters)
         )
     simulator.verify(starts[:1], settled=False)
-    had_autograd = simulator.differentiator.autograd
+    had_autograd = simulator.differentiator.uses_autograd
     minima = multistart.search(scan).point
     if not simulator.verify(minima[:1]):
         minima = multistart.search(scan).point if had_autograd else landscape.minima(minima).point
@@ -138,4 +150,5 @@ def find_pilot(problem: Problem, seed: int) -> Pilot:
     minima, steps = find_steps(problem, landscape, minima)
     # With infinite bounds the scan went where the user never asked, so failures there are no news. Nor is overflow.
     failed = scan.points[scan.values.isnan() & problem.space.is_finite]
-    return Pilot(minima, failed, len(scan.points), steps, multistart.found_once)
+    promising = scan.points[scan.values.nan_to_num(torch.inf).argsort(stable=True)[:_PROMISING]]
+    return Pilot(minima, failed, len(scan.points), steps, multistart.found_once, promising)

@@ -20,6 +20,7 @@ from ..problem.parameters import ParameterSpace
 from ..problem.quadrature import Quadrature, UnlimitedQuadrature
 from ..problem.rows import RowError, distinct_rows, find_rows, thin
 from ..problem.specification import Specification
+from ..simulators.budget import SearchOptions
 from ..simulators.interface import Names, SimulatorAdapter, Trials
 from ..simulators.row_policies import AnchoredRows, Probe, RowPolicy, WholeSeries, restore_row_policy
 from ..simulators.simulator import Simulator, complex_pairs, make_adapters, trial_points
@@ -303,15 +304,17 @@ class Problem(nn.Module):
         return {"complex": text if len(pairs) == 1 else f"{text}; likewise {len(pairs) - 1} more pair(s)"}
 
 
-def build_problem(specification: Specification, simulator: Any) -> Problem:
+def build_problem(specification: Specification, simulator: Any, search: SearchOptions | None = None) -> Problem:
     """Try the user's ``simulator``, and join it to the rest of the problem."""
     data, space = specification.data, specification.space
+    if search is not None and search.is_local and space.start is None:
+        raise ValueError("search='local' needs theta0, the start that it is to trust.")
     thetas = space.to_user(trial_points(space))
     trials = Trials(trial_tables(specification), space, thetas, gaps=bool(data.y.isnan().any()))
     adapters = make_adapters(simulator, trials, names_of(data, space), len(data.names))
     adapted, row_policy = adapt(share_scales(specification, adapters), adapters, spare=thetas[1])
     sample = sample_settings(adapted)
-    wrapped = Simulator(adapters, space, sample, adapted.data.scale, row_policy, adapted.domain.covers(sample))
+    wrapped = Simulator(adapters, space, sample, adapted.data.scale, row_policy, adapted.domain.covers(sample), search)
     return Problem(wrapped, adapted.data, adapted.observations, adapted.domain, adapted.quadrature)
 
 
@@ -339,6 +342,7 @@ def record_problem(problem: Problem) -> Archive:
         "sample": simulator.sample,
         "arrangement": simulator.row_policy.record(),
         "derivatives": simulator.differentiator.record(),
+        "search": {"search": simulator.search.search, "iterations": simulator.search.iterations},
     }
 
 
@@ -358,7 +362,8 @@ def restore_problem(saved: Archive, space: ParameterSpace, function: Any) -> Pro
     thetas = space.to_user(trial_points(space))
     trials = Trials([row_policy.arrange(sample)[0]], space, thetas, gaps=bool(data.y.isnan().any()))
     adapters = make_adapters(function, trials, names_of(data, space), len(data.names))
-    simulator = Simulator(adapters, space, sample, data.scale, row_policy, domain.covers(sample))
+    search = SearchOptions(**saved.get("search", {}))
+    simulator = Simulator(adapters, space, sample, data.scale, row_policy, domain.covers(sample), search)
     simulator.differentiator.restore(saved["derivatives"])
     observations = Observations.restore(saved["noise"], data)
     return Problem(simulator, data, observations, domain, restore_rule(saved["quadrature"]), saved.get("metric"))

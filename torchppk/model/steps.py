@@ -137,7 +137,7 @@ def bridge_steps(problem: Problem, point: Tensor) -> bool:
     differentiator, found = problem.simulator.differentiator, False
     for i in _flat_parameters(problem, point):
         plateau = _Plateau(problem, point, i)
-        is_hidden = differentiator.autograd or differentiator.steps(problem.space, point)[i] < plateau.width
+        is_hidden = differentiator.uses_autograd or differentiator.steps(problem.space, point)[i] < plateau.width
         if plateau.jump > _ROUNDING and is_hidden:
             _suit_derivatives(problem, plateau, is_discrete=False)
             found = True

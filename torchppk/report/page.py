@@ -68,7 +68,7 @@ class Pace:
     """How long ``function`` of points (B, q) takes for each. It is timed, since any simulator may be slow."""
 
     def __init__(self, solution: Solution, function: Callable[[Tensor], object]) -> None:
-        points = solution.point.repeat(_BATCH if solution.problem.simulator.batched else 1, 1)
+        points = solution.point.repeat(_BATCH if solution.problem.simulator.is_cheap else 1, 1)
         timings: list[float] = []
         while len(timings) < _TIMINGS and sum(timings) < _BRIEF * SECONDS:
             start = time.perf_counter()

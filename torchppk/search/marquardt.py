@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,23 +12,17 @@ from torch import Tensor
 from torchppk_emulators.shared.bfgs import Minima, bfgs_update
 from torchppk_emulators.shared.chunks import rows_per_chunk
 
+from ..simulators.budget import ITERATIONS
+
 __all__ = [
-    "ITERATIONS",
     "BatchObjective",
     "Box",
-    "LocalOptimiser",
     "Marquardt",
     "QuadraticModel",
     "bounded_step",
     "in_chunks",
     "sum_of_squares",
 ]
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# What a local optimiser is given, and what it must do.
-
-ITERATIONS = 200
 
 
 class QuadraticModel(NamedTuple):
@@ -58,11 +52,6 @@ class Box(NamedTuple):
     def holding(self, held: Tensor, points: Tensor) -> Box:
         """This box, with the coordinates that ``held`` marks fixed at those of ``points``."""
         return Box(torch.where(held, points, self.lower), torch.where(held, points, self.upper))
-
-
-class LocalOptimiser(Protocol):
-    def minimise(self, objective: BatchObjective, start: Tensor, box: Box) -> Minima:
-        """The minimum that each row of ``start`` (B, q) leads to."""
 
 
 def sum_of_squares(residuals: Tensor, slopes: Tensor) -> QuadraticModel:

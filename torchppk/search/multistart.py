@@ -19,15 +19,14 @@ from .marquardt import Marquardt
 from .objective import BoxObjective, coincide, distinct, follow_edge, join, select
 from .scan import DECADES, Scan, along_each_axis, local_minima, scan_points
 
-__all__ = ["Multistart"]
+__all__ = ["LocalSearch", "Multistart"]
 
 _EXPLORING_STEPS = 40
 _EXPLORED = 1e-5  # of the loss: a promise at which it is plain where a start leads
 _ALIKE = 1e-2  # of the loss: explored starts that are this close lead to one minimum
-_POLISHING_STEPS = 1000  # a narrow valley takes hundreds, and the best start alone pays for them
+_POLISHING = 5  # times the usual steps: a narrow valley takes hundreds, and the best start alone pays for them
 _ROUNDS = 3
 _LINE_POINTS = 48
-_DENSEST_SCAN = 16_384
 _SCAN_MEMORY = 2**26  # numbers that a whole scan may compute
 _PLATEAU = 1e-6  # of the loss: what doubling a parameter changes, where it has ceased to matter
 _CLEARLY = 10.0  # twice the log likelihood ratio by which a minimum must beat the one that the user's start leads to
@@ -46,9 +45,8 @@ class Multistart:
 
     def scan(self, attempt: int = 0) -> Scan:
         """A scan that grows while its local minima are so many that it may be missing some, or nothing works."""
-        landscape, q = self.landscape, self.landscape.space.size
-        count = 256 * 2 ** min(q - 1, 3) if landscape.is_small else 64 * min(q, 4)
-        densest = max(count, min(_DENSEST_SCAN if landscape.cheap else 1024, _SCAN_MEMORY // landscape.width))
+        landscape, count = self.landscape, self.landscape.budget.scan
+        densest = max(count, min(landscape.budget.densest_scan, _SCAN_MEMORY // landscape.width))
         while True:
             points = scan_points(landscape.space, count, self.seed + attempt, decades=DECADES * (1 + attempt))
             scan = landscape.scan(points)
@@ -58,8 +56,7 @@ class Multistart:
 
     def starts(self, scan: Scan) -> Tensor:
         """The best points of the best basins, and the best points of all, since few points misjudge a basin."""
-        q = self.landscape.space.size
-        most = 12 if self.landscape.is_small else min(2 * q + 1, 6)
+        q, most = self.landscape.space.size, self.landscape.budget.starts
         works = int(scan.values.isfinite().sum())
         lowest = scan.values.nan_to_num(torch.inf).argsort(stable=True)[: min(most, works)]
         rows = local_minima(scan, 4 * q - 2, among=256)[:most].tolist() + lowest.tolist()
@@ -71,7 +68,7 @@ class Multistart:
         if space.is_finite:
             return self._search_widely(scan)
         assert space.start is not None
-        own = self._polish(join(self._explore(space.start[None]), self._dash(space.start[None])))
+        own = self._polish(join(self._explore(space.start[None]), self._descend_plainly(space.start[None])))
         found = self._search_widely(scan)
         # With no bounds, twins such as a phase plus 2π abound. The start says which one the user means.
         if len(own.value) and not (found.value[:1] < own.value[0] * math.exp(-_CLEARLY / self.count)).any():
@@ -89,7 +86,9 @@ class Multistart:
     def _search_widely(self, scan: Scan) -> Minima:
         space = self.landscape.space
         starts = self.starts(scan) if space.start is None else torch.cat([space.start[None], self.starts(scan)])
-        explored = self._try_lines(self._explore(starts))
+        explored = self._explore(starts)
+        if self.landscape.cheap or not self._is_unanimous(explored):
+            explored = self._try_lines(explored)
         for attempt in range(1, _ROUNDS):
             if self._is_confirmed(explored):
                 break
@@ -101,20 +100,23 @@ class Multistart:
         self.found_once = not self._is_repeated(explored) and len(polished.value) > 1
         return polished
 
+    @property
+    def _exploring_steps(self) -> int:
+        return min(_EXPLORING_STEPS, self.landscape.budget.iterations)
+
     def _explore(self, starts: Tensor) -> Minima:
-        wary = Marquardt(_EXPLORING_STEPS, _EXPLORED, damping=1e-2, magnitude=self.landscape.space.magnitude)
+        wary = Marquardt(self._exploring_steps, _EXPLORED, damping=1e-2, magnitude=self.landscape.space.magnitude)
         return self.rough.descend(starts, wary)
 
-    def _dash(self, starts: Tensor) -> Minima:
+    def _descend_plainly(self, starts: Tensor) -> Minima:
         """As a plain curve fit would go, for a start may have been chosen with one in mind."""
-        return self.rough.descend(starts, Marquardt(_EXPLORING_STEPS, _EXPLORED, damping=1e-3))
+        return self.rough.descend(starts, Marquardt(self._exploring_steps, _EXPLORED, damping=1e-3))
 
     def _try_lines(self, explored: Minima) -> Minima:
         """Explore from other dips on the lines through the best point, for as long as that finds a better one."""
-        q = self.landscape.space.size
         for _ in range(_ROUNDS):
             best = int(explored.value.argmin())
-            starts = self._dips(explored.point[best])[: 12 if self.landscape.is_small else min(q, 3)]
+            starts = self._dips(explored.point[best])[: self.landscape.budget.line_starts]
             if not len(starts):
                 break
             found = self._explore(starts)
@@ -151,17 +153,41 @@ class Multistart:
 
     def _is_repeated(self, explored: Minima) -> bool:
         """In one parameter the scan sees every basin, so one start is enough."""
-        best = int(explored.value.argmin())
-        is_level = (explored.value - explored.value[best]).abs() <= 10 * _EXPLORED * explored.value[best]
-        return int((coincide(explored, _ALIKE)[best] | is_level).sum()) >= min(self.landscape.space.size, 2)
+        return int(_reached_best(explored).sum()) >= min(self.landscape.space.size, 2)
+
+    def _is_unanimous(self, explored: Minima) -> bool:
+        """Whether every start led to one well-determined minimum, so that nothing hints at another basin."""
+        return bool(_reached_best(explored).all()) and self._is_confirmed(explored)
 
     def _polish(self, explored: Minima) -> Minima:
         candidates, landscape = distinct(explored, _ALIKE).point, self.landscape
         if not len(candidates):
             return distinct(explored)
-        candidates = candidates[:8] if landscape.cheap else landscape.contenders(candidates)[:4]
+        candidates = (candidates if landscape.cheap else landscape.contenders(candidates))[: landscape.budget.minima]
         known = landscape.contenders(candidates)[:2]
-        return follow_edge(landscape, landscape.search(known, candidates[len(known) :], _POLISHING_STEPS))
+        steps = _POLISHING * landscape.budget.iterations
+        return follow_edge(landscape, landscape.search(known, candidates[len(known) :], steps))
+
+
+class LocalSearch(Multistart):
+    """For ``search="local"``: the minimum that the user's start leads to."""
+
+    def scan(self, attempt: int = 0) -> Scan:
+        assert self.landscape.space.start is not None
+        return self.landscape.scan(self.landscape.space.start[None])
+
+    def starts(self, scan: Scan) -> Tensor:
+        return scan.points[:0]
+
+    def search(self, scan: Scan) -> Minima:
+        return self._polish(self._descend_plainly(scan.points))
+
+
+def _reached_best(explored: Minima) -> Tensor:
+    """(B,): which starts led to the best minimum, or to one as good."""
+    best = int(explored.value.argmin())
+    is_level = (explored.value - explored.value[best]).abs() <= 10 * _EXPLORED * explored.value[best]
+    return coincide(explored, _ALIKE)[best] | is_level
 
 
 def _needs_more(scan: Scan) -> bool:

@@ -12,7 +12,8 @@ from torchppk_emulators.shared.bfgs import Minima
 from torchppk_emulators.shared.chunks import by_rows
 
 from ..problem.parameters import ParameterSpace
-from .marquardt import ITERATIONS, BatchObjective, Box, LocalOptimiser, Marquardt, QuadraticModel, in_chunks
+from ..simulators.budget import Budget
+from .marquardt import BatchObjective, Box, Marquardt, QuadraticModel, in_chunks
 from .scan import Scan, local_minima
 
 __all__ = [
@@ -46,7 +47,6 @@ _NO_LOSS = 1e-24  # the rounding in a mean square of responses whose scale is 1
 _NO_GAIN = 1e-30
 _RIVALRY = 1e-6  # a minimum that is not the best is still placed to about four figures
 _TRIAL_STEPS = 12
-_SMALL = 2**14  # numbers in a Jacobian, up to which the overhead of a step outweighs its arithmetic
 _CONTENDERS = 8
 _HOPELESS = 10.0  # times the best loss: no other weighting of the same misfit is likely to make that up
 _BEST_SCANNED = 256
@@ -97,15 +97,13 @@ class BoxObjective(NamedTuple):
     space: ParameterSpace
     width: int
     """About how many numbers one value leads to."""
-    cheap: bool
-    """Whether points cost little in a batch."""
+    budget: Budget
     tolerance: float = 1e-11
     """The share of the loss to which a minimum is settled."""
 
     @property
-    def is_small(self) -> bool:
-        """Whether further starts in a batch cost next to nothing."""
-        return self.cheap and self.width * self.space.size <= _SMALL
+    def cheap(self) -> bool:
+        return self.budget.is_cheap
 
     @property
     def box(self) -> Box:
@@ -128,7 +126,7 @@ class BoxObjective(NamedTuple):
     def starts(self, scan: Scan) -> Tensor:
         """The best point of each of the best few basins."""
         neighbours = 4 * self.space.size - 2
-        return scan.points[local_minima(scan, neighbours, _BEST_SCANNED)[: 8 if self.is_small else 3]]
+        return scan.points[local_minima(scan, neighbours, _BEST_SCANNED)[: self.budget.restarts]]
 
     def contenders(self, minima: Tensor) -> Tensor:
         """Those of ``minima``, which come best first, that might be the best of a like landscape."""
@@ -141,20 +139,22 @@ class BoxObjective(NamedTuple):
     def _optimiser(self, iterations: int) -> Marquardt:
         return Marquardt(iterations, self.tolerance, _NO_GAIN, _RIVALRY)
 
-    def descend(self, starts: Tensor, optimiser: LocalOptimiser, box: Box | None = None) -> Minima:
+    def descend(self, starts: Tensor, optimiser: Marquardt, box: Box | None = None) -> Minima:
         """Where each of ``starts`` leads."""
         with torch.no_grad():
             return optimiser.minimise(self.objective, starts, box or self.box)
 
-    def minima(self, starts: Tensor, box: Box | None = None, iterations: int = ITERATIONS) -> Minima:
+    def minima(self, starts: Tensor, box: Box | None = None, iterations: int | None = None) -> Minima:
         """The distinct minima that ``starts`` lead to, best first."""
+        iterations = self.budget.iterations if iterations is None else iterations
         return distinct(self.descend(starts, self._optimiser(iterations), box))
 
-    def search(self, known: Tensor, guesses: Tensor, iterations: int = ITERATIONS) -> Minima:
+    def search(self, known: Tensor, guesses: Tensor, iterations: int | None = None) -> Minima:
         """As :meth:`minima`, from the minima ``known`` of a like landscape and from mere ``guesses``.
 
         A guess that neither settles nor leads within a few steps is most likely crawling to a minimum that is known.
         """
+        iterations = self.budget.iterations if iterations is None else iterations
         first = self._optimiser(min(iterations, _TRIAL_STEPS))
         found = self.descend(torch.cat([known, guesses]), first)
         lag = found.value - found.value.min()
@@ -262,8 +262,8 @@ def follow_edge(landscape: BoxObjective, minima: Minima) -> Minima:
     return distinct(join(best, select(others, finished)))
 
 
-def find_again(landscape: BoxObjective, points: Tensor, iterations: int = ITERATIONS) -> Minima:
+def find_again(landscape: BoxObjective, points: Tensor) -> Minima:
     """The minima near those of a like landscape. Hopeless ones get few steps, or none if steps are dear."""
     known = landscape.contenders(points)
-    found = landscape.search(known, points[len(known) :] if landscape.is_small else points[:0], iterations)
+    found = landscape.search(known, points[len(known) :] if landscape.budget.is_small else points[:0])
     return follow_edge(landscape, working_minima(found))

@@ -261,6 +261,8 @@ class Differentiator:
 
     def __init__(self, autograd: bool, size: int) -> None:
         self.autograd = autograd
+        self.prefers_differences = False
+        """Set while a search runs on a simulator through which a pass of autograd costs many calls."""
         self.relative, self.floor = [_FIRST_STEP] * size, [0.0] * size
         self.error = _DIFFERENCE_ERRORS[0]
 
@@ -268,9 +270,13 @@ class Differentiator:
         return "autograd" if self.autograd else "finite differences"
 
     @property
+    def uses_autograd(self) -> bool:
+        return self.autograd and not self.prefers_differences
+
+    @property
     def rank_tolerance(self) -> float:
         """The relative error of a sensitivity, below which two of them count as the same."""
-        return _AUTOGRAD_ERROR if self.autograd else self.error
+        return _AUTOGRAD_ERROR if self.uses_autograd else self.error
 
     def steps(self, space: ParameterSpace, points: Tensor) -> Tensor:
         sizes = torch.maximum(space.magnitude(points.detach()), like(self.floor, points))
@@ -287,12 +293,13 @@ class Differentiator:
         Unless the points are ``settled`` near the answer, they say how noisy the simulator is but not how large θ is.
         """
         sizes = self._sizes(function, space, points) if settled else space.magnitude(points)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            if self.autograd and autograd_agrees(function, space, points, torch.minimum(sizes, space.width)):
+        was_autograd, before = self.uses_autograd, self.steps(space, points[0])
+        if was_autograd:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                self.autograd = autograd_agrees(function, space, points, torch.minimum(sizes, space.width))
+            if self.autograd:
                 return True
-        was_autograd, before = self.autograd, self.steps(space, points[0])
-        self.autograd = False
         self._choose_steps(function, space, points[0], sizes[0], settled)
         change = (self.steps(space, points[0]) / before).log().abs()
         return not was_autograd and bool((change.exp() < _MUCH_CHANGED).all())
@@ -320,7 +327,7 @@ class Differentiator:
         if not is_tracked(points):
             with torch.no_grad():
                 return function(points.detach())
-        if self.autograd:
+        if self.uses_autograd:
             with contextlib.suppress(GraphCut):
                 return function(points)
         return by_differences(function, points, self._stencil(space, points), curved=False)[0]
@@ -329,7 +336,7 @@ class Differentiator:
         self, function: Function, space: ParameterSpace, points: Tensor, *, at_once: bool = False, rough: bool = False
     ) -> tuple[Tensor, Tensor]:
         """``at_once`` suits a small batch. A ``rough`` Jacobian takes half the calls, and has no graph."""
-        if self.autograd:
+        if self.uses_autograd:
             try:
                 return (by_autograd_at_once if at_once else by_autograd)(function, points)
             except GraphCut:  # a branch that the trials did not reach
@@ -353,18 +360,18 @@ class Differentiator:
             return torch.cat([torch.autograd.grad(entry, leaf, retain_graph=True)[0] for entry in gradient])
 
     def _gradient(self, function: Function, space: ParameterSpace, leaf: Tensor, loads: Tensor) -> Tensor:
-        if self.autograd:
+        if self.uses_autograd:
             with contextlib.suppress(GraphCut):
                 return torch.autograd.grad((function(leaf) * loads).sum(), leaf, create_graph=True)[0][0]
         return loads.flatten() @ by_differences(function, leaf, self._stencil(space, leaf))[1][0].flatten(0, 1)
 
     def record(self) -> Archive:
-        return {
-            "steps": None if self.autograd else {"relative": self.relative, "floor": self.floor, "error": self.error}
-        }
+        steps = {"relative": self.relative, "floor": self.floor, "error": self.error}
+        return {"autograd": self.autograd, "steps": steps}
 
     def restore(self, saved: Archive) -> None:
+        """Before version 3, steps were saved only where autograd was not used."""
         steps = saved["steps"]
+        self.autograd = self.autograd and saved.get("autograd", steps is None)
         if steps is not None:
-            self.autograd = False
             self.relative, self.floor, self.error = list(steps["relative"]), list(steps["floor"]), steps["error"]

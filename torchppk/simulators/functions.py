@@ -23,7 +23,7 @@ from ..problem.measurements import Parts
 from .by_name import ArgumentNames, UnknownName
 from .interface import BatchFunction, GraphCut, Names, SimulatorAdapter, Trials
 
-__all__ = ["FunctionAdapter"]
+__all__ = ["Convention", "FunctionAdapter", "WrongOutput"]
 
 
 # ----------------------------------------------------------------------------------------------------------------------

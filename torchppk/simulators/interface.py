@@ -96,6 +96,8 @@ class SimulatorAdapter(nn.Module):
     """Whether it returns a distribution, whose spread is then left out."""
     batched = True
     """Whether many θ cost little more than one."""
+    is_solver = False
+    """Whether one call costs much, even if it serves a batch."""
     work = 0
     """What one θ costs inside it, counted in outputs."""
     differentiable = True

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +20,8 @@ from ..problem.parameters import ParameterSpace
 from ..problem.quadrature import sobol_points
 from ..problem.rows import distinct_rows, thin
 from ..problem.specification import as_list
+from .batched import Batched, BatchedAdapter
+from .budget import Budget, SearchOptions, choose_budget
 from .derivatives import Differentiator
 from .emulated import EmulatorAdapter, UsersGPAdapter
 from .functions import FunctionAdapter
@@ -53,6 +57,8 @@ def complex_pairs(adapters: Sequence[SimulatorAdapter]) -> list[int]:
 def _make_adapter(function: Any, trials: Trials, names: Names) -> SimulatorAdapter:
     if isinstance(function, GPEmulator):
         return EmulatorAdapter(function, trials.tables[0], names.controls, names.parameters)
+    if isinstance(function, Batched):
+        return BatchedAdapter(function, trials, names)
     return UsersGPAdapter.attempt(function, trials.tables[0], trials.space) or FunctionAdapter(function, trials, names)
 
 
@@ -140,6 +146,9 @@ _TRIAL_MARGIN = 0.02  # the share of the bounds that trials keep away from each 
 _SMALLEST_TRIAL = 1e-12
 _SMALL_BATCH = 2**15  # numbers in a Jacobian up to which the passes of autograd cost more than their arithmetic
 _TRIAL_NODES = 48
+_UNCHANGED = 1e-4  # of a response's scale: what two calls may differ by if threads add in another order
+_FEW_PARAMETERS = 8  # up to these, differences cost less than second derivatives by autograd through a solver
+_MEMO_SIZE = 2**24  # numbers that are remembered of an expensive simulator
 _BOX_MARGIN = 0.05  # of the box about a kernel's θ, relative to its size: room for finite differences
 
 
@@ -173,9 +182,12 @@ class Simulator(nn.Module):
         scale: Tensor,
         row_policy: RowPolicy | None = None,
         counted: Tensor | None = None,
+        search: SearchOptions | None = None,
     ) -> None:
         super().__init__()
-        self.space = space
+        self.space, self.search = space, search or SearchOptions()
+        self.memo: Memo | None = None
+        self._sealed: tuple[Tensor, Tensor] | None = None
         self.heartbeat: Callable[[], None] = silent
         self.register_buffer("sample", sample, persistent=False)
         self.register_buffer("scale", scale, persistent=False)
@@ -183,6 +195,7 @@ class Simulator(nn.Module):
         self.row_policy = RowPolicy(sample[:1]) if row_policy is None else row_policy
         self._adapters = nn.ModuleList(adapters)
         self.batched = all(adapter.batched for adapter in adapters)
+        self.is_cheap = self.batched and not any(adapter.is_solver for adapter in adapters)
         self.work = sum(adapter.work for adapter in adapters)
         self.trusted = all(adapter.trusted for adapter in adapters)
         self.differentiator = Differentiator(all(adapter.differentiable for adapter in adapters), space.size)
@@ -205,7 +218,7 @@ class Simulator(nn.Module):
         adapters = make_adapters(function, Trials([sample], space, thetas), names, responses=1)
         _warn_if_rows_interact(adapters, thetas[1], sample)
         simulator = cls(adapters, space, sample, scale)
-        simulator.verify(trial_points(space)[: 4 if simulator.batched else 1])
+        simulator.verify(trial_points(space)[: 4 if simulator.is_cheap else 1])
         return simulator
 
     @property
@@ -225,6 +238,50 @@ class Simulator(nn.Module):
     def emulators(self) -> dict[int, EmulatorAdapter]:
         """The emulators, by the first response that each gives."""
         return {j: adapter for j, adapter in self.by_response.items() if isinstance(adapter, EmulatorAdapter)}
+
+    def budget(self, width: int) -> Budget:
+        """For an objective each of whose values leads to about ``width`` numbers."""
+        return choose_budget(self.is_cheap, self.space.size, width, self.search)
+
+    @contextmanager
+    def sparingly(self) -> Iterator[None]:
+        """Meanwhile an expensive simulator is not called twice for one result, and is differentiated by differences."""
+        before = self.memo, self.differentiator.prefers_differences
+        if not self.is_cheap:
+            self.memo = self.memo or Memo(by_row=not self.batched)
+            self.differentiator.prefers_differences = self.space.size <= _FEW_PARAMETERS
+        try:
+            yield
+        finally:
+            self.memo, self.differentiator.prefers_differences = before
+
+    @contextmanager
+    def with_autograd(self) -> Iterator[None]:
+        """Meanwhile autograd is used if it works, whatever it costs."""
+        before, self.differentiator.prefers_differences = self.differentiator.prefers_differences, False
+        try:
+            yield
+        finally:
+            self.differentiator.prefers_differences = before
+
+    def seal(self, point: Tensor) -> None:
+        """Note what the user's code gives at ``point`` (q,), for :meth:`check_unchanged`."""
+        if self._sealed is None and any(adapter.works_at is not None for adapter in self.adapters):
+            with torch.no_grad():
+                self._sealed = point.cpu(), self._at_sample().outputs(point[None]).cpu()
+
+    def check_unchanged(self) -> None:
+        """Raise a RuntimeError if the user's code no longer gives what it gave when it was sealed."""
+        if self._sealed is None:
+            return
+        point, before = (tensor.to(self.sample) for tensor in self._sealed)
+        with torch.no_grad():
+            now = self._at_sample().outputs(point[None])
+        if not torch.allclose(now, before, rtol=_UNCHANGED, atol=_UNCHANGED, equal_nan=True):
+            raise RuntimeError(
+                "The simulator has changed since this fit was made, as a lambda in a loop does when the loop's "
+                "variable moves on. Bind such values, as in lambda x, theta, gain=gain: ..., and calibrate again."
+            )
 
     def _at_sample(self) -> Evaluator:
         return self.at(self.sample, self.counted)
@@ -258,6 +315,8 @@ class Simulator(nn.Module):
     def remarks(self) -> dict[str, str]:
         """Rows for the summary, on how the simulators were called."""
         rows = self.row_policy.remarks()
+        if self.search.is_local:
+            rows["search"] = "local, from theta0: nothing was scanned, so a better fit may lie elsewhere"
         for adapter in self.adapters:
             rows |= adapter.remarks()
         return rows
@@ -273,6 +332,31 @@ def _warn_if_rows_interact(adapters: Sequence[SimulatorAdapter], spare: Tensor, 
             CalibrationWarning,
             stacklevel=4,
         )
+
+
+class Memo:
+    """Outputs that were computed, by their settings and θ.
+
+    A solver takes the same steps for a whole batch, so that differences are smooth within one call but not between
+    calls. Unless ``by_row``, only a whole batch is therefore reused.
+    """
+
+    def __init__(self, by_row: bool) -> None:
+        self._by_row, self._size = by_row, 0
+        self._outputs: dict[tuple[bytes, bytes], Tensor] = {}
+
+    def call(self, function: BatchFunction, settings: bytes, theta: Tensor) -> Tensor:
+        """``function(theta)``, for the ``settings`` that it is at."""
+        parts = []
+        for batch in theta.split(1 if self._by_row else len(theta)):
+            key = settings, batch.cpu().numpy().tobytes()
+            if key not in self._outputs:
+                if self._size > _MEMO_SIZE:
+                    self._outputs, self._size = {}, 0
+                self._outputs[key] = function(batch).detach()
+                self._size += self._outputs[key].numel()
+            parts.append(self._outputs[key])
+        return torch.cat(parts)
 
 
 class Evaluator(nn.Module):
@@ -320,8 +404,15 @@ class Evaluator(nn.Module):
 
     def outputs(self, points: Tensor) -> Tensor:
         """The values, with whatever graph the user's code makes."""
-        theta = self.simulator.space.to_user(points)
-        return self._arrange([function(theta) for function in self._adapters_here()])
+        theta, memo = self.simulator.space.to_user(points), self.simulator.memo
+        if memo is None or theta.requires_grad:
+            return self._arrange([self._call(theta)])
+        settings = hashlib.blake2b(self.x.cpu().numpy().tobytes()).digest()
+        return self._arrange([memo.call(self._call, settings, theta)])
+
+    def _call(self, theta: Tensor) -> Tensor:
+        parts = [function(theta) for function in self._adapters_here()]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
     def _own_jacobian(self, points: Tensor) -> tuple[Tensor, Tensor] | None:
         """As :meth:`linearise`, if every caller knows its derivatives."""
@@ -348,7 +439,7 @@ class Evaluator(nn.Module):
         if known is not None:
             return known
         at_once = simulator.batched and points.numel() * self.width <= _SMALL_BATCH
-        if rough and simulator.batched and not at_once:  # q more values cost less than q passes of autograd
+        if rough and simulator.is_cheap and not at_once:  # q more values cost less than q passes of autograd
             return simulator.differentiator.estimate(self.outputs, simulator.space, points)
         return simulator.differentiator.linearise(self.outputs, simulator.space, points, at_once=at_once, rough=rough)
 

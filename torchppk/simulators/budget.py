@@ -1,0 +1,83 @@
+"""How freely a calibration spends its simulator: the one place where that is decided.
+
+A simulator is *cheap* if one vectorised call serves many θ, as it does under ``torch.vmap`` and for an emulator. It is
+*expensive* if it takes one θ a call, or is a solver that was declared to take a batch. An expensive one is scanned
+once, by least squares, and the later losses start from what that search found.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+__all__ = ["ITERATIONS", "Budget", "SearchOptions", "choose_budget"]
+
+ITERATIONS = 200
+"""The default for the most steps of a local search."""
+
+_SMALL = 2**14  # numbers in a Jacobian, up to which the overhead of a step outweighs its arithmetic
+_SPARSE = 4  # parameters, beyond which no affordable scan is dense, so that a scan stops growing with them
+
+
+@dataclass(frozen=True)
+class SearchOptions:
+    """The arguments ``search`` and ``max_iterations``."""
+
+    search: str = "global"
+    iterations: int = ITERATIONS
+
+    def __post_init__(self) -> None:
+        if self.search not in ("global", "local"):
+            raise ValueError(f"search must be 'global' or 'local', not {self.search!r}.")
+        if not isinstance(self.iterations, int) or self.iterations < 0:
+            raise ValueError(f"max_iterations must be a whole number that is not negative, not {self.iterations!r}.")
+
+    @property
+    def is_local(self) -> bool:
+        return self.search == "local"
+
+
+class Budget(NamedTuple):
+    """The sizes of the searches and of the samples for one objective."""
+
+    is_cheap: bool = True
+    is_small: bool = True
+    """Whether further rows in a batch cost next to nothing."""
+    iterations: int = ITERATIONS
+    """The most steps of a local search."""
+    scan: int = 0
+    """The points of the least-squares scan."""
+    densest_scan: int = 0
+    """The most to which that scan may grow."""
+    starts: int = 12
+    """From that scan."""
+    line_starts: int = 12
+    """From the lines through the best point."""
+    minima: int = 8
+    """The most that are polished and carried on."""
+    rescan: int = 0
+    """The points on which a later loss is scanned. With none, it relies on the least-squares search."""
+    restarts: int = 8
+    """From such a scan."""
+    sweeps: int = 30
+    """Of the Metropolis chains that allow for a prior."""
+
+
+def choose_budget(is_cheap: bool, q: int, width: int, options: SearchOptions) -> Budget:
+    """For an objective in q parameters, each of whose values leads to about ``width`` numbers."""
+    dimensions = min(q, _SPARSE)
+    budget = Budget(
+        iterations=options.iterations, scan=128 * 2**dimensions, densest_scan=16_384, rescan=128 * dimensions
+    )
+    if not is_cheap or width * q > _SMALL:
+        budget = budget._replace(
+            is_small=False,
+            scan=64 * dimensions,
+            starts=min(2 * q + 1, 6),
+            line_starts=min(q, 3),
+            rescan=32 * dimensions,
+            restarts=3,
+        )
+    if not is_cheap:
+        budget = budget._replace(is_cheap=False, densest_scan=1024, minima=4, rescan=0, sweeps=4)
+    return budget._replace(scan=0, rescan=0) if options.is_local else budget
