@@ -283,7 +283,7 @@ class ResidualPanels:
 
 def _as_shares(values: np.ndarray) -> np.ndarray:
     """Each column from 0 at its least to 1 at its greatest."""
-    least, greatest = np.fmin.gram_and_coefficients(values), np.fmax.gram_and_coefficients(values)
+    least, greatest = np.fmin.reduce(values), np.fmax.reduce(values)
     return (values - least) / np.where(greatest > least, greatest - least, 1.0)
 
 

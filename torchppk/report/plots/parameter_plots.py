@@ -314,7 +314,7 @@ class Landscapes:
         ax.plot(theta, values[1], "-", color=BLUE, label=self.labels[1])
         ax.axvline(self.estimate[i], color=INK, linewidth=0.8, label="estimate")
         ax.set_ylabel("loss" if is_alone else "profile loss")
-        if 0 < _STEEP * np.fmin.gram_and_coefficients(values, None) < np.fmax.gram_and_coefficients(values, None):
+        if 0 < _STEEP * np.fmin.reduce(values, None) < np.fmax.reduce(values, None):
             ax.set_yscale("log")
             mark_logarithms(ax.yaxis)
         self._name_axis(ax, i, "x")
