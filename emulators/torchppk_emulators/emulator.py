@@ -1,4 +1,7 @@
-"""A Gaussian-process emulator of an expensive simulator, on the model of RobustGaSP."""
+"""A Gaussian-process emulator of an expensive simulator, on the model of RobustGaSP.
+
+``GPEmulator`` is what users fit and call. ``Mean`` is its fast path for calibration, where x is fixed and θ varies.
+"""
 
 from __future__ import annotations
 
@@ -15,26 +18,20 @@ from torch import Tensor
 from .gp_model import MARGIN, EmulatorModel, RunLikelihood, beyond_range, grid_margin, in_hole, with_logs
 from .kriging import Kriging
 from .predictor import Predictor, find_folds
-from .run_tables import MAX_RUNS, Columns, read_controls, read_log, read_parameters, read_runs
+from .run_tables import Columns, read_controls, read_log, read_parameters, read_runs
 from .selection import LeaveOneOut, choose_form, leave_one_out, poor_fit
 from .shared.archive import Archive, Schema, write_archive
 from .shared.arrays import choose_device, like
 from .shared.chunks import CHUNK, by_rows, rows_per_chunk
 from .shared.warning import CalibrationWarning
 
-__all__ = ["MAX_RUNS", "GPEmulator", "Mean", "restore_emulator"]
+__all__ = ["GPEmulator", "Mean", "restore_emulator"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# An emulator's mean at fixed settings, as a function of θ. What depends on x alone is computed once.
-#
-# The mean is a level plus a linear map of the correlations in θ, so the same map turns their slopes into its Jacobian.
-# Shapes are those of `Predictor`. θ is in the user's units.
-
-_MOST_KEPT = 64 * CHUNK  # numbers that are kept between calls; with more they are computed anew, in pieces
+_MOST_KEPT = 64 * CHUNK  # numbers cached between calls; if there are more, each call recomputes them in chunks
 
 _Map = Callable[[list[Tensor]], Tensor]
-"""Each process's correlations in θ, (..., m) -> (..., n, r)."""
+"""A linear map from each process's correlations in θ, (..., m), to the outputs, (..., n, r)."""
 
 
 class Settings(NamedTuple):
@@ -47,7 +44,12 @@ class Settings(NamedTuple):
 
 
 class Mean:
-    """``logarithmic`` (q,) marks the parameters that the processes see the logarithm of, if there are any."""
+    """An emulator's mean at fixed settings, as a function of θ. What depends on x alone is computed once.
+
+    The mean is a level plus a linear map of the correlations in θ, so the same map turns their derivatives into its
+    Jacobian. Shapes are those of ``Predictor``. θ is in the user's units, and ``logarithmic`` (q,) marks the
+    parameters that are modelled on a log scale, if there are any.
+    """
 
     def __init__(self, predictor: Predictor, settings: Settings, logarithmic: Tensor | None) -> None:
         self._logarithmic = logarithmic
@@ -70,12 +72,12 @@ class Mean:
         return theta if self._logarithmic is None else with_logs(theta, self._logarithmic)
 
     def __call__(self, theta: Tensor) -> Tensor:
-        """(..., q) -> (..., n, r)."""
+        """Return the mean (..., n, r) at ``theta`` (..., q)."""
         warped = self._warp(theta)
         return self._level + self._map([process.correlation(warped, self._theta) for process in self._processes])
 
     def linearise(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """(b, q) -> the values (b, n, r) and the Jacobian (b, n, r, q), both differentiable in θ."""
+        """Return the mean (b, n, r) and its Jacobian (b, n, r, q) at ``theta`` (b, q), both differentiable in θ."""
         warped = self._warp(theta)
         both = self._map([process.correlation_and_slopes(warped, self._theta) for process in self._processes])
         jacobian = both[:, 1:].movedim(1, -1)
@@ -111,7 +113,7 @@ class Mean:
         return mapped
 
     def _through_outputs(self, own: Tensor, loadings: Tensor) -> _Map:
-        """Where each row has its own of both, the loadings are folded into the weights."""
+        """Where each row has its own scores and loadings, the loadings are folded into the kriging weights."""
         parts = zip(self._processes, loadings.split(self._predictor.sizes, 1), strict=True)
         kept = torch.cat([_weights_at(process, own, part.mT @ process.weights.T) for process, part in parts], 1)
         shape = (len(own), loadings.shape[2])
@@ -119,13 +121,9 @@ class Mean:
 
 
 def _weights_at(process: Kriging, own: Tensor, weights: Tensor) -> Tensor:
-    """(n · columns, m): ``weights`` (columns, m) or (n, columns, m), times the correlation in x."""
+    """Multiply ``weights``, (columns, m) or (n, columns, m), by the correlation in x, giving (n · columns, m)."""
     correlation = by_rows(lambda rows: process.correlation(rows, slice(own.shape[1])), own, width=len(process.runs))
     return (correlation[:, None] * weights).flatten(0, 1)
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# A Gaussian-process emulator of an expensive simulator, on the model of RobustGaSP.
 
 
 class EmulatorPrediction(NamedTuple):
@@ -229,7 +227,7 @@ class GPEmulator(EmulatorModel):
 
     @property
     def names(self) -> list[str] | None:
-        """Those of the controls, then those of the parameters, if all have one."""
+        """The names of the controls and then of the parameters, or None unless all are named."""
         if self.control_names is None or self.parameter_names is None:
             return None
         return self.control_names + self.parameter_names
@@ -307,7 +305,7 @@ class GPEmulator(EmulatorModel):
         return posterior
 
     def _pair(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """For each row, the inputs of the processes and the point along the grid."""
+        """Return, for each row, the inputs of the processes and the point along the grid."""
         if self.controls == 0 and len(x) == 1 and theta.ndim == 2:
             x = x.expand(len(theta), 0)
         if theta.shape[:-1] not in ((), (1,), (len(x),)):
@@ -381,13 +379,10 @@ class GPEmulator(EmulatorModel):
 
 
 def _ranges(rows: Tensor) -> Tensor:
-    """(columns, 2), passing over missing values."""
+    """Return each column's least and greatest value, (columns, 2), ignoring missing values."""
     missing = rows.isnan()
     return torch.stack([rows.masked_fill(missing, torch.inf).amin(0), rows.masked_fill(missing, -torch.inf).amax(0)], 1)
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# An emulator from the plain data that it was saved as. docs/file-formats.md lists the fields.
 
 _EMULATOR = Schema(
     "runs", "outputs", "controls", "lengthscale", "nugget", "log", "grid", "along_columns", "form", "failed_runs",
@@ -396,6 +391,9 @@ _EMULATOR = Schema(
 
 
 def restore_emulator(record: Archive) -> GPEmulator:
-    """The inverse of :meth:`GPEmulator.record`. Version 1 has ``names`` in place of ``columns``, and no grid."""
+    """Rebuild an emulator from :meth:`GPEmulator.record`, whose fields docs/file-formats.md lists.
+
+    Version 1 has ``names`` in place of ``columns``, and no grid.
+    """
     columns = Columns.restore(record["columns"]) if "columns" in record else None
     return GPEmulator(**_EMULATOR.arguments(record), columns=columns)

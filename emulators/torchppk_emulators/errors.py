@@ -1,4 +1,9 @@
-"""Draws of an emulator's error, inflated where left-out runs show that it is overconfident."""
+"""Draws of an emulator's error, correlated over θ, along the grid and between the responses.
+
+A draw is a sum of a few terms for each process. A term is a random function of the run's inputs (a path) times a
+random direction among the outputs. That has the covariance of a path for every output, at the cost of a few paths.
+The draws are inflated where leave-one-out errors show that the emulator is overconfident.
+"""
 
 from __future__ import annotations
 
@@ -17,25 +22,23 @@ from .shared.arrays import like
 __all__ = ["EmulatorErrors", "PreparedRows"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# How much larger a process's errors are than it expects, from place to place.
-#
-# A stationary process expects the same roughness everywhere, but a decay is steep only at early times, and most
-# simulators are hardest at some edge. The left-out runs show where: a log-linear model of their standardised errors'
-# variance has, for each input, a slope and a term for each edge.
-
 _EDGE_DECAY = 12.0  # an edge's term falls by e in a twelfth of the range: about the reach of the outermost runs
 _EDGE_HEIGHT = 2.0  # the same as the rise of the slope's term across the range
 _PRIOR_INPUTS = 4  # coefficients have a prior variance of 1 up to so many inputs; more inputs share that total
-_STEPS = 25
+_NEWTON_STEPS = 25
 _FLOOR = 0.5  # the least variance anywhere, as a share of the average: for what no run happened to show
-_LEAST_AVERAGE = 0.25  # runs that are predicted far better than expected are believed only so far
+_LEAST_AVERAGE = 0.25  # the least average variance ratio that is believed, however well the runs are predicted
 _FEW_RUNS = 8  # so few left-out runs cannot show that the error is smaller than the process expects
-_MOST_DOUBT = 2.5  # of the second factor, for lengthscales that were fitted to the very runs that are left out
+_MOST_OVERFIT = 2.5  # caps a second factor, which allows for lengthscales that were fitted to the left-out runs too
 
 
 class VarianceInflation:
-    """A factor for the errors of ``process``, whose first ``controls`` inputs are x. It is smooth in θ."""
+    """A smooth factor for the errors of ``process``, whose first ``controls`` inputs are x.
+
+    A stationary process expects the same roughness everywhere, but a decay is steep only at early times, and most
+    simulators are hardest at some edge. The standardised leave-one-out errors show where. Their variance is given a
+    log-linear model that has, for each input, a slope and a term for each edge.
+    """
 
     def __init__(self, process: Kriging, controls: int) -> None:
         self._process, self._x, self._theta = process, slice(controls), slice(controls, None)
@@ -43,21 +46,21 @@ class VarianceInflation:
         self._range = torch.where(high > self._low, high - self._low, 1.0)
         held_out = process.held_out()
         squared, expected = held_out.error.square(), held_out.share[:, None] * held_out.variance
-        ratios = _finite(squared.sum(1) / expected.sum(1))
+        ratios = _finite_or_zero(squared.sum(1) / expected.sum(1))
         average = ratios.mean()
-        self.of_scores = _finite(_finite(squared / expected).mean(0) / average).clamp(min=1.0).sqrt()
-        """(c,): a further factor for the scores that fare worse than the others."""
+        self.of_scores = _finite_or_zero(_finite_or_zero(squared / expected).mean(0) / average).clamp(min=1.0).sqrt()
+        """(c,): a further factor for the scores that are predicted worse than the others."""
         self._floor = _FLOOR * average.clamp(min=_LEAST_AVERAGE)
         if len(process.runs) <= _FEW_RUNS:
             self._floor = self._floor.clamp(min=1.0)
         # The more the runs contradict the process, the more its fitted lengthscales hide.
-        self._doubt = average.clamp(1.0, _MOST_DOUBT)
+        self._overfit = average.clamp(1.0, _MOST_OVERFIT)
         features = self._features(process.runs, slice(None))
-        level, self._coefficients = _fit_log_variance(features, _finite(ratios / average))
+        level, self._coefficients = _fit_log_variance(features, _finite_or_zero(ratios / average))
         self._scale = average * level.exp()
 
     def _features(self, scaled: Tensor, columns: slice) -> Tensor:
-        """(n, inputs, 3)."""
+        """Return the regressors (n, inputs, 3): a linear term and two edge terms for each input."""
         unit = ((scaled - self._low[columns]) / self._range[columns]).clamp(0, 1)
         edges = [_EDGE_HEIGHT * torch.exp(-_EDGE_DECAY * distance) for distance in (unit, 1 - unit)]
         return torch.stack([2 * unit - 1, *edges], -1)
@@ -67,30 +70,33 @@ class VarianceInflation:
         return (features * self._coefficients[columns]).sum((1, 2))
 
     def _factor(self, log_variance: Tensor) -> Tensor:
-        """The hypotenuse is a maximum without a kink."""
-        return (self._doubt * torch.hypot(self._scale * log_variance.exp(), self._floor)).sqrt()
+        """Return the factor for the standard deviation. ``hypot`` applies the floor without a kink."""
+        return (self._overfit * torch.hypot(self._scale * log_variance.exp(), self._floor)).sqrt()
 
     def crossed(self, x: Tensor, theta: Tensor) -> Tensor:
-        """(b, n), for each of ``theta`` (b, q) with each of ``x`` (n, controls)."""
+        """Return the factor (b, n) for each of ``theta`` (b, q) with each of ``x`` (n, controls)."""
         return self._factor(self._log_variance(theta, self._theta)[:, None] + self._log_variance(x, self._x))
 
     def at_points(self, inputs: Tensor) -> Tensor:
-        """(n,), for rows that hold x and θ."""
+        """Return the factor (n,) for rows that hold both x and θ."""
         return self._factor(self._log_variance(inputs, slice(None)))
 
 
-def _finite(values: Tensor) -> Tensor:
+def _finite_or_zero(values: Tensor) -> Tensor:
     """A score that never changes has 0/0 for its ratios."""
     return values.nan_to_num(0.0, 0.0, 0.0)
 
 
 def _fit_log_variance(features: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
-    """The intercept and the coefficients (inputs, 3) at the mode, if ``squares`` (m,) are those of normal errors."""
+    """Fit the log-linear variance model to ``squares`` (m,) of normal errors, by Newton's method.
+
+    Returns the posterior mode of the intercept and of the coefficients (inputs, 3).
+    """
     design = torch.cat([torch.ones_like(squares[:, None]), features.flatten(1)], 1)
     precision = torch.full_like(design[0], max(1.0, features.shape[1] / _PRIOR_INPUTS))
     precision[0] = 0
     coefficients = torch.zeros_like(precision)
-    for _ in range(_STEPS):
+    for _ in range(_NEWTON_STEPS):
         ratios = squares * torch.exp(-design @ coefficients)
         gradient = design.T @ (ratios - 1) / 2 - precision * coefficients
         curvature = design.T * ratios.clamp(min=1.0) @ design / 2  # never below Fisher's, which damps Newton's step
@@ -98,28 +104,22 @@ def _fit_log_variance(features: Tensor, squares: Tensor) -> tuple[Tensor, Tensor
     return coefficients[0], coefficients[1:].view(features.shape[1:])
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Draws of an emulator's error, correlated over θ, along the grid and between the responses.
-#
-# A draw is a sum of a few terms for each process. A term is a random function of the run's inputs (a path) times a
-# random direction among the outputs. That has the covariance of a path for every output, at the cost of a few.
-
 _TERMS = 4  # with so many, a draw's 97.5% point is within 5% of a normal one's
 _FEATURES = 768  # of all the processes together
 _FEWEST_FEATURES = 256  # of each
 
 
 class PreparedRows(NamedTuple):
-    """What depends on x (n, d) alone."""
+    """The parts of the draws that depend only on x (n, d)."""
 
     distinct: Tensor
     """The distinct values of the runs' own controls."""
     x_parts: list[Tensor]
-    """For each process, at those values."""
+    """Each process's ``ErrorPaths.x_part`` at those values."""
     place: Tensor
-    """(n,): each row's place among those."""
+    """(n,): each row's index in ``distinct``."""
     loadings: Tensor
-    """(n, c, r), or (1, c, r) without a grid."""
+    """The predictor's loadings at the rows: (n, c, r), or (1, c, r) without a grid."""
     of_interpolation: Tensor
     """(n, ·, r), a root of the covariance that interpolating along the grid adds."""
 
@@ -135,9 +135,9 @@ class _ProcessErrors:
     """The terms of one process. ``root`` (its scores, c) is its part of the mixing, and ``scale`` is (count, 1)."""
 
     def __init__(
-        self, paths: ErrorPaths, widening: VarianceInflation, root: Tensor, scale: Tensor, rng: np.random.Generator
+        self, paths: ErrorPaths, inflation: VarianceInflation, root: Tensor, scale: Tensor, rng: np.random.Generator
     ) -> None:
-        self.paths, self.widening, self.root = paths, widening, root
+        self.paths, self.inflation, self.root = paths, inflation, root
         count, pool = len(scale), len(paths.constant)
         if len(root) <= _TERMS:
             coefficients = torch.diag(torch.ones_like(root[:, 0]))[:, None]
@@ -148,37 +148,40 @@ class _ProcessErrors:
         self.terms = [_Term((first + i * stride) % pool, each * scale) for i, each in enumerate(coefficients)]
 
     def paired(self, x_part: Tensor, rows: PreparedRows, theta: Tensor, draws: Tensor) -> Iterator[Tensor]:
-        theta_part, factor = self.paths.theta_part(theta), self.widening.crossed(rows.distinct, theta)
+        theta_part, factor = self.paths.theta_part(theta), self.inflation.crossed(rows.distinct, theta)
         for paths, coefficients in self.terms:
             values = factor * self.paths.paired(x_part, theta_part, paths[draws])
             at_rows = values[:, rows.place] if len(x_part) > 1 else values
-            yield at_rows[..., None] * _spread(coefficients[draws] @ self.root, rows.loadings)
+            yield at_rows[..., None] * _to_outputs(coefficients[draws] @ self.root, rows.loadings)
 
-    def summed(self, x_part: Tensor, rows: PreparedRows, theta: Tensor, loads: Tensor) -> Iterator[Tensor]:
-        """The sum runs over x and over the scores. Whichever has fewer values is taken one value at a time."""
+    def summed(self, x_part: Tensor, rows: PreparedRows, theta: Tensor, weights: Tensor) -> Iterator[Tensor]:
+        """Sum over x and over the scores, looping over whichever has fewer values."""
         theta_part = self.paths.theta_part(theta)
         effects = (self.root @ rows.loadings).expand(len(rows.place), -1, -1)
-        loads = loads * self.widening.crossed(rows.distinct, theta)[:, rows.place, None]
+        weights = weights * self.inflation.crossed(rows.distinct, theta)[:, rows.place, None]
         if len(x_part) < len(self.root):
             for i, one_x in enumerate(x_part.split(1)):
                 here = rows.place == i
-                score_loads = torch.einsum("bnr,ncr->cb", loads[:, here], effects[here])
+                score_weights = torch.einsum("bnr,ncr->cb", weights[:, here], effects[here])
                 values = self.paths.summed(one_x, theta_part, torch.ones_like(theta[:, :1]))
-                yield from (values[paths] * (coefficients @ score_loads) for paths, coefficients in self.terms)
+                yield from (values[paths] * (coefficients @ score_weights) for paths, coefficients in self.terms)
         else:
             at_rows = x_part[rows.place]
             for j, effect in enumerate(effects.unbind(1)):
-                values = self.paths.summed(at_rows, theta_part, (loads * effect).sum(-1))
+                values = self.paths.summed(at_rows, theta_part, (weights * effect).sum(-1))
                 yield from (values[paths] * coefficients[:, j, None] for paths, coefficients in self.terms)
 
     def at_points(self, inputs: Tensor, loadings: Tensor) -> Iterator[Tensor]:
-        values = self.paths.at_points(inputs) * self.widening.at_points(inputs)
+        values = self.paths.at_points(inputs) * self.inflation.at_points(inputs)
         for paths, coefficients in self.terms:
-            yield values[paths, :, None] * _spread(coefficients @ self.root, loadings)
+            yield values[paths, :, None] * _to_outputs(coefficients @ self.root, loadings)
 
 
 class EmulatorErrors:
-    """``count`` draws, differentiable in θ. Shapes are those of ``Predictor``; x and θ are in the emulator's order."""
+    """``count`` draws of the emulator's error, as differentiable functions of θ.
+
+    Shapes are those of ``Predictor``, and x and θ are in the emulator's order.
+    """
 
     def __init__(self, emulator: GPEmulator, count: int, rng: np.random.Generator) -> None:
         self._emulator, self._predictor = emulator, emulator._predictor
@@ -186,18 +189,18 @@ class EmulatorErrors:
         features = max(_FEWEST_FEATURES, _FEATURES // len(processes))
         student = like(np.sqrt(freedom / rng.chisquare(freedom, (count, 1))), emulator.runs)
         controls = len(emulator.run_columns)
-        widenings = [VarianceInflation(process, controls) for process in processes]
-        mixing = self._predictor.mixing * torch.cat([widening.of_scores for widening in widenings])
+        inflations = [VarianceInflation(process, controls) for process in processes]
+        mixing = self._predictor.mixing * torch.cat([inflation.of_scores for inflation in inflations])
         rough = controls == 0 and len(emulator.runs.unique(dim=0)) == emulator.run_count
         self._parts = []
-        for process, widening, root in zip(processes, widenings, mixing.split(self._predictor.sizes), strict=True):
+        for process, inflation, root in zip(processes, inflations, mixing.split(self._predictor.sizes), strict=True):
             paths = ErrorPaths(process, controls, max(count, _TERMS), features, rng)
             if rough:
                 # With no repeated runs to show noise, the nugget may be detail that a run at θ* would have too.
                 # Nothing averages it out, since one run gives all the outputs.
                 paths.add_nugget(rng)
-            self._parts.append(_ProcessErrors(paths, widening, root, student, rng))
-        self._between_points = like(rng.standard_normal((count, 1 + len(mixing))), mixing)
+            self._parts.append(_ProcessErrors(paths, inflation, root, student, rng))
+        self._interpolation_normals = like(rng.standard_normal((count, 1 + len(mixing))), mixing)
 
     def prepare(self, x: Tensor) -> PreparedRows:
         own, along = self._emulator._settings(x)
@@ -208,39 +211,39 @@ class EmulatorErrors:
         return PreparedRows(own, x_parts, torch.as_tensor(place, device=x.device), loadings, of_interpolation)
 
     def width(self, rows: PreparedRows) -> int:
-        """About how many numbers one draw at one θ leads to, in the largest of its steps."""
+        """Estimate how many numbers are held at once to evaluate one draw at one θ."""
         return max(part.paths.width for part in self._parts) + len(rows.place) * self._predictor.responses
 
-    def _scores_between_points(self, root: Tensor) -> Tensor:
-        return self._between_points[:, : root.shape[1]]
+    def _interpolation_scores(self, root: Tensor) -> Tensor:
+        return self._interpolation_normals[:, : root.shape[1]]
 
     def paired(self, rows: PreparedRows, theta: Tensor, draws: Tensor) -> Tensor:
-        """(b, n, r): the error of draw ``draws[i]`` at ``theta[i]``."""
+        """Return the error (b, n, r) of draw ``draws[i]`` at ``theta[i]``."""
         theta = self._emulator._warp_theta(theta)
-        total = _spread(self._scores_between_points(rows.of_interpolation)[draws], rows.of_interpolation)
+        total = _to_outputs(self._interpolation_scores(rows.of_interpolation)[draws], rows.of_interpolation)
         for part, x_part in zip(self._parts, rows.x_parts, strict=True):
             total = sum(part.paired(x_part, rows, theta, draws), total)
         return total.expand(-1, len(rows.place), -1)
 
     def summed(self, rows: PreparedRows, theta: Tensor, loads: Tensor) -> Tensor:
-        """(count, b): each draw's error at ``theta[i]``, summed with the weights ``loads[i]`` (n, r)."""
+        """Return each draw's error at ``theta[i]``, summed with the weights ``loads[i]`` (n, r), as (count, b)."""
         theta = self._emulator._warp_theta(theta)
         root = rows.of_interpolation.expand(len(rows.place), -1, -1)
-        total = self._scores_between_points(root) @ torch.einsum("bnr,ncr->cb", loads, root)
+        total = self._interpolation_scores(root) @ torch.einsum("bnr,ncr->cb", loads, root)
         for part, x_part in zip(self._parts, rows.x_parts, strict=True):
             total = sum(part.summed(x_part, rows, theta, loads), total)
         return total
 
     def at_runs(self, x: Tensor, theta: Tensor) -> Tensor:
-        """(count, n, r): each draw's error at ``x[i]`` and ``theta[i]``."""
+        """Return each draw's error at ``x[i]`` and ``theta[i]``, as (count, n, r)."""
         inputs, along = self._emulator._pair(x, theta)
         loadings, root = self._predictor.basis(along)[1], self._predictor.interpolation_error(along)
-        total = _spread(self._scores_between_points(root), root)
+        total = _to_outputs(self._interpolation_scores(root), root)
         for part in self._parts:
             total = sum(part.at_points(inputs, loadings), total)
         return total
 
 
-def _spread(scores: Tensor, loadings: Tensor) -> Tensor:
-    """(b, c) and (n, c, r) -> (b, n, r)."""
+def _to_outputs(scores: Tensor, loadings: Tensor) -> Tensor:
+    """Turn scores (b, c) into outputs (b, n, r) with the loadings (n, c, r)."""
     return torch.tensordot(scores, loadings, ([1], [1]))

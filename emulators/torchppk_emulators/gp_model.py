@@ -1,4 +1,7 @@
-"""An emulator's state as a GPyTorch model, with its likelihood, its checkpoints and the range of its runs."""
+"""An emulator's state as a GPyTorch model: its runs, kernel and likelihood, and the predictor that they imply.
+
+The checks for inputs that lie outside the runs are here too.
+"""
 
 from __future__ import annotations
 
@@ -20,35 +23,20 @@ from .shared.arrays import like
 __all__ = ["MARGIN", "EmulatorModel", "RunLikelihood", "beyond_range", "grid_margin", "in_hole", "with_logs"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# An emulator's `state_dict` from the first release, which had no likelihood and held what is now derived.
+MARGIN = 0.1
+"""How far past the runs, as a share of their spread, still counts as interpolation."""
 
-_DERIVED = ("centre", "factor", "ones", "weights", "constant")
-
-
-def upgrade_checkpoint(emulator: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    """A hook for ``load_state_dict``."""
-    if prefix + "outputscale" not in state or prefix + "nugget" not in state:
-        return
-    for name in _DERIVED:
-        state.pop(prefix + name, None)
-    variance, nugget = state.pop(prefix + "outputscale"), state.pop(prefix + "nugget")
-    state[prefix + "_fitted_variance"] = variance.reshape(1)
-    state[prefix + "likelihood.noise_covar.raw_noise"] = (nugget * variance).log().reshape(1)
-    for name, tensor in emulator.state_dict(prefix=prefix).items():
-        if "raw_noise_constraint" in name:
-            state.setdefault(name, tensor)
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The noise of an emulator's runs.
+_GRID_MARGIN = 2  # in grid spacings. Past the grid a polynomial is extrapolated, and it soon goes astray.
+_SAME = 1e-6  # the relative difference allowed in an input that never varies
+_SAME_STATE = 1e-14  # the relative change in a hyperparameter that another device's rounding could explain
+_ALL = slice(None)
 
 
 class RunLikelihood(GaussianLikelihood):
-    """``noise`` has an entry for each process. Where a run gives one number, this is a plain Gaussian likelihood.
+    """The noise of an emulator's runs, with an entry of ``noise`` for each process.
 
-    Where it gives many, the noise that reaches each output depends on which output that is. So the emulator
-    attaches those variances to its posterior, and the likelihood adds them.
+    Where a run gives one number, this is a plain Gaussian likelihood. Where it gives many, each output has its own
+    noise variance. The emulator attaches those variances to its posterior, and the likelihood adds them.
     """
 
     @staticmethod
@@ -62,67 +50,8 @@ class RunLikelihood(GaussianLikelihood):
         return type(function_dist)(function_dist.mean, covariance)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Sentences on inputs that lie outside an emulator's runs.
-
-MARGIN = 0.1
-"""How far past the runs, as a share of their spread, still counts as interpolation."""
-
-_GRID_MARGIN = 2  # spacings. Past the grid a polynomial carries on, and it soon goes astray.
-_SAME = 1e-6  # the relative difference allowed in an input that never varies
-
-
-def with_logs(values: Tensor, logarithmic: Tensor) -> Tensor:
-    """``values`` (..., p) with the logarithm in the columns that ``logarithmic`` (p,) marks."""
-    positive = torch.where(logarithmic, values, 1.0)
-    return torch.where(logarithmic, positive.log(), values)
-
-
-def grid_margin(grid: Tensor) -> float:
-    """What stands for ``MARGIN`` along ``grid`` (k, a)."""
-    points, axes = grid.shape
-    return min(MARGIN, _GRID_MARGIN / points ** (1 / axes))
-
-
-def beyond_range(
-    asked: Tensor, covered: Tensor, logarithmic: Tensor, margins: Tensor, names: Sequence[str]
-) -> list[str]:
-    """A sentence for each input whose range ``asked`` passes the range ``covered``. Both are (p, 2)."""
-    least, most = with_logs(asked.T, logarithmic)
-    low, high = with_logs(covered.T, logarithmic)
-    slack = torch.where(high > low, margins * (high - low), _SAME * high.abs())
-    inside = (least >= low - slack) & (most <= high + slack)
-    farthest = torch.where(most - high > low - least, asked[:, 1], asked[:, 0])
-    rows = zip(names, inside.tolist(), farthest.tolist(), covered.tolist(), strict=True)
-    return [
-        f"The emulator is asked to extrapolate to {name} = {value:.6g}, but its runs cover only "
-        f"{first:.6g} to {last:.6g}. Add runs there, or stay within that range."
-        for name, is_inside, value, (first, last) in rows
-        if not is_inside
-    ]
-
-
-def in_hole(interpolation: Interpolation, along: Tensor, names: Sequence[str]) -> list[str]:
-    """A sentence if any of the points ``along`` lies where a scattered grid has none."""
-    stray = interpolation.in_holes(along)
-    if not len(stray):
-        return []
-    where = ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, stray[0], strict=True))
-    return [
-        f"The emulator is asked to extrapolate to {where}, where its grid has no points. If the field does not fill "
-        "a box, give its points as the quadrature."
-    ]
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# An emulator's state as a GPyTorch model: its runs, kernel and likelihood, and the predictor that they imply.
-
-_ALL = slice(None)
-_SAME_STATE = 1e-14  # the relative change in a hyperparameter that another device's rounding could explain
-
-
 class EmulatorModel(gpytorch.models.GP):
-    """With several processes, the kernel and the likelihood have a batch dimension, with an entry for each.
+    """The base of ``GPEmulator``. With several processes, the kernel and the likelihood have a batch entry for each.
 
     The hyperparameters are frozen. Whenever one changes, the processes are conditioned again, and after
     ``requires_grad_()`` predictions are differentiable in them.
@@ -131,7 +60,7 @@ class EmulatorModel(gpytorch.models.GP):
     runs: Tensor
     """(m, p): each run's own controls, then its parameters."""
     outputs: Tensor
-    """(m,), (m, r), (m, k) or (m, k, r), for r responses and k grid points."""
+    """The runs' outputs are (m,), (m, r), (m, k) or (m, k, r), for r responses and k grid points."""
     grid: Tensor | None
     logarithmic: Tensor
     _fitted_variance: Tensor
@@ -163,7 +92,7 @@ class EmulatorModel(gpytorch.models.GP):
         self.register_buffer("_fitted_variance", torch.where(variances > 0, variances, 1.0))
         self.nugget = torch.stack([process.nugget for process in predictor.processes])
         self._remember(predictor)
-        self.register_load_state_dict_pre_hook(upgrade_checkpoint)
+        self.register_load_state_dict_pre_hook(_upgrade_checkpoint)
         self.register_load_state_dict_post_hook(EmulatorModel._forget)
         self.eval()
 
@@ -223,7 +152,7 @@ class EmulatorModel(gpytorch.models.GP):
         return self._kept
 
     def _warp(self, values: Tensor, columns: slice = _ALL) -> Tensor:
-        """``values`` of these columns of the runs, on the scale that the processes see."""
+        """Take logarithms of the ``values`` of these ``columns`` of the runs, where they are on a log scale."""
         return with_logs(values, self.logarithmic[columns]) if self.log else values
 
     @property
@@ -290,5 +219,61 @@ class EmulatorModel(gpytorch.models.GP):
 
 
 def _positive() -> gpytorch.constraints.Positive:
-    """On a log scale, since lengthscales and noise span many orders of magnitude."""
+    """Constrain by a log transform, since lengthscales and noise span many orders of magnitude."""
     return gpytorch.constraints.Positive(torch.exp, torch.log)
+
+
+def _upgrade_checkpoint(emulator: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Convert a ``state_dict`` of the first release, which had no likelihood and held what is now derived."""
+    if prefix + "outputscale" not in state or prefix + "nugget" not in state:
+        return
+    for name in ("centre", "factor", "ones", "weights", "constant"):
+        state.pop(prefix + name, None)
+    variance, nugget = state.pop(prefix + "outputscale"), state.pop(prefix + "nugget")
+    state[prefix + "_fitted_variance"] = variance.reshape(1)
+    state[prefix + "likelihood.noise_covar.raw_noise"] = (nugget * variance).log().reshape(1)
+    for name, tensor in emulator.state_dict(prefix=prefix).items():
+        if "raw_noise_constraint" in name:
+            state.setdefault(name, tensor)
+
+
+def with_logs(values: Tensor, logarithmic: Tensor) -> Tensor:
+    """Take the logarithm of the columns of ``values`` (..., p) that ``logarithmic`` (p,) marks."""
+    positive = torch.where(logarithmic, values, 1.0)
+    return torch.where(logarithmic, positive.log(), values)
+
+
+def grid_margin(grid: Tensor) -> float:
+    """Return the margin that replaces ``MARGIN`` along ``grid`` (k, a)."""
+    points, axes = grid.shape
+    return min(MARGIN, _GRID_MARGIN / points ** (1 / axes))
+
+
+def beyond_range(
+    asked: Tensor, covered: Tensor, logarithmic: Tensor, margins: Tensor, names: Sequence[str]
+) -> list[str]:
+    """A sentence for each input whose range ``asked`` passes the range ``covered``. Both are (p, 2)."""
+    least, most = with_logs(asked.T, logarithmic)
+    low, high = with_logs(covered.T, logarithmic)
+    slack = torch.where(high > low, margins * (high - low), _SAME * high.abs())
+    inside = (least >= low - slack) & (most <= high + slack)
+    farthest = torch.where(most - high > low - least, asked[:, 1], asked[:, 0])
+    rows = zip(names, inside.tolist(), farthest.tolist(), covered.tolist(), strict=True)
+    return [
+        f"The emulator is asked to extrapolate to {name} = {value:.6g}, but its runs cover only "
+        f"{first:.6g} to {last:.6g}. Add runs there, or stay within that range."
+        for name, is_inside, value, (first, last) in rows
+        if not is_inside
+    ]
+
+
+def in_hole(interpolation: Interpolation, along: Tensor, names: Sequence[str]) -> list[str]:
+    """A sentence if any of the points ``along`` lies where a scattered grid has none."""
+    stray = interpolation.in_holes(along)
+    if not len(stray):
+        return []
+    where = ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, stray[0], strict=True))
+    return [
+        f"The emulator is asked to extrapolate to {where}, where its grid has no points. If the field does not fill "
+        "a box, give its points as the quadrature."
+    ]

@@ -1,11 +1,15 @@
-"""Interpolation of functions that are known on a line, a rectangular grid or scattered points."""
+"""Interpolation of functions that are known on a grid, with an estimate of its error.
+
+A line or a rectangular grid gets a tensor product of cubic splines, and scattered points get local radial basis
+functions. The error is estimated as the change from polynomials of one degree less. SciPy does the work.
+"""
 
 from __future__ import annotations
 
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -19,15 +23,14 @@ from .shared.chunks import rows_per_chunk
 __all__ = ["MAX_COORDINATES", "Interpolation", "points_per_axis"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# How finely a grid resolves each of its coordinates.
-
 MAX_COORDINATES = 4
 """Space and time. In more, a point has too many neighbours to interpolate from."""
 
+_STEP = 1e-6  # of a central difference, as a share of the grid's range
+
 
 def points_per_axis(grid: np.ndarray) -> np.ndarray:
-    """(a,): about how many points a line through ``grid`` (k, a) meets, along each coordinate.
+    """Estimate how many points a line through ``grid`` (k, a) meets along each coordinate, as (a,).
 
     That is exact for a coordinate whose values are all combined with all the others', such as the times at which
     scattered sensors are read. The remaining coordinates share the remaining points evenly.
@@ -43,33 +46,21 @@ def points_per_axis(grid: np.ndarray) -> np.ndarray:
     return np.where(crossed, levels, np.minimum(levels, even_share))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Interpolation on a line or a rectangular grid, by a product of splines.
-
-_CUBIC = 3
-
-
-class Splines:
-    """``grid`` (k, a) holds every combination of its coordinates, in any order. ``table`` is (k, columns)."""
+class _Splines:
+    """Interpolates ``table`` (k, columns). ``grid`` (k, a) holds every combination of its coordinates, in any order."""
 
     def __init__(self, grid: np.ndarray, table: np.ndarray) -> None:
         axes = [np.unique(column) for column in grid.T]
         in_order = table[np.lexsort(grid.T[::-1])].reshape(*map(len, axes), -1)
-        degrees = [min(_CUBIC, len(axis) - 1) for axis in axes]
-        self._best = _fit(axes, in_order, degrees)
-        self._cruder = _fit(axes, in_order, [degree - 1 for degree in degrees])
-
-    def values(self, points: np.ndarray) -> np.ndarray:
-        return self._best(points)
-
-    def cruder_values(self, points: np.ndarray) -> np.ndarray:
-        return self._cruder(points)
+        degrees = [min(3, len(axis) - 1) for axis in axes]
+        self.values = _fit_splines(axes, in_order, degrees)
+        self.cruder_values = _fit_splines(axes, in_order, [degree - 1 for degree in degrees])
 
     def in_hole(self, points: np.ndarray) -> np.ndarray:
         return np.zeros(len(points), bool)
 
 
-def _fit(axes: list[np.ndarray], values: np.ndarray, degrees: list[int]) -> NdBSpline:
+def _fit_splines(axes: list[np.ndarray], values: np.ndarray, degrees: list[int]) -> NdBSpline:
     """The coefficients of a product of splines are found one axis at a time."""
     knots = []
     for i, (axis, degree) in enumerate(zip(axes, degrees, strict=True)):
@@ -79,29 +70,25 @@ def _fit(axes: list[np.ndarray], values: np.ndarray, degrees: list[int]) -> NdBS
     return NdBSpline(tuple(knots), values, tuple(degrees))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Interpolation between scattered points, by cubic radial functions and a polynomial on the nearest few.
-#
-# SciPy's `RBFInterpolator` does the same, but fails where the neighbours lie on a line or a surface, as those of a
-# mesh often do. Here a small ridge on the polynomial settles the terms that the neighbours cannot.
-
 _NEIGHBOURS_PER_TERM = 5  # of the polynomial: enough to surround a point even where the grid is uneven
 _RIDGE = 1e-9  # far below the other entries, which are about 1, and far above rounding
 _HOLE = 2.0  # a point is in a hole if the nearest grid point is this many of its own neighbourhoods away
 _NEIGHBOURHOOD = 8  # points
 
 
-class Scattered:
-    """``grid`` is (k, a) and ``table`` (k, columns)."""
+class _Scattered:
+    """Interpolates ``table`` (k, columns) by cubic radial functions and a polynomial, on the nearest few of ``grid``.
+
+    SciPy's ``RBFInterpolator`` does the same, but fails where the neighbours lie on a line or a surface, as those of
+    a mesh often do. Here a small ridge on the polynomial settles the terms that the neighbours cannot.
+    """
 
     def __init__(self, grid: np.ndarray, table: np.ndarray) -> None:
         self._origin = grid.min(0)
         self._spacing = np.ptp(grid, axis=0) / points_per_axis(grid)
         self._tree = KDTree(self._scaled(grid))
         self._table = np.ascontiguousarray(table)
-        axes = grid.shape[1]
-        can_bend = len(grid) >= 2 * _term_count(axes, degree=2)
-        self._degree = 2 if can_bend else 1
+        self._degree = 2 if len(grid) >= 2 * _term_count(grid.shape[1], degree=2) else 1
 
     def _scaled(self, points: np.ndarray) -> np.ndarray:
         return (points - self._origin) / self._spacing
@@ -113,6 +100,7 @@ class Scattered:
         return self._interpolate(points, self._degree - 1)
 
     def in_hole(self, points: np.ndarray) -> np.ndarray:
+        """Say whether each point lies in a part of the grid's box that the grid leaves empty."""
         distance, nearest = self._tree.query(self._scaled(points))
         neighbourhood, _ = self._tree.query(self._tree.data[nearest], [min(_NEIGHBOURHOOD, self._tree.n)])
         return distance > _HOLE * neighbourhood[:, 0]
@@ -139,7 +127,7 @@ def _term_count(axes: int, degree: int) -> int:
 
 
 def _weights(offsets: np.ndarray, degree: int) -> np.ndarray:
-    """(n, count): the weights that give the value at 0 from the values at ``offsets`` (n, count, a)."""
+    """Return the weights (n, count) that give the value at 0 from the values at ``offsets`` (n, count, a)."""
     points, count, axes = offsets.shape
     squared = sum((axis[:, :, None] - axis[:, None, :]) ** 2 for axis in np.moveaxis(offsets, -1, 0))
     monomials = [
@@ -156,23 +144,6 @@ def _weights(offsets: np.ndarray, degree: int) -> np.ndarray:
     return np.linalg.solve(system, at_zero)[:, :count, 0]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Functions that are known on a grid, at any point. SciPy does the work, once for each set of points.
-
-_STEP = 1e-6  # of a central difference, as a share of the grid's range
-
-
-class _Method(Protocol):
-    def values(self, points: np.ndarray) -> np.ndarray:
-        """(n, a) -> (n, columns)."""
-
-    def cruder_values(self, points: np.ndarray) -> np.ndarray:
-        """The same, by polynomials of one degree less."""
-
-    def in_hole(self, points: np.ndarray) -> np.ndarray:
-        """(n,): whether each point lies in a part of the grid's box that the grid leaves empty."""
-
-
 def _on_host(tensor: Tensor) -> np.ndarray:
     tensor = tensor.detach().cpu().double()
     try:
@@ -182,7 +153,7 @@ def _on_host(tensor: Tensor) -> np.ndarray:
 
 
 class Interpolation:
-    """``table`` (k, ...) holds the functions' values at the distinct points ``grid`` (k, a)."""
+    """Interpolates functions whose values at the distinct points ``grid`` (k, a) are in ``table`` (k, ...)."""
 
     def __init__(self, grid: Tensor, table: Tensor) -> None:
         points = _on_host(grid)
@@ -191,8 +162,8 @@ class Interpolation:
         self._varies = self._range > 0
         points = points[:, self._varies]
         rectangular = math.prod(len(np.unique(column)) for column in points.T) == len(points)
-        method = Splines if rectangular else Scattered
-        self._method: _Method = method(points, _on_host(table.flatten(1)))
+        method = _Splines if rectangular else _Scattered
+        self._method: _Splines | _Scattered = method(points, _on_host(table.flatten(1)))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # it never changes
@@ -205,7 +176,7 @@ class Interpolation:
         return values.reshape(len(points), *self._shape)
 
     def values(self, points: Tensor) -> Tensor:
-        """(n, a) -> (n, ...), once differentiable."""
+        """Interpolate at ``points`` (n, a). The result (n, ...) is once differentiable, by central differences."""
         here = _on_host(points)
         values = like(self._evaluate(self._method.values, here), points)
         if not points.requires_grad:
@@ -218,13 +189,13 @@ class Interpolation:
         return values
 
     def error(self, points: Tensor) -> Tensor:
-        """(n, ...): an estimate of the error of :meth:`values`, which is 0 on the grid."""
+        """Estimate the error (n, ...) of :meth:`values`, which is 0 on the grid."""
         here = _on_host(points)
         best, cruder = self._evaluate(self._method.values, here), self._evaluate(self._method.cruder_values, here)
         return like(best - cruder, points)
 
     def in_holes(self, points: Tensor) -> np.ndarray:
-        """Those of ``points`` (n, a) that lie where the grid has none."""
+        """Return the rows of ``points`` (n, a) that lie where the grid has no points."""
         here = _on_host(points)
         here = here[np.isfinite(here).all(1)]
         return here[self._method.in_hole(here[:, self._varies])]

@@ -1,4 +1,8 @@
-"""One Gaussian process fitted to the runs and conditioned on them."""
+"""Ordinary kriging of the runs: one Gaussian process, with its constant mean and its variance integrated out.
+
+``Kriging`` conditions the process at given hyperparameters, and gives its leave-one-out errors in closed form.
+``HyperparameterSearch`` finds the lengthscales and the nugget, and decides whether the runs show noise.
+"""
 
 from __future__ import annotations
 
@@ -17,9 +21,6 @@ from .shared.chunks import by_rows
 
 __all__ = ["JITTER", "HyperparameterSearch", "Kriging"]
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# One Gaussian process conditioned on the runs, with its mean and variance integrated out.
 
 JITTER = 1e-13
 """The nugget of an emulator that interpolates."""
@@ -50,7 +51,7 @@ class Kriging(nn.Module):
     nugget: Tensor
     centre: Tensor
     runs: Tensor
-    """(m, p), centred and in lengthscales."""
+    """The inputs (m, p), centred and divided by the lengthscales."""
     factor: Tensor
     """L, the Cholesky factor of the runs' correlation R."""
     ones: Tensor
@@ -85,14 +86,14 @@ class Kriging(nn.Module):
         return torch.linalg.solve_triangular(self.factor, columns, upper=False)
 
     def regress(self, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """``constant``, ``white`` and ``weights`` for any ``targets`` (m, c)."""
+        """Fit a constant to ``targets`` (m, c) by GLS, and return their ``constant``, ``white`` and ``weights``."""
         white = self._whiten(targets)
         constant = self.ones @ white / (self.ones @ self.ones)
         white = white - self.ones[:, None] * constant
         return constant, white, torch.linalg.solve_triangular(self.factor.T, white, upper=True)
 
     def scaled(self, values: Tensor, columns: slice = _ALL) -> Tensor:
-        """``values`` of these input ``columns``, centred and in lengthscales."""
+        """Centre the ``values`` of these input ``columns``, and divide them by the lengthscales."""
         return (values - self.centre[columns]) / self.lengthscale[columns]
 
     def correlation(self, values: Tensor, columns: slice = _ALL) -> Tensor:
@@ -100,7 +101,7 @@ class Kriging(nn.Module):
         return correlate(self.scaled(values, columns), self.runs[:, columns])
 
     def correlation_and_slopes(self, values: Tensor, columns: slice) -> Tensor:
-        """(b, 1 + columns, m): the same for ``values`` (b, columns), and then its slope along each."""
+        """Stack the correlation at ``values`` (b, columns) and its derivative in each column: (b, 1 + columns, m)."""
         correlation, slopes = correlate_with_slopes(self.scaled(values, columns), self.runs[:, columns])
         return torch.cat([correlation[:, None], slopes / self.lengthscale[columns, None]], 1)
 
@@ -117,7 +118,7 @@ class Kriging(nn.Module):
         return self.constant + correlation @ self.weights, share.clamp(min=0)
 
     def covariance(self, inputs: Tensor) -> Tensor:
-        """(n, n), as a share of the process variance."""
+        """Return the posterior covariance (n, n) at ``inputs``, as a share of the process variance."""
         scaled = self.scaled(inputs)
         removed, added = self._explained(self.correlation(inputs))
         return correlate(scaled, scaled) - removed.T @ removed + added[:, None] * added
@@ -157,7 +158,7 @@ class Kriging(nn.Module):
 
 
 def _factorise(runs: Tensor, nugget: Tensor) -> tuple[Tensor, Tensor]:
-    """The Cholesky factor, and the nugget, which is raised if the factor does not exist without."""
+    """Return the Cholesky factor and the nugget, which is raised tenfold until the factor exists."""
     matrix = by_rows(lambda rows: correlate(rows, runs), runs, width=len(runs))
     if not matrix.sum().isfinite() or not nugget.isfinite():
         raise ValueError("An emulator's runs and noise must be finite, and its lengthscales above 0.")
@@ -171,20 +172,17 @@ def _factorise(runs: Tensor, nugget: Tensor) -> tuple[Tensor, Tensor]:
         nugget = 10 * nugget.clamp(min=JITTER)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A process's lengthscales and nugget, from the runs.
-
 _FIT_SIZE = 1024  # runs on which the lengthscales are fitted
 _FIT_COLUMNS = 128  # outputs on which a shared correlation is fitted: neighbours on a grid say much the same
-_STILL = 1e-9  # an output that varies this much less than the most varied one holds only rounding
-_NOISE_EVIDENCE = 3.0  # the log density that a nugget must gain before it is believed
+_CONSTANT_OUTPUT = 1e-9  # an output that varies this much less than the most varied one holds only rounding
+_NOISE_EVIDENCE = 3.0  # the log density that a nugget must gain to be accepted
 _FAINT_NUGGETS = (1e-10, 1e-7, 1e-4)
 _EXACT = (JITTER, JITTER)
 _FREE = (JITTER, 1e2)
 
 
 class HyperparameterSearch:
-    """For processes over ``inputs`` (m, p). ``nugget`` is as in ``GPEmulator.fit``."""
+    """Finds posterior modes for processes over ``inputs`` (m, p). ``nugget`` is as in ``GPEmulator.fit``."""
 
     def __init__(self, inputs: Tensor, nugget: bool | float | None) -> None:
         if nugget is not None and not (isinstance(nugget, Real) and 0 <= nugget < math.inf):
@@ -198,9 +196,9 @@ class HyperparameterSearch:
         self._idle_lengthscale = inputs[0].abs().clamp(min=1.0)  # for an input that never varies
         self._limits = _nugget_limits(nugget, repeated=len(inputs.unique(dim=0)) < len(inputs))
 
-    def _evidence(self, targets: Tensor) -> LogMarginalPosterior:
+    def _posterior(self, targets: Tensor) -> LogMarginalPosterior:
         sd = targets.std(0)
-        varied = (sd > _STILL * sd.max()).nonzero()[:, 0]
+        varied = (sd > _CONSTANT_OUTPUT * sd.max()).nonzero()[:, 0]
         chosen = varied[:: math.ceil(len(varied) / _FIT_COLUMNS)]
         standardised = (targets[:, chosen] - targets[:, chosen].mean(0)) / sd[chosen]
         ones = torch.ones_like(targets[:, 0])
@@ -211,28 +209,28 @@ class HyperparameterSearch:
     def find(self, targets: Tensor) -> list[Minima]:
         """The mode for the columns of ``targets`` (m, c), which share a correlation.
 
-        Where that has a nugget which nobody asked for, the mode without one may follow it.
+        If the runs chose a nugget by themselves, the mode without one may follow as a second candidate.
         """
-        evidence = self._evidence(targets)
+        posterior = self._posterior(targets)
         if self._limits is not None:
-            return [find_mode(evidence, self._limits, _FIT_SIZE)]
-        small = evidence.subset(START_SIZE)
+            return [find_mode(posterior, self._limits, _FIT_SIZE)]
+        small = posterior.subset(START_SIZE)
         exact, noisy = find_mode(small, _EXACT, START_SIZE), find_mode(small, _FREE, START_SIZE)
         modes = [noisy, exact] if _shows_noise(noisy, exact) else [exact]
-        return modes if small is evidence else [_with_more_runs(evidence.subset(_FIT_SIZE), modes[0])]
+        return modes if small is posterior else [_with_more_runs(posterior.subset(_FIT_SIZE), modes[0])]
 
     def adapt(self, mode: Minima, targets: Tensor, size: int) -> Minima:
-        """The mode for ``targets`` on at most ``size`` runs, searched from ``mode``, that of related targets."""
+        """Find the mode for ``targets`` on at most ``size`` runs, starting from the ``mode`` of related targets."""
         if (targets.amax(0) == targets.amin(0)).all():
             return mode
-        evidence = self._evidence(targets).subset(size)
+        posterior = self._posterior(targets).subset(size)
         if self._limits is not None:
-            return refine_mode(evidence, mode.point, self._limits)
-        noisy = refine_mode(evidence, _best_nugget(evidence, mode.point), _FREE)
+            return refine_mode(posterior, mode.point, self._limits)
+        noisy = refine_mode(posterior, _best_nugget(posterior, mode.point), _FREE)
         as_good_as_exact = noisy.point[0, -1] <= math.log(_FAINT_NUGGETS[0])
         if as_good_as_exact or len(targets) > START_SIZE:  # so many runs tell noise from roughness by themselves
             return noisy
-        exact = refine_mode(evidence, mode.point, _EXACT)
+        exact = refine_mode(posterior, mode.point, _EXACT)
         return noisy if _shows_noise(noisy, exact) else exact
 
     def hyperparameters(self, modes: list[Minima]) -> tuple[Tensor, Tensor]:
@@ -244,7 +242,7 @@ class HyperparameterSearch:
 
 
 def _nugget_limits(nugget: bool | float | None, repeated: bool) -> tuple[float, float] | None:
-    """None if the runs are to decide whether there is a nugget. ``repeated`` is whether some inputs recur."""
+    """Return the nugget's limits, or None if the runs are to decide. ``repeated`` says whether inputs recur."""
     if nugget is None:
         return _FREE if repeated else None
     if nugget is True:
@@ -258,14 +256,14 @@ def _shows_noise(noisy: Minima, exact: Minima) -> bool:
     return bool(noisy.value < exact.value - _NOISE_EVIDENCE)
 
 
-def _best_nugget(evidence: LogMarginalPosterior, point: Tensor) -> Tensor:
-    """``point`` (1, p + 1), or the same with a faint nugget if that is better. A tiny one has no slope to follow."""
+def _best_nugget(posterior: LogMarginalPosterior, point: Tensor) -> Tensor:
+    """Return ``point`` (1, p + 1), with a faint nugget if that is better. A tiny one has no gradient to follow."""
     starts = point.repeat(1 + len(_FAINT_NUGGETS), 1)
     starts[1:, -1] = like(_FAINT_NUGGETS, starts).log()
-    return starts[evidence(starts, derivative=False)[0].argmin()[None]]
+    return starts[posterior(starts, derivative=False)[0].argmin()[None]]
 
 
-def _with_more_runs(evidence: LogMarginalPosterior, mode: Minima) -> Minima:
+def _with_more_runs(posterior: LogMarginalPosterior, mode: Minima) -> Minima:
     """Noise too faint for a subset can show in the whole, so the nugget is free here."""
     identity = torch.diag(torch.ones_like(mode.point[0]))
-    return refine_mode(evidence, _best_nugget(evidence, mode.point), _FREE, mode.hessian + identity)
+    return refine_mode(posterior, _best_nugget(posterior, mode.point), _FREE, mode.hessian + identity)

@@ -1,4 +1,9 @@
-"""The log posterior of a Gaussian process's hyperparameters, with its exact gradient, and the search for its mode."""
+"""The log posterior of a Gaussian process's hyperparameters, with its exact gradient, and the search for its mode.
+
+The model is y ~ N(Fβ, τ²(R + nugget / weights)), with β and τ² integrated out, and the prior is RobustGaSP's jointly
+robust prior. A point in hyperparameter space is (log 1/ℓ₁, ..., log 1/ℓ_p, log nugget), for inputs that span about
+one unit. The mode is found by BFGS from a few starts on a subset of the data, and is then refined on more.
+"""
 
 from __future__ import annotations
 
@@ -19,12 +24,6 @@ from .shared.bfgs import Minima, minimize
 __all__ = ["START_SIZE", "LogMarginalPosterior", "find_mode", "hyperparameter_box", "refine_mode"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A Gaussian process's marginal likelihood times the jointly robust prior, with its exact gradient.
-#
-# The model is y ~ N(Fβ, τ²(R + nugget / weights)), with β and τ² integrated out. A point in hyperparameter
-# space is (log 1/ℓ₁, ..., log 1/ℓ_p, log nugget), for inputs that span about one unit.
-
 _PRIOR_POWER = 0.2  # RobustGaSP's default
 _RANK = 1e-8  # a direction of the trend this much smaller than the whole is rounding
 _TINY = 1e-60  # keeps a sum of squares off 0
@@ -38,19 +37,21 @@ class _Whitened(NamedTuple):
     usable: Tensor
     """(B,): whether the factor exists."""
     basis: Tensor
-    """(B, m, t), orthonormal, spanning the whitened trend."""
+    """(B, m, t): an orthonormal basis of the whitened trend."""
     residual: Tensor
     """(B, m, c): the whitened y, less its trend."""
     log_determinant: Tensor
-    """(B,): half that of the covariance, plus what integrating β out adds."""
+    """(B,): half the log determinant of the covariance, plus what integrating β out adds."""
 
 
 _PullBack = Callable[[Tensor], Tensor]
-"""The derivative of the density in each entry of the matrix, doubled (B, m, m) -> that in the point (B, p + 1)."""
+"""The chain rule, from twice the derivative in each entry of the matrix (B, m, m) to that in the point (B, p + 1)."""
 
 
 @dataclass(frozen=True)
 class LogMarginalPosterior:
+    """The data and the model. Calling it gives the negative log posterior of a batch of hyperparameters."""
+
     x: Tensor
     """(m, p) distinct inputs."""
     y: Tensor
@@ -59,7 +60,7 @@ class LogMarginalPosterior:
     The density is then the c-th root of theirs, so that it has the same scale whatever c is.
     """
     trend: Tensor
-    """(m, t), of full rank."""
+    """F (m, t), which must have full rank."""
     weights: Tensor
     """(m,) precision of each mean, relative to one measurement."""
     scatter: float = 0.0
@@ -71,11 +72,11 @@ class LogMarginalPosterior:
     nu: float = 2.5
     product: bool = False
     correlation: Callable[[Tensor, Tensor], Tensor] | None = None
-    """(``rows``, points) -> (B, m, m), differentiable, to use instead of the Matérn matrix."""
+    """A differentiable function of ``rows`` and the points that replaces the Matérn matrix (B, m, m)."""
     rows: Tensor | None = None
     """(m, d) inputs for ``correlation``. ``x`` then only says how many lengthscales there are."""
     prior: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
-    """Points -> the negative log prior and its gradient, to use instead of the jointly robust prior."""
+    """A function of the points that replaces the jointly robust prior. It gives the negative log and its gradient."""
     shortest: float = 1e-3
     """The least lengthscale."""
 
@@ -191,16 +192,13 @@ class LogMarginalPosterior:
 
 
 def _sensitivity(whitened: _Whitened, variance: Tensor) -> Tensor:
-    """(B, m, m): twice the derivative of the negative log density in each entry of the covariance."""
+    """Return twice the derivative of the negative log density in each entry of the covariance, (B, m, m)."""
     columns = variance.shape[1]
     standardised = whitened.residual * (columns * variance).rsqrt()[:, None]
     explained = torch.cat([whitened.basis, standardised], -1)
     explained = torch.linalg.solve_triangular(whitened.factor.mT, explained, upper=True)
     return torch.cholesky_inverse(whitened.factor).mT.baddbmm_(explained, explained.mT, alpha=-1)
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The mode of a Gaussian process's hyperparameters.
 
 START_SIZE = 128
 """Points on which the starts compete, before the winner is refined on more."""
@@ -209,7 +207,7 @@ _LONGEST = 1e4  # a lengthscale at which an input no longer matters
 # Starts come from four regimes: smooth or rough, and nearly exact or noisy. Lengthscales are those for one input.
 _START_LENGTHSCALES = [[8.0, 3.0, 1.2], [0.5, 0.2, 0.07]]
 _START_NUGGETS = [[1e-5, 1e-3], [3e-2, 1.0]]
-_HOPELESS = 20.0  # a start whose log density trails the best by so much is dropped
+_START_MARGIN = 20.0  # a start whose log density trails the best by so much is dropped
 _POINTS_PER_CURVATURE = 16  # the density's curvature grows by about 1 with every so many points
 _TOLERANCE = 2e-8  # times the square of the number of points, as the density's rounding grows with them
 _ITERATIONS = 100
@@ -243,7 +241,7 @@ def refine_mode(
 
 
 def _starts(evidence: LogMarginalPosterior, nugget: tuple[float, float]) -> Tensor:
-    """The best start of each regime that is not hopeless."""
+    """Return the best start of each regime, except those that trail far behind."""
     inputs = evidence.x.shape[1]
     log_rates = -(like(_START_LENGTHSCALES, evidence.y) * math.sqrt(max(inputs, 1))).log()
     log_nuggets = like(_START_NUGGETS, evidence.y).clamp(*nugget).log()
@@ -253,7 +251,7 @@ def _starts(evidence: LogMarginalPosterior, nugget: tuple[float, float]) -> Tens
     values, _ = evidence(points.flatten(0, 1), derivative=False)
     best = values.view(points.shape[:2]).min(1)
     starts = points[torch.arange(len(points), device=points.device), best.indices]
-    return starts[best.values <= best.values.min() + _HOPELESS].unique(dim=0)
+    return starts[best.values <= best.values.min() + _START_MARGIN].unique(dim=0)
 
 
 def find_mode(evidence: LogMarginalPosterior, nugget: tuple[float, float], size: int) -> Minima:

@@ -1,4 +1,9 @@
-"""Matérn correlations: as a GPyTorch kernel, and with derivatives written out for the fits that need speed."""
+"""Matérn correlations for half-integer smoothness, in three forms.
+
+``matern`` and ``MaternKernel`` use autograd, and are twice differentiable where the mathematics is. The other two
+have derivatives written by hand, for speed: ``PairCorrelations`` in the lengthscales, for fitting hyperparameters,
+and ``correlate`` in the inputs, for calibrating with an emulator.
+"""
 
 from __future__ import annotations
 
@@ -27,9 +32,6 @@ __all__ = [
 ]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Matérn correlations for half-integer smoothness, twice differentiable where the mathematics is.
-
 # With s = sqrt(2 nu) r, k(s) = P(s) exp(-s) and -k'(s) = Q(s) exp(-s). Coefficients rise in degree.
 _P = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1.0, 1.0, 1 / 3), 3.5: (1.0, 1.0, 2 / 5, 1 / 15)}
 _Q = {0.5: (1.0,), 1.5: (0.0, 1.0), 2.5: (0.0, 1 / 3, 1 / 3), 3.5: (0.0, 1 / 5, 1 / 5, 1 / 15)}
@@ -56,13 +58,13 @@ def _horner(coefficients: tuple[float, ...], s: Tensor) -> Tensor:
     return value
 
 
-def polynomial(s: Tensor, nu: float) -> Tensor:
-    """k(s) exp(s)."""
+def _polynomial(s: Tensor, nu: float) -> Tensor:
+    """Return P(s) = k(s) exp(s)."""
     return _horner(_P[nu], s)
 
 
-def slope(s: Tensor, nu: float) -> Tensor:
-    """-k'(s) exp(s)."""
+def _slope(s: Tensor, nu: float) -> Tensor:
+    """Return Q(s) = -k'(s) exp(s)."""
     return _horner(_Q[nu], s)
 
 
@@ -86,18 +88,18 @@ def _along_one_input(difference: Tensor, nu: float) -> Tensor:
     # abs() has slope 0 at 0 and would drop the curvature there. Either one-sided branch keeps it.
     keep_curvature = nu > 1 and difference.requires_grad
     s = torch.where(difference < 0, -difference, difference) if keep_curvature else difference.abs()
-    return polynomial(s, nu) * torch.exp(-s)
+    return _polynomial(s, nu) * torch.exp(-s)
 
 
 def _of_squared_distance(squared: Tensor, nu: float) -> Tensor:
     """The square root has no derivative at 0, so a series takes over there. ``squared`` may be overwritten."""
     if not squared.requires_grad:
         s = squared.sqrt_()
-        return polynomial(s, nu).mul_(s.neg_().exp_())
+        return _polynomial(s, nu).mul_(s.neg_().exp_())
     series, power = _SERIES[nu]
     near = squared < torch.finfo(squared.dtype).eps ** power
     s = squared.masked_fill(near, 1.0).sqrt()
-    return torch.where(near, _horner(series, squared), polynomial(s, nu) * torch.exp(-s))
+    return torch.where(near, _horner(series, squared), _polynomial(s, nu) * torch.exp(-s))
 
 
 class MaternKernel(gpytorch.kernels.Kernel):
@@ -137,19 +139,17 @@ class MaternKernel(gpytorch.kernels.Kernel):
         return matern(x1, x2, self.nu, product=self.product, diag=diag)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Matérn correlations between each pair of fixed points, with their derivatives in the log rates, written by hand.
-#
-# Fitting spends most of its time here. Each pair is computed once, in place, with no autograd graph.
-
 _LEAST_DISTANCE = 1e-100  # keeps 0/0 out where two points coincide
 
 _ToRates = Callable[[Tensor], Tensor]
-"""A weight for each pair (B, pairs), which is overwritten -> Σ weight × ∂correlation / ∂log rate, (B, p)."""
+"""Maps a weight for each pair (B, pairs), which it overwrites, to Σ weight × ∂correlation / ∂log rate, (B, p)."""
 
 
 class PairCorrelations:
-    """For the pairs below the diagonal among the points ``x`` (m, p), row by row."""
+    """The correlations of the pairs below the diagonal among fixed points ``x`` (m, p), row by row.
+
+    Fitting spends most of its time here, so each pair is computed once, in place, with no autograd graph.
+    """
 
     def __init__(self, x: Tensor, nu: float) -> None:
         self.nu, self._size = nu, len(x)
@@ -157,20 +157,20 @@ class PairCorrelations:
         self._places = rows * len(x) + columns
         self._below = torch.ones(len(x), len(x), dtype=torch.bool, device=x.device).tril(-1)
         self.distance = torch.stack([(axis[rows] - axis[columns]).abs_() for axis in x.T]) * math.sqrt(2 * nu)
-        """(p, pairs)."""
+        """(p, pairs): the scaled distance along each input."""
 
     def correlate(self, rate: Tensor, derivative: bool) -> tuple[Tensor, _ToRates]:
-        """The correlations (B, pairs) at the inverse lengthscales ``rate`` (B, p), and the way to their derivatives."""
+        """Return the correlations (B, pairs) at the inverse lengthscales ``rate`` (B, p), and their chain rule."""
         raise NotImplementedError
 
     def fill(self, values: Tensor) -> Tensor:
-        """(B, m, m), with ``values`` below a diagonal of ones."""
+        """Build matrices (B, m, m) that have ``values`` below a diagonal of ones."""
         matrix = values.new_zeros(len(values), self._size, self._size).masked_scatter_(self._below, values)
         matrix.diagonal(dim1=1, dim2=2).fill_(1.0)
         return matrix
 
     def pick(self, matrix: Tensor) -> Tensor:
-        """(B, pairs): the entries of ``matrix`` (B, m, m) that :meth:`fill` fills."""
+        """Return the entries (B, pairs) of ``matrix`` (B, m, m) that :meth:`fill` fills."""
         return matrix.flatten(1).gather(1, self._places.expand(len(matrix), -1))
 
 
@@ -186,10 +186,10 @@ class RadialPairs(PairCorrelations):
         decay = torch.exp(-s)
 
         def to_rates(weight: Tensor) -> Tensor:
-            steepness = slope(s, self.nu).mul_(decay).div_(s.clamp(min=_LEAST_DISTANCE))
+            steepness = _slope(s, self.nu).mul_(decay).div_(s.clamp(min=_LEAST_DISTANCE))
             return -(weight.mul_(steepness) @ self.distance.T) * rate.square()
 
-        return polynomial(s, self.nu).mul_(decay), to_rates
+        return _polynomial(s, self.nu).mul_(decay), to_rates
 
 
 class ProductPairs(PairCorrelations):
@@ -200,10 +200,10 @@ class ProductPairs(PairCorrelations):
         log_slopes = []
         for of_input, distance in zip(rate.T, self.distance, strict=True):
             s = of_input[:, None] * distance
-            factor = polynomial(s, self.nu)
+            factor = _polynomial(s, self.nu)
             values.mul_(factor)
             if derivative:
-                log_slopes.append(slope(s, self.nu).mul_(s).div_(factor))
+                log_slopes.append(_slope(s, self.nu).mul_(s).div_(factor))
 
         def to_rates(weight: Tensor) -> Tensor:
             weight = weight.mul_(values)
@@ -212,21 +212,17 @@ class ProductPairs(PairCorrelations):
         return values, to_rates
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The product Matérn 5/2 correlation of some points with fixed runs, with its derivatives written by hand.
-#
-# A calibration spends most of an emulator's time here. Autograd would keep a dozen tensors for each input, and go
-# through them all for each column of a Jacobian. Here ∂k/∂uᵢ = k · ∂log kᵢ/∂uᵢ, so one tensor of log slopes serves.
-# With d = √5 (uᵢ - runᵢ) and s = |d|, kᵢ = (1 + s + s²/3) e⁻ˢ.
-
-NU = 2.5
+NU = 2.5  # the smoothness of every emulator
 
 _ROOT = math.sqrt(2 * NU)
 _IN_CACHE = 2**16  # numbers in a block, so that the few tensors of a block stay in a core's own cache
 
 
 def correlate(points: Tensor, runs: Tensor) -> Tensor:
-    """(..., p) and (m, p), both in lengthscales -> (..., m). It has derivatives of every order that the kernel has."""
+    """Return the product Matérn 5/2 correlation (..., m) of ``points`` (..., p) with ``runs`` (m, p).
+
+    Both are in lengthscales. The result has derivatives of every order that the kernel has.
+    """
     if points.numel() and not runs.requires_grad:
         with contextlib.suppress(RuntimeError):  # torch.func and forward mode take only plain operations
             slopes_wanted = points.requires_grad and torch.is_grad_enabled()
@@ -236,13 +232,17 @@ def correlate(points: Tensor, runs: Tensor) -> Tensor:
 
 
 def correlate_with_slopes(points: Tensor, runs: Tensor) -> tuple[Tensor, Tensor]:
-    """(b, p) -> the correlations (b, m) and their slopes (b, p, m). Under torch.func it raises a RuntimeError."""
+    """Return the correlations (b, m) and their derivatives (b, p, m). Under torch.func it raises a RuntimeError."""
     values, log_slopes = _Correlation.apply(points, runs.detach(), True)
     return values, values[:, None] * log_slopes
 
 
 class _Correlation(torch.autograd.Function):
-    """Gives the correlations (b, m) and log slopes (b, p, m). Both are outputs, so its gradient has a gradient."""
+    """Gives the correlations (b, m) and log slopes (b, p, m). Both are outputs, so its gradient has a gradient.
+
+    Autograd would keep a dozen tensors for each input, and go through them all for each column of a Jacobian. Here
+    ∂k/∂uᵢ = k · ∂log kᵢ/∂uᵢ, so one tensor of log slopes serves. With s = √5 |uᵢ - runᵢ|, kᵢ = (1 + s + s²/3) e⁻ˢ.
+    """
 
     @staticmethod
     def forward(ctx: Any, points: Tensor, runs: Tensor, slopes_wanted: bool) -> tuple[Tensor, Tensor]:

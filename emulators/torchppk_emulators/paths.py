@@ -1,4 +1,7 @@
-"""Random functions drawn from a Gaussian process, in a form that is cheap to evaluate anywhere."""
+"""Random functions drawn from a Gaussian process's error, in a form that is cheap to evaluate anywhere.
+
+The method is pathwise conditioning on random Fourier features, whose frequencies are importance sampled.
+"""
 
 from __future__ import annotations
 
@@ -15,25 +18,22 @@ from .shared.chunks import by_rows
 __all__ = ["ErrorPaths", "continue_draws"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Random functions drawn from one process's error: what a target might be, less the process's mean.
-
-_RUNGS = 4  # of each ladder of factors by which a proposal widens the spectrum
-_FIRST_RUNG = 3.0  # along one input; the ladder for all inputs at once starts from the spectrum itself
-_LEAST_REACH = 30.0
-_PAST_THE_ERROR = 2.0  # the ladder reaches this far past the frequencies that make up a small error
+_SCALES = 4  # geometrically spaced factors by which the proposals widen the spectrum
+_FIRST_SCALE = 3.0  # when one input is widened; when all are, the factors start from 1
+_LEAST_TOP_FREQUENCY = 30.0
+_PAST_THE_ERROR = 2.0  # the factors reach this far past the frequencies that make up a small error
 _SMALL_ERROR = 0.1  # the quantile of the left-out variances that counts as small
-_HALF_A_WAVE = 0.5  # a proposal starts from frequencies that turn at least this far, in radians, across the runs
+_LEAST_PHASE = 0.5  # a proposal starts from frequencies that turn at least this far, in radians, across the runs
 _LEAST_SPREAD = 1e-3  # in lengthscales; an input that spreads less does not matter
 
-Described = tuple[Tensor, Tensor, Tensor]
+_Features = tuple[Tensor, Tensor, Tensor]
 """For some inputs: the cosines and sines of the phases, and the correlations with the runs."""
 
 
-def _reach(process: Kriging) -> float:
+def _top_frequency(process: Kriging) -> float:
     """The highest frequency that matters. Above ω, a Matérn spectrum holds about ω^(-2ν) of its variance."""
     share = float(process.held_out().share.quantile(_SMALL_ERROR).clamp(min=JITTER))
-    return max(_LEAST_REACH, _PAST_THE_ERROR * share ** (-1 / (2 * NU)))
+    return max(_LEAST_TOP_FREQUENCY, _PAST_THE_ERROR * share ** (-1 / (2 * NU)))
 
 
 def _frequencies(
@@ -46,8 +46,8 @@ def _frequencies(
     """
     inputs, freedom = len(spread), 2 * NU
     plain = np.ones(inputs)
-    base = np.maximum(1.0, _HALF_A_WAVE / np.maximum(spread, _LEAST_SPREAD))
-    along_one, along_all = np.geomspace(_FIRST_RUNG, reach, _RUNGS), np.geomspace(1, reach**0.5, _RUNGS)
+    base = np.maximum(1.0, _LEAST_PHASE / np.maximum(spread, _LEAST_SPREAD))
+    along_one, along_all = np.geomspace(_FIRST_SCALE, reach, _SCALES), np.geomspace(1, reach**0.5, _SCALES)
     single = [np.where(np.arange(inputs) == i, width * base, 1.0) for i in range(inputs) for width in along_one]
     joint = [width * start for start in (plain, base) for width in along_all]
     proposals = np.array(single + joint * max(1, inputs // 2))  # about as many of each sort
@@ -75,7 +75,7 @@ class ErrorPaths:
         self._x, self._theta = slice(controls), slice(controls, None)
         runs = process.runs
         spread = (runs.amax(0) - runs.amin(0)).cpu().numpy()
-        frequency, weight = _frequencies(features, spread, _reach(process), rng)
+        frequency, weight = _frequencies(features, spread, _top_frequency(process), rng)
         self.frequency = like(frequency, runs)
         self.cosine, self.sine = like(rng.standard_normal((2, count, features)) * np.sqrt(weight), runs)
         phase = runs @ self.frequency.T
@@ -97,34 +97,34 @@ class ErrorPaths:
 
     @property
     def width(self) -> int:
-        """How many numbers describe one input."""
+        """The number of features of one input point, its correlations with the runs included."""
         return 2 * self.features + len(self.process.runs)
 
-    def _describe(self, values: Tensor, columns: slice) -> Described:
+    def _features_at(self, values: Tensor, columns: slice) -> _Features:
         phase = self.process.scaled(values, columns) @ self.frequency[:, columns].T
         return phase.cos(), phase.sin(), self.process.correlation(values, columns)
 
     def x_part(self, x: Tensor) -> Tensor:
-        """(n, width): the part of the work that depends on ``x`` alone, for the methods below."""
-        return by_rows(lambda rows: torch.cat(self._describe(rows, self._x), -1), x, width=self.width)
+        """Return the features (n, width) that depend on ``x`` alone, for the methods below."""
+        return by_rows(lambda rows: torch.cat(self._features_at(rows, self._x), -1), x, width=self.width)
 
-    def theta_part(self, theta: Tensor) -> Described:
-        """The part that depends on ``theta`` (b, q) alone."""
-        return self._describe(theta, self._theta)
+    def theta_part(self, theta: Tensor) -> _Features:
+        """Return the features that depend on ``theta`` (b, q) alone."""
+        return self._features_at(theta, self._theta)
 
     def _split(self, x_part: Tensor) -> tuple[Tensor, ...]:
         return x_part.tensor_split([self.features, 2 * self.features], -1)
 
-    def paired(self, x_part: Tensor, theta_part: Described, draws: Tensor) -> Tensor:
-        """(b, n): the error of draw ``draws[i]`` at the i-th θ."""
+    def paired(self, x_part: Tensor, theta_part: _Features, draws: Tensor) -> Tensor:
+        """Return the error (b, n) of draw ``draws[i]`` at the i-th θ."""
         cos, sin, correlation = theta_part
         x_cos, x_sin, x_correlation = self._split(x_part)
         a, b = self.cosine[draws], self.sine[draws]
         prior = (a * cos + b * sin) @ x_cos.T + (b * cos - a * sin) @ x_sin.T
         return prior - (self.weights[draws] * correlation) @ x_correlation.T - self.constant[draws, None]
 
-    def summed(self, x_part: Tensor, theta_part: Described, loads: Tensor) -> Tensor:
-        """(count, b): each draw's error at the i-th θ, summed over x with the weights ``loads[i]``."""
+    def summed(self, x_part: Tensor, theta_part: _Features, loads: Tensor) -> Tensor:
+        """Return each draw's error at the i-th θ, summed over x with the weights ``loads[i]``, as (count, b)."""
         cos, sin, correlation = theta_part
         x_cos, x_sin, x_correlation = self._split(loads @ x_part)
         return (
@@ -135,25 +135,21 @@ class ErrorPaths:
         )
 
     def at_points(self, inputs: Tensor) -> Tensor:
-        """(count, n): each draw's error at each row of ``inputs``, which holds x and θ."""
-        cos, sin, correlation = self._describe(inputs, slice(None))
+        """Return each draw's error (count, n) at each row of ``inputs``, which holds x and θ."""
+        cos, sin, correlation = self._features_at(inputs, slice(None))
         return self.cosine @ cos.T + self.sine @ sin.T - self.weights @ correlation.T - self.constant[:, None]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Draws that are known at some points, continued to random functions that are cheap to evaluate anywhere.
-#
-# This serves for another library's Gaussian process, which gives joint draws only at points that are fixed beforehand.
-
 _FEATURES = 384
 _FITTED_DRAWS = 32  # on which the lengthscales are fitted
-_NUGGET = 1e-8  # keeps the interpolant calm where the draws hold a little rounding
+_NUGGET = 1e-8  # keeps the interpolant from oscillating where the draws hold a little rounding
 
 
 def continue_draws(anchors: Tensor, draws: Tensor, controls: int, rng: np.random.Generator) -> ErrorPaths:
-    """Functions that take the values ``draws`` (a, count) at ``anchors`` (a, p), whose first ``controls`` are x.
+    """Extend ``draws`` (a, count) at ``anchors`` (a, p), whose first ``controls`` columns are x, to functions.
 
-    A process is fitted to the draws, and each is continued by a draw from its posterior. Between anchors that are
+    This serves for another library's Gaussian process, which gives joint draws only at points fixed beforehand. A
+    process is fitted to the draws, and each is continued by a draw from its posterior. Between anchors that are
     close, that is interpolation. Between distant ones it keeps the typical variance.
     """
     search, sample = HyperparameterSearch(anchors, _NUGGET), draws[:, :_FITTED_DRAWS]

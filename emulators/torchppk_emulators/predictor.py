@@ -1,4 +1,9 @@
-"""What an emulator predicts at fixed hyperparameters, for each way of sharing its outputs among processes."""
+"""What an emulator predicts at fixed hyperparameters, for each way of sharing its outputs among processes.
+
+Each form writes the outputs as ``offset + scores @ loadings``, and says which scores share a Gaussian process. None
+discards any part of the outputs beyond rounding. There are m runs, k grid points, r responses, c scores in all and
+n rows to predict. Inputs are on the scale that the processes see, that is, with any logarithms taken.
+"""
 
 from __future__ import annotations
 
@@ -15,12 +20,6 @@ from .shared.chunks import by_rows
 __all__ = ["FORMS", "OutputExpansion", "Predictor", "find_folds"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The ways to share a run's outputs among Gaussian processes.
-#
-# Each form writes the outputs as `offset + scores @ loadings`, and says which scores share a process. None
-# discards any part of the outputs beyond rounding.
-
 _ROUNDING = 1e-11  # a principal component this much smaller than the first is not kept
 _MOST_COMPONENTS = 8  # with a process of their own. Later ones are rough, and gain little from one.
 _WORTH_FITTING = 0.05  # the share of the error that a component must hold for its own lengthscales to matter
@@ -29,17 +28,14 @@ _MOST_LOADINGS = 50_000_000  # of separate curves, which take a factor of the nu
 
 
 class OutputExpansion(NamedTuple):
-    """For m runs, k grid points, r responses and c scores in all."""
+    """The outputs of the runs as ``offset + scores @ loadings``."""
 
-    scores: list[Tensor]
-    """For each process, its columns of the (m, c) scores."""
-    loadings: Tensor
-    """(k, c, r)."""
-    offset: Tensor
-    """(k, r)."""
+    scores: list[Tensor]  # each process's columns of the (m, c) scores
+    loadings: Tensor  # (k, c, r)
+    offset: Tensor  # (k, r)
 
 
-class OutputForm(Protocol):
+class _OutputForm(Protocol):
     def plan(self, y: Tensor, scores: Tensor, shares: Tensor) -> list[Tensor | None]:
         """For each process, the columns to fit its lengthscales to, or None to keep those of the shared form.
 
@@ -95,8 +91,8 @@ class Separate:
         return OutputExpansion([part.scores[0] for part in parts], torch.cat(loadings, 1), offset)
 
 
-FORMS: dict[str, OutputForm] = {"shared": Shared(), "separate": Separate(), "components": Components()}
-"""From the simplest up."""
+FORMS: dict[str, _OutputForm] = {"shared": Shared(), "separate": Separate(), "components": Components()}
+"""The forms in order of complexity."""
 
 
 def _principal_components(y: Tensor) -> OutputExpansion:
@@ -114,22 +110,15 @@ def _principal_components(y: Tensor) -> OutputExpansion:
     return OutputExpansion([scores * sign], loadings.contiguous(), offset)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The conditioned processes and their loadings together: what an emulator predicts, at fixed hyperparameters.
-#
-# Shapes: m runs, k grid points, r responses, c scores in all, and n rows to predict. Inputs are on the scale that the
-# processes see, that is, with logarithms taken.
-
-
 class Predictor(nn.Module):
-    """``lengthscales`` and ``nuggets`` have a row for each process of the ``expansion``."""
+    """The conditioned processes and their loadings. ``lengthscales`` and ``nuggets`` have a row for each process."""
 
     table: Tensor
     """(k, 1 + c, r): the offset, then the loadings."""
     score_sizes: Tensor
     """(1 + c,): how much each column of the table counts in a typical run."""
     mixing: Tensor
-    """(c, c): the scores' errors are this matrix's rows, each times an independent error of its process."""
+    """(c, c): the scores' errors are the sum of its rows, each times an independent error of the row's process."""
 
     def __init__(
         self,
@@ -184,18 +173,18 @@ class Predictor(nn.Module):
         return table[:, 0], table[:, 1:]
 
     def interpolation_error(self, along: Tensor) -> Tensor:
-        """(n, 1 + c, r): a root of the covariance that interpolating adds. Without a grid it is (1, 0, r)."""
+        """Return a root (n, 1 + c, r) of the covariance that interpolating adds. Without a grid it is (1, 0, r)."""
         if self.interpolation is None:
             return self.table[:, :0]
         return self.interpolation.error(along) * self.score_sizes[:, None]
 
     @property
-    def _student(self) -> float:
+    def _t_variance(self) -> float:
         """The variance of Student's t, with one degree of freedom less than the runs."""
         return (self.run_count - 1) / (self.run_count - 3)
 
     def _error_roots(self, loadings: Tensor) -> tuple[Tensor, ...]:
-        """For each process, (n, its scores, r): what each of its independent errors does to the outputs."""
+        """For each process, return the effect (n, its scores, r) of its independent errors on the outputs."""
         return (loadings.mT @ self.mixing.T).mT.split(self.sizes, 1)
 
     def moments(self, inputs: Tensor, along: Tensor) -> tuple[Tensor, Tensor]:
@@ -207,7 +196,7 @@ class Predictor(nn.Module):
             mean = offset + (torch.cat(scores, 1)[:, None] @ loadings)[:, 0]
             variance = self.interpolation_error(along).square().sum(1)
             for share, root in zip(shares, self._error_roots(loadings), strict=True):
-                variance = variance + self._student * share[:, None] * root.square().sum(1)
+                variance = variance + self._t_variance * share[:, None] * root.square().sum(1)
             return torch.stack([mean, variance], 1)
 
         width = max(self.run_count, self.table[0].numel())
@@ -215,7 +204,7 @@ class Predictor(nn.Module):
         return mean, variance
 
     def covariance(self, inputs: Tensor, along: Tensor) -> Tensor:
-        """(n · r, n · r), with the responses of one row side by side."""
+        """Return the joint covariance (n · r, n · r), with the responses of one row side by side."""
         rows = len(inputs)
 
         def outer(root: Tensor) -> Tensor:
@@ -223,21 +212,21 @@ class Predictor(nn.Module):
 
         total = outer(self.interpolation_error(along))
         for process, root in zip(self.processes, self._error_roots(self.basis(along)[1]), strict=True):
-            total = total + self._student * process.covariance(inputs)[:, None, :, None] * outer(root)
+            total = total + self._t_variance * process.covariance(inputs)[:, None, :, None] * outer(root)
         return total.reshape(rows * self.responses, rows * self.responses)
 
     def noise_variances(self, along: Tensor) -> Tensor:
-        """(n, r), or (1, r) without a grid: what the nuggets add to a run's outputs."""
+        """Return the variance that the nuggets add to a run's outputs: (n, r), or (1, r) without a grid."""
         parts = zip(self.processes, self._error_roots(self.basis(along)[1]), strict=True)
         return torch.stack([process.nugget * root.square().sum(1) for process, root in parts]).sum(0)
 
     def held_out_errors(self) -> Tensor:
-        """(m, k, r): each run's outputs less their prediction from the other runs."""
+        """Return each run's outputs less their prediction from the other runs, (m, k, r)."""
         errors = torch.cat([process.held_out().error for process in self.processes], 1)
         return torch.tensordot(errors, self.table[:, 1:], ([1], [1]))
 
     def held_out_variances(self) -> Tensor:
-        """(m, k, r): the variances that the processes expect of those errors."""
+        """Return the variances (m, k, r) that the processes expect of the leave-one-out errors."""
         shares = []
         for process in self.processes:
             held_out = process.held_out()
@@ -247,15 +236,12 @@ class Predictor(nn.Module):
         return torch.tensordot(torch.stack(shares, 1), torch.stack(variances), 1)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Which rows are held out together, so that a whole run is.
-
 _FEWEST_FOLDS = 5  # with fewer, what is left is too little to predict from
 _FEWEST_ROWS = 4  # in the average fold. A θ that recurs now and then is chance, not a curve.
 
 
 def find_folds(theta: Tensor) -> list[list[int]] | None:
-    """The rows at each value of ``theta`` (m, q), if they look like curves that share no grid. Otherwise None."""
+    """Group the rows by ``theta`` (m, q), to be left out together, if they look like curves that share no grid."""
     _, fold, sizes = np.unique(theta.cpu().numpy(), axis=0, return_inverse=True, return_counts=True)
     if len(sizes) < _FEWEST_FOLDS or sizes.mean() < _FEWEST_ROWS or sizes.max() > len(fold) / 2:
         return None

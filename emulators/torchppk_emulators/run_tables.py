@@ -1,4 +1,8 @@
-"""The user's table of runs, in any layout, and the arguments with which an emulator is called."""
+"""Reading the user's table of runs, and the x and θ with which an emulator is called.
+
+``read_runs`` brings any layout to one row for each finished run. A run's curve or field comes either with its grid
+(``along=``), or as a long table, in which each run fills a row for every grid point and the grid is recognised.
+"""
 
 from __future__ import annotations
 
@@ -15,19 +19,15 @@ from torch import Tensor
 
 from .interpolation import MAX_COORDINATES, points_per_axis
 from .shared.archive import Archive
-from .shared.arrays import as_matrix, as_tensor, like
+from .shared.arrays import as_matrix, as_tensor, count_earlier, like
 from .shared.codings import Coding, choose_codings, encode, restore_coding
 from .shared.names import arrange, as_frame, column_names, labels, match_names, reorder
 
-__all__ = ["MAX_RUNS", "Columns", "read_controls", "read_log", "read_parameters", "read_runs"]
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# What the user's tables say about an emulator's inputs and outputs, besides the numbers.
+__all__ = ["FEWEST_RUNS", "MAX_RUNS", "Columns", "read_controls", "read_log", "read_parameters", "read_runs"]
 
 
 class Columns(NamedTuple):
-    """The names, each None where the user gave none."""
+    """The names of an emulator's inputs and outputs, each None where the user gave none."""
 
     controls: list[str] | None = None
     parameters: list[str] | None = None
@@ -37,12 +37,7 @@ class Columns(NamedTuple):
 
     def record(self) -> Archive:
         codings = None if self.codings is None else [coding.record() for coding in self.codings]
-        return {
-            "controls": self.controls,
-            "parameters": self.parameters,
-            "responses": self.responses,
-            "codings": codings,
-        }
+        return self._asdict() | {"codings": codings}
 
     @classmethod
     def restore(cls, saved: Archive) -> Columns:
@@ -50,24 +45,20 @@ class Columns(NamedTuple):
         return cls(saved["controls"], saved["parameters"], saved["responses"], codings)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The grid that `along=` describes.
-
-
-class Controls(NamedTuple):
+class _Controls(NamedTuple):
     values: Tensor
     names: list[str] | None
     codings: list[Coding]
 
 
-def read_table(table: Any, argument: str, device: torch.device) -> Controls:
+def _read_table(table: Any, argument: str, device: torch.device) -> _Controls:
     codings = choose_codings(table, argument)
     values = as_matrix(encode(table, codings, argument), argument, device)
-    return Controls(values, column_names(table), codings or [Coding()] * values.shape[1])
+    return _Controls(values, column_names(table), codings or [Coding()] * values.shape[1])
 
 
-def read_grid(along: Any, y: Tensor) -> tuple[Controls, Tensor]:
-    """The grid (k, a), and ``y`` as (m, k, r)."""
+def _read_grid(along: Any, y: Tensor) -> tuple[_Controls, Tensor]:
+    """Read the grid (k, a) that ``along`` describes, and reshape ``y`` to (m, k, r)."""
     if isinstance(along, str | bool) or (isinstance(along, Mapping) and not along):
         raise ValueError(
             f"along must hold the grid's points, as in {{'t': times}}, not {along!r}. A long table needs no along."
@@ -75,16 +66,16 @@ def read_grid(along: Any, y: Tensor) -> tuple[Controls, Tensor]:
     if isinstance(along, Mapping):
         grid, y = _read_coordinates(along, y)
     else:
-        grid = read_table(along, "along", y.device)
+        grid = _read_table(along, "along", y.device)
     _check_shapes(grid.values, y)
     return grid, y.reshape(len(y), len(grid.values), -1)
 
 
-def _read_coordinates(along: Mapping[Any, Any], y: Tensor) -> tuple[Controls, Tensor]:
+def _read_coordinates(along: Mapping[Any, Any], y: Tensor) -> tuple[_Controls, Tensor]:
     """Each entry has a value for every point, or else is one axis of ``y``."""
     axes, codings = [], []
     for name, values in along.items():
-        column = read_table(values, f"along[{name!r}]", y.device)
+        column = _read_table(values, f"along[{name!r}]", y.device)
         if column.values.shape[1] != 1:
             raise ValueError(f"along[{name!r}] has several columns. Give each coordinate a name of its own.")
         axes.append(column.values[:, 0])
@@ -99,7 +90,7 @@ def _read_coordinates(along: Mapping[Any, Any], y: Tensor) -> tuple[Controls, Te
             f"The entries of along have lengths {lengths}. Give each one value for every column of y, or give y "
             f"the shape (runs, {', '.join(map(str, lengths))})."
         )
-    return Controls(points, [str(name) for name in along], codings), y
+    return _Controls(points, [str(name) for name in along], codings), y
 
 
 def _check_shapes(grid: Tensor, y: Tensor) -> None:
@@ -113,24 +104,21 @@ def _check_shapes(grid: Tensor, y: Tensor) -> None:
         raise ValueError(f"along has {axes} coordinates, and an emulator takes at most {MAX_COORDINATES}.")
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Recognising a long table: one in which each run fills a row for every point of a grid.
-
-_FEWEST_POINTS = 5  # along a coordinate. Fewer values are a control's levels, which the process bridges better.
+_FEWEST_POINTS = 5  # along a long table's coordinate. The process models fewer values better, as a control's levels.
 _FEWEST_LONG_RUNS = 4
 _COMPLETE = 0.8  # the least share of runs that cover the grid. Below it, gaps are the design and not failures.
 _MANY_ROWS = 2000  # with more, a process over all the rows is so slow that even a sparse grid is the better reading
-_MOST_CELLS = 2  # for each row of the table
+_MOST_CELLS = 2  # of runs × grid points, for each row of the table
 
 
-class LongTable(NamedTuple):
+class _LongTable(NamedTuple):
     along_columns: list[int]
     rows: np.ndarray
     """(m, k): the table's row for each run and grid point, or -1 where it has none."""
 
 
-def _number(columns: list[np.ndarray]) -> np.ndarray:
-    """A number from 0 up for each distinct combination of ``columns``, in their sorted order."""
+def _group_numbers(columns: list[np.ndarray]) -> np.ndarray:
+    """Number the distinct combinations of ``columns`` from 0, in their sorted order."""
     numbers = np.zeros(len(columns[0]), np.int64)
     for column in columns:
         levels, codes = np.unique(column, return_inverse=True)
@@ -138,20 +126,12 @@ def _number(columns: list[np.ndarray]) -> np.ndarray:
     return numbers
 
 
-def _occurrence(numbers: np.ndarray) -> np.ndarray:
-    """How often each entry's value has come before."""
-    order = np.argsort(numbers, kind="stable")
-    occurrence = np.empty_like(numbers)
-    occurrence[order] = np.arange(len(numbers)) - np.searchsorted(numbers[order], numbers[order])
-    return occurrence
-
-
-def _arrange(x: np.ndarray, setting: np.ndarray, finished: np.ndarray, along: list[int]) -> LongTable | None:
-    """The table as runs on a grid of the columns ``along``, if it is that. ``setting`` numbers the values of θ."""
-    point = _number([x[:, i] for i in along])
-    run = _number([setting, *(x[:, i] for i in range(x.shape[1]) if i not in along)])
+def _as_long_table(x: np.ndarray, setting: np.ndarray, finished: np.ndarray, along: list[int]) -> _LongTable | None:
+    """Arrange the rows as runs on a grid of the columns ``along``, if they fit. ``setting`` numbers the values of θ."""
+    point = _group_numbers([x[:, i] for i in along])
+    run = _group_numbers([setting, *(x[:, i] for i in range(x.shape[1]) if i not in along)])
     points = point.max() + 1
-    run = _number([run, _occurrence(run * points + point)])  # a run that was made twice is two runs
+    run = _group_numbers([run, count_earlier(run * points + point)])  # a run that was made twice is two runs
     if (run.max() + 1) * points > _MOST_CELLS * len(x):
         return None
     rows = np.full((run.max() + 1, points), -1)
@@ -161,12 +141,12 @@ def _arrange(x: np.ndarray, setting: np.ndarray, finished: np.ndarray, along: li
     complete = present[:, present.any(0)].all(1) & started
     if complete.sum() < max(_FEWEST_LONG_RUNS, _COMPLETE * started.sum()):
         return None
-    return LongTable(along, rows)
+    return _LongTable(along, rows)
 
 
-def recognise(x: np.ndarray, theta: np.ndarray, finished: np.ndarray) -> LongTable | None:
-    """The reading with the finest grid, or None. ``finished`` (n,) says which rows have their outputs."""
-    setting = _number(list(theta.T))
+def _find_long_table(x: np.ndarray, theta: np.ndarray, finished: np.ndarray) -> _LongTable | None:
+    """Find the long table with the finest grid, or None. ``finished`` (n,) says which rows have their outputs."""
+    setting = _group_numbers(list(theta.T))
     sizes = np.bincount(setting)
     if sizes.max() < _FEWEST_POINTS:
         return None
@@ -174,7 +154,7 @@ def recognise(x: np.ndarray, theta: np.ndarray, finished: np.ndarray) -> LongTab
     fine, sparse = [], []
     for count in range(min(len(varying), MAX_COORDINATES), 0, -1):
         for along in itertools.combinations(varying, count):
-            table = _arrange(x, setting, finished, list(along))
+            table = _as_long_table(x, setting, finished, list(along))
             if table is None:
                 continue
             grid = x[table.rows.max(0)][:, along]
@@ -187,15 +167,12 @@ def recognise(x: np.ndarray, theta: np.ndarray, finished: np.ndarray) -> LongTab
     return max(fine or sparse, key=lambda table: table.rows.shape[1], default=None)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A table of runs in any layout, brought to one: a row for each finished run.
-
 MAX_RUNS = 10_000
-"""Their correlation matrix takes 800 MB."""
+"""The correlation matrix of so many runs takes 800 MB."""
 MAX_OUTPUTS = 50_000_000
 """Numbers in all the runs' outputs: 400 MB, of which fitting holds several copies."""
 
-_FEWEST_RUNS = 4  # Student's t, with one degree of freedom less than the runs, then has a variance
+FEWEST_RUNS = 4  # Student's t, with one degree of freedom less than the runs, then has a variance
 
 
 @dataclass(frozen=True)
@@ -204,7 +181,7 @@ class Runs:
     """(m, d): the controls that stay the same through a run."""
     theta: Tensor
     y: Tensor
-    """(m, k, r), for k grid points and r responses. Without a grid k is 1."""
+    """The outputs are (m, k, r), for k grid points and r responses. Without a grid k is 1."""
     columns: Columns
     grid: Tensor | None = None
     along_columns: Sequence[int] = ()
@@ -226,7 +203,7 @@ class Runs:
 
 
 def read_runs(x: Any, theta: Any, y: Any, along: Any, device: torch.device) -> Runs:
-    """The arguments are those of ``GPEmulator.fit``."""
+    """Read and check the arguments of ``GPEmulator.fit``."""
     runs = _read(x, theta, y, None if along is False else along, device)
     if along is None:
         runs = _fold_long_table(runs)
@@ -243,16 +220,16 @@ def read_runs(x: Any, theta: Any, y: Any, along: Any, device: torch.device) -> R
 def _read(x: Any, theta: Any, y: Any, along: Any, device: torch.device) -> Runs:
     parameters, outputs = as_matrix(theta, "theta", device), _read_outputs(y, device)
     if x is None or getattr(x, "shape", ())[1:] == (0,):
-        controls = Controls(parameters[:, :0], [], [])
+        controls = _Controls(parameters[:, :0], [], [])
     else:
-        controls = read_table(x, "x", device)
+        controls = _read_table(x, "x", device)
     if along is None:
         if outputs.ndim > 2:
             raise ValueError(f"y has the shape {tuple(outputs.shape)}. Give the grid that it lies on as along=.")
         columns = Columns(controls.names, column_names(theta), column_names(y), _unless_plain(controls.codings))
         runs = Runs(controls.values, parameters, outputs.reshape(len(outputs), 1, -1), columns)
     else:
-        grid, outputs = read_grid(along, outputs)
+        grid, outputs = _read_grid(along, outputs)
         names, codings = _join_names(controls.names, grid.names), controls.codings + grid.codings
         columns = Columns(names, column_names(theta), None, _unless_plain(codings))
         along_columns = range(len(controls.codings), len(codings))
@@ -270,7 +247,7 @@ def _unless_plain(codings: list[Coding]) -> list[Coding] | None:
 
 
 def _read_outputs(y: Any, device: torch.device) -> Tensor:
-    """``y``, with NaN for whatever a failed run left in it."""
+    """Read ``y``, with NaN for whatever a failed run left in it."""
     outputs = as_tensor(_mask_infinite(as_frame(y)), "y", device, gaps=True)
     if outputs.ndim == 0 or outputs.numel() == 0:
         raise ValueError(f"y must have a row for each run, but its shape is {tuple(outputs.shape)}.")
@@ -299,7 +276,7 @@ def _join_names(controls: list[str] | None, along: list[str] | None) -> list[str
 
 def _fold_long_table(runs: Runs) -> Runs:
     finished = runs.y.isfinite().flatten(1).all(1)
-    table = recognise(runs.x.cpu().numpy(), runs.theta.cpu().numpy(), finished.cpu().numpy())
+    table = _find_long_table(runs.x.cpu().numpy(), runs.theta.cpu().numpy(), finished.cpu().numpy())
     if table is None:
         return runs
     rows = torch.as_tensor(table.rows, device=runs.y.device)
@@ -311,7 +288,7 @@ def _fold_long_table(runs: Runs) -> Runs:
 
 
 def _tidy_grid(runs: Runs) -> Runs:
-    """Without the grid points that no run has a value at, and with each point once."""
+    """Drop the grid points at which no run has a value, and repeats of a point."""
     if runs.grid is None or runs.y.isnan().all():
         return runs
     known = runs.y.isfinite().any(0).all(1)
@@ -346,10 +323,10 @@ def _drop_repeats(runs: Runs) -> Runs:
 
 def _check_enough(runs: Runs) -> None:
     count = len(runs.y)
-    if count < _FEWEST_RUNS:
+    if count < FEWEST_RUNS:
         failures = f" Another {runs.failed} have missing or infinite outputs." if runs.failed else ""
         raise ValueError(
-            f"Too few runs: an emulator needs at least {_FEWEST_RUNS} distinct ones, not {count}.{failures}"
+            f"Too few runs: an emulator needs at least {FEWEST_RUNS} distinct ones, not {count}.{failures}"
         )
     if count > MAX_RUNS:
         raise ValueError(
@@ -377,10 +354,6 @@ def read_log(log: Sequence[int | str], runs: Runs) -> list[int]:
     return positions
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The x and θ that an emulator is called with, in the order of its runs. Tensors keep their graph.
-
-
 def _numbers(values: Any, argument: str, reference: Tensor) -> Tensor:
     """Missing and masked values become NaN, as do the predictions for them."""
     if not isinstance(values, Tensor) or isinstance(values, torch.masked.MaskedTensor):
@@ -389,7 +362,7 @@ def _numbers(values: Any, argument: str, reference: Tensor) -> Tensor:
 
 
 def read_parameters(theta: Any, count: int, columns: Columns, reference: Tensor) -> Tensor:
-    """(..., count)."""
+    """Read θ as (..., count), in the order of the runs. A tensor keeps its graph."""
     names = columns.parameters or labels(theta) or []
     theta = torch.atleast_1d(_numbers(arrange(theta, names, "theta"), "theta", reference))
     if theta.shape[-1] != count:
@@ -398,7 +371,7 @@ def read_parameters(theta: Any, count: int, columns: Columns, reference: Tensor)
 
 
 def read_controls(x: Any, count: int, columns: Columns, reference: Tensor) -> Tensor:
-    """(n, count). With no controls, None stands for one row."""
+    """Read x as (n, count), in the order of the runs. With no controls, None stands for one row."""
     if x is None and count == 0:
         return reference.new_zeros(1, 0)
     if x is None:

@@ -1,4 +1,4 @@
-"""Leaving out whole runs, to choose an emulator's form and to say how well it predicts."""
+"""Leave-one-out cross-validation over whole runs, to choose an emulator's form and to say how well it predicts."""
 
 from __future__ import annotations
 
@@ -15,12 +15,10 @@ from .shared.bfgs import Minima
 __all__ = ["LeaveOneOut", "choose_form", "leave_one_out", "poor_fit"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Choosing an emulator's form, by how well each predicts whole runs that were left out.
-
 _MOST_ENTRIES = 10**8  # in the correlation matrices of all the processes: as many as one has at the most runs
 _ADAPT_SIZE = 512  # runs on which each of several processes is fitted
 _CLEAR_GAIN = 2.0  # standard errors. One run can sway the mean of the left-out errors.
+_POOR_R2 = 0.7
 
 
 class Choice(NamedTuple):
@@ -39,7 +37,7 @@ class _Trial(NamedTuple):
 
 
 def choose_form(inputs: Tensor, y: Tensor, nugget: bool | float | None, folds: list[list[int]] | None) -> Choice:
-    """For the runs ``inputs`` (m, p) and ``y`` (m, k, r). The shared form stands unless a rival is clearly better."""
+    """Choose the form for ``inputs`` (m, p) and ``y`` (m, k, r): the shared one, unless another is clearly better."""
     search = HyperparameterSearch(inputs, nugget)
     shared_modes = search.find(_on_one_scale(y))
     if y[0].numel() == 1 or 2 * len(y) ** 2 > _MOST_ENTRIES:
@@ -62,30 +60,24 @@ def choose_form(inputs: Tensor, y: Tensor, nugget: bool | float | None, folds: l
         modes = [start if targets is None else search.adapt(start, targets, _ADAPT_SIZE) for targets in plan]
         rival = attempt(name, form.expand(y, len(plan)), modes)
         gains = _gains(rival, best)
-        flattery = inputs.shape[1] / len(inputs)  # what fitting more lengthscales to the same runs gains by itself
-        if gains.mean() > max(flattery, _CLEAR_GAIN * float(gains.std()) / len(gains) ** 0.5):
+        optimism = inputs.shape[1] / len(inputs)  # what fitting more lengthscales to the same runs gains by itself
+        if gains.mean() > max(optimism, _CLEAR_GAIN * float(gains.std()) / len(gains) ** 0.5):
             best = rival
     return best.choice
 
 
-def _gains(rival: _Trial, holder: _Trial) -> Tensor:
-    """(m,): by how much ``rival`` predicts each run better, relative to each response's usual error."""
-    rival_errors, holder_errors = rival.errors.sqrt(), holder.errors.sqrt()
-    usual = (rival_errors + holder_errors).mean(0)
-    return ((holder_errors - rival_errors) / usual).nan_to_num(0.0, 0.0, 0.0).mean(1)
+def _gains(rival: _Trial, incumbent: _Trial) -> Tensor:
+    """Return by how much ``rival`` predicts each run better, (m,), relative to each response's usual error."""
+    rival_errors, incumbent_errors = rival.errors.sqrt(), incumbent.errors.sqrt()
+    usual = (rival_errors + incumbent_errors).mean(0)
+    return ((incumbent_errors - rival_errors) / usual).nan_to_num(0.0, 0.0, 0.0).mean(1)
 
 
 def _on_one_scale(y: Tensor) -> Tensor:
-    """(m, k · r): the changes between runs, with every response's greatest change at 1."""
+    """Return the changes between runs, (m, k · r), scaled so that each response's greatest change is 1."""
     change = y - y[0]
     greatest = change.abs().amax((0, 1))
     return (change / torch.where(greatest > 0, greatest, 1.0)).mT.flatten(1)
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# How well an emulator predicts runs that were left out.
-
-_POOR_R2 = 0.7
 
 
 class LeaveOneOut(NamedTuple):

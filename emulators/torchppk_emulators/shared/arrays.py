@@ -11,7 +11,16 @@ from torch import Tensor
 
 from .names import as_frame, column_names
 
-__all__ = ["as_matrix", "as_tensor", "choose_device", "holds_complex", "like", "marked_missing", "say_not_finite"]
+__all__ = [
+    "as_matrix",
+    "as_tensor",
+    "choose_device",
+    "count_earlier",
+    "holds_complex",
+    "like",
+    "marked_missing",
+    "say_not_finite",
+]
 
 
 def like(values: Any, reference: Tensor) -> Tensor:
@@ -135,3 +144,11 @@ def as_matrix(values: Any, argument: str, device: torch.device, *, gaps: bool = 
     if tensor.ndim not in (1, 2) or tensor.numel() == 0:
         raise ValueError(f"{argument} must have shape (n,) or (n, columns), not {tuple(tensor.shape)}.")
     return tensor if tensor.ndim == 2 else tensor[:, None]
+
+
+def count_earlier(numbers: np.ndarray) -> np.ndarray:
+    """Count how often each entry's value has come before it."""
+    order = np.argsort(numbers, kind="stable")
+    counts = np.empty_like(numbers)
+    counts[order] = np.arange(len(numbers)) - np.searchsorted(numbers[order], numbers[order])
+    return counts

@@ -1,7 +1,7 @@
 """BFGS inside a box, for a whole batch of problems at once.
 
-torch's LBFGS and SciPy's L-BFGS-B take one problem at a time. Here the starts of a search, or a thousand
-posterior draws, share each evaluation, and the host waits once an iteration instead of once a problem.
+torch's LBFGS and SciPy's L-BFGS-B take one problem at a time. Here the starts of a search for hyperparameters share
+each evaluation, and the host waits for the device once an iteration instead of once a problem.
 """
 
 from __future__ import annotations
@@ -12,10 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-__all__ = ["Minima", "Objective", "bfgs_update", "box_step", "minimize"]
+__all__ = ["Minima", "bfgs_update", "minimize"]
 
 Objective = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-"""(points (b, p), their rows in the batch (b,)) -> (values (b,), gradients (b, p))."""
+"""Maps points (b, p) and their rows in the batch (b,) to values (b,) and gradients (b, p)."""
 
 _SMALLEST_STEP = 1e-10
 
@@ -26,14 +26,14 @@ class Minima(NamedTuple):
     hessian: Tensor
     """BFGS's approximation."""
     remaining: Tensor
-    """The decrease that one more step promised: near 0 once the search has converged."""
+    """The decrease that one more step would be predicted to make: near 0 once the search has converged."""
 
 
-def box_step(gradient: Tensor, hessian: Tensor, low: Tensor, high: Tensor, passes: int = 2) -> Tensor:
+def _box_step(gradient: Tensor, hessian: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Newton's step within [low, high]: pin what would leave the box, then solve again for the rest."""
     pinned = ((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0)) | (low >= high)
     step = torch.zeros_like(gradient)
-    for _ in range(passes):
+    for _ in range(2):
         free = (~pinned).to(gradient.dtype)
         system = hessian * free[..., None] + torch.diag_embed(1 - free)
         wanted = torch.linalg.solve_ex(system, torch.where(pinned, step, -gradient)[..., None])[0][..., 0]
@@ -83,22 +83,22 @@ def minimize(
     value = torch.where(value.isfinite(), value, torch.inf)
     gradient = torch.where(usable[:, None], gradient, 0.0)
     hessian = hessian.expand(count, size, size)
-    reach = torch.full_like(value, radius)
+    trust = torch.full_like(value, radius)
     result = Minima(point.clone(), value.clone(), hessian.clone(), torch.zeros_like(value))
     for iteration in range(iterations + 1):
-        step = box_step(gradient, hessian, low - point, high - point)
+        step = _box_step(gradient, hessian, low - point, high - point)
         promise, length = -(gradient * step).sum(-1), step.abs().amax(-1)
-        fraction = (reach / length).clamp(max=1.0)
-        going = (promise * fraction > atol + rtol * value.abs()) & (length * fraction > _SMALLEST_STEP)
-        if iteration == iterations or not going.all():
+        fraction = (trust / length).clamp(max=1.0)
+        active = (promise * fraction > atol + rtol * value.abs()) & (length * fraction > _SMALLEST_STEP)
+        if iteration == iterations or not active.all():
             for stored, current in zip(result, (point, value, hessian, promise), strict=True):
                 stored[rows] = current
-            keep = going.nonzero()[:, 0]
+            keep = active.nonzero()[:, 0]
             if iteration == iterations or len(keep) == 0:
                 break
-            rows, point, value, gradient, hessian, reach, low, high, step, promise, length, fraction = (
+            rows, point, value, gradient, hessian, trust, low, high, step, promise, length, fraction = (
                 item[keep]
-                for item in (rows, point, value, gradient, hessian, reach, low, high, step, promise, length, fraction)
+                for item in (rows, point, value, gradient, hessian, trust, low, high, step, promise, length, fraction)
             )
         step, promise, length = step * fraction[:, None], promise * fraction, length * fraction
         trial = (point + step).clamp(low, high)
@@ -106,7 +106,7 @@ def minimize(
         new_value, new_gradient = objective(trial, rows)
         accept = (new_value <= value - 1e-4 * promise) & (new_value + new_gradient.sum(-1)).isfinite()
         shrink = (0.5 * promise / (new_value - value + promise)).nan_to_num(0.5).clamp(0.1, 0.5)
-        reach = torch.where(accept, torch.maximum(reach, 2 * length), shrink * length)
+        trust = torch.where(accept, torch.maximum(trust, 2 * length), shrink * length)
         hessian = torch.where(accept[:, None, None], bfgs_update(hessian, step, new_gradient - gradient), hessian)
         point = torch.where(accept[:, None], trial, point)
         gradient = torch.where(accept[:, None], new_gradient, gradient)

@@ -93,7 +93,7 @@ class Times(Coding):
     schema: ClassVar[Schema] = Schema("discrete", "unit", "origin")
     unit: str = "days"
     origin: str | None = None
-    """In ISO form."""
+    """The origin is a date in ISO form."""
 
     @property
     def _step(self) -> pd.Timedelta:
@@ -151,7 +151,7 @@ def encode(x: Any, codings: Sequence[Coding] | None, argument: str = "x") -> Any
 
 
 def _as_table(x: Any) -> pd.DataFrame | None:
-    """None for numbers that carry no types of their own, and for what is no table at all."""
+    """Return ``x`` as a data frame, or None if it is plain numbers or no table at all."""
     x = as_frame(x)
     if isinstance(x, pd.Series | pd.Index | pd.api.extensions.ExtensionArray | pd.DataFrame):
         return pd.DataFrame(x).reset_index(drop=True)
@@ -223,7 +223,7 @@ def _unit_for(span: pd.Timedelta) -> str:
 
 
 def _labels_in_order(values: Any, label: str) -> Labels:
-    """Text that may be a slip of the pen is refused, since it would shift the codes of the other labels."""
+    """Sort the labels. Text that may be a typing error is refused, since it would shift the other labels' codes."""
     advice = "If these are levels, make the column a pandas Categorical."
     words = [value for value in values if not _is_number(value)]
     if len(words) < len(values) or not all(isinstance(value, str) for value in values):

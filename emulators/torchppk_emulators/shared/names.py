@@ -63,7 +63,7 @@ def _absent(name: str, given: Sequence[str], argument: str) -> ValueError:
 
 
 def find_names(given: Sequence[str], wanted: Sequence[str], argument: str) -> dict[str, int]:
-    """Those of the ``wanted`` names that are among the ``given`` ones, in order, each with its place there.
+    """Map each of the ``wanted`` names that is among the ``given`` ones, in order, to its position there.
 
     An exact match comes first, since t and T may be two things.
     """
