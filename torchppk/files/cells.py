@@ -1,4 +1,8 @@
-"""The text of a table's cells: numbers and dates as people write them, and lists of cells in messages."""
+"""The text of a table's cells: numbers and dates as people write them, and lists of cells in messages.
+
+A number may have a decimal point or a decimal comma, which is decided by a vote of the cells that fit only one.
+A date whose form is ambiguous is an error that asks for ``--date-format``.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +15,6 @@ import pandas as pd
 __all__ = ["decimal_mark", "is_missing", "listing", "looks_like_time", "looks_numeric", "to_number", "to_times"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Lists in messages.
-
 _MOST_LISTED = 8  # a message stays on about one line
 
 
@@ -23,9 +24,6 @@ def listing(items: Iterable[Any]) -> str:
         words[_MOST_LISTED:] = ["..."]
     return ", ".join(words)
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Numbers as people write them, with a decimal point or a decimal comma.
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "#n/a", "-", "–", "—", ".", "?", "<na>"}
 _GAPS = " \xa0\u202f'’"  # between thousands, whatever the decimal mark
@@ -41,7 +39,7 @@ def _pattern(mark: str) -> re.Pattern[str]:
 
 
 def _translation(mark: str) -> dict[int, str | None]:
-    """From a number with this decimal mark to one that Python reads."""
+    """Make the table that turns a number with this decimal mark into one that Python reads."""
     removed = dict.fromkeys(_THOUSANDS[mark] + _GAPS)
     return str.maketrans({mark: ".", "−": "-", "d": "e", "D": "e", **removed})
 
@@ -60,7 +58,7 @@ def looks_numeric(cell: Any) -> bool:
 
 
 def to_number(cell: Any, mark: str) -> float | None:
-    """None if the cell is no number with this decimal mark."""
+    """Read the cell as a number with this decimal mark, or return None if it is not one."""
     if not isinstance(cell, str):
         return float(cell)
     if not _PATTERNS[mark].fullmatch(cell):
@@ -69,7 +67,7 @@ def to_number(cell: Any, mark: str) -> float | None:
 
 
 def decimal_mark(cells: Iterable[Any]) -> str | None:
-    """The mark that ``cells`` use: "" if they do not show it, and None if, as with 1,234, it matters."""
+    """Return the mark that ``cells`` use: "" if they do not show it, and None if, as with 1,234, it is ambiguous."""
     marked = [cell for cell in cells if isinstance(cell, str) and ("," in cell or "." in cell)]
     has_commas = any("," in cell for cell in marked)
     votes = dict.fromkeys(_PATTERNS, 0)
@@ -86,9 +84,6 @@ def decimal_mark(cells: Iterable[Any]) -> str | None:
         return max(votes, key=votes.__getitem__)
     return None if unclear else ""
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Dates and durations as people write them.
 
 _CLOCK = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?"
 _TIME_OF_DAY = rf"([T ]+{_CLOCK}( ?[AP]M)?( ?(Z|UTC|[+-]\d\d(:?\d\d)?))?)?"
@@ -108,10 +103,10 @@ def looks_like_time(cell: Any) -> bool:
 
 
 def to_times(cells: Sequence[str | None], layout: str | None, place: str) -> pd.Series:
-    """Dates, or durations. ``layout`` is the user's, for strptime, and ``place`` names the cells in an error."""
+    """Read dates or durations. ``layout`` is the user's strptime format, and ``place`` names the cells in an error."""
     texts = pd.Series(cells, dtype=object)
     if layout is None:
-        times = _guess(texts, place)
+        times = _guess_times(texts, place)
     else:
         times = pd.to_datetime(texts, format=layout, errors="coerce", utc=True).dt.tz_localize(None)
         if not re.search("%[djmyYbB]", layout):
@@ -125,8 +120,8 @@ def to_times(cells: Sequence[str | None], layout: str | None, place: str) -> pd.
     return times
 
 
-def _guess(texts: pd.Series, place: str) -> pd.Series:
-    """Cells of another form than the first are NaT."""
+def _guess_times(texts: pd.Series, place: str) -> pd.Series:
+    """Read all the cells in the form of the first. Those of another form become NaT."""
     example = texts.dropna().iloc[0]
     form = next((form for form in _FORMS if form.fullmatch(example)), _YEAR_FIRST)
     if form is _SHORT_CLOCK:

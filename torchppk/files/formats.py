@@ -1,4 +1,8 @@
-"""Files of text, Excel, NumPy, MATLAB and R, each read into rows of cells or an array of numbers."""
+"""Files of text, Excel, NumPy, MATLAB and R, each read into rows of cells or an array of numbers.
+
+``read_source`` picks a reader by the file's suffix or first bytes. The encoding and the separator of a text file are
+guessed from its content. Nothing is ever unpickled.
+"""
 
 from __future__ import annotations
 
@@ -25,16 +29,13 @@ from .cells import is_missing, looks_numeric
 __all__ = ["COMMENT", "SEPARATORS", "Cell", "Row", "Sheet", "locate", "read_source", "sheet_of_array", "split_lines"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# What every format is read into: rows of cells, or a plain array of numbers.
-
 Cell = str | float
 """Stripped text, or a number from a typed file. An empty cell is ""."""
 
 
 class Row(NamedTuple):
     line: int
-    """Where it stands in the file."""
+    """The row's line number in the file."""
     cells: list[Cell]
     text: str = ""
     """The line as it was typed, in a text file."""
@@ -48,7 +49,7 @@ class Row(NamedTuple):
 class Sheet:
     rows: list[Row]
     separator: str = ""
-    """Of a text file."""
+    """The separator, if this was a text file."""
     names: list[str] | None = None
     """The columns' names, where the format keeps them apart from the rows."""
     data_frame: bool = False
@@ -58,7 +59,7 @@ class Sheet:
 Content = Sheet | np.ndarray
 
 
-def as_cell(value: Any) -> Cell:
+def _as_cell(value: Any) -> Cell:
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     if pd.isna(value) is True:
@@ -69,20 +70,18 @@ def as_cell(value: Any) -> Cell:
 
 
 def _rows(values: Iterable[Iterable[Any]]) -> list[Row]:
-    return [Row(line, [as_cell(value) for value in row]) for line, row in enumerate(values, start=1)]
+    return [Row(line, [_as_cell(value) for value in row]) for line, row in enumerate(values, start=1)]
 
 
-def sheet_of_columns(columns: Mapping[str, Sequence[Any] | np.ndarray], data_frame: bool = False) -> Sheet:
+def _sheet_of_columns(columns: Mapping[str, Sequence[Any] | np.ndarray], data_frame: bool = False) -> Sheet:
     return Sheet(_rows(zip(*columns.values(), strict=True)), names=list(columns), data_frame=data_frame)
 
 
 def sheet_of_array(values: np.ndarray, names: list[str] | None = None) -> Sheet:
-    """``values`` is a matrix."""
     return Sheet(_rows(values.tolist()), names=names)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Text files, whatever their encoding and separator.
+# Text files.
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
 """Where two split a file equally well, the earlier is taken: it is the less likely to stand inside a cell."""
@@ -108,7 +107,7 @@ _FEWEST_SAMPLE_LINES = 5
 _HEADER_LINES = 30  # how far down a header may stand and still speak for a separator
 
 
-def read_text(raw: bytes, path: Path) -> Sheet:
+def _read_text(raw: bytes, path: Path) -> Sheet:
     lines = io.StringIO(_decode(raw, path), newline=None).readlines()
     if not any(line.strip(_BLANKS) for line in lines):
         return Sheet([])
@@ -117,7 +116,7 @@ def read_text(raw: bytes, path: Path) -> Sheet:
         separator, lines[0] = stated[1], "\n"
     else:
         sample = _sample(lines)
-        separator = max(SEPARATORS, key=lambda candidate: _merit(sample, candidate))
+        separator = max(SEPARATORS, key=lambda candidate: _separator_score(sample, candidate))
     try:
         return Sheet(split_lines(lines, separator), separator)
     except csv.Error as error:
@@ -168,8 +167,8 @@ def _sample(lines: list[str]) -> list[str]:
     return plain[: min(count, _SAMPLE_LINES)]
 
 
-def _merit(lines: list[str], separator: str) -> tuple[bool, float, bool]:
-    """How much like a table the split is: a header of its width, then numbers in most cells, then several columns."""
+def _separator_score(lines: list[str], separator: str) -> tuple[bool, float, bool]:
+    """Score a separator: first by a header of the table's width, then by the share of numbers, then by columns."""
     try:
         rows = [row.cells for row in split_lines(lines, separator) if row.filled]
     except csv.Error:  # a long line that this separator leaves in one piece
@@ -191,11 +190,10 @@ def _is_cut_wrongly(cells: list[Cell]) -> bool:
     return any(_STRONG_SEPARATOR.search(str(cell)) for cell in cells)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Excel workbooks.
+# Excel, NumPy and MATLAB.
 
 
-def read_workbook(raw: bytes, path: Path) -> dict[str, Content]:
+def _read_workbook(raw: bytes, path: Path) -> dict[str, Content]:
     require("openpyxl", "excel", "Reading xlsx")
     try:  # with no filter, since NA and None may be names
         sheets = pd.read_excel(io.BytesIO(raw), None, header=None, dtype=object, engine="openpyxl", na_filter=False)
@@ -204,15 +202,12 @@ def read_workbook(raw: bytes, path: Path) -> dict[str, Content]:
     return {name: sheet_of_array(sheet.to_numpy()) for name, sheet in sheets.items()}
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# NumPy's and MATLAB's files. Nothing in them is unpickled.
-
 _REAL_KINDS = "biuf"
 _TEXT_AND_TIME_KINDS = "USMm"
 _MATLAB_NUMBERS = (b"double", b"single", b"logical", b"int", b"uint")
 
 
-def read_numpy(raw: bytes, path: Path) -> dict[str, Content]:
+def _read_numpy(raw: bytes, path: Path) -> dict[str, Content]:
     try:
         loaded = np.load(io.BytesIO(raw), allow_pickle=False)
         arrays = {path.stem: loaded} if isinstance(loaded, np.ndarray) else dict(_members(loaded))
@@ -221,7 +216,7 @@ def read_numpy(raw: bytes, path: Path) -> dict[str, Content]:
     contents: dict[str, Content] = {}
     for name, array in arrays.items():
         if array.dtype.names and array.ndim == 1:
-            contents[name] = sheet_of_columns({field: array[field] for field in array.dtype.names}, data_frame=True)
+            contents[name] = _sheet_of_columns({field: array[field] for field in array.dtype.names}, data_frame=True)
         elif array.dtype.kind in _REAL_KINDS or (array.dtype.kind in _TEXT_AND_TIME_KINDS and array.ndim == 1):
             contents[name] = array
     return contents
@@ -236,8 +231,8 @@ def _members(archive: Any) -> Iterator[tuple[str, np.ndarray]]:
                 raise
 
 
-def read_matlab(raw: bytes, path: Path) -> dict[str, Content]:
-    """The numeric variables. The fields of a struct are named ``struct.field``."""
+def _read_matlab(raw: bytes, path: Path) -> dict[str, Content]:
+    """Read the numeric variables. The fields of a struct are named ``struct.field``."""
     if raw.startswith(b"MATLAB 7.3"):
         return _read_hdf5(raw, path)
     from scipy.io import loadmat
@@ -277,23 +272,23 @@ def _read_hdf5(raw: bytes, path: Path) -> dict[str, Content]:
     return found
 
 
-# ----------------------------------------------------------------------------------------------------------------------
 # R's rda and rds files.
-#
-# rdata parses them. Only vectors, arrays and data frames are then converted, each by itself, so that whatever else
-# a saved workspace holds does no harm.
 
 _VECTORS = ("LGL", "INT", "REAL", "STR")
 
 
-def read_r(raw: bytes, path: Path) -> dict[str, Content]:
-    """The members of a list are named ``list$member``."""
+def _read_r(raw: bytes, path: Path) -> dict[str, Content]:
+    """Parse the file with rdata, and convert its vectors, arrays and data frames.
+
+    Each is converted by itself, so that whatever else a saved workspace holds does no harm. The members of a list
+    are named ``list$member``.
+    """
     rdata = require("rdata", "r", "Reading R's files")
     try:
         parsed = rdata.parser.parse_data(raw, extension=path.suffix.lower())
     except Exception as error:
         raise ValueError(f"{path} is damaged or no R data file ({error!r}).") from None
-    reader = _Reader(rdata.conversion.SimpleConverter({}, default_encoding=parsed.extra.encoding or "utf-8"))
+    reader = _RReader(rdata.conversion.SimpleConverter({}, default_encoding=parsed.extra.encoding or "utf-8"))
     objects = reader.members(parsed.object) or {path.stem: parsed.object}
     return dict(found for name, item in objects.items() for found in reader.contents(name, item))
 
@@ -302,7 +297,7 @@ def _kind(item: Any) -> str:
     return item.info.type.name
 
 
-class _Reader:
+class _RReader:
     def __init__(self, converter: Any) -> None:
         self.convert = converter.convert
 
@@ -368,20 +363,19 @@ class _Reader:
             elif values.ndim == 2:
                 parts = self.column_names(column) or range(1, values.shape[1] + 1)
                 columns |= {f"{name}.{part}": values[:, i] for i, part in enumerate(parts)}
-        return sheet_of_columns(columns, data_frame=True)
+        return _sheet_of_columns(columns, data_frame=True)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# `FILE` or `FILE:NAME`, read by the format that it has.
+# Choosing the reader, and the part of the file.
 
 Reader = Callable[[bytes, Path], dict[str, Content]]
 
-_BY_SUFFIX: dict[str, Reader] = {".rda": read_r, ".rdata": read_r, ".rds": read_r, ".npz": read_numpy}
-_BY_START: dict[bytes, Reader] = {b"\x93NUMPY": read_numpy, b"MATLAB ": read_matlab, b"PK\x03\x04": read_workbook}
+_BY_SUFFIX: dict[str, Reader] = {".rda": _read_r, ".rdata": _read_r, ".rds": _read_r, ".npz": _read_numpy}
+_BY_START: dict[bytes, Reader] = {b"\x93NUMPY": _read_numpy, b"MATLAB ": _read_matlab, b"PK\x03\x04": _read_workbook}
 
 
 def locate(source: str) -> tuple[Path, str | None]:
-    """The file, and the part of it that ``source`` names."""
+    """Split ``FILE`` or ``FILE:NAME`` into the file and the name of a part of it."""
     before, _, after = source.rpartition(":")
     if not Path(source).exists() and Path(before).is_file():
         return Path(before), after
@@ -389,7 +383,7 @@ def locate(source: str) -> tuple[Path, str | None]:
 
 
 def read_source(source: str, *, table: bool, name: str | None = None) -> Content:
-    """One sheet or array. Of several, the one called ``name`` is taken, or else a ``table`` if one is wanted."""
+    """Read one sheet or array. Of several, take the one called ``name``, or else a ``table`` if one is wanted."""
     path, part = locate(source)
     if path.is_dir():
         raise ValueError(f"There is no file {source}. It is a folder.")
@@ -400,7 +394,7 @@ def read_source(source: str, *, table: bool, name: str | None = None) -> Content
     if reader is None:
         if part is not None:
             raise ValueError(f"{path} is a text file, so it has no part {part!r}.")
-        return read_text(raw, path)
+        return _read_text(raw, path)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the readers remark on styles and encodings
         contents = reader(raw, path)
@@ -414,15 +408,15 @@ def read_source(source: str, *, table: bool, name: str | None = None) -> Content
 
 
 def _reader(raw: bytes, path: Path) -> Reader | None:
-    """None for text."""
+    """Return the reader for a binary format, or None for text."""
     if path.suffix.lower() in _BY_SUFFIX:
         return _BY_SUFFIX[path.suffix.lower()]
     if b"\0" not in raw:  # MATLAB's save -ascii writes text, whatever the suffix
-        return read_workbook if raw.startswith(b"PK\x03\x04") else None
+        return _read_workbook if raw.startswith(b"PK\x03\x04") else None
     for start, reader in _BY_START.items():
         if raw.startswith(start):
             return reader
-    return read_matlab if path.suffix.lower() == ".mat" else None  # version 4 has no mark
+    return _read_matlab if path.suffix.lower() == ".mat" else None  # version 4 has no mark
 
 
 def _named_part(contents: dict[str, Content], part: str, path: Path) -> Content:
@@ -443,7 +437,7 @@ def _only_part(contents: dict[str, Content], table: bool, path: Path) -> Content
         return next(iter(candidates.values()))
     vectors = _vectors(candidates)
     if len(vectors) == len(candidates) and len({len(vector) for vector in vectors.values()}) == 1:
-        return sheet_of_columns(vectors)
+        return _sheet_of_columns(vectors)
     example = next(iter(candidates))
     raise ValueError(f"{path} holds several tables ({', '.join(candidates)}). Name one, as in {path}:{example}.")
 
@@ -462,6 +456,6 @@ def _likeness_to_a_table(item: Content) -> tuple[bool, bool]:
 
 
 def _vectors(contents: dict[str, Content]) -> dict[str, np.ndarray]:
-    """Those that may be the columns of one table. MATLAB's vectors are matrices of one row or column."""
+    """Return the arrays that may be the columns of one table. MATLAB's vectors are matrices of one row or column."""
     arrays = {name: item.squeeze() for name, item in contents.items() if isinstance(item, np.ndarray)}
     return {name: array.reshape(-1) for name, array in arrays.items() if array.ndim <= 1}

@@ -1,4 +1,8 @@
-"""Where a sheet's data begin, and which name goes with which column."""
+"""Where a sheet's data begin, and which name goes with which column.
+
+``lay_out`` scores the rows above the numbers to tell the header from titles and comments, and sets aside totals and
+footnotes. Where the counts of names and cells differ, nothing is shifted without a note or an error.
+"""
 
 from __future__ import annotations
 
@@ -17,15 +21,14 @@ from .writing import FORMULA
 __all__ = ["ColumnNaming", "NoHeader", "first_data_row", "is_comment", "lay_out", "names_in", "split_remarks"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Where a sheet's data begin, and what its columns are called.
-
 _SUMMARIES = {"total", "totals", "sum", "mean", "average", "subtotal", "grandtotal"}
 _SEARCHED_ROWS = 100  # for a header, and to tell the columns of numbers; an instrument's preamble is shorter
 _MEASURED_ROWS = 10 * _SEARCHED_ROWS  # so that the data outnumber any preamble
 _GAP_BEFORE_A_NAME = re.compile(r"\s+(?![\s(\[])")  # and not before a unit, as in "time (s)"
 _MARKED_LABEL = re.compile(r"[%!/]+[^\W\d]")  # such as //server/run, which may begin a row of data
 _WIDE_GAP = re.compile(r"\s{2,}|\t")  # between aligned names that hold spaces
+_REMARKS = {"note", "comment", "remark"}
+_FEWEST_NUMBERED = 3  # a first row of 0, 1, 2 is pandas' header; 0, 1 may well be data
 
 
 def is_comment(row: Row) -> bool:
@@ -38,8 +41,8 @@ def is_comment(row: Row) -> bool:
     return not is_data
 
 
-def usual_width(rows: Sequence[Row]) -> int:
-    """How many cells most rows fill. Of two counts that are equally common, the later: data follow titles."""
+def _usual_width(rows: Sequence[Row]) -> int:
+    """Count the cells that most rows fill. Of two equally common counts the later wins, since data follow titles."""
     plain = [row for row in rows[:_MEASURED_ROWS] if not is_comment(row)] or rows
     return Counter(row.filled for row in reversed(plain)).most_common(1)[0][0]
 
@@ -50,7 +53,7 @@ def _is_value(cell: Cell) -> bool:
 
 def _name(cell: Cell) -> str:
     name = " ".join((cell if isinstance(cell, str) else f"{cell:g}").split())
-    guarded = name.startswith("'") and name[1:].startswith(FORMULA)  # as we write it
+    guarded = name.startswith("'") and name[1:].startswith(FORMULA)  # as csv_text guards against formulas
     return name[1:] if guarded else name
 
 
@@ -83,11 +86,11 @@ def _mark_is_a_name(names: list[str], separator: str, width: int, wanted: Sequen
     return fold(COMMENT.sub("", names[0])) not in map(fold, wanted)
 
 
-def find_header(rows: Sequence[Row], separator: str, wanted: Sequence[str]) -> list[int]:
-    """Of the rows above the numbers, those with most of the ``wanted`` names, or else the fullest."""
-    usual = usual_width(rows)
+def _find_header(rows: Sequence[Row], separator: str, wanted: Sequence[str]) -> list[int]:
+    """Find the best headers above the numbers: the rows with most of the ``wanted`` names, or else the fullest."""
+    usual = _usual_width(rows)
     folded = set(map(fold, wanted))
-    merits: dict[int, tuple[int, int, int, bool, int]] = {}
+    scores: dict[int, tuple[int, int, int, bool, int]] = {}
     for i, row in enumerate(rows[:_SEARCHED_ROWS]):
         names = [name for name in names_in(row, separator, usual, wanted) if name]
         values = sum(map(_is_value, names))
@@ -95,10 +98,10 @@ def find_header(rows: Sequence[Row], separator: str, wanted: Sequence[str]) -> l
         mostly_text = 2 * values < len(names)
         if found or mostly_text:
             wide = 2 * len(names) > usual  # a title, too, may mention a name
-            merits[i] = (found * wide, min(len(names), usual), -abs(len(names) - usual), not is_comment(row), -values)
-        elif merits and len(names) >= usual and not is_comment(row) and max(merits.values())[1] >= usual - 1:
+            scores[i] = (found * wide, min(len(names), usual), -abs(len(names) - usual), not is_comment(row), -values)
+        elif scores and len(names) >= usual and not is_comment(row) and max(scores.values())[1] >= usual - 1:
             break  # data, below a header with a name for each column or all but one
-    return [i for i, merit in merits.items() if merit == max(merits.values())]
+    return [i for i, merit in scores.items() if merit == max(scores.values())]
 
 
 def _value_columns(rows: Sequence[Row]) -> list[int]:
@@ -112,7 +115,7 @@ def _value_columns(rows: Sequence[Row]) -> list[int]:
 
 
 def first_data_row(rows: Sequence[Row]) -> int:
-    """With no header to go by: the first row that is like the last ones. ``len(rows)`` if there is none."""
+    """Find the first row that is like the last ones, without using a header. ``len(rows)`` means there is none."""
     plain = [row for row in rows[-_MEASURED_ROWS:] if not is_comment(row)]
     columns = _value_columns([row for row in plain[-_SEARCHED_ROWS:] if any(map(_is_value, row.cells))])
     for i, row in enumerate(rows):
@@ -145,13 +148,6 @@ def _is_remark(row: Row, numeric: list[bool]) -> bool:
     return any(wanted and not is_missing(cell) for cell, wanted in zip(row.cells, numeric, strict=False))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Which name goes with which column. Where the counts differ, nothing is shifted without a word.
-
-_REMARKS = {"note", "comment", "remark"}
-_FEWEST_NUMBERED = 3  # a first row of 0, 1, 2 is pandas' header; 0, 1 may well be data
-
-
 class NoHeader(ValueError):
     """Nothing names the columns."""
 
@@ -173,9 +169,9 @@ class ColumnLayout:
 
 
 def lay_out(sheet: Sheet, source: str, wanted: Sequence[str], naming: ColumnNaming) -> ColumnLayout:
-    """``wanted`` are names that the header is expected to hold. They tell it from a title."""
+    """Split a sheet into names and rows of data. The header is told from a title by the ``wanted`` names in it."""
     if sheet.names is not None:
-        return _stored(sheet.names, sheet.rows, source, naming)
+        return _with_stored_names(sheet.names, sheet.rows, source, naming)
     rows = [row for row in sheet.rows if row.filled]
     if not rows:
         raise ValueError(f"{source} is empty.")
@@ -199,8 +195,8 @@ def lay_out(sheet: Sheet, source: str, wanted: Sequence[str], naming: ColumnNami
     return layout
 
 
-def _stored(names: list[str], rows: list[Row], source: str, naming: ColumnNaming) -> ColumnLayout:
-    """For a format that keeps the names apart."""
+def _with_stored_names(names: list[str], rows: list[Row], source: str, naming: ColumnNaming) -> ColumnLayout:
+    """Lay out a sheet whose format keeps the names apart from the rows."""
     if not rows:
         raise ValueError(f"{source} is empty.")
     layout = ColumnLayout(list(naming.names or names), rows)
@@ -213,7 +209,7 @@ def _own_header(
     rows: list[Row], separator: str, source: str, wanted: Sequence[str], naming: ColumnNaming
 ) -> tuple[Row, list[str], list[Row]]:
     """The header, its names, and the rows below it."""
-    best = find_header(rows, separator, wanted)
+    best = _find_header(rows, separator, wanted)
     if not best or (best[0] >= first_data_row(rows) and _is_like_data(rows, best[0], wanted)):
         raise NoHeader(f"{source} has no header row. Name its columns with {naming.option}, as in a,b,c.")
     below = rows[best[0] + 1 :]
@@ -239,7 +235,7 @@ def _is_like_data(rows: list[Row], place: int, wanted: Sequence[str]) -> bool:
 def _below_any_header(rows: list[Row], separator: str, source: str, naming: ColumnNaming) -> list[Row]:
     start = first_data_row(rows)
     for row in rows[:start]:
-        _refuse_another_order(names_in(row, separator, usual_width(rows)), source, naming)
+        _refuse_another_order(names_in(row, separator, _usual_width(rows)), source, naming)
     if start < len(rows):
         first = [cell for cell in rows[start].cells if cell != ""]
         if len(first) >= _FEWEST_NUMBERED and first == [str(i) for i in range(len(first))]:
@@ -268,7 +264,11 @@ def _allow_for_row_names(layout: ColumnLayout, separator: str, source: str, nami
     if len(set(labels)) < len(labels):
         return
     quoted = all(row.text.lstrip().startswith('"') for row in rows)
-    if quoted or not any(map(looks_numeric, labels)) or (_counts(labels) and not _may_be_split(rows, separator)):
+    if (
+        quoted
+        or not any(map(looks_numeric, labels))
+        or (_are_row_numbers(labels) and not _may_be_split(rows, separator))
+    ):
         layout.names.insert(0, "")
         layout.notes.append(
             f"The header of {source} has no name for the first column, which was taken for row names. "
@@ -276,7 +276,7 @@ def _allow_for_row_names(layout: ColumnLayout, separator: str, source: str, nami
         )
 
 
-def _counts(labels: list[str | float]) -> bool:
+def _are_row_numbers(labels: list[str | float]) -> bool:
     return any(labels == [str(first + i) for i in range(len(labels))] for first in (0, 1))
 
 
@@ -288,7 +288,7 @@ def _may_be_split(rows: list[Row], separator: str) -> bool:
 
 
 def _length(cells: Sequence[str | float]) -> int:
-    """Without the empty cells at the end."""
+    """Count the cells, leaving out the empty ones at the end."""
     return max((i + 1 for i, cell in enumerate(cells) if cell != ""), default=0)
 
 
@@ -296,18 +296,18 @@ def _check_counts(layout: ColumnLayout, separator: str, source: str, naming: Col
     count = len(layout.names)
     if not naming.names:  # remarks at the end may all be left out, with their separators
         count = _length(["" if fold(name).removesuffix("s") in _REMARKS else name for name in layout.names])
-    giver = naming.option if naming.names else "the header"
+    named_by = naming.option if naming.names else "the header"
     advice = f"Give one name for each column with {naming.option}."
     widest = max(len(row.cells) for row in layout.rows)
     if widest < count:
         raise ValueError(
-            f"{source} has {widest} column(s) but {giver} has {count} names ({listing(layout.names)}). {advice}"
+            f"{source} has {widest} column(s) but {named_by} has {count} names ({listing(layout.names)}). {advice}"
         )
     for row in layout.rows:
         if any(cell != "" for cell in row.cells[len(layout.names) :]):
             doubt = "Does a number or a note hold the separator, as a decimal comma would? " if separator else ""
             raise ValueError(
-                f"In {source}, row {row.line} has {len(row.cells)} cells but {giver} has {len(layout.names)}. "
+                f"In {source}, row {row.line} has {len(row.cells)} cells but {named_by} has {len(layout.names)}. "
                 f"{doubt}{advice}"
             )
 

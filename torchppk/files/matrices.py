@@ -1,4 +1,7 @@
-"""Matrices of numbers, and the grids along which runs give their curves."""
+"""Matrices of numbers, which need no names: the outputs of runs, a covariance, or the grid of a run's curve.
+
+A header, row labels and empty margins are set aside but remembered, since they help to match the matrix to a design.
+"""
 
 from __future__ import annotations
 
@@ -15,24 +18,24 @@ from .cells import decimal_mark, is_missing, listing, looks_numeric, to_number
 from .formats import Cell, Row, Sheet, read_source
 from .headers import first_data_row, is_comment, names_in, split_remarks
 
-__all__ = ["Grid", "Matrix", "counts", "is_monotone", "read_grid", "read_matrix"]
+__all__ = ["Grid", "Matrix", "as_numbers", "is_counter", "is_monotone", "read_grid", "read_matrix"]
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Matrices of numbers, which need no names: the outputs of runs, a grid, a covariance.
 
 _INFINITE = re.compile(r"[+-]?inf(inity)?|\*+", re.IGNORECASE)  # Fortran writes stars for an overflow
+
+Grid = dict[str, np.ndarray]
+"""The values of each control along which a run gives its curve or field."""
 
 
 @dataclass
 class Matrix:
     source: str
     values: np.ndarray
-    """With two axes or more, and NaN where a number is missing."""
+    """The numbers have two axes or more, and are NaN where one is missing."""
     names: list[str] | None = None
-    """Of the columns."""
+    """The names of the columns."""
     labels: list[str] | None = None
-    """Of the rows."""
+    """The labels of the rows."""
     blanks: list[int] = field(default_factory=list)
     """For each row of empty cells, how many rows of ``values`` come before it."""
     margins: tuple[int, int] = (0, 0)
@@ -47,7 +50,7 @@ class Matrix:
         return replace(self, values=self.values.T, names=self.labels, labels=self.names, blanks=[])
 
     def place(self, name: str) -> int | None:
-        """Of the column that ``name`` means."""
+        """Return the position of the column that ``name`` means, if there is one."""
         names = self.names or []
         if name in names:
             return names.index(name)
@@ -58,8 +61,8 @@ class Matrix:
         return replace(self, values=np.delete(self.values, list(columns), 1), names=names)
 
 
-def counts(values: np.ndarray) -> bool:
-    """Whether they are 0, 1, 2, ... or 1, 2, 3, ..., as the labels of rows or columns are."""
+def is_counter(values: np.ndarray) -> bool:
+    """Whether the values are 0, 1, 2, ... or 1, 2, 3, ..., as the labels of rows or columns are."""
     return len(values) > 0 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
@@ -68,8 +71,14 @@ def is_monotone(values: np.ndarray) -> bool:
     return bool((steps > 0).all() or (steps < 0).all())
 
 
+def as_numbers(cells: Sequence[Cell]) -> np.ndarray:
+    """Read cells with the decimal mark that they show. A cell that is no number becomes NaN."""
+    mark = decimal_mark(cells) or "."
+    return np.array([to_number(cell, mark) for cell in cells], dtype=float)
+
+
 def read_matrix(source: str, wanted: Sequence[str] = (), decimal: str | None = None) -> Matrix:
-    """A vector is one column. ``wanted`` are names that a header may hold; the first may name an array."""
+    """Read a matrix, or a vector as one column. A header may hold the ``wanted`` names; the first may name an array."""
     content = read_source(source, table=False, name=wanted[0] if wanted else None)
     if isinstance(content, Sheet):
         return _from_sheet(content, source, wanted, decimal)
@@ -83,7 +92,7 @@ def read_matrix(source: str, wanted: Sequence[str] = (), decimal: str | None = N
 
 def _from_sheet(sheet: Sheet, source: str, wanted: Sequence[str], decimal: str | None) -> Matrix:
     rows = sheet.rows if sheet.names is not None else [row for row in sheet.rows if row.filled]
-    start = 0 if sheet.names is not None else _start(rows)
+    start = 0 if sheet.names is not None else _data_start(rows)
     body, remarks = (rows, []) if sheet.names is not None else split_remarks(rows[start:])
     if not body:
         raise ValueError(f"{source} has no rows of numbers.")
@@ -109,7 +118,7 @@ def _from_sheet(sheet: Sheet, source: str, wanted: Sequence[str], decimal: str |
     return matrix
 
 
-def _start(rows: list[Row]) -> int:
+def _data_start(rows: list[Row]) -> int:
     """The first row of data. A header may be numbers but for its corner, as in "run, 0, 0.5, 1"."""
     start = first_data_row(rows)
     below = [row.cells[0] for row in rows[start + 1 :] if not is_comment(row)]
@@ -118,9 +127,9 @@ def _start(rows: list[Row]) -> int:
     corner = rows[start].cells[0]
     if corner == "":
         numbers = np.array([to_number(cell, ".") for cell in below], dtype=float)
-        is_header = counts(numbers) or all(map(_is_word, below))
+        is_header = is_counter(numbers) or all(map(_is_word, below))
     else:
-        is_header = _is_word(corner) and looks_numeric(below[0]) and _run_one_way(rows[start].cells[1:])
+        is_header = _is_word(corner) and looks_numeric(below[0]) and is_monotone(as_numbers(rows[start].cells[1:]))
     return start + 1 if is_header else start
 
 
@@ -130,11 +139,6 @@ def _is_word(cell: Cell) -> bool:
 
 def _is_text(column: Sequence[Cell]) -> bool:
     return not any(map(looks_numeric, column)) and any(map(_is_word, column))
-
-
-def _run_one_way(cells: list[Cell]) -> bool:
-    mark = decimal_mark(cells) or "."
-    return is_monotone(np.array([to_number(cell, mark) for cell in cells], dtype=float))
 
 
 def _rectangle(body: list[Row], source: str) -> tuple[list[list[Cell]], int]:
@@ -192,13 +196,6 @@ def _numbers(cells: list[list[Cell]], lines: list[int], source: str, decimal: st
     return values
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The grid along which a run gives its curve or field.
-
-Grid = dict[str, np.ndarray]
-"""For each control along the grid, its values."""
-
-
 def read_grid(names: Sequence[str], source: str, decimal: str | None = None) -> Grid:
     """The columns called ``names``, or else all the columns or rows of a file that has just as many."""
     matrix = read_matrix(source, names, decimal)
@@ -208,7 +205,7 @@ def read_grid(names: Sequence[str], source: str, decimal: str | None = None) -> 
     elif any(place is not None for place in places):
         raise ValueError(f"{source} has no column {names[places.index(None)]!r}, which --along asks for.")
     else:
-        if matrix.names and matrix.names[0] == "" and counts(matrix.values[:, 0]):
+        if matrix.names and matrix.names[0] == "" and is_counter(matrix.values[:, 0]):
             matrix = matrix.without([0])
         columns = _by_position(matrix.values, names, f"{source} is {matrix.size}")
     if not np.isfinite(columns).all():

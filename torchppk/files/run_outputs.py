@@ -1,4 +1,8 @@
-"""A matrix of the runs' results, matched to the design whichever way round it was written."""
+"""A matrix of the runs' results, matched to the design whichever way round it was written.
+
+Every reading that gives a row for each run is tried, with and without a heading or a column of run numbers. Exactly
+one must fit; otherwise the error says which option settles it.
+"""
 
 from __future__ import annotations
 
@@ -10,22 +14,20 @@ import numpy as np
 
 from torchppk_emulators.shared.names import match_names
 
-from .cells import decimal_mark, listing, to_number
-from .matrices import Grid, Matrix, counts, is_monotone
+from .cells import listing
+from .matrices import Grid, Matrix, as_numbers, is_counter, is_monotone
 from .tables import Table, is_label
 
 __all__ = ["as_curves", "as_responses"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The ways in which a matrix may hold a row for each run of a design, once its labels are set aside.
-
 _DEFAULT_NAME = re.compile(r"(V|X|Var)?\d+")  # R, MATLAB and pandas give these to the columns of any matrix
+_NUMBERED = re.compile(r"(?P<stem>\D+?)(?P<number>-?\d+(\.\d+)?)")
 _PRINTED = 1e-3  # the relative difference between two printings of one number, with four figures or more
 
 
 @dataclass
-class Reading:
+class _Reading:
     runs_in: str
     """Either "rows" or "columns"."""
     values: np.ndarray
@@ -33,12 +35,12 @@ class Reading:
     """Numbers that stood above the values."""
 
 
-def alike(first: np.ndarray, second: np.ndarray) -> bool:
+def _agree(first: np.ndarray, second: np.ndarray) -> bool:
     return first.shape == second.shape and np.allclose(first, second, rtol=_PRINTED, atol=0)
 
 
-def each_way_round(matrix: Matrix, design: Table, runs_in: str | None) -> list[tuple[str, Matrix]]:
-    """The matrix each way round that is still open, without the columns that only say which run a row is."""
+def _orientations(matrix: Matrix, design: Table, runs_in: str | None) -> list[tuple[str, Matrix]]:
+    """List the orientations that ``runs_in`` allows, without the columns that only say which run a row is."""
     runs = len(design.lines)
     matrix = _with_blank_runs(matrix, runs)
     shared = [i for i, name in enumerate(matrix.names or []) if _is_in(design, name)]
@@ -52,8 +54,8 @@ def each_way_round(matrix: Matrix, design: Table, runs_in: str | None) -> list[t
                 "of those numbers under the same name."
             )
         matrix = matrix.without([0])
-    turns = {"rows": _by_label(design, matrix), "columns": _by_label(design, matrix.transposed())}
-    return [(way, turn) for way, turn in turns.items() if runs_in in (None, way)]
+    orientations = {"rows": _by_label(design, matrix), "columns": _by_label(design, matrix.transposed())}
+    return [(way, oriented) for way, oriented in orientations.items() if runs_in in (None, way)]
 
 
 def _is_in(design: Table, name: str) -> bool:
@@ -106,74 +108,69 @@ def _by_label(design: Table, matrix: Matrix) -> Matrix:
     return matrix
 
 
-def possible_readings(
+def _possible_readings(
     matrix: Matrix, design: Table, runs_in: str | None, points: int | None, grid: np.ndarray | None
-) -> list[Reading]:
+) -> list[_Reading]:
     """Each way in which the matrix has a row for each run, with ``points`` values if that is known."""
     runs, readings = len(design.lines), []
-    for way, turn in each_way_round(matrix, design, runs_in):
-        values, heading = turn.values, _numerals(turn.names)
+    for way, oriented in _orientations(matrix, design, runs_in):
+        values, heading = oriented.values, _numeric_heading(oriented.names)
         spare_row = len(values) == runs + 1 and heading is None
         if spare_row:
             values, heading = values[1:], values[0]
         if len(values) != runs:
             continue
-        if points in (None, values.shape[1] - 1) and counts(values[:, 0]):
+        if points in (None, values.shape[1] - 1) and is_counter(values[:, 0]):
             values = values[:, 1:]
             heading = None if heading is None else heading[1:]
         if spare_row and points is not None and not _are_labels(np.asarray(heading), grid):
             continue
         if points in (None, values.shape[1]):
-            readings.append(Reading(way, values, heading))
+            readings.append(_Reading(way, values, heading))
     return readings
 
 
 def _are_labels(heading: np.ndarray, grid: np.ndarray | None) -> bool:
-    return counts(heading) or (grid is not None and alike(heading, grid))
+    return is_counter(heading) or (grid is not None and _agree(heading, grid))
 
 
-def _numerals(names: list[str] | None) -> np.ndarray | None:
-    if not names:
-        return None
-    mark = decimal_mark(names) or "."
-    numbers = [to_number(name, mark) for name in names]
-    return None if None in numbers else np.array(numbers)
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# A matrix of the runs' results, brought to a row for each run. It may come either way round, and with labels.
-
-_NUMBERED = re.compile(r"(?P<stem>\D+?)(?P<number>-?\d+(\.\d+)?)")
+def _numeric_heading(names: list[str] | None) -> np.ndarray | None:
+    numbers = as_numbers(names or [])
+    return numbers if names and not np.isnan(numbers).any() else None
 
 
 @dataclass
 class Outputs:
     values: np.ndarray
-    """(runs, k), in the order of the design."""
+    """(runs, k), with the runs in the order of the design."""
     grid: Grid
     notes: list[str]
 
 
 def as_responses(matrix: Matrix, design: Table, responses: Sequence[str], runs_in: str | None) -> Outputs:
-    """A number for each response from each run: by name if the matrix has names, and else in order."""
+    """Read a number for each response from each run: by name if the matrix has names, and else in order."""
     runs = len(design.lines)
     _refuse_more_axes(matrix, "Give --outputs once for each response, with --along for each axis of its grid.")
-    turned = [(way, turn) for way, turn in each_way_round(matrix, design, runs_in) if _names_any(turn, responses)]
-    if not turned:
-        reading = _only(possible_readings(matrix, design, runs_in, len(responses), None), matrix, runs, len(responses))
+    named = [
+        (way, oriented) for way, oriented in _orientations(matrix, design, runs_in) if _names_any(oriented, responses)
+    ]
+    if not named:
+        reading = _only_reading(
+            _possible_readings(matrix, design, runs_in, len(responses), None), matrix, runs, len(responses)
+        )
         order = f"of {responses[0]}" if len(responses) == 1 else f"taken to be {', '.join(responses)}, in that order"
         return Outputs(reading.values, {}, [*matrix.notes, f"{_describe(matrix, reading)}, {order}."])
-    way, turn = turned[0]
-    places = match_names(turn.names or [], responses, matrix.source)
-    if len(turn.values) != runs:
+    way, oriented = named[0]
+    places = match_names(oriented.names or [], responses, matrix.source)
+    if len(oriented.values) != runs:
         raise ValueError(
-            f"{matrix.source} has {len(turn.values)} {way} of outputs, but {design.source} has {runs} runs."
+            f"{matrix.source} has {len(oriented.values)} {way} of outputs, but {design.source} has {runs} runs."
         )
-    return Outputs(turn.values[:, places], {}, matrix.notes)
+    return Outputs(oriented.values[:, places], {}, matrix.notes)
 
 
 def as_curves(matrix: Matrix, design: Table, grid: dict[str, np.ndarray | None], runs_in: str | None) -> Outputs:
-    """A curve or a field from each run. Where ``grid`` has no values, they stand in the matrix itself."""
+    """Read a curve or a field from each run. Where ``grid`` has no values, they stand in the matrix itself."""
     matrix, grid, runs_in = _take_grid_columns(matrix, grid, runs_in)
     known = {name: values for name, values in grid.items() if values is not None}
     if len(known) < len(grid):
@@ -182,16 +179,18 @@ def as_curves(matrix: Matrix, design: Table, grid: dict[str, np.ndarray | None],
         return _on_axes(matrix, len(design.lines), known, runs_in)
     points = _common_length(known)
     axis = next(iter(known.values())) if len(known) == 1 else None
-    reading = _only(possible_readings(matrix, design, runs_in, points, axis), matrix, len(design.lines), points)
+    reading = _only_reading(
+        _possible_readings(matrix, design, runs_in, points, axis), matrix, len(design.lines), points
+    )
     if axis is not None and is_monotone(axis):
         _refuse_shuffled_names(matrix.names if reading.runs_in == "rows" else matrix.labels, matrix.source)
     heading = reading.heading
-    if axis is not None and heading is not None and not counts(heading) and not alike(heading, axis):
+    if axis is not None and heading is not None and not is_counter(heading) and not _agree(heading, axis):
         raise ValueError(f"The numbers that head {matrix.source} are not the grid that --along gives.")
     return Outputs(reading.values, known, [*matrix.notes, f"{_describe(matrix, reading)}, along {', '.join(grid)}."])
 
 
-def _describe(matrix: Matrix, reading: Reading) -> str:
+def _describe(matrix: Matrix, reading: _Reading) -> str:
     runs, points = reading.values.shape
     return f"{matrix.source}: {runs} runs in {reading.runs_in}, each with {points} value(s)"
 
@@ -233,7 +232,7 @@ def _take_grid_columns(
     places = {name: place for name, place in found.items() if place is not None}
     for name, place in places.items():
         given, column = grid[name], matrix.values[:, place]
-        if given is not None and not alike(column, given):
+        if given is not None and not _agree(column, given):
             raise ValueError(f"Column {name!r} of {matrix.source} is not the grid that --along gives.")
         grid = {**grid, name: column if given is None else given}
     if not places:
@@ -245,27 +244,27 @@ def _with_own_grid(matrix: Matrix, design: Table, names: list[str], runs_in: str
     advice = f"Give it as --along {names[-1]}=FILE."
     _refuse_more_axes(matrix, advice)
     readings = [
-        reading for reading in possible_readings(matrix, design, runs_in, None, None) if _is_headed_by_a_grid(reading)
+        reading for reading in _possible_readings(matrix, design, runs_in, None, None) if _is_headed_by_a_grid(reading)
     ]
     if len(names) > 1 or not readings:
         raise ValueError(f"{matrix.source} does not hold the grid, in a named column or above the outputs. {advice}")
-    reading = _only(readings, matrix, len(design.lines), 0)
+    reading = _only_reading(readings, matrix, len(design.lines), 0)
     grid = np.asarray(reading.heading)
     note = f"{_describe(matrix, reading)}, along {names[0]} from {grid[0]:g} to {grid[-1]:g}."
     return Outputs(reading.values, {names[0]: grid}, [*matrix.notes, note])
 
 
-def _is_headed_by_a_grid(reading: Reading) -> bool:
+def _is_headed_by_a_grid(reading: _Reading) -> bool:
     return reading.heading is not None and is_monotone(reading.heading)
 
 
 def _on_axes(matrix: Matrix, runs: int, axes: Grid, runs_in: str | None) -> Outputs:
     """An array with the runs on its first or last axis, and the others in the order of ``axes``."""
     shape = (runs, *map(len, axes.values()))
-    turns = {"rows": matrix.values, "columns": np.moveaxis(matrix.values, -1, 0)}
+    orientations = {"rows": matrix.values, "columns": np.moveaxis(matrix.values, -1, 0)}
     readings = [
-        Reading(way, values.reshape(runs, -1), None)
-        for way, values in turns.items()
+        _Reading(way, values.reshape(runs, -1), None)
+        for way, values in orientations.items()
         if values.shape == shape and runs_in in (None, way)
     ]
     if not readings:
@@ -273,13 +272,13 @@ def _on_axes(matrix: Matrix, runs: int, axes: Grid, runs_in: str | None) -> Outp
             f"{matrix.source} is {matrix.size}, but the runs and --along make {' × '.join(map(str, shape))}. "
             "Give --along once for each axis of the array, in its order."
         )
-    reading = _only(readings, matrix, runs, 0)
+    reading = _only_reading(readings, matrix, runs, 0)
     mesh = [values.ravel() for values in np.meshgrid(*axes.values(), indexing="ij")]
     note = f"{matrix.source}: {runs} runs, each with the axes {', '.join(axes)}, in that order."
     return Outputs(reading.values, dict(zip(axes, mesh, strict=True)), [note])
 
 
-def _only(readings: list[Reading], matrix: Matrix, runs: int, points: int) -> Reading:
+def _only_reading(readings: list[_Reading], matrix: Matrix, runs: int, points: int) -> _Reading:
     if len(readings) > 1:
         raise ValueError(
             f"{matrix.source} is {matrix.size}, so its {runs} runs may be in rows or in columns. "

@@ -1,4 +1,8 @@
-"""The user's tables as the arguments of a calibration, once each column has been given its role."""
+"""The user's tables as the arguments of a calibration.
+
+Each column is given a role, such as control, parameter or response. What the user states comes first, and the rest
+is guessed from which tables hold the column and whether it looks like bookkeeping. Incomplete rows are then dropped.
+"""
 
 from __future__ import annotations
 
@@ -10,14 +14,10 @@ import pandas as pd
 
 from torchppk_emulators.shared.names import fold, match_names
 
-from .matrices import counts, read_matrix
+from .matrices import is_counter, read_matrix
 from .tables import TEXT, TIME, Table, counts_rows, is_label, select, why_not_an_input
 
 __all__ = ["Choices", "Study", "arrange", "read_covariance"]
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Which columns of the user's tables are controls, parameters and responses.
 
 
 @dataclass
@@ -43,8 +43,8 @@ class Choices:
     """Whether the runs' results stand in another file than their inputs."""
 
 
-def assign_roles(measured: Table, runs: Table | None, choices: Choices) -> dict[str, str]:
-    """The role of each column: those in both tables are controls, and those only in the runs are parameters.
+def _assign_roles(measured: Table, runs: Table | None, choices: Choices) -> dict[str, str]:
+    """Give each column a role: those in both tables are controls, and those only in the runs are parameters.
 
     The tables are left with the rows that ``choices.where`` selects, and with one spelling of the names they share.
     """
@@ -99,8 +99,8 @@ def _stated_roles(measured: Table, runs: Table | None, choices: Choices) -> dict
         ("parameter", [] if runs is None else [*choices.parameters, *choices.bounded], both[1:]),
     ]
     for name in choices.ignored:
-        homes = [table for table in both if name in table.columns] or [table for table in both if table.get(name)]
-        statements.append(("ignored", [name], homes[:1] or both[-1:]))
+        holders = [table for table in both if name in table.columns] or [table for table in both if table.get(name)]
+        statements.append(("ignored", [name], holders[:1] or both[-1:]))
     roles: dict[str, str] = {}
     for role, names, tables in statements:
         for column in [table.find(name) for name in names for table in tables]:
@@ -127,7 +127,7 @@ def _is_mentioned(name: str, choices: Choices) -> bool:
 
 
 def _guess_alone(name: str, measured: Table, choices: Choices) -> str:
-    """For a function or a program."""
+    """Guess a column's role where there is no table of runs, as for a function or a program."""
     reason = None if _is_mentioned(name, choices) else why_not_an_input(measured, name)
     if reason:
         return f"ignored ({reason})"
@@ -192,16 +192,11 @@ def _guesses(roles: dict[str, str]) -> str:
     return "".join(f" {name!r} was {role}." for name, role in roles.items() if role.startswith("ignored ("))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The user's tables as the arguments of a calibration.
-
-
 @dataclass
 class Study:
-    """The index of each data frame holds the rows' lines in their file."""
+    """The data of a calibration. The index of each data frame holds the rows' lines in their file."""
 
-    x: pd.DataFrame
-    """It may have no columns."""
+    x: pd.DataFrame  # may have no columns
     y: pd.DataFrame
     sd: np.ndarray | None
     groups: pd.Series | None
@@ -211,9 +206,9 @@ class Study:
     roles: dict[str, str]
     notes: list[str]
     all_lines: list[int]
-    """Of the measurements, before any was left out."""
+    """The line of every measurement, before any was left out."""
     whole: Study | None = None
-    """If there are no runs: the same with its incomplete rows, which a simulator with a memory needs."""
+    """Without runs, this is the study with its incomplete rows too, which a simulator with a memory needs."""
 
     def without(self, lines: list[int]) -> Study:
         """The same study, less the measurements on these lines of the file."""
@@ -230,7 +225,7 @@ class Study:
 
 def arrange(measured: Table, runs: Table | None, choices: Choices) -> Study:
     all_lines = list(measured.lines)
-    roles = assign_roles(measured, runs, choices)
+    roles = _assign_roles(measured, runs, choices)
     stated = [measured.find(name) for name in choices.controls]
     controls = list(dict.fromkeys(stated + [name for name, role in roles.items() if role == "control"]))
     parameters = [name for name, role in roles.items() if role == "parameter"]
@@ -269,7 +264,7 @@ def arrange(measured: Table, runs: Table | None, choices: Choices) -> Study:
 
 
 def _as_frame(table: Table, inputs: dict[str, pd.Series], responses: list[str], errors: list[str]) -> pd.DataFrame:
-    """Every row of the table. A response whose error is missing is missing too."""
+    """Gather every row of the table. A response whose error is missing is missing too."""
     frame = pd.DataFrame(inputs | {name: table.numbers(name) for name in responses + errors})
     frame.index = pd.Index(table.lines)
     for response, error in zip(responses, errors * len(responses), strict=False):
@@ -278,7 +273,7 @@ def _as_frame(table: Table, inputs: dict[str, pd.Series], responses: list[str], 
 
 
 def _usable_rows(table: Table, frame: pd.DataFrame, inputs: list[str], responses: list[str]) -> pd.DataFrame:
-    """Those with every input, and at least one response."""
+    """Keep the rows that have every input and at least one response, and note the others in ``table``."""
     gaps = frame[inputs].isna().any(axis=1).to_numpy()
     if responses:
         gaps = gaps | frame[responses].isna().all(axis=1).to_numpy()
@@ -289,18 +284,14 @@ def _usable_rows(table: Table, frame: pd.DataFrame, inputs: list[str], responses
     return frame[~gaps]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A known covariance of the noise, for the rows of the measurements that are used.
-
-
 def read_covariance(source: str, study: Study, decimal: str | None) -> np.ndarray:
-    """Between the responses of one row, or between all the measurements, row after row."""
+    """Read a known noise covariance: between the responses of one row, or between all measurements, row after row."""
     responses = list(study.y)
     matrix = read_matrix(source, ["covariance", *responses], decimal)
     values = matrix.values
-    if values.shape[1] == len(values) + 1 and counts(values[:, 0]):
+    if values.shape[1] == len(values) + 1 and is_counter(values[:, 0]):
         matrix = matrix.without([0])
-    elif len(values) == values.shape[1] + 1 and counts(values[0]):
+    elif len(values) == values.shape[1] + 1 and is_counter(values[0]):
         matrix.values = values[1:]
     values = matrix.values
     if values.ndim != 2 or len(values) != values.shape[1]:

@@ -1,4 +1,8 @@
-"""Tables of named columns, the bookkeeping that people keep in them, and the selection of their rows."""
+"""Tables of named columns, read as people really keep them.
+
+Cells stay text until a column is asked for as numbers, times or labels. Columns of bookkeeping, such as run numbers,
+dates and remarks, are recognised by their names and contents so that they are not taken for inputs.
+"""
 
 from __future__ import annotations
 
@@ -29,12 +33,10 @@ __all__ = [
 ]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Tables of named columns, read as people really keep them.
-
 _NUMBER_WITH_A_UNIT = re.compile(r"[<>~$€£(]? ?-?\d+([.,]\d+)? ?[^\d\s]{0,5}")
 _SAMPLE_SIZE = 1000  # cells that tell what most of a column is
 _WORDS_THAT_ARE_LEVELS = {"none", "null", "-"}  # gaps among numbers, but in text a choice such as "no coating"
+_ROUNDING = 1e-9  # a typed file may hold 0.30000000000000004 for the 0.3 that the user asks for
 
 
 @dataclass
@@ -164,7 +166,7 @@ class ReadOptions:
 def read_table(
     source: str, wanted: Sequence[str] = (), naming: ColumnNaming | None = None, habits: ReadOptions | None = None
 ) -> Table:
-    """``wanted`` are names that the header is expected to hold. They tell it from a title."""
+    """Read a table from ``FILE`` or ``FILE:NAME``. The header is told from a title by the ``wanted`` names in it."""
     naming, habits = naming or ColumnNaming(), habits or ReadOptions()
     content = read_source(source, table=True)
     sheet = content if isinstance(content, Sheet) else _sheet_of(content, source, naming)
@@ -183,7 +185,7 @@ def read_table(
 
 
 def _sheet_of(array: np.ndarray, source: str, naming: ColumnNaming) -> Sheet:
-    """A plain array, which has a column for each name. A vector is one column, or one row."""
+    """Make a sheet of a plain array, which has a column for each name. A vector is one column, or one row."""
     if array.ndim > 2:
         raise ValueError(f"{source} has {array.ndim} axes, of sizes {listing(array.shape)}, but a table has two.")
     if naming.names is None:
@@ -198,9 +200,7 @@ def _sheet_of(array: np.ndarray, source: str, naming: ColumnNaming) -> Sheet:
     return sheet_of_array(array, [""] * array.shape[1])
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Columns that people keep beside their data: run numbers, dates, remarks.
-
+# The reasons that `why_not_an_input` gives, and that callers tell apart.
 TEXT = "it is text"
 TIME = "it looks like a date or a clock"
 
@@ -223,13 +223,13 @@ def _words(name: str) -> list[str]:
 
 
 def is_label(name: str) -> bool:
-    """Whether the name is one that labels go by."""
+    """Whether the name is a usual one for a column of labels, such as "id" or "run no"."""
     words = _words(name)
     return bool(words) and (set(words) <= _LABELS or words[-1] in _LABEL_ENDINGS)
 
 
 def _values(table: Table, name: str) -> np.ndarray:
-    """NaN where a cell is no number."""
+    """Return the column's filled cells as numbers, with NaN where a cell is no number."""
     return np.array([to_number(cell, table.mark or ".") for cell in table.filled(name)], dtype=float)
 
 
@@ -257,14 +257,8 @@ def counts_rows(table: Table, name: str) -> bool:
     return bool((np.diff(values) > 0).all() or (np.diff(np.sort(values)) == 1).all())
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# `--where`: the rows in which a column has one value.
-
-_ROUNDING = 1e-9  # a typed file may hold 0.30000000000000004 for the 0.3 that the user asks for
-
-
 def select(tables: Sequence[Table], name: str, wanted: str) -> None:
-    """Keep those rows, in each table that has the column."""
+    """Carry out ``--where``: in each table that has the column ``name``, keep the rows where it is ``wanted``."""
     for table in [table for table in tables if table.get(name)] or tables[:1]:
         cells = table.columns[table.find(name)]
         number = to_number(wanted.strip(), decimal_mark([wanted]) or ".")

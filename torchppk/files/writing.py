@@ -21,13 +21,11 @@ FORMULA = tuple("=+-@\t\r")
 
 
 def as_columns(table: pd.DataFrame) -> dict[str, list[Any]]:
-    """For :func:`csv_text`. Dates and durations are written so that they can be read again."""
-    return {str(name): _as_written(column) for name, column in table.items()}
-
-
-def _as_written(column: pd.Series) -> list[Any]:
-    is_time = column.dtype.kind in "mM"
-    return column.astype(str).tolist() if is_time else column.tolist()
+    """Prepare a table for :func:`csv_text`. Dates and durations are written so that they can be read again."""
+    return {
+        str(name): (column.astype(str) if column.dtype.kind in "mM" else column).tolist()
+        for name, column in table.items()
+    }
 
 
 def csv_text(columns: Mapping[str, Sequence[Any]]) -> str:
