@@ -1,4 +1,9 @@
-"""Where to run an expensive simulator: first a space-filling design, and then where runs tell most about θ."""
+"""Where to run an expensive simulator: first a Latin hypercube, and then where runs tell most about θ.
+
+Each posterior draw of θ* comes with a draw of the emulator's error. A run reveals that error at one point, or along
+one curve, so it is score the variance of θ* that a regression on the error there explains. Runs are chosen greedily
+by that measure from a set of candidates.
+"""
 
 from __future__ import annotations
 
@@ -20,14 +25,20 @@ from .runs import RunLayout
 __all__ = ["next_runs", "place", "space_filling"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Space-filling designs over the controls and the parameters.
-
 _MOST_IMPROVED = 500  # runs: improving a larger hypercube takes long, and it is even enough as it comes
+_CANDIDATES = 512
+_ANYWHERE = 128  # candidates whose θ is spread over the bounds; the others take a posterior draw
+_EDGE = 0.05  # the share of the candidates put on each end of a control's range, where an emulator errs most
+_SAME_RUN = 1e-6  # a distance, as a share of the runs' spread, below which a run would teach nothing
+_CURVE_POINTS = 8  # points at which a curve's error is evaluated; it is smooth, so these show its main components
+_MOST_SHAPES = 4  # components of a run's error in the regression: more would explain the draws of θ* by chance
+_KNOWN = 1e-4  # once the chosen runs leave this share of an error's variance, the rest is rounding
+_CHANCE = 10  # a squared correlation below this many times 1 / draws is sampling noise
+_TINY = 1e-300  # keeps 0 / 0 away
 
 
 def place(unit: np.ndarray, axes: Sequence[Axis], space: ParameterSpace) -> Tensor:
-    """Points of the unit cube (m, d + free), as runs (m, d + q) in the user's units."""
+    """Map points of the unit cube (m, d + free) to runs (m, d + q) in the user's units."""
     for_x, for_theta = np.hsplit(unit, [len(axes)])
     x = from_unit(for_x, axes) if axes else for_x
     theta = space.report(space.from_cube(like(for_theta, space.low)))
@@ -43,27 +54,10 @@ def space_filling(count: int, axes: Sequence[Axis], space: ParameterSpace, seed:
     return place(stretched.clip(0, 1), axes, space)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Where the next runs most reduce the uncertainty of θ.
-#
-# Each draw of θ* comes with a draw of the emulator's error. A run reveals that error at one point, or along one
-# curve, so it is worth the variance of θ* that a regression on the error there explains.
-
-_CANDIDATES = 512
-_ANYWHERE = 128  # of the candidates, those whose θ is not a draw
-_EDGE = 0.05  # the share of the candidates put on each end of a control's range, where an emulator errs most
-_SAME_RUN = 1e-6  # a distance, as a share of the runs' spread, below which a run would teach nothing
-_CURVE_POINTS = 8  # at which a curve's error is looked at; it is smooth, so these show its few main shapes
-_MOST_SHAPES = 4  # of a run's error that enter the regression: more would explain the draws of θ* by chance
-_KNOWN = 1e-4  # once the chosen runs leave this share of an error's variance, the rest is rounding
-_CHANCE = 10  # a squared correlation below this many times 1 / draws is sampling noise
-_TINY = 1e-300  # keeps 0 / 0 away
-
-
 def next_runs(
     solution: Solution, layout: RunLayout, finished: Tensor, failed: Tensor, count: int, rng: np.random.Generator
 ) -> Tensor:
-    """At most ``count`` runs, chosen greedily, each given those before it."""
+    """Choose at most ``count`` runs, greedily, each given those before it."""
     candidates = _likely_to_work(_candidates(solution, layout, rng), finished, failed)
     if not len(candidates):
         return candidates
@@ -82,7 +76,7 @@ def _candidates(solution: Solution, layout: RunLayout, rng: np.random.Generator)
 
 
 def _likely_to_work(candidates: Tensor, finished: Tensor, failed: Tensor) -> Tensor:
-    """The candidates that are new, and whose nearest run did not fail."""
+    """Keep the candidates that are new, and whose nearest run did not fail."""
     tried = torch.cat([finished, failed])
     spread = (tried.amax(0) - tried.amin(0)).clamp(min=_TINY)
     nearest = torch.cdist((candidates - tried[0]) / spread, (tried - tried[0]) / spread).min(1)
@@ -90,7 +84,7 @@ def _likely_to_work(candidates: Tensor, finished: Tensor, failed: Tensor) -> Ten
 
 
 def _errors(solution: Solution, layout: RunLayout, candidates: Tensor) -> Tensor:
-    """(draws, candidates, values): the centred draws of the error in what each candidate would give."""
+    """Return centred draws of the error in what each candidate would give, as (draws, candidates, values)."""
     problem, d = solution.problem, len(layout.fixed)
     points = problem.space.to_point(candidates[:, d:])
     x = candidates.new_zeros(len(candidates), len(layout.controls))
@@ -104,14 +98,14 @@ def _errors(solution: Solution, layout: RunLayout, candidates: Tensor) -> Tensor
 
 
 def _positions(measured: Tensor) -> Tensor:
-    """A few of the ``measured`` points along the curve (n, a), evenly by rank. With no curve, one empty point."""
+    """Pick a few of the ``measured`` points (n, a) of the curve, evenly by rank, or one empty point if it has none."""
     distinct = np.unique(measured.cpu().numpy(), axis=0)
     ranks = np.unique(np.linspace(0, len(distinct) - 1, _CURVE_POINTS).round().astype(int))
     return like(distinct[ranks], measured)
 
 
 def _main_shapes(errors: Tensor) -> Tensor:
-    """Each candidate's errors, as their leading principal components if there are many."""
+    """Reduce each candidate's errors to their leading principal components, if there are many."""
     if errors.shape[-1] <= _MOST_SHAPES:
         return errors
     _, directions = torch.linalg.eigh(torch.einsum("dci,dcj->cij", errors, errors))
@@ -119,7 +113,7 @@ def _main_shapes(errors: Tensor) -> Tensor:
 
 
 def _most_telling(draws: Tensor, errors: Tensor, count: int) -> list[int]:
-    """The places of the ``count`` candidates whose ``errors`` together explain most of the ``draws`` of θ*."""
+    """Select the ``count`` candidates whose ``errors`` explain most of the ``draws`` of θ*, by forward regression."""
     draws = draws - draws.mean(0)
     draws = draws / draws.norm(dim=0).clamp(min=_TINY)
     floor = _KNOWN * errors.square().sum(0) + _TINY
@@ -129,15 +123,15 @@ def _most_telling(draws: Tensor, errors: Tensor, count: int) -> list[int]:
         covariance = torch.einsum("dq,dck->qck", draws, errors)
         explained = (covariance.square().sum(0) / (variance + floor)).sum(1)
         # Once the emulator adds little, the correlations are sampling noise. Then go where it errs most.
-        doubt = (variance / variance.amax(0).clamp(min=_TINY)).mean(1)
-        worth = explained + _CHANCE / len(draws) * doubt
-        worth[chosen] = -1
-        chosen.append(int(worth.argmax()))
+        relative_variance = (variance / variance.amax(0).clamp(min=_TINY)).mean(1)
+        score = explained + _CHANCE / len(draws) * relative_variance
+        score[chosen] = -1
+        chosen.append(int(score.argmax()))
         revealed = torch.linalg.qr(errors[:, chosen[-1]]).Q
-        draws, errors = _unexplained(draws, revealed), _unexplained(errors, revealed)
+        draws, errors = _residuals(draws, revealed), _residuals(errors, revealed)
     return chosen
 
 
-def _unexplained(values: Tensor, basis: Tensor) -> Tensor:
+def _residuals(values: Tensor, basis: Tensor) -> Tensor:
     """``values`` (draws, ...) less their regression on the orthonormal ``basis`` (draws, k)."""
     return values - torch.tensordot(basis, torch.tensordot(basis.T, values, 1), 1)

@@ -1,4 +1,8 @@
-"""Spending an expensive simulator's budget, by turns of runs and emulation."""
+"""Spending an expensive simulator's budget.
+
+A space-filling design comes first. Then, in turns, emulators are fitted to the finished runs, a calibration is made
+with them, and its posterior chooses the next batch. Every run goes through the journal, so the work can be resumed.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +11,13 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from torch import Tensor
 
 from torchppk_emulators import CalibrationWarning, GPEmulator
+from torchppk_emulators.run_tables import FEWEST_RUNS
 from torchppk_emulators.shared.arrays import like
 
 from ..inference.estimate import Solution
@@ -21,7 +25,7 @@ from ..problem.parameters import ParameterSpace
 from ..problem.specification import Specification
 from ..progress import Bar
 from .acquisition import next_runs, place, space_filling
-from .expensive import FEWEST_RUNS, Expensive
+from .expensive import Expensive
 from .function_runner import FunctionRunner
 from .journal import Journal, sole_use
 from .program import Program, ProgramRunner
@@ -31,43 +35,7 @@ from .workers import make_runs, notify
 __all__ = ["Campaign"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Emulators of the runs that have finished.
-
-
-def emulate(finished: Mapping[Run, Output], layout: RunLayout, space: ParameterSpace) -> list[GPEmulator]:
-    """One emulator for each response. With no controls one serves them all, and knows how their errors go together."""
-    order = sorted(finished)  # so that the result does not depend on which run ended first
-    outputs = [finished[run] for run in order]
-    x, theta = np.hsplit(np.array(order), [len(layout.fixed)])
-    log = [i for i, (_, _, logarithmic) in enumerate(space.entries) if logarithmic]
-    options: dict[str, Any] = {"log": log, "device": space.low.device}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CalibrationWarning)  # the fit repeats any doubt that remains
-        if layout.along:
-            return _of_curves(x, theta, outputs, layout, options)
-        values = np.stack([output.values for output in outputs])
-        if not layout.controls:
-            return [GPEmulator.fit(None, theta, values, **options)]
-        return [GPEmulator.fit(x, theta, column, along=False, **options) for column in values.T]
-
-
-def _of_curves(
-    x: np.ndarray, theta: np.ndarray, outputs: list[Output], layout: RunLayout, options: dict[str, Any]
-) -> list[GPEmulator]:
-    """Their inputs have names, since the grid's controls come last in an emulator but anywhere in the problem."""
-    grid, values = on_one_grid(outputs)
-    controls = pd.DataFrame(x, columns=[layout.controls[i] for i in layout.fixed]) if layout.fixed else None
-    parameters = pd.DataFrame(theta, columns=layout.parameters)
-    along = pd.DataFrame(grid, columns=layout.along_names)
-    by_response = np.moveaxis(values, -1, 0)
-    return [GPEmulator.fit(controls, parameters, curves, along=along, **options) for curves in by_response]
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Spending an expensive simulator's budget: a design, an emulator, further runs, and so on.
-
-_HOPELESS = 10  # so many failures before any success stop the work
+_MOST_FAILURES = 10  # so many failures before any success stop the work
 _QUOTED = 200  # characters of a failure's reason in a warning; the journal has the rest
 
 Solve = Callable[[list[GPEmulator]], Solution]
@@ -85,11 +53,11 @@ class Campaign:
         self.layout = read_layout(specification, expensive.along, not isinstance(expensive.simulator, Program))
         self.path = Path(expensive.journal).absolute()  # a simulator may change the working folder
         self.folders = self.path.with_name(f"{self.path.name}.runs")
-        self.solver: Runner
+        self.runner: Runner
         if isinstance(expensive.simulator, Program):
-            self.solver = ProgramRunner(expensive.simulator, self.layout, self.space.free_names, self.folders)
+            self.runner = ProgramRunner(expensive.simulator, self.layout, self.space.free_names, self.folders)
         else:
-            self.solver = FunctionRunner(expensive.simulator, self.layout, self.space.low.device)
+            self.runner = FunctionRunner(expensive.simulator, self.layout, self.space.low.device)
 
     def spend(self, solve: Solve, progress: bool) -> list[GPEmulator]:
         """Make the runs that are left, and return their emulators. ``solve`` calibrates with such emulators."""
@@ -100,7 +68,7 @@ class Campaign:
                     if not self.journal.pending:
                         self.journal.plan(self._choose(solve))
                     runs = self.journal.pending[: self._left]
-                    make_runs(self.solver, runs, self.expensive.executor, partial(self._record, bar))
+                    make_runs(self.runner, runs, self.expensive.executor, partial(self._record, bar))
             with suppress(OSError):  # it holds failed runs, or was never made
                 self.folders.rmdir()
         return self._emulators()
@@ -109,16 +77,16 @@ class Campaign:
         return {"finished": len(self.journal.finished), "failed": len(self.journal.failed), "resumed": self.resumed}
 
     def doubts(self) -> list[str]:
-        journal, sentences = self.journal, self.solver.doubts()
+        journal, sentences = self.journal, self.runner.doubts()
         if journal.failed:
             sentences.append(
                 f"{len(journal.failed)} of {journal.ended} simulator runs failed and were left out, the first because "
                 f"of: {self._first_reason()[:_QUOTED]}. The journal lists them; check that the answer cannot lie "
                 "among them."
             )
-        if self.resumed and journal.simulator != self.solver.description:
+        if self.resumed and journal.simulator != self.runner.description:
             sentences.append(
-                f"The journal was begun with the simulator {journal.simulator!r}, not {self.solver.description!r}. "
+                f"The journal was begun with the simulator {journal.simulator!r}, not {self.runner.description!r}. "
                 "If their outputs differ, start a new journal."
             )
         return sentences
@@ -128,7 +96,7 @@ class Campaign:
         return self.expensive.budget - self.journal.ended
 
     def _open_journal(self) -> None:
-        self.journal = journal = Journal(self.path, self.layout, self.solver.description)
+        self.journal = journal = Journal(self.path, self.layout, self.runner.description)
         for output in journal.finished.values():
             shortfall = None if output.grid is None else self.layout.shortfall(output.grid)
             if shortfall:
@@ -137,13 +105,13 @@ class Campaign:
             journal.plan(list(journal.failed))
         self.resumed = journal.ended
         if self._left > 0:
-            for sentence in self.solver.doubts():  # now, before the budget is spent
+            for sentence in self.runner.doubts():  # now, before the budget is spent
                 notify(sentence)
 
     def _record(self, bar: Bar, run: Run, outcome: Outcome) -> None:
         self.journal.record(run, outcome)
         bar.update()
-        if len(self.journal.failed) >= _HOPELESS and not self.journal.finished:
+        if len(self.journal.failed) >= _MOST_FAILURES and not self.journal.finished:
             raise self._too_few()
 
     def _first_reason(self) -> str:
@@ -159,10 +127,10 @@ class Campaign:
     def _emulators(self) -> list[GPEmulator]:
         if len(self.journal.finished) < FEWEST_RUNS:
             raise self._too_few()
-        return emulate(self.journal.finished, self.layout, self.space)
+        return _fit_emulators(self.journal.finished, self.layout, self.space)
 
     def _choose(self, solve: Solve) -> list[Run]:
-        """The design, or a batch of further runs. Random runs make up the number where too few can be chosen."""
+        """Choose the design, or a batch of further runs. Random runs make up the number if too few are chosen."""
         journal, expensive, axes = self.journal, self.expensive, self.layout.fixed_axes
         rng = np.random.default_rng([self.seed, len(journal.planned)])
         count, chosen = min(expensive.batch, self._left), []
@@ -178,3 +146,25 @@ class Campaign:
 
     def _tensor(self, runs: Iterable[Run]) -> Tensor:
         return like(sorted(runs), self.space.low).view(-1, len(self.layout.inputs))
+
+
+def _fit_emulators(finished: Mapping[Run, Output], layout: RunLayout, space: ParameterSpace) -> list[GPEmulator]:
+    """Fit an emulator for each response. With no controls one serves them all, and models how their errors covary."""
+    order = sorted(finished)  # so that the result does not depend on which run ended first
+    outputs = [finished[run] for run in order]
+    x, theta = np.hsplit(np.array(order), [len(layout.fixed)])
+    log = [i for i, (_, _, logarithmic) in enumerate(space.entries) if logarithmic]
+    fit = partial(GPEmulator.fit, log=log, device=space.low.device)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CalibrationWarning)  # the final calibration repeats any warning that remains
+        if not layout.along:
+            values = np.stack([output.values for output in outputs])
+            if not layout.controls:
+                return [fit(None, theta, values)]
+            return [fit(x, theta, column, along=False) for column in values.T]
+        # The inputs are named, since the grid's controls come last in an emulator but anywhere in the problem.
+        grid, values = on_one_grid(outputs)
+        controls = pd.DataFrame(x, columns=[layout.controls[i] for i in layout.fixed]) if layout.fixed else None
+        parameters = pd.DataFrame(theta, columns=layout.parameters)
+        along = pd.DataFrame(grid, columns=layout.along_names)
+        return [fit(controls, parameters, curves, along=along) for curves in np.moveaxis(values, -1, 0)]

@@ -8,18 +8,15 @@ from concurrent.futures import Executor
 from os import PathLike
 from typing import Any
 
-from torchppk_emulators.emulator import MAX_RUNS
+from torchppk_emulators.run_tables import FEWEST_RUNS, MAX_RUNS
 
 from .program import Program
 from .runs import read_along
 
-__all__ = ["FEWEST_RUNS", "Expensive"]
-
-FEWEST_RUNS = 4
-"""To which an emulator can be fitted."""
+__all__ = ["Expensive"]
 
 _SMALLEST_BATCH = 2
-_ROUNDS = 6  # of further runs, by default: each costs a calibration, and more of them gain little
+_ROUNDS = 6  # batches of further runs, by default: each costs a calibration, and more of them gain little
 
 
 class Expensive:

@@ -1,4 +1,8 @@
-"""The user's function as a solver. No run is spent on finding out how it wants to be called."""
+"""Making runs with the user's Python function.
+
+It may want NumPy arrays or tensors, and no run is spent on finding out which. Each run first tries the calling
+convention that last worked, and tries the others only if the error is about the type of the arguments.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +27,7 @@ _CPU = torch.device("cpu")
 
 
 class FunctionRunner:
-    """Each run first tries the convention that last worked, and others only if the error is about the arguments."""
+    """The ``Runner`` for a function."""
 
     own_process = False
 
@@ -32,13 +36,13 @@ class FunctionRunner:
         self.description = getattr(function, "__qualname__", type(function).__qualname__)
         self.settled = False
         self._conventions: list[Convention] = list(dict.fromkeys([device, None, _CPU]))
-        self._favourite = 0 if _mentions_torch(function) else 1
+        self._preferred = 0 if _mentions_torch(function) else 1
 
     def __call__(self, run: Run, wanted: Wanted = always) -> Outcome:
-        favourite = self._favourite  # read once, since another thread may change it
-        others = [i for i in range(len(self._conventions)) if i != favourite]
+        preferred = self._preferred  # read once, since another thread may change it
+        others = [i for i in range(len(self._conventions)) if i != preferred]
         mismatches = []
-        for convention in [favourite, *others]:
+        for convention in [preferred, *others]:
             try:
                 returned = self._call(run, self._conventions[convention])
             except Exception as error:
@@ -50,7 +54,7 @@ class FunctionRunner:
         return Failure.of(mismatches[0])
 
     def learn(self, output: Output) -> None:
-        self._favourite, self.settled = output.convention, True
+        self._preferred, self.settled = output.convention, True
 
     def doubts(self) -> list[str]:
         return []

@@ -14,13 +14,13 @@ import time
 __all__ = ["end_session", "is_alive"]
 
 _GRACE = 1.0  # seconds between asking and killing, in which a launcher such as mpirun can end its remote parts
-_GLANCE = 0.02  # seconds between looks at whether they have gone
-_WATCH = 0.2  # seconds between looks at the parent
+_POLL = 0.02  # seconds between checks of whether they have gone
+_PARENT_POLL = 0.2  # seconds between checks of the parent
 _ENDED = (b"Z", b"X")  # the states of a process that only waits to be reaped
 
 
 def _session(pid: int) -> int | None:
-    """On Linux, the session of a living process."""
+    """Return the session of a living process, or None. This works on Linux only."""
     try:
         with open(f"/proc/{pid}/stat", "rb") as file:
             state, _parent, _group, session = file.read().rpartition(b")")[2].split()[:4]
@@ -66,7 +66,7 @@ def end_session(leader: int) -> None:
     _send(left, signal.SIGTERM)
     deadline = time.monotonic() + _GRACE
     while left and time.monotonic() < deadline:
-        time.sleep(_GLANCE)
+        time.sleep(_POLL)
         left = _members(leader)
     if left:
         _send([-leader, *left], signal.SIGKILL)  # the group too, which takes in any that were born since the look
@@ -76,7 +76,7 @@ def _guard(parent: int) -> None:
     leader = b""
     # The pipe closes when the parent dies, unless a fork of the parent holds it open. So look at the parent too.
     while True:
-        if select.select([sys.stdin], [], [], _WATCH)[0]:
+        if select.select([sys.stdin], [], [], _PARENT_POLL)[0]:
             received = os.read(sys.stdin.fileno(), select.PIPE_BUF)
             if not received:
                 break

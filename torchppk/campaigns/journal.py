@@ -113,11 +113,11 @@ class Journal:
         if not line.strip().endswith(b"}"):
             return  # blank, or cut short by a crash, in which case its run is still pending
         try:
-            self._note(json.loads(line))
+            self._apply(json.loads(line))
         except (KeyError, TypeError, ValueError):
             raise ValueError(f"Line {number} of the journal {self.path} is no run. Mend or remove it.") from None
 
-    def _note(self, entry: dict[str, Any]) -> None:
+    def _apply(self, entry: dict[str, Any]) -> None:
         run = tuple(_numbers(entry["run"], len(self._layout.inputs)).tolist())
         self.planned[run] = None
         self.failed.pop(run, None)
@@ -144,7 +144,7 @@ class Journal:
             file.flush()
             os.fsync(file.fileno())
         for entry in entries:
-            self._note(entry)
+            self._apply(entry)
 
 
 def _head(layout: RunLayout) -> dict[str, Any]:

@@ -1,4 +1,7 @@
-"""Running a command or a function in a child process, with a time limit, so that nothing outlives the campaign."""
+"""Running a command or a function in a child process, so that it can be stopped and cannot outlive the campaign.
+
+Each child gets a session of its own, which a guardian process (``guardian.py``) ends even if this process is killed.
+"""
 
 from __future__ import annotations
 
@@ -27,16 +30,19 @@ from .runs import STDERR, Abandoned, Failure, Outcome, Wanted
 __all__ = ["STDOUT", "call_in_child", "last_line", "run_command"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Keeping a solver's process under guard, and saying how it ended.
+STDOUT = "stdout.txt"
 
+_POLL = 0.1  # seconds between checks of whether the run is still wanted
+_TAIL = 65_536  # bytes read from a log's end: enough for a line of 2,500 numbers
+_KILLED = -9  # SIGKILL comes from outside, as when memory runs short, so the run may not be to blame
+_STARTING = threading.Lock()  # a fork must not inherit the pipes that another thread is setting up
 _SHUTDOWN_LAG = 0.5  # seconds by which the calibration may hear of a shutdown later than its solvers do
 _SHUTDOWN_SIGNALS = (1, 2, 15)  # SIGHUP, SIGINT and SIGTERM
 _SHELL_OFFSET = 128  # a shell reports death by signal n as the status 128 + n
 
 
-class Guard:
-    """The session that it watches ends with the ``with`` block, or with this process, however that dies.
+class _Guard:
+    """Ends the session that it watches when the ``with`` block ends, or when this process dies, however it does.
 
     Windows has no sessions, and there a guard does nothing.
     """
@@ -72,35 +78,26 @@ class Guard:
             self._guardian.kill()
 
 
-def allow_for_shutdown(status: int) -> None:
+def _allow_for_shutdown(status: int) -> None:
     """A batch system signals all the processes of a job. Let the calibration hear it before a run is blamed."""
     if -status in _SHUTDOWN_SIGNALS or status - _SHELL_OFFSET in _SHUTDOWN_SIGNALS:
         time.sleep(_SHUTDOWN_LAG)
 
 
-def describe_status(status: int) -> str:
+def _describe_status(status: int) -> str:
     """How a process ended, as in "ended with status 1"."""
     if status >= 0:
         return f"ended with status {status}"
     return f"ended with status {status} ({signal.strsignal(-status)})"
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Running one command, with a time limit and under guard.
-
-STDOUT = "stdout.txt"
-
-_GLANCE = 0.1  # seconds between looks at whether the run is still wanted
-_TAIL = 65_536  # bytes: enough for a line of 2,500 numbers, without reading a long log
-
-
 def run_command(command: Sequence[str], cwd: str | Path, logs: Path, timeout: float, wanted: Wanted) -> None:
-    """What the command prints goes to two files in the folder ``logs``. It raises unless the command succeeds."""
+    """Run a command, and raise unless it succeeds. What it prints goes to two files in the folder ``logs``."""
     with (
         (logs / STDOUT).open("wb") as out,
         (logs / STDERR).open("wb") as err,
         contextlib.ExitStack() as reaping,
-        Guard() as guard,
+        _Guard() as guard,
     ):
         process = subprocess.Popen(
             command, stdin=subprocess.DEVNULL, stdout=out, stderr=err, cwd=cwd, start_new_session=True
@@ -108,18 +105,18 @@ def run_command(command: Sequence[str], cwd: str | Path, logs: Path, timeout: fl
         reaping.callback(process.wait)
         reaping.callback(process.kill)  # for Windows, where the guard does not
         guard.watch(process.pid)
-        status = _wait(process, timeout, wanted)
+        status = _wait_for_command(process, timeout, wanted)
     if status:
-        allow_for_shutdown(status)
+        _allow_for_shutdown(status)
         complaint = last_line(logs / STDERR) or last_line(logs / STDOUT)
-        raise RuntimeError(f"the program {describe_status(status)}: {complaint}")
+        raise RuntimeError(f"the program {_describe_status(status)}: {complaint}")
 
 
-def _wait(process: subprocess.Popen[bytes], timeout: float, wanted: Wanted) -> int:
+def _wait_for_command(process: subprocess.Popen[bytes], timeout: float, wanted: Wanted) -> int:
     deadline = time.monotonic() + timeout
     while True:
         with contextlib.suppress(subprocess.TimeoutExpired):
-            return process.wait(min(_GLANCE, timeout))
+            return process.wait(min(_POLL, timeout))
         if not wanted():
             raise Abandoned
         if time.monotonic() >= deadline:
@@ -135,22 +132,14 @@ def last_line(path: Path) -> str:
     return lines[-1].strip() if lines else ""
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Calling a function in a child process, so that a crash takes nothing else with it and the call can be stopped.
-
-_CHILD_GLANCE = 0.1  # seconds between looks at whether the run is still wanted
-_KILLED = -9  # SIGKILL comes from outside, as when memory runs short, so the run may not be to blame
-_STARTING = threading.Lock()  # a fork must not inherit the pipes that another thread is setting up
-
-
 def call_in_child(call: Callable[[], Outcome], wanted: Wanted) -> Outcome:
-    """The outcome of ``call()``. A crash is a failure, but a child that was killed gets a second chance."""
+    """Return ``call()``, made in a child process. A crash is a failure, but a killed child is tried once more."""
     result = _attempt(call, wanted)
     if result == _KILLED:
         result = _attempt(call, wanted)
     if isinstance(result, int):
-        allow_for_shutdown(result)
-        return Failure(f"it crashed its process, which {describe_status(result)}")
+        _allow_for_shutdown(result)
+        return Failure(f"it crashed its process, which {_describe_status(result)}")
     return result
 
 
@@ -160,7 +149,7 @@ def _attempt(call: Callable[[], Outcome], wanted: Wanted) -> Outcome | int:
         raise Abandoned
     with contextlib.ExitStack() as reaping, contextlib.ExitStack() as guarding:
         with _STARTING:
-            guard = guarding.enter_context(Guard())
+            guard = guarding.enter_context(_Guard())
             receiver, sender = multiprocessing.Pipe(duplex=False)
             reaping.enter_context(receiver)
             with sender:
@@ -202,7 +191,7 @@ def _unpack_and_call(packed: bytes) -> Outcome:
 
 
 def _serve(call: Callable[[], Outcome], sender: Connection) -> None:
-    """The whole life of the child."""
+    """Make the call and send its outcome back. This is all that the child does."""
     try:
         if os.name == "posix":
             os.setsid()
@@ -223,11 +212,11 @@ def _serve(call: Callable[[], Outcome], sender: Connection) -> None:
 def _wait_for_child(child: BaseProcess, receiver: Connection, wanted: Wanted) -> Outcome | int:
     while True:
         status = child.exitcode  # before the pipe, since a child may answer and end between the two looks
-        if receiver.poll(_CHILD_GLANCE):
+        if receiver.poll(_POLL):
             try:
                 return receiver.recv()
             except (EOFError, OSError):
-                child.join(_CHILD_GLANCE)
+                child.join(_POLL)
         if status is not None:
             return status
         if not wanted():

@@ -1,4 +1,9 @@
-"""An external program as a simulator: its input deck, its runs, and the reading of what it gives back."""
+"""An external program as a simulator.
+
+A run fills in ``{name}`` in the program's arguments and input files, runs it, and reads what it gives back: a line
+of numbers, a list of named numbers, or a table. ``Program`` is the user's description, and ``ProgramRunner`` makes a
+campaign's runs with it.
+"""
 
 from __future__ import annotations
 
@@ -30,45 +35,42 @@ from .runs import Abandoned, Failure, Outcome, Output, Run, RunLayout, Wanted, a
 __all__ = ["Program", "ProgramRunner"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# What a program is told: its command and its input files, with `{name}` filled in.
-
 _IN_ARGUMENT = re.compile(r"\{\{|\}\}|\{([^{}]*)\}")
 _IN_FILE = re.compile(rb"(?<!\$)\{([^{}\n]+)\}")  # ${name} belongs to a shell script
-_SNIFF = 8192  # bytes at the start of a file, in which a zero marks it as binary
+_PROBED_BYTES = 8192  # bytes at the start of a file, in which a zero marks it as binary
 _DIGEST_LENGTH = 8  # hexadecimal digits: enough to notice an edit
 
 
-def spell(value: float | str) -> str:
-    """Text as it is, and a number with all its digits."""
+def _spell(value: float | str) -> str:
+    """Write text as it is, and a number with all its digits."""
     return value if isinstance(value, str) else repr(float(value)).removesuffix(".0")
 
 
-def placeholders(arguments: Sequence[str]) -> list[str]:
+def _placeholders(arguments: Sequence[str]) -> list[str]:
     return [match[1] for argument in arguments for match in _IN_ARGUMENT.finditer(argument) if match[1] is not None]
 
 
-def fill_arguments(arguments: Sequence[str], values: Mapping[str, float | str]) -> list[str]:
+def _fill_arguments(arguments: Sequence[str], values: Mapping[str, float | str]) -> list[str]:
     def fill(match: re.Match[str]) -> str:
         doubled_brace = match[1] is None
-        return match[0][0] if doubled_brace else spell(values[match[1]])
+        return match[0][0] if doubled_brace else _spell(values[match[1]])
 
     return [_IN_ARGUMENT.sub(fill, argument) for argument in arguments]
 
 
 @dataclass(frozen=True)
-class InputFile:
+class _InputFile:
     source: Path
     target: Path
-    """Its place in a run's folder."""
+    """Where the file goes in a run's folder."""
     template: bytes | None
     """The text, if it has braces. It is read once, so that all runs have the same. Other files are copied."""
     digest: str
 
     @classmethod
-    def read(cls, source: Path, target: Path) -> InputFile:
+    def read(cls, source: Path, target: Path) -> _InputFile:
         with source.open("rb") as file:
-            is_text = b"\0" not in file.read(_SNIFF)
+            is_text = b"\0" not in file.read(_PROBED_BYTES)
             file.seek(0)
             digest = hashlib.file_digest(file, "sha256").hexdigest()[:_DIGEST_LENGTH]
         text = source.read_bytes() if is_text else b""
@@ -78,19 +80,19 @@ class InputFile:
         return name.encode() in _IN_FILE.findall(self.template or b"")
 
     def write(self, folder: Path, values: Mapping[str, float | str]) -> None:
-        """Braces round anything but one of the names in ``values`` are left alone."""
+        """Write the file into ``folder``. Braces round anything but a name in ``values`` are left alone."""
         path = folder / self.target
         path.parent.mkdir(parents=True, exist_ok=True)
         if self.template is None:
             shutil.copy(self.source, path)
             return
-        spelt = {name.encode(): spell(value).encode() for name, value in values.items()}
+        spelt = {name.encode(): _spell(value).encode() for name, value in values.items()}
         path.write_bytes(_IN_FILE.sub(lambda match: spelt.get(match[1], match[0]), self.template))
         if os.access(self.source, os.X_OK):
             shutil.copymode(self.source, path)
 
 
-def read_inputs(sources: Sequence[Path]) -> list[InputFile]:
+def _read_inputs(sources: Sequence[Path]) -> list[_InputFile]:
     """Each file or folder goes into a run's folder under its own name, without the folders above it."""
     names = [source.name for source in sources]
     files = []
@@ -100,12 +102,11 @@ def read_inputs(sources: Sequence[Path]) -> list[InputFile]:
         if names.count(source.name) > 1:
             raise ValueError(f"Two of the program's inputs are named {source.name!r}. List the folders that hold them.")
         inside = sorted(path for path in source.rglob("*") if path.is_file()) if source.is_dir() else [source]
-        files += [InputFile.read(path, path.relative_to(source.parent)) for path in inside]
+        files += [_InputFile.read(path, path.relative_to(source.parent)) for path in inside]
     return files
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# What a program gives back: a line of numbers, a list of named numbers, or a table.
+# Reading what the program gives back.
 
 _SEPARATORS = re.compile(r"[\s,;]+")
 _NAMED_NUMBER = re.compile(r'"?([^\W\d][^",;:=]*?)"?[\s,;:=]+([-+]?[\d.]+(?:[eEdD][-+]?\d+)?)')  # as in drag = 0.3
@@ -113,15 +114,15 @@ _READING = threading.Lock()  # the readers of binary files change the warning fi
 _SOURCE = "the program's table"
 
 
-def numbers_in(line: str) -> list[float]:
-    """Fortran's 1.5D+00 is a number too."""
+def _numbers_in(line: str) -> list[float]:
+    """Read a line that holds only numbers. Fortran's 1.5D+00 is a number too."""
     try:
         return [float(word.lower().replace("d", "e")) for word in _SEPARATORS.split(line)]
     except ValueError:
         raise ValueError(f"the program's last line must hold numbers only, but it is {line[:200]!r}") from None
 
 
-def read_numbers(path: Path) -> list[float]:
+def _read_numbers(path: Path) -> list[float]:
     """All the numbers in a table, row by row."""
     content = _read(path, ())
     if isinstance(content, Table):
@@ -130,10 +131,10 @@ def read_numbers(path: Path) -> list[float]:
 
 
 def read_output(path: Path, layout: RunLayout) -> Output:
-    """Columns are found by name. Positions serve only if no name matches and the count of columns is right."""
+    """Read a run's table. Columns are found by name, or by position if no name matches and their count is right."""
     if layout.along:
         return _curve(_read(path, layout.along_names + layout.responses), layout)
-    listed = _listed(path, layout.responses)
+    listed = _named_numbers(path, layout.responses)
     if listed is not None:
         return Output(listed)
     return Output(_vector(_read(path, layout.responses), layout))
@@ -147,14 +148,14 @@ def _lines(path: Path) -> list[str]:
 
 
 def _read(path: Path, wanted: Sequence[str]) -> Table | np.ndarray:
-    """A table, or (rows, columns) if it has no header. Among bare numbers a comma is never a decimal mark."""
+    """Read a table, or an array (rows, columns) if it has no header. Among bare numbers a comma only separates."""
     lines = _lines(path)
     if not lines:
         raise ValueError(f"the program left {path.name} empty")
     comments = [line for line in lines if line.startswith("#")]
     if not _words(comments) & _words(wanted):  # or else the header is in a comment
         with contextlib.suppress(ValueError):
-            return np.array([numbers_in(line) for line in lines if not line.startswith("#")], ndmin=2)
+            return np.array([_numbers_in(line) for line in lines if not line.startswith("#")], ndmin=2)
     with _READING:
         try:
             return read_table(str(path), wanted)
@@ -166,23 +167,23 @@ def _words(texts: Sequence[str]) -> set[str]:
     return set(re.findall(r"[^\W_]+", " ".join(texts).casefold()))
 
 
-def _listed(path: Path, responses: list[str]) -> np.ndarray | None:
-    """The responses, if the file has a name and a number on each line, after one line of headings at most."""
+def _named_numbers(path: Path, responses: list[str]) -> np.ndarray | None:
+    """Read the responses if the file has a name and a number on each line, after one line of headings at most."""
     matches = [_NAMED_NUMBER.fullmatch(line) for line in _lines(path)]
     pairs = [match.groups() for match in matches if match]
     if not pairs or not all(matches[1:]):
         return None
     names = [name for name, _ in pairs]
-    return np.array([numbers_in(pairs[place][1])[0] for place in _places(names, responses)])
+    return np.array([_numbers_in(pairs[place][1])[0] for place in _places(names, responses)])
 
 
 def _vector(content: Table | np.ndarray, layout: RunLayout) -> np.ndarray:
-    """The responses stand in one row, or in one column."""
+    """Read responses that stand in one row, or in one column."""
     k = len(layout.responses)
     if isinstance(content, np.ndarray):
         rows, columns = content.shape
     else:
-        header = _candidates(content, list(content.columns), layout)
+        header = _response_columns(content, list(content.columns), layout)
         rows, columns = len(content.lines), len(header)
     if rows > 1 and (rows, columns) != (k, 1):
         raise ValueError(
@@ -207,20 +208,20 @@ def _curve(content: Table | np.ndarray, layout: RunLayout) -> Output:
         return Output(content[:, len(along) :], content[:, : len(along)])
     header = list(content.columns)
     of_grid = [header[place] for place in _places(header, along, spare=len(responses))]
-    rest = _candidates(content, [name for name in header if name not in of_grid], layout)
+    rest = _response_columns(content, [name for name in header if name not in of_grid], layout)
     grid = [_control(content, name, layout.codings[i]) for name, i in zip(of_grid, layout.along, strict=True)]
     values = [content.numbers(rest[place]) for place in _places(rest, responses)]
     return Output(np.stack(values, 1), np.stack(grid, 1))
 
 
-def _candidates(table: Table, header: list[str], layout: RunLayout) -> list[str]:
+def _response_columns(table: Table, header: list[str], layout: RunLayout) -> list[str]:
     """The columns that may be responses: neither labels nor echoes of the run's inputs."""
     numeric = [name for name in header if table.is_numeric(name) or not table.filled(name)]
     return [name for name in numeric if name not in layout.inputs]
 
 
 def _places(header: list[str], names: list[str], spare: int = 0) -> list[int]:
-    """Where ``names`` stand. If none does, the first places, provided that just ``spare`` others are left."""
+    """Find ``names`` in the header. If none is there, take the first columns, provided that ``spare`` are left."""
     places = match_names(header, names, _SOURCE)
     if places is not None:
         return places
@@ -230,14 +231,13 @@ def _places(header: list[str], names: list[str], spare: int = 0) -> list[int]:
 
 
 def _control(table: Table, name: str, coding: Coding) -> np.ndarray:
-    """A column of the grid, which may hold dates or labels."""
+    """Read a column of the grid, which may hold dates or labels."""
     if coding.meaning() is None or table.is_numeric(name):
         return table.numbers(name)
     return coding.encode(pd.Series(table.columns[name]), f"column {name!r}").to_numpy(float, na_value=np.nan)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# An external program as a simulator.
+# The program and its runs.
 
 Place = str | PathLike[str]
 
@@ -282,18 +282,18 @@ class Program:
         listed = [inputs] if isinstance(inputs, str | PathLike) else inputs
         self.inputs = tuple(Path(os.path.abspath(Path(self.cwd, path))) for path in listed)
         self.output = None if output is None else str(output)
-        self._files = read_inputs(self.inputs)
+        self._files = _read_inputs(self.inputs)
 
     def check(self, names: Sequence[str], needed: Sequence[str]) -> None:
         """Each placeholder in the arguments must be one of ``names``, and each of ``needed`` must have one."""
-        for name in placeholders(self.arguments):
+        for name in _placeholders(self.arguments):
             if name not in names:
                 raise ValueError(
                     f"The program's placeholder {{{name}}} is no control or parameter. {hint(name, names)}"
                 )
         where = "its arguments or input files" if self.inputs else "its arguments"
         for name in needed:
-            if not self._is_told(name):
+            if not self._has_placeholder(name):
                 raise ValueError(f"The program is never told {name!r}. Add the placeholder {{{name}}} to {where}.")
 
     def run(self, values: Mapping[str, float | str]) -> list[float]:
@@ -302,7 +302,7 @@ class Program:
         kept = False
         try:
             self._execute(values, folder, always)
-            return read_numbers(folder / self.output) if self.output else numbers_in(last_line(folder / STDOUT))
+            return _read_numbers(folder / self.output) if self.output else _numbers_in(last_line(folder / STDOUT))
         except Exception as error:
             kept = self._has_own_folder
             if kept:
@@ -318,23 +318,23 @@ class Program:
 
     @property
     def _description(self) -> str:
-        """It changes when an input file does."""
+        """The command and a digest of each input file, by which the journal notices a change."""
         return " ".join([*self.arguments, *(f"[{file.target.as_posix()} {file.digest}]" for file in self._files)])
 
-    def _is_told(self, name: str) -> bool:
-        return name in placeholders(self.arguments) or any(file.mentions(name) for file in self._files)
+    def _has_placeholder(self, name: str) -> bool:
+        return name in _placeholders(self.arguments) or any(file.mentions(name) for file in self._files)
 
     def _execute(self, values: Mapping[str, float | str], folder: Path, wanted: Wanted) -> None:
         """One run, which leaves what it prints and writes in ``folder``."""
         if not self._has_own_folder:
-            run_command(fill_arguments(self.arguments, values), self.cwd, folder, self.timeout, wanted)
+            run_command(_fill_arguments(self.arguments, values), self.cwd, folder, self.timeout, wanted)
             return
         for file in self._files:
             file.write(folder, values)
         if self.output:
             (folder / self.output).parent.mkdir(parents=True, exist_ok=True)
             (folder / self.output).unlink(missing_ok=True)  # an input folder may hold the result of an earlier run
-        command = fill_arguments(self.arguments, values)
+        command = _fill_arguments(self.arguments, values)
         # What was filled in stays text, even if a file happens to have that name.
         pairs = zip(self.arguments, command, strict=True)
         command = [self._located(filled, folder) if filled == written else filled for written, filled in pairs]
@@ -352,12 +352,8 @@ class Program:
         return os.path.abspath(in_cwd)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A program as a solver, with a folder for each run.
-
-
 class ProgramRunner:
-    """The runs' folders are made in ``home``. Only those of failed runs stay."""
+    """The ``Runner`` for a program. Each run has a folder in ``home``, which stays only if the run fails."""
 
     own_process = True
     settled = True
@@ -365,7 +361,7 @@ class ProgramRunner:
     def __init__(self, program: Program, layout: RunLayout, free: list[str], home: Path) -> None:
         """``free`` names the parameters that vary."""
         for name in layout.along_names:
-            if name in placeholders(program.arguments):
+            if name in _placeholders(program.arguments):
                 raise ValueError(f"One run gives all values of {name}, so the program cannot be told {{{name}}}.")
         program.check(layout.inputs, free)
         self.program, self.layout, self.home = program, layout, home
@@ -395,7 +391,7 @@ class ProgramRunner:
             f"The program is never told the control {name!r}, so its output cannot depend on it. If it should, add "
             f"the placeholder {{{name}}}."
             for name in varying
-            if not self.program._is_told(name)
+            if not self.program._has_placeholder(name)
         ]
 
     def _new_folder(self) -> Path:
@@ -415,7 +411,7 @@ class ProgramRunner:
         program._execute(values, folder, wanted)
         if program.output or layout.along:
             return read_output(folder / (program.output or STDOUT), layout)
-        return Output(np.array(numbers_in(last_line(folder / STDOUT))))
+        return Output(np.array(_numbers_in(last_line(folder / STDOUT))))
 
 
 def _as_given(number: float, coding: Coding) -> float | str:

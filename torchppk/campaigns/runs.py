@@ -1,4 +1,8 @@
-"""One run of an expensive simulator: what it takes, what it gives, and the interface of whatever makes it."""
+"""One run of an expensive simulator: what it takes, what it gives, and the interface of whatever makes it.
+
+``RunLayout`` says which controls a run fixes and along which it gives a curve. A function is asked for its curve on a
+grid that is chosen here. A program chooses its own, so its runs are interpolated onto a common grid afterwards.
+"""
 
 from __future__ import annotations
 
@@ -37,9 +41,6 @@ __all__ = [
 ]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A run, and the ways in which it can end.
-
 STDERR = "stderr.txt"
 """The file in a run's folder that holds the program's standard error."""
 
@@ -55,9 +56,9 @@ class Output:
     """What a finished run gave."""
 
     values: np.ndarray
-    """(k,) for k responses, or (g, k) along a grid."""
+    """The k responses, as (k,), or as (g, k) along a grid."""
     grid: np.ndarray | None = None
-    """(g, a) the points of a curve or a field."""
+    """The points (g, a) of a curve or a field."""
     convention: int = 0
     """Which way of calling a function gave it."""
 
@@ -82,19 +83,42 @@ class Abandoned(Exception):
     """A run was stopped because it is no longer wanted. It has not failed, and is made again on resuming."""
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The points of a curve: those at which a function is asked for it, and one grid for runs that each have their own.
+def always() -> bool:
+    return True
+
+
+class Runner(Protocol):
+    """Makes runs. It is pickled for other processes, and called from several threads at once."""
+
+    description: str
+    """What the journal calls it."""
+    own_process: bool
+    """Whether each run has a process of its own, which can crash or be stopped by itself."""
+    settled: bool
+    """Whether it is known how to call the simulator, so that a run costs one call."""
+
+    def __call__(self, run: Run, wanted: Wanted = always) -> Outcome:
+        """Make the run. With a process of its own, it raises ``Abandoned`` once the run is not ``wanted``."""
+
+    def learn(self, output: Output) -> None:
+        """Take note of a run that a copy of this runner may have made."""
+
+    def doubts(self) -> list[str]:
+        """Return sentences on what may be wrong with the way that it is set up."""
+
+
+# The grids of curves and fields.
 
 _MOST_MEASURED = 10_000  # points of a grid: more would swell the journal and add nothing
 _SERIES = 20  # so many evenly spaced measurements trace a curve without help
 _EVEN = 0.15  # steps that differ by less than this share are even, as months are
 _STEPS = 100  # across a curve's range, at the least, where points are added
-_FIELD_POINTS = 512  # spread over a field's domain, besides the measured points
-_NEIGHBOURS = 32  # from which a field is carried over to another mesh
+_FIELD_POINTS = 512  # points spread over a field's domain, besides the measured ones
+_NEIGHBOURS = 32  # points from which a field is interpolated onto another mesh
 
 
-def read_grid(points: Mapping[str, Any], codings: Sequence[Coding]) -> np.ndarray:
-    """The user's own grid, (g, a)."""
+def _read_grid(points: Mapping[str, Any], codings: Sequence[Coding]) -> np.ndarray:
+    """Read the user's own grid, as (g, a)."""
     columns = []
     for (name, values), coding in zip(points.items(), codings, strict=True):
         values = values.tolist() if hasattr(values, "device") else values
@@ -112,14 +136,14 @@ def choose_grid(measured: np.ndarray, axes: Sequence[Axis], seed: int) -> np.nda
     if len(measured) > _MOST_MEASURED:
         measured = measured[np.linspace(0, len(measured) - 1, _MOST_MEASURED).round().astype(int)]
     if len(axes) == 1:
-        return _line(measured[:, 0], axes[0])[:, None]
+        return _line_grid(measured[:, 0], axes[0])[:, None]
     corners = np.array(list(np.ndindex(*[2] * len(axes))), dtype=float)
     spread = sobol_points(_FIELD_POINTS, len(axes), np.random.default_rng(seed))
     return np.unique(np.concatenate([measured, from_unit(corners, axes), from_unit(spread, axes)]), axis=0)
 
 
-def _line(measured: np.ndarray, axis: Axis) -> np.ndarray:
-    """An even series is left as it is, since its simulator may take one step for each row."""
+def _line_grid(measured: np.ndarray, axis: Axis) -> np.ndarray:
+    """Fill in points along one axis. An even series is left as it is: its simulator may take one step a row."""
     if axis.levels:
         return np.array(axis.levels)
     knots = np.unique([axis.low, *measured, axis.high])
@@ -132,14 +156,14 @@ def _line(measured: np.ndarray, axis: Axis) -> np.ndarray:
 
 
 def on_one_grid(outputs: Sequence[Output]) -> tuple[np.ndarray, np.ndarray]:
-    """A grid (g, a), and the values of the m runs on it (m, g, k). A solver that adapts its steps has many grids."""
+    """Return one grid (g, a) and the m runs' values on it (m, g, k). A solver that adapts its steps has many grids."""
     curves = [_distinct(output) for output in outputs]
     grid = max((points for points, _ in curves), key=len)
     if grid.shape[1] == 1:  # some runs may go on for longer than others
         first = max(points.min() for points, _ in curves)
         last = min(points.max() for points, _ in curves)
         grid = np.unique(grid.clip(first, last))[:, None]
-    return grid, np.stack([_carry_over(points, values, grid) for points, values in curves])
+    return grid, np.stack([_interpolate(points, values, grid) for points, values in curves])
 
 
 def _distinct(output: Output) -> tuple[np.ndarray, np.ndarray]:
@@ -149,7 +173,7 @@ def _distinct(output: Output) -> tuple[np.ndarray, np.ndarray]:
     return points, output.values[::-1][rows]
 
 
-def _carry_over(points: np.ndarray, values: np.ndarray, grid: np.ndarray) -> np.ndarray:
+def _interpolate(points: np.ndarray, values: np.ndarray, grid: np.ndarray) -> np.ndarray:
     if np.array_equal(points, grid):
         return values
     if grid.shape[1] == 1:
@@ -158,8 +182,7 @@ def _carry_over(points: np.ndarray, values: np.ndarray, grid: np.ndarray) -> np.
     return RBFInterpolator(points / span, values, neighbors=_NEIGHBOURS)(grid / span)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# What one run takes and gives: which controls it fixes, along which it gives a curve, and its responses.
+# The layout of a run.
 
 # A solver's grid may stop short of the ends of a range, as the centres of cells do by half a step.
 _SHORT_STEPS = 0.6
@@ -170,14 +193,14 @@ _REPEATED = 0.25  # the share of a curve's points that may come twice, as they d
 @dataclass(frozen=True)
 class RunLayout:
     controls: list[str]
-    """All of them, in the order of x."""
+    """The names of all the controls, in the order of x."""
     axes: list[Axis]
     """For each control, the values that the runs must serve."""
     codings: list[Coding]
     along: list[int]
-    """The places among ``controls`` of those along which a run gives a curve."""
+    """The positions of the controls along which a run gives a curve."""
     grid: np.ndarray | None
-    """(g, along) the points at which a function is asked for its curve."""
+    """The points (g, along) at which a function is asked for its curve."""
     parameters: list[str]
     responses: list[str]
     is_series: bool = False
@@ -210,7 +233,7 @@ class RunLayout:
         return x, np.array(run[len(self.fixed) :])
 
     def judge(self, output: Output, folder: str | None = None) -> Outcome:
-        """``output`` if an emulator can learn from it, and otherwise a failure."""
+        """Return ``output`` if an emulator can learn from it, and otherwise a failure."""
         fault = self._fault(output)
         return output if fault is None else Failure(fault, folder)
 
@@ -231,7 +254,7 @@ class RunLayout:
         return self.shortfall(output.grid)
 
     def shortfall(self, grid: np.ndarray) -> str | None:
-        """A phrase if a curve on this grid does not span the measurements and the domain."""
+        """Say how a curve on this grid fails to span the measurements and the domain, or return None."""
         if self.is_series:
             return None if np.array_equal(grid, np.asarray(self.grid)) else "its output belongs to other rows of x"
         step = len(grid) ** (-1 / len(self.along))
@@ -261,7 +284,7 @@ def read_along(along: Any) -> dict[str, Any]:
 
 
 def read_layout(specification: Specification, along: Any, is_function: bool) -> RunLayout:
-    """``along`` is the user's argument. A function is told where to give its curve, but a program chooses."""
+    """Lay out the runs, given the user's ``along``. A function is told its curve's grid, but a program chooses."""
     data = specification.data
     _check_bounds(specification)
     settings = data.settings.cpu().numpy()
@@ -275,7 +298,7 @@ def read_layout(specification: Specification, along: Any, is_function: bool) -> 
     if is_function and specification.extent.is_measured and controls:
         layout = _as_series(layout, data.x.cpu().numpy())
     elif any(values is not None for values in points.values()):
-        layout = replace(layout, grid=read_grid(points, [data.codings[i] for i in places]))
+        layout = replace(layout, grid=_read_grid(points, [data.codings[i] for i in places]))
     elif is_function and places:
         layout = replace(layout, grid=choose_grid(settings[:, places], [axes[i] for i in places], specification.seed))
     _check_along(layout)
@@ -331,31 +354,3 @@ def _place(name: str, controls: list[str]) -> int:
     if places is None:
         raise ValueError(f"along names {name!r}, which is not a control. {hint(name, controls)}")
     return places[0]
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# What workers ask of whatever makes a run.
-
-
-def always() -> bool:
-    return True
-
-
-class Runner(Protocol):
-    """It is pickled for other processes, and called from several threads at once."""
-
-    description: str
-    """What the journal calls it."""
-    own_process: bool
-    """Whether each run has a process of its own, which can crash or be stopped by itself."""
-    settled: bool
-    """Whether it is known how to call the simulator, so that a run costs one call."""
-
-    def __call__(self, run: Run, wanted: Wanted = always) -> Outcome:
-        """Make the run. With a process of its own, it raises ``Abandoned`` once the run is not ``wanted``."""
-
-    def learn(self, output: Output) -> None:
-        """Take note of a run that a copy of this solver may have made."""
-
-    def doubts(self) -> list[str]:
-        """Sentences on what may be wrong with the way that it is set up."""

@@ -1,8 +1,11 @@
-"""Making a batch of runs, one by one, in a pool or on a cluster, so that none is lost and none is left running."""
+"""Making a batch of runs, so that none is lost and none is left running, whatever ends the work.
+
+``make_runs`` drives one of three kinds of ``Workers``: this thread, a ``concurrent.futures`` executor, or a Dask
+cluster. Meanwhile SIGINT, SIGTERM and SIGHUP are put off until the runs have been stopped and the journal written.
+"""
 
 from __future__ import annotations
 
-import contextlib
 import logging
 import math
 import os
@@ -16,7 +19,7 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -30,12 +33,8 @@ from .runs import Abandoned, Failure, Outcome, Output, Run, Runner, Wanted
 __all__ = ["connect", "make_runs", "notify"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# What a campaign asks of any way of making runs.
-
-
 class Workers(Protocol):
-    """They serve one batch of runs. A failed run is an outcome; trouble with the workers is a ``RuntimeError``."""
+    """Serves one batch of runs. A failed run is an outcome; trouble with the workers is a ``RuntimeError``."""
 
     @property
     def busy(self) -> bool:
@@ -45,14 +44,11 @@ class Workers(Protocol):
         """Hand over a run, to be made when there is room."""
 
     def collect(self) -> Iterator[tuple[Run, Outcome]]:
-        """The runs that have ended, after a short wait or one run's time. Any error comes after them."""
+        """Yield the runs that have ended, after a short wait or one run's time. Any error is raised after them."""
 
     def stop(self) -> Iterator[tuple[Run, Outcome]]:
         """End all the work that can be ended, and give the runs that end by themselves meanwhile."""
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Putting off SIGINT, SIGTERM and SIGHUP until the solvers have been stopped and the journal written.
 
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _ECHO = 0.2  # seconds in which a second signal is the first again, passed on by a shell or a launcher
@@ -115,13 +111,11 @@ class Interrupts:
             self._at_once = False
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Runs made one by one, in the calibration's own thread.
-
-
 class SerialWorkers:
-    def __init__(self, solver: Runner, interrupts: Interrupts) -> None:
-        self._solver, self._interrupts = solver, interrupts
+    """Makes runs one by one, in the calibration's own thread."""
+
+    def __init__(self, runner: Runner, interrupts: Interrupts) -> None:
+        self._runner, self._interrupts = runner, interrupts
         self._queue: deque[Run] = deque()
 
     @property
@@ -133,8 +127,8 @@ class SerialWorkers:
 
     def collect(self) -> Iterator[tuple[Run, Outcome]]:
         run = self._queue.popleft()
-        with nullcontext() if self._solver.own_process else self._interrupts.at_once():
-            outcome = self._solver(run, self._wanted)
+        with nullcontext() if self._runner.own_process else self._interrupts.at_once():
+            outcome = self._runner(run, self._wanted)
         yield run, outcome
 
     def stop(self) -> Iterator[tuple[Run, Outcome]]:
@@ -145,17 +139,14 @@ class SerialWorkers:
         return self._interrupts.received is None
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# What pools and clusters have in common: a future for each run, and what a worker does with a run.
-
-RESUME = "The finished runs are in the journal, and the same call resumes from them."
+_RESUME = "The finished runs are in the journal, and the same call resumes from them."
 
 notify = logging.getLogger("torchppk").warning
 """Says why the calibration is waiting. It reaches standard error unless the user has set up logging."""
 
-_GLANCE = 0.03  # seconds between looks at the futures
+_POLL = 0.03  # seconds between checks of the futures
 _FETCH = 60.0  # seconds allowed for bringing one result from a worker
-_QUIET = 3.0  # seconds for which stopping may take place without a word; a solver is dead in about one
+_QUIET = 3.0  # seconds for which stopping may go on without a message; ending a run takes about one
 
 
 class Origin(NamedTuple):
@@ -169,12 +160,12 @@ class Origin(NamedTuple):
         return cls(socket.gethostname(), os.getpid())
 
 
-def make_run(solver: Runner, run: Run, origin: Origin, wanted: Wanted) -> Outcome:
+def _make_run(runner: Runner, run: Run, origin: Origin, wanted: Wanted) -> Outcome:
     """A worker's task. Threads of the calibration call a function themselves, as users expect of threads."""
     if not wanted():
         raise Abandoned
-    call = partial(solver, run)
-    if not solver.own_process and origin != Origin.here():
+    call = partial(runner, run)
+    if not runner.own_process and origin != Origin.here():
         return call_in_child(call, wanted)
     try:
         return call(wanted)
@@ -183,11 +174,13 @@ def make_run(solver: Runner, run: Run, origin: Origin, wanted: Wanted) -> Outcom
 
 
 class FutureWorkers(ABC):
-    patience = 10.0
-    """Seconds for which stopping waits for the workers' last word."""
+    """What pools and clusters have in common: a future for each run."""
 
-    def __init__(self, solver: Runner) -> None:
-        self._solver = solver
+    patience = 10.0
+    """Seconds for which stopping waits for the workers' last results."""
+
+    def __init__(self, runner: Runner) -> None:
+        self._runner = runner
         self._runs: dict[Any, Run] = {}
 
     @abstractmethod
@@ -218,13 +211,13 @@ class FutureWorkers(ABC):
         try:
             self._runs[self._submit(run)] = run
         except Exception as error:
-            raise RuntimeError(f"{self._explain(error)} {RESUME}") from error
+            raise RuntimeError(f"{self._explain(error)} {_RESUME}") from error
 
     def collect(self) -> Iterator[tuple[Run, Outcome]]:
-        troubles: list[BaseException | None] = []
-        yield from self._ended(troubles)
-        if troubles:
-            raise RuntimeError(f"{self._explain(troubles[0])} {RESUME}") from troubles[0]
+        errors: list[BaseException | None] = []
+        yield from self._ended(errors)
+        if errors:
+            raise RuntimeError(f"{self._explain(errors[0])} {_RESUME}") from errors[0]
         self._check()
 
     def stop(self) -> Iterator[tuple[Run, Outcome]]:
@@ -240,15 +233,15 @@ class FutureWorkers(ABC):
         finally:
             self._release()
 
-    def _ended(self, troubles: list[BaseException | None]) -> Iterator[tuple[Run, Outcome]]:
-        """The outcomes that have arrived. What went wrong with other futures is added to ``troubles``."""
+    def _ended(self, errors: list[BaseException | None]) -> Iterator[tuple[Run, Outcome]]:
+        """The outcomes that have arrived. What went wrong with other futures is added to ``errors``."""
         done = [future for future in self._runs if future.done()]
         if not done:
-            time.sleep(_GLANCE)
+            time.sleep(_POLL)
         for future in done:
             run = self._runs.pop(future)
             if future.cancelled():
-                troubles.append(None)
+                errors.append(None)
                 continue
             try:
                 error = future.exception(_FETCH)
@@ -256,17 +249,13 @@ class FutureWorkers(ABC):
             except Exception as lost:
                 error, outcome = lost, None
             if outcome is None:
-                troubles.append(error)
+                errors.append(error)
             else:
                 yield run, outcome
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Runs made by a `concurrent.futures` executor, such as a pool of threads or of processes.
-
-
 @dataclass(frozen=True)
-class _Lifeline:
+class _StopFile:
     """How a worker knows that its run is wanted: the calibration lives, and has not made the file ``stop``.
 
     A pool's workers survive the calibration, and an executor has no way to reach a call that has begun.
@@ -282,15 +271,17 @@ class _Lifeline:
 
 
 class PoolWorkers(FutureWorkers):
-    def __init__(self, solver: Runner, executor: Executor) -> None:
-        super().__init__(solver)
+    """Makes runs with a ``concurrent.futures`` executor, such as a pool of threads or of processes."""
+
+    def __init__(self, runner: Runner, executor: Executor) -> None:
+        super().__init__(runner)
         self._executor = executor
-        self._lifeline = _Lifeline(Origin.here(), Path(tempfile.gettempdir(), f"torchppk-stop-{uuid.uuid4().hex}"))
+        self._wanted = _StopFile(Origin.here(), Path(tempfile.gettempdir(), f"torchppk-stop-{uuid.uuid4().hex}"))
         if isinstance(executor, ThreadPoolExecutor):  # nothing can stop a thread, so its work may as well be kept
             self.patience = math.inf
 
     def _submit(self, run: Run) -> Future[Outcome]:
-        return self._executor.submit(make_run, self._solver, run, self._lifeline.origin, self._lifeline)
+        return self._executor.submit(_make_run, self._runner, run, self._wanted.origin, self._wanted)
 
     def _withdraw(self) -> None:
         # Python 3.11's process pool trips over a cancelled future if it then breaks, as when a whole job is signalled.
@@ -298,11 +289,11 @@ class PoolWorkers(FutureWorkers):
         if not isinstance(self._executor, ProcessPoolExecutor):
             for future in self._runs:
                 future.cancel()
-        self._lifeline.stop.touch()
+        self._wanted.stop.touch()
 
     def _release(self) -> None:
         if not self._runs:  # or else some worker has yet to see it
-            self._lifeline.stop.unlink(missing_ok=True)
+            self._wanted.stop.unlink(missing_ok=True)
 
     def _check(self) -> None:
         """An executor that breaks ends its futures itself."""
@@ -318,9 +309,6 @@ class PoolWorkers(FutureWorkers):
         return f"{failed} Can the simulator be pickled?"
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Runs made on a Dask cluster.
-
 _ANSWER = 10.0  # seconds in which a scheduler that is there answers
 _COUNT_EVERY = 2.0  # seconds between counts of the workers
 _EMPTY_LIMIT = 30.0  # seconds without a worker, and with none asked for: long enough for one to restart
@@ -333,7 +321,7 @@ def _distributed() -> Any:
     return require("distributed", "dask", "Sending runs to a cluster")
 
 
-@contextlib.contextmanager
+@contextmanager
 def connect(address: str) -> Iterator[Any]:
     """A client of the scheduler that is running at ``address``."""
     try:
@@ -344,16 +332,11 @@ def connect(address: str) -> Iterator[Any]:
         yield client
 
 
-def is_cluster(executor: Any) -> bool:
-    """Whether ``executor`` came from a Dask client's ``get_executor``."""
-    return type(executor).__module__.startswith("distributed.") and hasattr(executor, "_client")
-
-
 def _withdraw(batch: str) -> None:
     _withdrawn.add(batch)
 
 
-def _make_run(solver: Runner, run: Run, origin: Origin, batch: str) -> Outcome:
+def _make_run_on_cluster(runner: Runner, run: Run, origin: Origin, batch: str) -> Outcome:
     worker = _distributed().get_worker()
     task = worker.state.tasks[worker.get_current_task()]
 
@@ -361,18 +344,18 @@ def _make_run(solver: Runner, run: Run, origin: Origin, batch: str) -> Outcome:
         # Dask marks the tasks of a client that has gone as cancelled, but lets them run on.
         return batch not in _withdrawn and task.state != "cancelled"
 
-    return make_run(solver, run, origin, wanted)
+    return _make_run(runner, run, origin, wanted)
 
 
 class ClusterWorkers(FutureWorkers):
-    """It uses the client behind ``executor``, since the executor's own futures hang when the client closes."""
+    """Makes runs on Dask, through the client behind ``executor``, whose own futures hang when the client closes."""
 
-    def __init__(self, solver: Runner, executor: Any) -> None:
-        super().__init__(solver)
+    def __init__(self, runner: Runner, executor: Any) -> None:
+        super().__init__(runner)
         self._client = executor._client
         self._options = {**executor._kwargs, "pure": False}
         self._batch = uuid.uuid4().hex
-        self._counted_at = self._staffed_at = time.monotonic()
+        self._counted_at = self._had_workers_at = time.monotonic()
         self._empty = False
 
     @property
@@ -380,12 +363,12 @@ class ClusterWorkers(FutureWorkers):
         return self._client.status in ("closing", "closed")
 
     def _submit(self, run: Run) -> Any:
-        return self._client.submit(_make_run, self._solver, run, Origin.here(), self._batch, **self._options)
+        return self._client.submit(_make_run_on_cluster, self._runner, run, Origin.here(), self._batch, **self._options)
 
     def _withdraw(self) -> None:
         reached = None
         if self._client.status == "running":
-            with contextlib.suppress(Exception):  # releasing the futures stops the runs too, only it keeps none
+            with suppress(Exception):  # releasing the futures stops the runs too, but keeps none of their results
                 reached = self._client.run(_withdraw, self._batch)
         if not reached:
             self._release()
@@ -397,21 +380,21 @@ class ClusterWorkers(FutureWorkers):
 
     def _check(self) -> None:
         if self._closed:
-            raise RuntimeError(f"{self._explain(None)} {RESUME}")
+            raise RuntimeError(f"{self._explain(None)} {_RESUME}")
         now = time.monotonic()
         if now < self._counted_at + _COUNT_EVERY:
             return
         self._counted_at = now
         if self._count_workers():
-            self._staffed_at, self._empty = now, False
+            self._had_workers_at, self._empty = now, False
             return
         if not self._empty:
             notify("The Dask cluster has no workers, or does not answer. Waiting for one to join.")
             self._empty = True
-        if now > self._staffed_at + _EMPTY_LIMIT and not self._workers_are_coming():
+        if now > self._had_workers_at + _EMPTY_LIMIT and not self._workers_are_coming():
             raise RuntimeError(
                 f"The Dask cluster has had no workers for {_EMPTY_LIMIT:g} s. Start some; if they are in a queue, "
-                f"call client.wait_for_workers(1) first. {RESUME}"
+                f"call client.wait_for_workers(1) first. {_RESUME}"
             )
 
     def _count_workers(self) -> int:
@@ -438,9 +421,6 @@ class ClusterWorkers(FutureWorkers):
         return f"{failed} Can the simulator be pickled, and can the workers import it and torchppk?"
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Making a batch of runs, so that none is lost and none is left running, whatever ends the work.
-
 # Until one run has shown how a function wants to be called, each run may cost two calls. So the first goes alone,
 # but for no more than these seconds: a wrong guess fails early, and a long run must not keep the workers idle.
 _HEAD_START = 10.0
@@ -448,38 +428,38 @@ _HEAD_START = 10.0
 Record = Callable[[Run, Outcome], None]
 
 
-def make_runs(solver: Runner, runs: Sequence[Run], executor: Any, record: Record) -> None:
+def make_runs(runner: Runner, runs: Sequence[Run], executor: Any, record: Record) -> None:
     """Give each run to ``record`` as it ends.
 
     Once the work is being stopped, a failure may be the stop's doing. It is not recorded, so its run stays planned.
     """
     with Interrupts() as interrupts:
-        workers = _choose_workers(solver, executor, interrupts)
+        workers = _choose_workers(runner, executor, interrupts)
         try:
-            _keep_busy(workers, solver, deque(runs), record, interrupts)
+            _keep_busy(workers, runner, deque(runs), record, interrupts)
         finally:
             for run, outcome in workers.stop():
                 if isinstance(outcome, Output):
                     record(run, outcome)
 
 
-def _choose_workers(solver: Runner, executor: Any, interrupts: Interrupts) -> Workers:
+def _choose_workers(runner: Runner, executor: Any, interrupts: Interrupts) -> Workers:
     if executor is None:
-        return SerialWorkers(solver, interrupts)
-    if is_cluster(executor):
-        return ClusterWorkers(solver, executor)
-    return PoolWorkers(solver, executor)
+        return SerialWorkers(runner, interrupts)
+    if type(executor).__module__.startswith("distributed.") and hasattr(executor, "_client"):  # a Dask client's
+        return ClusterWorkers(runner, executor)
+    return PoolWorkers(runner, executor)
 
 
-def _keep_busy(workers: Workers, solver: Runner, waiting: deque[Run], record: Record, interrupts: Interrupts) -> None:
+def _keep_busy(workers: Workers, runner: Runner, waiting: deque[Run], record: Record, interrupts: Interrupts) -> None:
     head_start_ends = time.monotonic() + _HEAD_START
     while (waiting or workers.busy) and interrupts.received is None:
-        one_at_a_time = not solver.settled and time.monotonic() < head_start_ends
+        one_at_a_time = not runner.settled and time.monotonic() < head_start_ends
         while waiting and not (one_at_a_time and workers.busy):
             workers.start(waiting.popleft())
         for run, outcome in workers.collect():
             if isinstance(outcome, Output):
-                solver.learn(outcome)
+                runner.learn(outcome)
                 record(run, outcome)
             elif interrupts.received is None:
                 record(run, outcome)
