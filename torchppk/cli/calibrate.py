@@ -1,4 +1,4 @@
-"""``torchppk calibrate``."""
+"""``torchppk calibrate``: read the tables, make the simulator, calibrate, and print and write the results."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ _WRITTEN = ("report.html", "result.json", "predictions.csv", _SAVED_FIT)
 
 
 def run(arguments: Namespace, preface: str | None = None) -> None:
-    """``preface`` is a note on the tables, for the output."""
+    """Run the command. ``preface`` is a note on the tables, which is put before the results."""
     with ExitStack() as stack:
         function = stack.enter_context(users_function(arguments.simulator))
         asked_for = columns_asked_for(function)
@@ -98,7 +98,7 @@ def _calibrate(
 
 
 def _locate_outliers(fit: Fit, study: Study, arguments: Namespace) -> None:
-    """The warning counts the rows that were used, but the user needs those of the file."""
+    """Say where the outliers are in the file, since the fit's own warning counts only the rows that were used."""
     positions = [int(position) for position in fit.outliers]
     if positions and len(arguments.field) == 1:
         note = f"In {arguments.field[0]}, the outliers are in row {listing(study.y.index[positions])}."

@@ -33,7 +33,7 @@ def emit_table(columns: Mapping[str, Sequence[Any]], path: str | None) -> None:
 
 
 def check_target(path: str | Path, inputs: Iterable[str | None]) -> None:
-    """Before any work: make the folder of the file ``path``, which must be none of the ``inputs``."""
+    """Make the folder of the file ``path`` before any work is done, and check that it is none of the ``inputs``."""
     target = Path(path)
     if target.is_dir():
         raise ValueError(f"Cannot write the file {path}: it is a folder.")

@@ -1,4 +1,4 @@
-"""``torchppk design``."""
+"""``torchppk design``: write a space-filling table of runs, for the user to make and fill in."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 import torch
 
-from torchppk_emulators.emulator import MAX_RUNS
+from torchppk_emulators.run_tables import FEWEST_RUNS, MAX_RUNS
 from torchppk_emulators.shared.codings import Coding, Labels, Times, choose_codings
 
 from ..campaigns.acquisition import space_filling
@@ -22,7 +22,6 @@ from .console import check_target, emit_table
 __all__ = ["run"]
 
 _RUNS_PER_INPUT = 10  # the usual rule for an emulator
-_FEWEST_RUNS = 4  # that an emulator takes
 _FIGURES = 12  # so that 0.30000000000000004 is written as 0.3
 
 
@@ -38,8 +37,8 @@ def run(arguments: Namespace) -> None:
         if names.count(name) > 1:
             raise ValueError(f"{name!r} is named twice. Each column needs its own name.")
     count = _RUNS_PER_INPUT * (len(axes) + space.size) if arguments.budget is None else arguments.budget
-    if not _FEWEST_RUNS <= count <= MAX_RUNS:
-        raise ValueError(f"--budget must be from {_FEWEST_RUNS} to {MAX_RUNS:,}, not {count}.")
+    if not FEWEST_RUNS <= count <= MAX_RUNS:
+        raise ValueError(f"--budget must be from {FEWEST_RUNS} to {MAX_RUNS:,}, not {count}.")
     if arguments.out:
         if Path(arguments.out).exists():
             raise ValueError(f"{arguments.out} already exists, and may hold your results. Name a new file.")

@@ -1,4 +1,4 @@
-"""``torchppk predict``."""
+"""``torchppk predict``: load a saved fit, and write its predictions at a table of settings."""
 
 from __future__ import annotations
 

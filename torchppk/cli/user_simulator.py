@@ -1,4 +1,7 @@
-"""The simulator that the flags describe, and the columns and rows of the measurements that it is given."""
+"""The simulator that the flags describe, and the columns and rows of the measurements that it is given.
+
+The simulator is a set of emulators of a table of runs, a Python function or a program, with or without a budget.
+"""
 
 from __future__ import annotations
 
@@ -53,21 +56,18 @@ __all__ = [
 ]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The user's Python function: loading it, and what its source shows of the columns that it takes.
-
-MODULE = "_torchppk_simulator"
-"""The name under which the user's file is imported."""
+_MODULE = "_torchppk_simulator"  # the name under which the user's file is imported
+_PLACEHOLDER = re.compile(r"\{([^{}\n]+)\}")
 
 
 @contextmanager
 def users_function(reference: str | None) -> Iterator[Any]:
-    """The object ``FILE.py:NAME``. Meanwhile it can import its neighbours, and what it prints goes to stderr."""
+    """Load ``FILE.py:NAME``. Within the block it can import its neighbours, and what it prints goes to stderr."""
     if reference is None:
         yield None
         return
     file, _, name = reference.rpartition(":")
-    spec = importlib.util.spec_from_file_location(MODULE, file)
+    spec = importlib.util.spec_from_file_location(_MODULE, file)
     if spec is None or spec.loader is None:
         raise ValueError(f"--simulator must be FILE.py:NAME, as in model.py:simulate, not {reference!r}.")
     if not Path(file).is_file():
@@ -87,7 +87,7 @@ def users_function(reference: str | None) -> Iterator[Any]:
             yield getattr(module, name)
     finally:
         sys.path.remove(folder)
-        sys.modules.pop(MODULE, None)
+        sys.modules.pop(_MODULE, None)
 
 
 def columns_asked_for(function: Any) -> list[str | int]:
@@ -105,12 +105,9 @@ def columns_asked_for(function: Any) -> list[str | int]:
     return [key.value for key in keys if isinstance(key, ast.Constant) and isinstance(key.value, str | int)]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A function that takes its controls by position, from a table that has more columns than it uses.
-#
-# The table's first spare column would then pass for `x[:, 0]`. Which column is meant is put to the data.
+# A function that takes its controls by position.
 
-_CLEARLY = 2.0  # the ratio of two root mean square misfits that is more than one method's difference from another
+_CLEARLY = 2.0  # a ratio of two root mean square misfits that is too large for a mere difference between methods
 _MOST_SWAPS = 6  # each costs a fit by least squares
 _NUDGE = 0.1  # by which a column that does not vary is moved, relative to its size
 _ADVICE = "Name the controls, in the simulator's order, with --control."
@@ -124,7 +121,11 @@ def describe_positions(study: Study) -> str:
 def check_positions(
     fit: Fit, simulator: Any, study: Study, options: dict[str, Any], asked_for: Sequence[str | int]
 ) -> list[str]:
-    """Warnings. It raises if an unused column fits clearly better in the place of a used one."""
+    """Check a function that takes its controls by position, from a table that has more columns than it uses.
+
+    The table's first spare column could then pass for ``x[:, 0]``. So each unused column is tried in the place of a
+    used one, by least squares. If it fits clearly better that is an error, and if about as well a warning is returned.
+    """
     names = list(study.x)
     if isinstance(simulator, Expensive):  # no run can be spared, so its source must tell
         unused = [name for i, name in enumerate(names) if asked_for and i not in asked_for]
@@ -145,7 +146,7 @@ def check_positions(
 
 
 def _outputs(fit: Fit, x: torch.Tensor) -> torch.Tensor:
-    """(n, k) at the estimate, from the function as it is."""
+    """Return the function's outputs (n, k) at the estimate, calling it on ``x`` just as it is."""
     (adapter,) = fit.loss.problem.simulator.adapters
     with no_graph(), torch.no_grad():
         return adapter.at(x, silent)(fit.theta[None])[0]
@@ -173,22 +174,22 @@ def _misfit(fit: Fit) -> float:
 
 
 def _least_misfit(simulator: Any, study: Study, order: list[str], options: dict[str, Any]) -> float:
-    """With the columns in this ``order``. It is infinite if the simulator cannot take them so."""
+    """Return the least-squares misfit with the columns in this ``order``, or infinity if the simulator fails."""
     try:
         return _misfit(calibrate(simulator, study.x[order], study.y, **options, method="ls", progress=False))
     except (ValueError, RuntimeError):
         return math.inf
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Which rows of the measurements a function is given.
-#
-# Where each row stands alone, an incomplete one is of no use and is left out. But a model of a river or a solver of an
-# ODE remembers the rows before, so it needs its warm-up and the gaps in the record, although they have no measurement.
+# The rows that a function is given.
 
 
 def choose_rows(function: Any, study: Study, arguments: Namespace) -> Study:
-    """``study`` if the function's rows stand alone, and otherwise the same with the rows that have no measurement."""
+    """Return ``study`` if the function's rows stand alone, and otherwise add the rows that have no measurement.
+
+    Where each row stands alone, an incomplete one is of no use. But a model of a river or a solver of an ODE
+    remembers the rows before, so it needs its warm-up and the gaps in the record.
+    """
     whole, source = study.whole, arguments.field[0]
     if whole is None or whole.x.columns.empty:
         return study
@@ -250,10 +251,7 @@ def _notes(series: Study, lacking: list[int], skipped: list[int], source: str) -
     return notes
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The simulator that the flags describe: emulators of runs, a function or a program, with or without a budget.
-
-_PLACEHOLDER = re.compile(r"\{([^{}\n]+)\}")
+# Emulators, programs and budgets.
 
 
 def emulate(study: Study, results: list[Results], bounds: dict[str, Any], device: str | None) -> list[GPEmulator]:
@@ -280,7 +278,7 @@ def placeholders(arguments: Namespace) -> list[str]:
 
 
 def with_budget(function: Any, arguments: Namespace, stack: ExitStack) -> Expensive:
-    """``function`` is None for a program. ``stack`` ends the workers."""
+    """Wrap the function, or the program if ``function`` is None, as ``Expensive``. ``stack`` ends the workers."""
     executor, workers = _executor(arguments, stack)
     simulator = _program(arguments) if function is None else function
     expensive = Expensive(simulator, arguments.budget, arguments.journal, executor=executor, along=_along(arguments))
@@ -303,10 +301,10 @@ def _along(arguments: Namespace) -> list[str] | dict[str, Any] | None:
 
 
 def _executor(arguments: Namespace, stack: ExitStack) -> tuple[Any, int]:
-    """It, and how many runs it makes at a time."""
+    """Return the executor, if any, and how many runs it makes at a time."""
     if arguments.scheduler:
         client = stack.enter_context(connect(arguments.scheduler))
-        sys.modules.pop(MODULE, None)  # so that the function travels whole: the workers cannot import its file
+        sys.modules.pop(_MODULE, None)  # so that the function travels whole: the workers cannot import its file
         return client, sum(client.nthreads().values())
     if arguments.workers > 1:
         return stack.enter_context(ThreadPoolExecutor(arguments.workers)), arguments.workers
