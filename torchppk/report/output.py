@@ -32,7 +32,7 @@ def prediction_columns(data: Measurements, prediction: Prediction) -> dict[str, 
 
 
 def write_report(subject: Subject, path: str | PathLike[str], folder: bool) -> None:
-    """The page alone at ``path``, or all three files if it is a ``folder``."""
+    """Write the page alone at ``path``, or all three files if it is a ``folder``."""
     from .page import render
 
     target, page = Path(path), render(subject).encode()

@@ -1,4 +1,8 @@
-"""The report as one self-contained HTML page."""
+"""The report as one self-contained HTML page.
+
+``render``, at the end, puts the answer and the warnings first, and then sections of plots. A part that calls the
+simulator is timed beforehand, and is left out with a note if it would take too long.
+"""
 
 from __future__ import annotations
 
@@ -33,39 +37,36 @@ from .summary import MOST_NAMED, Result, details, html_table, html_warnings
 __all__ = ["render"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# One section of the page, and the choice of what it has time and room for.
-
 SECONDS = 10.0
-"""That any one part of the page may spend on the simulator."""
+"""The time that any one part of the page may spend on the simulator."""
 
 _BATCH = 32  # values of θ on which a batched simulator is timed
 _TIMINGS = 3  # the least counts, since a first call may be slow and the machine busy
-_BRIEF = 0.05  # of the allowance: a trial that took longer is not repeated
+_BRIEF = 0.05  # a share of SECONDS: a timing that took longer is not repeated
 _ROWS_A_PANEL = 20  # named rows in a panel
 
 Item = TypeVar("Item")
 
 
-def section(title: str, sentences: Sequence[str], *parts: str) -> str:
-    """``sentences`` are text, and ``parts`` HTML."""
+def _section(title: str, sentences: Sequence[str], *parts: str) -> str:
+    """Make a section from ``sentences`` of plain text and ``parts`` of HTML."""
     aside = f'<p class="aside">{escape(" ".join(sentences))}</p>'
     return "\n".join([f"<section><h2>{escape(title)}</h2>", aside, *parts, "</section>"])
 
 
-def folded(table: str) -> str:
-    """A long table, which opens on a click."""
+def _folded(table: str) -> str:
+    """Fold a long table away, so that it opens on a click."""
     return f"<details><summary>As a table</summary>{table}</details>"
 
 
-def in_columns(items: Sequence[Item]) -> list[Sequence[Item]]:
-    """``items`` in about equal parts, each few enough for the rows of a panel."""
+def _in_columns(items: Sequence[Item]) -> list[Sequence[Item]]:
+    """Split ``items`` into about equal parts, each few enough for the rows of a panel."""
     parts = np.array_split(np.arange(len(items)), math.ceil(len(items) / _ROWS_A_PANEL))
     return [items[part[0] : part[-1] + 1] for part in parts]
 
 
-class Pace:
-    """How long ``function`` of points (B, q) takes for each. It is timed, since any simulator may be slow."""
+class _Timing:
+    """The time that ``function`` of points (B, q) takes for each point. It is measured: any simulator may be slow."""
 
     def __init__(self, solution: Solution, function: Callable[[Tensor], object]) -> None:
         points = solution.point.repeat(_BATCH if solution.problem.simulator.batched else 1, 1)
@@ -78,28 +79,24 @@ class Pace:
         self.seconds = min(timings) / len(points)
 
     @classmethod
-    def of_simulator(cls, solution: Solution, x: Tensor) -> Pace:
+    def of_simulator(cls, solution: Solution, x: Tensor) -> _Timing:
         return cls(solution, solution.problem.simulator.at(x))
 
     def affords(self, calls: int) -> bool:
         return calls * self.seconds <= SECONDS
 
-    def excuse(self, what: str, calls: int, remedy: str) -> str:
+    def omission(self, what: str, calls: int, remedy: str) -> str:
         seconds = calls * self.seconds
         duration = f"{seconds:.0f} seconds" if seconds < 120 else f"{seconds / 60:,.0f} minutes"
         return f"Left out: {what}, which would take at least {duration}. In Python, use {remedy}."
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Panels as images in the page.
-#
-# Each panel is an image of its own, so that the browser wraps them to its width and their text keeps its size. It is
-# drawn once, on a canvas with wide margins which are then cut off: matplotlib's layout engines would draw it twice.
+# Panels as images.
 
 _DPI = 180
 _CSS_DPI = 100  # so that an image has enough pixels for a dense screen
 _AXES_WIDTH = 2.55  # inches: three panels fit across the page, and one across a telephone
-_FEW = 2  # panels, which are drawn larger
+_FEW = 2  # so few panels are drawn larger
 _LARGE_AXES = (3.9, 2.4)  # inches
 _WIDE_AXES = (9.8, 2.2)  # inches: with its ticks and labels, the width of the page
 _LEFT, _RIGHT, _BELOW, _ABOVE = 1.6, 0.9, 1.1, 0.5  # inches, for the longest ticks and labels
@@ -118,13 +115,17 @@ _PLOT_STYLE: dict[Any, Any] = {
 }
 
 
-def house_style() -> AbstractContextManager[None]:
+def _plot_style() -> AbstractContextManager[None]:
     """The page looks the same whatever style the user has chosen, and theirs is put back."""
     return style.context(_PLOT_STYLE, after_reset=True)
 
 
-def pictures(panels: Sequence[Panel]) -> str:
-    """HTML: one legend, and the ``panels``, cut alike so that they line up."""
+def _pictures(panels: Sequence[Panel]) -> str:
+    """Return HTML for one legend and the ``panels``, which are cropped alike so that they line up.
+
+    Each panel is an image of its own, so that the browser wraps them to its width and their text keeps its size. It
+    is drawn once, with wide margins that are then cropped: matplotlib's layout engines would draw it twice.
+    """
     axes, drawings = [], []
     for panel in panels:
         figure = _figure(panel, is_large=len(panels) <= _FEW)
@@ -167,14 +168,14 @@ def _pixels(figure: Figure) -> np.ndarray:
 
 
 def _margins(pixels: np.ndarray) -> tuple[int, int, int, int]:
-    """Where the ink begins and ends, down and across."""
+    """Return the top, bottom, left and right limits of the pixels that are not white."""
     is_inked = pixels[..., 1] < _WHITE
     rows, columns = np.flatnonzero(is_inked.any(1)), np.flatnonzero(is_inked.any(0))
     return int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1
 
 
 def _trimmed(drawings: list[np.ndarray]) -> list[np.ndarray]:
-    """Without the margins that all of them leave white, nor any below."""
+    """Crop the margins that all the drawings leave white, and each one's own white space below."""
     tops, bottoms, lefts, rights = zip(*map(_margins, drawings), strict=True)
     top, left = min(tops), min(lefts)
     spare = min(pixels.shape[1] - right for pixels, right in zip(drawings, rights, strict=True))
@@ -191,10 +192,9 @@ def _image(pixels: np.ndarray, description: str) -> str:
     return f'<img alt="{escape(description)}" width="{width}" src="data:image/png;base64,{content}">'
 
 
-# ----------------------------------------------------------------------------------------------------------------------
 # The sections on how the simulator fits the data.
 
-_MOST_PANELS = 12  # in a section, but for those of its first response
+_MOST_PANELS = 12  # in a section, though its first response always gets all of its own
 _FEW_RESPONSES = 3  # up to so many, each has residual plots of its own
 _MOST_CONTROLS = 10  # against which the residuals are drawn
 _MOST_ROWS = 120  # responses that are drawn, each as a row
@@ -214,19 +214,19 @@ def data_sections(subject: Subject) -> Iterator[str]:
     yield _residual_section(measured)
 
 
-def _excuses(measured: Measured, x: Tensor, calls: int) -> list[str]:
+def _omissions(measured: Measured, x: Tensor, calls: int) -> list[str]:
     """A sentence, if the bands at ``x`` that need so many ``calls`` of the simulator would take too long."""
-    pace = Pace.of_simulator(measured.solution, x)
-    if pace.affords(calls):
+    timing = _Timing.of_simulator(measured.solution, x)
+    if timing.affords(calls):
         return []
-    return [pace.excuse("the bands of the simulator and its discrepancy", calls, _PLOT_CALL)]
+    return [timing.omission("the bands of the simulator and its discrepancy", calls, _PLOT_CALL)]
 
 
 def _response_rows(measured: Measured, with_draws: bool) -> tuple[list[ResponseRows], list[str]]:
     """The rows of each panel, and a sentence if they are not all the responses."""
     shown, count = sorted(measured.ranked()[:_MOST_ROWS]), len(measured.data.names)
     notes = [_selection(len(shown), count)] if len(shown) < count else []
-    return [ResponseRows(measured, part, with_draws) for part in in_columns(shown)], notes
+    return [ResponseRows(measured, part, with_draws) for part in _in_columns(shown)], notes
 
 
 def _selection(shown: int, count: int) -> str:
@@ -234,11 +234,11 @@ def _selection(shown: int, count: int) -> str:
 
 
 def _without_controls(measured: Measured, draws: int) -> Iterator[str]:
-    excuses = _excuses(measured, measured.data.settings, draws)
-    with_draws = not excuses
+    omissions = _omissions(measured, measured.data.settings, draws)
+    with_draws = not omissions
     parts, notes = _response_rows(measured, with_draws)
-    sentences = ["Each response against its measurement.", *notes, *excuses]
-    yield section("Data and simulator", sentences, pictures([part.fit_panel() for part in parts]))
+    sentences = ["Each response against its measurement.", *notes, *omissions]
+    yield _section("Data and simulator", sentences, _pictures([part.fit_panel() for part in parts]))
     yield _misfit_section(measured, with_draws)
 
 
@@ -246,7 +246,7 @@ def _misfit_section(measured: Measured, with_draws: bool) -> str:
     parts, notes = _response_rows(measured, with_draws)
     sentences = ["Noise alone would leave most measurements within 2 of the simulator.", *notes]
     panels = [part.discrepancy_panel() for part in parts]
-    return section("Misfit of each response", sentences, pictures(panels), _response_table(measured))
+    return _section("Misfit of each response", sentences, _pictures(panels), _response_table(measured))
 
 
 def _response_table(measured: Measured) -> str:
@@ -256,11 +256,11 @@ def _response_table(measured: Measured) -> str:
         values = {"measured": np.nanmean(measured.y, axis=0), "simulator": measured.predicted.simulator[0]}
         cells = {title: [f"{value:.5g}" for value in column] for title, column in values.items()} | cells
     rows = [["response", *cells], *map(list, zip(measured.data.names, *cells.values(), strict=True))]
-    return folded(html_table(rows))
+    return _folded(html_table(rows))
 
 
 def _chosen_views(measured: Measured) -> tuple[list[LongSeries], list[Slice]]:
-    """Those of as many responses as there is room for, the worst fitted first, in the responses' own order."""
+    """Choose views for as many responses as there is room for, taking the worst fitted but keeping their order."""
     chosen: list[LongSeries | Slice] = []
     for response in measured.ranked():
         views = series_views(measured, response) or choose_slices(measured, response)
@@ -277,10 +277,10 @@ def _curve_sections(measured: Measured, draws: int) -> Iterator[str]:
     # Each band calls the simulator for every draw. The slices share two bands, and a series has one of its own.
     bands = 2 * bool(traces) + sum(one.with_draws for one in series)
     x = traces[0].predicted.x if traces else series[-1].measured.predicted.x
-    excuses = _excuses(measured, x, bands * draws)
+    omissions = _omissions(measured, x, bands * draws)
     for one in series:
-        one.with_draws &= not excuses
-    sliced = [Curves(measured, traced, with_draws=not excuses) for traced in traces]
+        one.with_draws &= not omissions
+    sliced = [Curves(measured, traced, with_draws=not omissions) for traced in traces]
     curves: list[LongSeries | Curves] = [*series, *sliced]
     sentences = ["Shading is a pointwise 95% band."]
     if not all(one.on_slice.all() for one in sliced):
@@ -292,11 +292,11 @@ def _curve_sections(measured: Measured, draws: int) -> Iterator[str]:
     shown, count = len({one.response for one in curves}), len(measured.data.names)
     if shown < count:
         sentences += [_selection(shown, count), "fit.plot(response=...) draws any other."]
-    yield section("Data and prediction", sentences + excuses, pictures([one.fit_panel() for one in curves]))
+    yield _section("Data and prediction", sentences + omissions, _pictures([one.fit_panel() for one in curves]))
     sentences = ["What the calibrated simulator misses. A band that excludes 0 shows a real fault of the simulator."]
-    if excuses or not draws:
+    if omissions or not draws:
         sentences = ["What the calibrated simulator misses."]
-    yield section("Discrepancy", sentences, pictures([one.discrepancy_panel() for one in curves]))
+    yield _section("Discrepancy", sentences, _pictures([one.discrepancy_panel() for one in curves]))
 
 
 def _residual_section(measured: Measured) -> str:
@@ -313,10 +313,10 @@ def _residual_section(measured: Measured) -> str:
     ]
     if len(data.controls) - data.numbered > _MOST_CONTROLS:
         sentences.append(f"Only the first {_MOST_CONTROLS} controls are shown; fit.plot_residuals() draws them all.")
-    return section("Residuals", sentences, pictures(panels))
+    return _section("Residuals", sentences, _pictures(panels))
 
 
-def emulator_sections(subject: Subject) -> Iterator[str]:
+def _emulator_sections(subject: Subject) -> Iterator[str]:
     problem = subject.solution.problem
     checks = left_out(problem, list(range(len(problem.data.names))))
     if not checks:
@@ -325,10 +325,9 @@ def emulator_sections(subject: Subject) -> Iterator[str]:
     if len(checks) > _MOST_CHECKED:
         sentences.append(f"Of the {len(checks)} responses, these are the {_MOST_CHECKED} with the least R².")
         checks = sorted(checks, key=lambda check: check.r2)[:_MOST_CHECKED]
-    yield section("Emulator", sentences, pictures([panel for check in checks for panel in check.panels()]))
+    yield _section("Emulator", sentences, _pictures([panel for check in checks for panel in check.panels()]))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
 # The sections on the parameters: their uncertainty, which of them the data can see, and the loss.
 
 _MOST_HISTOGRAMS = 12
@@ -338,7 +337,7 @@ _SPARE = 3  # a finer landscape is drawn if there is time for it so many times o
 _LONG_TABLE = 12  # rows
 
 
-def parameter_sections(subject: Subject) -> Iterator[str]:
+def _parameter_sections(subject: Subject) -> Iterator[str]:
     if subject.interval is not None:
         draws = Draws(subject.findings, subject.interval, subject.solution.problem.space.prior)
         yield _histogram_section(subject.solution, draws)
@@ -349,13 +348,13 @@ def parameter_sections(subject: Subject) -> Iterator[str]:
 
 
 def _least_known(solution: Solution, count: int, call: str) -> tuple[list[int], list[str]]:
-    """At most ``count`` of the free parameters, and a sentence if that is not all of them."""
+    """Choose at most ``count`` free parameters, by standard error, with a note if that is not all of them."""
     local, size = solution.linearisation, solution.problem.space.size
     if size <= count:
         return list(range(size)), []
     with no_graph():
-        doubt = array(local.standard_error / local.span)
-    chosen = sorted((-doubt).argsort(kind="stable")[:count].tolist())
+        relative_error = array(local.standard_error / local.span)
+    chosen = sorted((-relative_error).argsort(kind="stable")[:count].tolist())
     which = f"Of the {size} parameters, these are the {count} that the data pin down least, beside their bounds."
     return chosen, [which, f"{call} draws them all."]
 
@@ -365,7 +364,7 @@ def _histogram_section(solution: Solution, draws: Draws) -> str:
     sentences = ["Each draw is the best fit to one reality that the data allow."]
     if solution.problem.space.prior is not None:
         sentences.append("Draws that follow their prior have learnt little from the data.")
-    return section("Uncertainty of the parameters", sentences + notes, pictures([draws.histogram(i) for i in shown]))
+    return _section("Uncertainty of the parameters", sentences + notes, _pictures([draws.histogram(i) for i in shown]))
 
 
 def _pair_section(draws: Draws) -> str:
@@ -373,22 +372,24 @@ def _pair_section(draws: Draws) -> str:
     sentences = ["Where the draws lie along a line or a curve, the data fix a combination better than either part."]
     if len(pairs) > _MOST_PAIRS:
         sentences.append(f"Of the {len(pairs)} pairs, these are the {_MOST_PAIRS} most correlated.")
-    return section("The parameters in pairs", sentences, pictures([draws.pair(*pair) for pair in pairs[:_MOST_PAIRS]]))
+    return _section(
+        "The parameters in pairs", sentences, _pictures([draws.pair(*pair) for pair in pairs[:_MOST_PAIRS]])
+    )
 
 
 def _sensitivity_section(solution: Solution) -> str:
     title, problem = "Which parameters the data can see", solution.problem
     samples = default_samples(problem)
-    pace = Pace.of_simulator(solution, problem.data.x[problem.data.sample_rows(MOST_MEASUREMENTS)])
-    while samples > FEWEST_SAMPLES and not pace.affords(calls_for(problem, samples)):
+    timing = _Timing.of_simulator(solution, problem.data.x[problem.data.sample_rows(MOST_MEASUREMENTS)])
+    while samples > FEWEST_SAMPLES and not timing.affords(calls_for(problem, samples)):
         samples //= 2
-    if not pace.affords(calls_for(problem, samples)):
-        return section(title, [pace.excuse("the Sobol indices", calls_for(problem, samples), "fit.sensitivity()")])
+    if not timing.affords(calls_for(problem, samples)):
+        return _section(title, [timing.omission("the Sobol indices", calls_for(problem, samples), "fit.sensitivity()")])
     try:
         with no_graph():
             table, doubts = sobol_sensitivity(solution.linearisation, samples)
     except ValueError as error:  # the simulator fails nearly everywhere
-        return section(title, [f"Left out. {error}"])
+        return _section(title, [f"Left out. {error}"])
     sentences = [
         f"Sobol indices of the simulator at the measured settings, from {samples:,} samples over the ranges below. "
         "First-order is the share of its variance that a parameter causes alone, and total includes what it causes "
@@ -396,8 +397,8 @@ def _sensitivity_section(solution: Solution) -> str:
     ]
     parts = [html_warnings(doubts)] if doubts else []
     if len(table) > 1:
-        parts.append(pictures([indices_panel(table.iloc[list(rows)]) for rows in in_columns(range(len(table)))]))
-    return section(title, sentences, *parts, _sensitivity_table(table))
+        parts.append(_pictures([indices_panel(table.iloc[list(rows)]) for rows in _in_columns(range(len(table)))]))
+    return _section(title, sentences, *parts, _sensitivity_table(table))
 
 
 def _sensitivity_table(table: pd.DataFrame) -> str:
@@ -405,7 +406,7 @@ def _sensitivity_table(table: pd.DataFrame) -> str:
     for name, row in table.iterrows():
         indices = [f"{row[column]:.2f}" for column in ("first_order", "total_order", "error")]
         rows.append([str(name), *indices, f"{row['signal_to_noise']:.3g}", f"{row['low']:.4g} to {row['high']:.4g}"])
-    return html_table(rows) if len(table) <= _LONG_TABLE else folded(html_table(rows))
+    return html_table(rows) if len(table) <= _LONG_TABLE else _folded(html_table(rows))
 
 
 def _landscape_section(solution: Solution) -> str:
@@ -413,23 +414,22 @@ def _landscape_section(solution: Solution) -> str:
     shown, notes = _least_known(solution, _MOST_PROFILES, call)
     landscapes = Landscapes(solution, COARSE)
     values = len(shown) * landscapes.values_a_panel
-    pace = Pace.of_simulator(solution, problem.simulator.sample)
-    if pace.affords(values):  # only then is the loss worth timing, for one value of it takes many calls
-        pace = Pace(solution, landscapes.values)
-    if not pace.affords(values):
-        return section(title, [pace.excuse("the landscape", values, call)])
+    timing = _Timing.of_simulator(solution, problem.simulator.sample)
+    if timing.affords(values):  # only then is the loss worth timing, for one value of it takes many calls
+        timing = _Timing(solution, landscapes.values)
+    if not timing.affords(values):
+        return _section(title, [timing.omission("the landscape", values, call)])
     finer = Landscapes(solution)
-    if pace.affords(_SPARE * len(shown) * finer.values_a_panel):
+    if timing.affords(_SPARE * len(shown) * finer.values_a_panel):
         landscapes = finer
     sentences = ["PK has a minimum wherever the misfit is stationary. PPK's penalty lifts the false ones."]
     if problem.space.prior is not None:
         sentences.append("Both include the prior.")
     panels = landscapes.panels()
-    return section(title, sentences + notes, pictures([panels[i] for i in shown]))
+    return _section(title, sentences + notes, _pictures([panels[i] for i in shown]))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The page as a whole, which leads with the answer and the warnings.
+# The page as a whole.
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; overflow-wrap: break-word; }
@@ -481,24 +481,24 @@ def _validation(result: Result) -> Iterator[str]:
     rows = [["response", *(_COLUMNS[title][0] for title in titles)]]
     rows += [[name, *(format(row[title], _COLUMNS[title][1]) for title in titles)] for name, row in figures.items()]
     table = html_table(rows)
-    yield section("How well it fits", sentences, table if len(figures) <= MOST_NAMED else folded(table))
+    yield _section("How well it fits", sentences, table if len(figures) <= MOST_NAMED else _folded(table))
 
 
 def _provenance(result: Result) -> Iterator[str]:
     made = f"torchppk {result['version']}, seed {result['seed']}."
-    yield section("How it was computed", [made], html_table(details(result), header=False))
+    yield _section("How it was computed", [made], html_table(details(result), header=False))
     if "roles" in result:
         rows = [["column", "role"], *map(list, result["roles"].items())]
-        yield section("The tables", result["notes"] or ["No row was left out as faulty."], html_table(rows))
+        yield _section("The tables", result["notes"] or ["No row was left out as faulty."], html_table(rows))
 
 
 def render(subject: Subject) -> str:
     result = subject.result
     parts = [_answer(subject), *_validation(result)]
     if "comparison" in result:
-        parts.append(section("Other methods", ["On the same data."], summary.comparison_html(result["comparison"])))
-    with house_style():
-        parts += [*data_sections(subject), *parameter_sections(subject), *emulator_sections(subject)]
+        parts.append(_section("Other methods", ["On the same data."], summary.comparison_html(result["comparison"])))
+    with _plot_style():
+        parts += [*data_sections(subject), *_parameter_sections(subject), *_emulator_sections(subject)]
     parts += _provenance(result)
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'

@@ -15,26 +15,18 @@ from ..inference.estimate import Solution
 __all__ = ["Subject", "position"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# What a report is made from.
-
-
 class Subject(NamedTuple):
     solution: Solution
     findings: Findings
-    """With the draws, if the method has any."""
+    """The findings include the draws, if the method has any."""
     interval: Tensor | None
-    """(q, 2), at 95%."""
+    """The 95% interval, (q, 2)."""
     result: dict[str, Any]
     """The findings as plain data, perhaps with ``roles``, ``notes`` and ``comparison`` added."""
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The control, response or parameter that the user asks for.
-
-
 def position(key: str | int, names: Sequence[str], argument: str) -> int:
-    """Of ``key``, which is one of the ``names`` or a position among them."""
+    """Return the position of the control, response or parameter ``key``, given by name or by position."""
     if isinstance(key, str):
         places = match_names(list(names), [key], argument)
         if places:

@@ -1,4 +1,8 @@
-"""A fit or a comparison in brief, as plain data, as text and as HTML."""
+"""A fit or a comparison in brief, as plain data, as text and as HTML.
+
+``as_dict`` turns the findings into plain data, from which every summary is made. The rows of a summary stay few,
+however many responses and parameters there are.
+"""
 
 from __future__ import annotations
 
@@ -17,12 +21,14 @@ from ..losses.methods import METHODS
 __all__ = [
     "MOST_NAMED",
     "Result",
+    "answer_html",
     "as_dict",
     "as_html",
     "as_text",
     "comparison_html",
     "comparison_text",
     "details",
+    "headline",
     "html_table",
     "html_warnings",
     "shared_basins",
@@ -30,25 +36,30 @@ __all__ = [
 ]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Rows of text as a table, for a terminal or for a page. What they hold stays text in both.
-
 Rows = list[list[str]]
+Result = dict[str, Any]
+
+MOST_NAMED = 6
+"""The most responses or parameters that one row names."""
+
+_LEAST_SHARE = 0.01  # of the draws: a basin with less has no part in a 95% interval
+_FAINT = 1e-6  # nλ, the noise's variance as a share of the discrepancy's, below which it cannot be told apart
+_NOISE_FORM = "noise form of "
 
 
-def printable(text: str) -> str:
-    """With line breaks and a terminal's control codes spelt out."""
+def _printable(text: str) -> str:
+    """Spell out line breaks and a terminal's control codes."""
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
-def text_table(rows: Rows) -> str:
-    rows = [[printable(cell) for cell in row] for row in rows]
+def _text_table(rows: Rows) -> str:
+    rows = [[_printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def html_table(rows: Rows, header: bool = True) -> str:
-    """One that is too wide for the window scrolls by itself."""
+    """Make a table of escaped text. If it is too wide for the window, it scrolls by itself."""
     lines = []
     for i, row in enumerate(rows):
         tag = "th" if header and i == 0 else "td"
@@ -60,14 +71,6 @@ def html_table(rows: Rows, header: bool = True) -> str:
 def html_warnings(sentences: list[str]) -> str:
     items = "".join(f"<li><strong>Warning.</strong> {escape(sentence)}</li>" for sentence in sentences)
     return f'<ul class="warnings">{items}</ul>' if items else '<p class="clear">No warnings.</p>'
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# A fit as plain data, from which every summary is made.
-
-Result = dict[str, Any]
-
-_LEAST_SHARE = 0.01  # of the draws: a basin with less has no part in a 95% interval
 
 
 def as_dict(findings: Findings, interval: Tensor | None) -> Result:
@@ -123,20 +126,13 @@ def shared_basins(findings: Findings) -> list[tuple[Tensor, float]]:
 
 
 def _without_infinity(entry: Any) -> Any:
-    """JSON has none, so an open end is None, as ``bounds`` also takes it."""
+    """Replace an open end by None, since JSON has no infinity. ``bounds`` accepts that form too."""
     if not isinstance(entry, list):
         return entry
     return [None if end in (-math.inf, math.inf) else end for end in entry]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The summary's rows on how a fit was made, and on its other minima. They stay few however large the problem.
-
-MOST_NAMED = 6
-"""Responses or parameters that one row names."""
-
-_FAINT = 1e-6  # nλ, the noise's variance as a share of the discrepancy's, below which it cannot be told apart
-_NOISE_FORM = "noise form of "
+# The rows on how a fit was made, and on its other minima.
 
 
 def details(result: Result) -> Rows:
@@ -152,7 +148,7 @@ def details(result: Result) -> Rows:
 
 
 def _by_response(values: dict[str, float]) -> str:
-    """Of many, the least and the greatest."""
+    """List a value for each response, or only the least and the greatest if there are many."""
     texts = {name: f"{value:.3g}" for name, value in values.items()}
     if len(set(texts.values())) == 1:
         return next(iter(texts.values()))
@@ -222,7 +218,7 @@ def _remarks(remarks: dict[str, str]) -> Rows:
 
 
 def _minima(result: Result) -> Iterator[list[str]]:
-    """Each place once, whether it is a minimum of the loss, a basin of the draws or both."""
+    """Yield one row for each other point, whether it is a minimum of the loss, a basin of the draws or both."""
     basins = list(result["basins"]) if len(result["basins"]) > 1 else []
 
     def take_share(theta: dict[str, float]) -> str | None:
@@ -247,7 +243,7 @@ def _share(basin: Result) -> str:
 
 
 def _where(theta: dict[str, float], result: Result) -> str:
-    """To the figures that warnings give. Of many parameters, those that differ most from the estimate."""
+    """Format θ as the warnings do. Of many parameters, show those that differ most from the estimate."""
     free = [name for name, entry in result["bounds"].items() if isinstance(entry, list)]
 
     def change(name: str) -> float:
@@ -261,8 +257,7 @@ def _where(theta: dict[str, float], result: Result) -> str:
     return ", ".join(parts)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A fit or a comparison in brief, as text and as HTML.
+# The estimates, and whole summaries.
 
 _FEWEST_FIGURES, _MOST_FIGURES = 4, 12
 _FIGURES_ALONE = 6  # of a number that has no interval
@@ -273,7 +268,7 @@ _MISFIT = "The misfit is the RMS distance from the calibrated simulator to one e
 
 
 def _figures(*numbers: float) -> list[str]:
-    """With enough figures to give their spread to two."""
+    """Format the numbers with enough significant figures to give their spread to two."""
     spread, size = max(numbers) - min(numbers), max(map(abs, numbers))
     figures = _FIGURES_ALONE
     if 0 < spread < math.inf:
@@ -292,7 +287,7 @@ def _estimate(result: Result, name: str) -> list[str]:
 
 
 def _bounds(low: float | None, high: float | None, scale: str | None = None) -> str:
-    """In full as the user typed them. Those taken from a table of runs get the six figures that warnings give."""
+    """Show bounds in full if the user typed them, and to six figures if they come from a table of runs."""
     low = -math.inf if low is None else low
     high = math.inf if high is None else high
     texts = [f"{end:.10g}" for end in (low, high)]
@@ -324,13 +319,13 @@ def headline(result: Result) -> str:
 
 
 def _warning_lines(sentences: list[str]) -> list[str]:
-    return [f"Warning: {printable(sentence)}" for sentence in sentences]
+    return [f"Warning: {_printable(sentence)}" for sentence in sentences]
 
 
 def as_text(result: Result) -> str:
     doubts = "\n".join(_warning_lines(result["warnings"])) or "No warnings."
     return "\n\n".join(
-        [printable(headline(result)), text_table(_parameters(result)), text_table(details(result)), doubts]
+        [_printable(headline(result)), _text_table(_parameters(result)), _text_table(details(result)), doubts]
     )
 
 
@@ -347,7 +342,7 @@ def as_html(result: Result) -> str:
 
 
 def shared_warnings(by_method: dict[str, list[str]]) -> list[str]:
-    """Each sentence once, after the methods that it concerns."""
+    """List each warning once, after the methods that it concerns."""
     concerned: dict[str, list[str]] = {}
     for method, sentences in by_method.items():
         for sentence in dict.fromkeys(sentences):
@@ -370,7 +365,7 @@ def _comparison(results: dict[str, Result]) -> tuple[Rows, list[str]]:
 
 def comparison_text(results: dict[str, Result]) -> str:
     rows, sentences = _comparison(results)
-    return "\n".join([text_table(rows), "", _MISFIT, *_warning_lines(sentences)])
+    return "\n".join([_text_table(rows), "", _MISFIT, *_warning_lines(sentences)])
 
 
 def comparison_html(results: dict[str, Result]) -> str:

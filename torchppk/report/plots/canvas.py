@@ -41,26 +41,23 @@ __all__ = [
 ]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# What the plots share: panels, axes, colours, a legend clear of the data, and users' names as plain text.
-
 BLUE, ORANGE, PURPLE, GREY, INK = "#0072b2", "#d55e00", "#b0308c", "#999999", "#222222"
 
 PANEL_HEIGHT = 1.9
-"""In inches, of the axes alone."""
+"""The height of the axes alone, in inches."""
 
 _LONGEST_NAME = 40  # characters, about the width of a panel
 _FIGURE_WIDTH = (6.4, 9.6)  # inches, for one panel and for several
 _WIDE_FIGURE = 12.0  # inches, for a panel that goes across the page
 _ROW_MARGIN = 1.5  # inches, for a row's ticks, labels, title and legend
 _LETTER_WIDTH = 0.55  # of the font's size, on average
-_HANDLE_WIDTH = 4.0  # likewise: a legend's sample and the gaps beside it
-_LEGEND_ROW = 1.65  # likewise
+_HANDLE_WIDTH = 4.0  # in font sizes: a legend's sample and the gaps beside it
+_LEGEND_ROW = 1.65  # in font sizes
 
 
 class Panel(NamedTuple):
     title: str
-    """For a reader who cannot see it."""
+    """The alternative text, for a reader who cannot see the panel."""
     draw: Callable[[Axes], None]
     height: float = PANEL_HEIGHT
     is_wide: bool = False
@@ -81,7 +78,7 @@ def array(tensor: Tensor) -> np.ndarray:
 
 
 def spaced(count: int, most: int) -> np.ndarray:
-    """At most ``most`` of the places below ``count``, from the first to the last."""
+    """Return at most ``most`` evenly spaced indices below ``count``, from the first to the last."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
@@ -106,7 +103,7 @@ def _new_axes(count: int, height: float, is_wide: bool) -> list[Axes]:
 
 
 def draw_panels(panels: Sequence[Panel], axes: Any) -> list[Axes]:
-    """On the user's axes or on new ones, with one legend for them all."""
+    """Draw on the user's axes or on new ones, with one legend for them all."""
     height, is_wide = max(panel.height for panel in panels), any(panel.is_wide for panel in panels)
     drawn = some_axes(axes, len(panels), height, is_wide)
     for ax, panel in zip(drawn, panels, strict=True):
@@ -125,7 +122,7 @@ def legend_entries(axes: Iterable[Axes]) -> dict[str, Any]:
 
 
 def add_legend(ax: Axes, entries: dict[str, Any]) -> None:
-    """Above the axes, where it covers no data, and below their title."""
+    """Put the legend above the axes, where it covers no data, and below their title."""
     if not entries:
         return
     size = FontProperties(size="small").get_size_in_points()
@@ -158,7 +155,6 @@ def _make_room(ax: Axes, points: float) -> None:
     ax.set_in_layout(was_in_layout)  # so that a later tight_layout() still places it
 
 
-# ----------------------------------------------------------------------------------------------------------------------
 # Axes in the user's terms: a control's levels, labels or dates, a parameter's scale, and rows of names.
 
 _MOST_LEVELS = 12  # that get a tick
@@ -234,7 +230,7 @@ def mark_logarithms(axis: Axis) -> None:
 
 
 def name_parameter(ax: Axes, side: str, name: str, is_log: bool) -> None:
-    """On the ``side`` "x" or "y"."""
+    """Label the axis ``side``, "x" or "y", and give it the parameter's scale."""
     ax.set(**{f"{side}label": literal(name)})
     if is_log:
         ax.set(**{f"{side}scale": "log"})
@@ -242,12 +238,12 @@ def name_parameter(ax: Axes, side: str, name: str, is_log: bool) -> None:
 
 
 def rows_height(count: int) -> float:
-    """In inches, of axes with so many named rows."""
+    """Return the height in inches of axes with so many named rows."""
     return _ROW_HEIGHT * max(count, 4)
 
 
 def name_rows(ax: Axes, names: Sequence[str]) -> None:
-    """The rows 0, 1, ... from the top down."""
+    """Name the rows 0, 1, ... from the top down."""
     ax.set_yticks(range(len(names)), [literal(name, _LONGEST_TICK) for name in names])
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.grid(axis="y", color="#eeeeee")

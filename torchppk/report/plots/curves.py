@@ -1,4 +1,8 @@
-"""The data, the simulator and the prediction along slices through the controls."""
+"""The data, the calibrated simulator, the corrected prediction and the discrepancy along slices through the controls.
+
+A ``Slice`` varies one control and holds the others. ``trace`` predicts along it, and ``Curves`` draws the result. A
+measurement that was taken off the slice is drawn as a partial residual: the slice's prediction plus its own residual.
+"""
 
 from __future__ import annotations
 
@@ -21,15 +25,15 @@ from .data_plots import Measured, Predicted, dot_size, emulated, ring_outliers, 
 __all__ = ["Curves", "Slice", "choose_slices", "slice_at", "trace"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Slices through the controls: the settings along one of them, with the others held.
-
 _POINTS = (32, 80)  # the fewest and the most along a slice
 _VALUES = 1000  # points times responses: a band is computed for every response at once
 _MOST_LEVELS = 400
 _SAME = 1e-9  # of a control's range
 _MOST_SLICES = 9  # of one response
 _LEAST_ON_A_CURVE = 3  # settings, on average, for the data to count as a few curves
+_TITLE_LETTERS = 44  # on a line
+_TITLE_LINES = 2
+_LONGEST_WORD = 20  # characters of a name or a label in a title
 
 
 @dataclass(frozen=True)
@@ -39,10 +43,10 @@ class Slice:
     base: np.ndarray | None
     """(d,), the setting at which the other controls are held. With None, the slice follows the measured rows."""
     shown: np.ndarray
-    """The places of the measurements that are drawn."""
+    """The indices of the measurements that are drawn."""
 
     def through(self, values: np.ndarray) -> np.ndarray:
-        """(n, d): the settings at which the control has these ``values``."""
+        """Return the settings (n, d) at which the control has these ``values``."""
         assert self.base is not None
         x = np.tile(self.base, (len(values), 1))
         x[:, self.control] = values
@@ -56,7 +60,7 @@ class Slice:
         return _agree(x, self.through(x[:, self.control]), measured)
 
     def settings(self, measured: Measured) -> np.ndarray:
-        """(n, d), along the response's own domain and measurements."""
+        """Return the settings (n, d) to predict at, across the response's own domain and measurements."""
         if self.base is None:
             x = measured.x[self.shown]
             return x[np.argsort(x[:, self.control], kind="stable")]
@@ -72,10 +76,10 @@ class Trace(NamedTuple):
 
     slice: Slice
     x: np.ndarray
-    """(n, d)."""
+    """The settings (n, d) along the slice."""
     predicted: Predicted
     rows: np.ndarray
-    """(n,), the places of ``x`` in ``predicted``, which other traces share."""
+    """The indices (n,) of ``x`` in ``predicted``, which other traces share."""
 
 
 def _agree(x: np.ndarray, other: np.ndarray, measured: Measured) -> np.ndarray:
@@ -94,7 +98,7 @@ def _is_series(measured: Measured) -> bool:
 
 
 def slice_at(measured: Measured, response: int, control: int, at: Mapping[Any, Any] | None = None) -> Slice:
-    """With all the response's measurements. Controls that ``at`` leaves out are those of a central one."""
+    """Make a slice that shows all the response's measurements. Controls not in ``at`` are held at a central one."""
     data, shown = measured.data, measured.of(response)
     if _is_series(measured):
         if at:
@@ -130,7 +134,7 @@ def _measured_curves(measured: Measured, response: int) -> list[Slice]:
 
 
 def choose_slices(measured: Measured, response: int) -> list[Slice]:
-    """Those that show a response best: its measured curves, or else one along each control that varies."""
+    """Choose the slices that show a response best: its measured curves, or else one along each control that varies."""
     axes = measured.problem.span(response)
     if measured.data.numbered:
         return [slice_at(measured, response, len(axes) - 1)]
@@ -154,14 +158,6 @@ def _trace(measured: Measured, slices: Sequence[Slice]) -> list[Trace]:
     predicted = Predicted(measured.solution, like(x, measured.data.x))
     rows = np.split(place.ravel(), np.cumsum([len(line) for line in lines[:-1]], dtype=int))
     return [Trace(one, line, predicted, own) for one, line, own in zip(slices, lines, rows, strict=True)]
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The data, the calibrated simulator and the corrected prediction along a slice, and the discrepancy along it.
-
-_TITLE_LETTERS = 44  # on a line
-_TITLE_LINES = 2
-_LONGEST_WORD = 20  # characters of a name or a label in a title
 
 
 class Curves:
@@ -226,7 +222,7 @@ class Curves:
             ax.vlines(self.axis.place(self.along), low, high, color=colour, alpha=0.3, linewidth=9)
 
     def _draw_runs(self, ax: Axes) -> None:
-        """Over the slice's own range, since they may reach far past the data."""
+        """Draw an emulator's runs over the slice's own range, since they may reach far past the data."""
         if self.slice.base is None:
             return
         runs = run_curves(self.measured.problem, self.response, self.control, self.trace.x)
@@ -239,7 +235,7 @@ class Curves:
         ax.add_collection(LineCollection(lines, colors=GREY, linewidths=0.6, alpha=0.7, zorder=0.5, label=runs.label))
 
     def _draw_dots(self, ax: Axes, fitted: np.ndarray, label: str) -> None:
-        """Each measurement as ``fitted`` on the slice plus its own residual."""
+        """Draw each measurement as ``fitted`` on the slice plus its own residual."""
         measured, shown = self.measured, self.slice.shown
         residuals = (measured.y - measured.predicted.mean)[shown, self.response]
         places, heights = self.axis.place(measured.x[shown, self.control]), fitted + residuals

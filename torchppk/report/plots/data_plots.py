@@ -1,4 +1,7 @@
-"""Plots at the measurements and the runs: residuals, rows of responses, and an emulator's left-out runs."""
+"""Plots at the measurements and the runs: residuals, rows of responses, and an emulator's leave-one-out errors.
+
+``Measured`` and ``Predicted`` hold the data and the prediction for all the plots, as NumPy arrays in the user's units.
+"""
 
 from __future__ import annotations
 
@@ -52,10 +55,17 @@ __all__ = [
 ]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The measurements beside the prediction at their own settings, on the host and in the user's units.
-
 _MOST_DOTS = 2000  # of one response: more only darken a plot
+_MOST_RUNS = 60  # more curves only darken a panel
+_SAME = 1e-6  # a share of a control's value, which may have been through float32
+_CROWD = 300  # more dots than this are drawn small
+_MOST_POOLED = 10_000  # dots in a panel of several responses' residuals
+_MOST_NUMBERED = 8  # outliers that are numbered, as in their warning
+_MOST_DOTS_A_ROW = 100
+_WIDE = 100.0  # responses whose sizes differ by a greater factor need a log scale
+_MARGIN = 0.05  # a share of an axis
+_MOST_LEFT_OUT_DOTS = 1000
+_MOST_LEFT_OUT_RUNS = 100  # drawn as curves
 
 
 class Predicted:
@@ -73,7 +83,7 @@ class Predicted:
         return array(self._data.as_table(values))
 
     def band(self, of: str) -> np.ndarray:
-        """(2, n, k)."""
+        """Return the lower and upper ends of the band, as (2, n, k)."""
         if of not in self._bands:
             self._bands[of] = np.stack([self._table(end) for end in self._prediction.band(of)])
         return self._bands[of]
@@ -104,16 +114,16 @@ class Measured:
         self.is_sample = len(self.rows) < int((~self.data.y.isnan()).any(1).sum())
 
     def at(self, rows: np.ndarray) -> Measured:
-        """The same for other rows of y, in their order."""
+        """Return the same measurements at other rows of y, in their order."""
         return Measured(self.solution, self._findings, rows)
 
     def of(self, response: int) -> np.ndarray:
-        """The places among the rows at which ``response`` was measured."""
+        """Return the indices among the rows at which ``response`` was measured."""
         return np.flatnonzero(~np.isnan(self.y[:, response]))
 
     @cached_property
     def predicted(self) -> Predicted:
-        """At the rows. With no controls it has one row, which serves them all."""
+        """The prediction at the rows. With no controls it has one row, which serves them all."""
         return Predicted(self.solution, self.data.x[self._index] if self.data.controls else self.data.settings)
 
     @cached_property
@@ -122,15 +132,8 @@ class Measured:
         return np.sqrt(np.nanmean(np.square(self.y - self.predicted.simulator), axis=0))
 
     def ranked(self) -> list[int]:
-        """The responses, from the one whose misfit is largest beside its noise."""
+        """Order the responses by their misfit relative to their noise, the largest first."""
         return np.argsort(-self.misfit / self.noise, kind="stable").tolist()
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The runs behind an emulator, as the plots draw them beside the data.
-
-_MOST_RUNS = 60  # more curves only darken a panel
-_SAME = 1e-6  # of a control's value, which may have been through float32
 
 
 class Emulated(NamedTuple):
@@ -138,7 +141,7 @@ class Emulated(NamedTuple):
 
     adapter: EmulatorAdapter
     column: int
-    """Among the emulator's responses."""
+    """The response's position among the emulator's responses."""
 
     @property
     def emulator(self) -> GPEmulator:
@@ -151,18 +154,23 @@ class Emulated(NamedTuple):
         return self.adapter.controls[along[0]] if len(along) == 1 else None
 
     def pick(self, outputs: np.ndarray) -> np.ndarray:
-        """(runs, points): the response's part of an array that is shaped as the emulator's outputs."""
+        """Take the response's part, (runs, points), of an array that is shaped as the emulator's outputs."""
         return outputs.reshape(len(outputs), -1, self.emulator.responses)[..., self.column]
 
     def outputs(self) -> np.ndarray:
         return self.pick(array(self.emulator.outputs))
 
+    def sorted_grid(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return a curve's grid in rising order, and the indices that sort it."""
+        assert self.emulator.grid is not None
+        grid = array(self.emulator.grid[:, 0])
+        order = np.argsort(grid)
+        return grid[order], order
+
 
 class RunCurves(NamedTuple):
-    along: np.ndarray
-    """(n,)."""
-    values: np.ndarray
-    """(runs, n)."""
+    along: np.ndarray  # (n,)
+    values: np.ndarray  # (runs, n)
     label: str
 
 
@@ -186,27 +194,17 @@ def run_curves(problem: Problem, response: int, control: int, x: np.ndarray) -> 
     if not len(made_here) or source.curve_control is None:
         return RunCurves(x[:, control], _emulated_runs(source, settings), "runs, emulated here")
     runs = made_here[spaced(len(made_here), _MOST_RUNS)]
-    assert emulator.grid is not None
-    grid = array(emulator.grid[:, 0])
-    order = np.argsort(grid)
-    return RunCurves(grid[order], source.outputs()[runs][:, order], "runs")
+    grid, order = source.sorted_grid()
+    return RunCurves(grid, source.outputs()[runs][:, order], "runs")
 
 
 def _emulated_runs(source: Emulated, settings: np.ndarray) -> np.ndarray:
-    """(runs, n): the emulator at each run's θ."""
+    """Evaluate the emulator at each run's θ, giving (runs, n)."""
     emulator = source.emulator
     theta = array(emulator.runs)[spaced(emulator.run_count, _MOST_RUNS), len(emulator.run_columns) :]
     with no_graph():
         mean = emulator.at(like(settings, emulator.runs))(like(theta, emulator.runs))
     return source.pick(array(mean))
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# What the corrected prediction leaves: against each control, against that prediction, and in the order of the rows.
-
-_CROWD = 300  # dots, past which they are drawn small
-_MOST_POOLED = 10_000  # dots
-_MOST_NUMBERED = 8  # outliers, as in their warning
 
 
 def dot_size(count: int) -> float:
@@ -220,7 +218,10 @@ def ring_outliers(ax: Axes, places: Any, heights: np.ndarray, outlying: np.ndarr
 
 
 class ResidualPanels:
-    """Of one response in its own units, or of several ``responses`` together in units of their noise."""
+    """Residuals from the corrected prediction: against each control, against that prediction, and in row order.
+
+    One response is shown in its own units, and several ``responses`` together in units of their noise.
+    """
 
     def __init__(self, measured: Measured, responses: Sequence[int]) -> None:
         self.measured = measured
@@ -282,7 +283,7 @@ class ResidualPanels:
 
 
 def _as_shares(values: np.ndarray) -> np.ndarray:
-    """Each column from 0 at its least to 1 at its greatest."""
+    """Rescale each column to run from 0 at its least to 1 at its greatest."""
     least, greatest = np.fmin.reduce(values), np.fmax.reduce(values)
     return (values - least) / np.where(greatest > least, greatest - least, 1.0)
 
@@ -294,16 +295,11 @@ def _drawn(residuals: np.ndarray, outlying: np.ndarray) -> tuple[np.ndarray, ...
     return np.nonzero(is_present & (is_sampled | outlying))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A row for each response, with the calibrated simulator against its measurements.
-
-_MOST_DOTS_A_ROW = 100  # in a row
-_WIDE = 100.0  # responses whose sizes differ by a greater factor need a log scale
-_MARGIN = 0.05  # of an axis
-
-
 class ResponseRows:
-    """Some of the ``responses``. ``with_draws`` says whether to draw the simulator's band, from the draws of θ*."""
+    """A row for each of the ``responses``, with the calibrated simulator against its measurements.
+
+    ``with_draws`` says whether to draw the simulator's band, which needs the draws of θ*.
+    """
 
     def __init__(self, measured: Measured, responses: Sequence[int], with_draws: bool) -> None:
         self.measured, self.responses = measured, responses
@@ -311,7 +307,7 @@ class ResponseRows:
         self.has_band = with_draws and measured.solution.formula.targets_l2 and not measured.data.controls
 
     def fit_panel(self) -> Panel:
-        """For a problem with no controls."""
+        """Make the panel of the values themselves, for a problem with no controls."""
         return Panel(f"{self.names[0]} to {self.names[-1]}", self._draw_fit, rows_height(len(self.names)))
 
     def discrepancy_panel(self) -> Panel:
@@ -340,7 +336,7 @@ class ResponseRows:
             ax.hlines(list(outputs), least, greatest, color=GREY, linewidth=1.5, zorder=1, label="range of the runs")
 
     def _draw_misfit(self, ax: Axes) -> None:
-        """On the scale of all the responses, so that panels can be compared."""
+        """Draw the misfit on the scale of all the responses, so that panels can be compared."""
         measured, simulated = self.measured, self.measured.predicted.simulator
         scores = (measured.y - simulated) / measured.noise
         reach = max(np.nanmax(np.abs(scores)), 2.0)
@@ -357,7 +353,7 @@ class ResponseRows:
         ax.hlines(np.arange(ends.shape[1]), *ends, color=ORANGE, alpha=0.3, linewidth=7, label="simulator's 95% band")
 
     def _draw_dots(self, ax: Axes, values: np.ndarray) -> None:
-        """Of many, those at evenly spaced ranks, so that the extremes are among them."""
+        """Draw the measurements. Of many, take those at evenly spaced ranks, which include the extremes."""
         dots, rows = [], []
         for row, response in enumerate(self.responses):
             present = self.measured.of(response)
@@ -366,13 +362,6 @@ class ResponseRows:
             rows.append(np.full(len(shown), row))
         ax.scatter(np.concatenate(dots), np.concatenate(rows), 10, color=INK, linewidths=0, zorder=3, label="measured")
         name_rows(ax, self.names)
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Each run of the simulator against its prediction from the other runs.
-
-_MOST_LEFT_OUT_DOTS = 1000
-_MOST_LEFT_OUT_RUNS = 100  # drawn as curves
 
 
 class LeftOut:
@@ -387,7 +376,7 @@ class LeftOut:
         self.r2 = float(1 - squared / between_runs) if np.ptp(self.observed, axis=0).any() else 1.0
 
     def panels(self) -> list[Panel]:
-        """For curves there is a second, since the first shows mostly the shape that the runs share."""
+        """Curves get a second panel, since the first shows mostly the shape that the runs share."""
         panels = [Panel(f"{self.name}, as emulated and as simulated", self._draw_pairs)]
         if self.source.curve_control is not None:
             panels.append(Panel(f"The emulator's error along each curve of {self.name}", self._draw_errors))
@@ -404,12 +393,11 @@ class LeftOut:
         ax.set_title(f"leave-one-out RMSE {self.rmse:.3g}, R² {self.r2:.3f}", fontsize="small")
 
     def _draw_errors(self, ax: Axes) -> None:
-        emulator, control = self.source.emulator, self.source.curve_control
-        assert emulator.grid is not None and control is not None
+        control = self.source.curve_control
+        assert control is not None
         axis = ControlAxis(self.problem, control, self.response)
-        grid = array(emulator.grid[:, 0])
-        order = np.argsort(grid)
-        places = axis.place(grid[order])
+        grid, order = self.source.sorted_grid()
+        places = axis.place(grid)
         reach = 2 * np.sqrt(np.square(self.sd).mean(0))[order]
         ax.fill_between(places, -reach, reach, color=ORANGE, alpha=0.2, linewidth=0, label="±2 sd, on average")
         errors = (self.mean - self.observed)[spaced(len(self.mean), _MOST_LEFT_OUT_RUNS)][:, order]
@@ -421,7 +409,7 @@ class LeftOut:
 
 
 def left_out(problem: Problem, responses: list[int]) -> list[LeftOut]:
-    """For those of the ``responses`` that are emulated."""
+    """Return the leave-one-out check of each of the ``responses`` that is emulated."""
     checks: dict[int, LeaveOneOut] = {}
     found = []
     for response in responses:

@@ -1,4 +1,4 @@
-"""Plots over the parameters: the draws of θ*, Sobol indices, and the losses."""
+"""Plots over the parameters: the draws of θ* beside the prior, Sobol indices, and the PK and PPK losses."""
 
 from __future__ import annotations
 
@@ -44,11 +44,8 @@ from .canvas import (
     some_axes,
 )
 
-__all__ = ["COARSE", "Draws", "Landscapes", "indices_panel"]
+__all__ = ["COARSE", "Draws", "Landscapes", "indices_panel", "plot_pairs"]
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The draws of θ* beside the prior: each parameter alone, and the parameters in pairs.
 
 _BINS = 40
 _DOTS = 1000
@@ -93,7 +90,7 @@ class _Marginal:
         return np.geomspace(*ends, count) if self.is_log else np.linspace(*ends, count)
 
     def prior_density(self, values: np.ndarray) -> np.ndarray:
-        """Of the prior within the bounds. A joint prior's margin is smoothed from its sample."""
+        """Return the prior's density, truncated to the bounds. A joint prior's margin is a KDE of its sample."""
         assert self.prior is not None and self.prior_sample is not None
         columns, density = next(factor for factor in self.prior.factors if self.column in factor.columns)
         if len(columns) == 1:
@@ -113,7 +110,7 @@ class _Marginal:
 
 
 class Draws:
-    """The panels, for ``findings`` that hold the draws. Parameters are counted among the free ones."""
+    """Histograms and scatter plots of the draws in ``findings``. Parameters are counted among the free ones."""
 
     def __init__(self, findings: Findings, interval: Tensor, prior: Prior | None) -> None:
         assert findings.draws is not None
@@ -135,7 +132,7 @@ class Draws:
         return Panel(f"The draws of {self.names[i]} and {self.names[j]}", partial(self._draw_pair, i, j))
 
     def strongest_pairs(self) -> list[tuple[int, int]]:
-        """All the pairs, from the most correlated."""
+        """List all the pairs, the most correlated first."""
         return sorted(combinations(range(len(self.names)), 2), key=lambda pair: -abs(self.correlation[pair]))
 
     def _draw_histogram(self, marginal: _Marginal, ax: Axes) -> None:
@@ -207,23 +204,17 @@ def plot_pairs(draws: Draws, axes: Any, chosen: Sequence[int] | None) -> list[Ax
     return square
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Sobol indices as bars.
-
-
 def indices_panel(table: pd.DataFrame) -> Panel:
-    return Panel("The Sobol indices of each parameter", partial(_draw, table), rows_height(len(table)))
+    def draw(ax: Axes) -> None:
+        rows = np.arange(len(table))
+        ax.barh(rows, table["first_order"], 0.7, color=BLUE, zorder=2, label="first-order")
+        ax.barh(rows, table["total_order"], 0.7, color=BLUE, alpha=0.3, label="total")
+        name_rows(ax, list(table.index))
+        ax.set(xlim=(0, 1), xlabel="share of the simulator's variance")
+
+    return Panel("The Sobol indices of each parameter", draw, rows_height(len(table)))
 
 
-def _draw(table: pd.DataFrame, ax: Axes) -> None:
-    rows = np.arange(len(table))
-    ax.barh(rows, table["first_order"], 0.7, color=BLUE, zorder=2, label="first-order")
-    ax.barh(rows, table["total_order"], 0.7, color=BLUE, alpha=0.3, label="total")
-    name_rows(ax, list(table.index))
-    ax.set(xlim=(0, 1), xlabel="share of the simulator's variance")
-
-
-# ----------------------------------------------------------------------------------------------------------------------
 # The PK loss beside the PPK loss, over the bounds.
 
 _CONTOURS = 14
@@ -233,21 +224,22 @@ _STEP_COST = 3  # values of the loss that cost as much as a step of the optimise
 
 
 class Resolution(NamedTuple):
-    curve: int
-    """Points along the only parameter."""
-    contour: int
-    """Points along each of two."""
-    profile: int
-    """Points along each of more."""
-    steps: int
-    """Of the optimiser, at each point of a profile."""
+    """How finely the losses are drawn."""
+
+    curve: int  # points along the only parameter
+    contour: int  # points along each of two parameters
+    profile: int  # points along each of more parameters
+    steps: int  # the optimiser's steps at each point of a profile
 
 
 _FINE, COARSE = Resolution(400, 40, 20, 8), Resolution(100, 18, 7, 3)
 
 
 class Landscapes:
-    """Both losses include the term of any prior, as the search's does. They are fine if the simulator is batched."""
+    """Curves, contours or profiles of the PK and PPK losses, which include any prior's term, as the search's does.
+
+    By default the resolution is fine if the loss is cheap, and otherwise coarse.
+    """
 
     def __init__(self, solution: Solution, resolution: Resolution | None = None) -> None:
         own = solution.formula.settings() if isinstance(solution.formula, PPK) else {}
@@ -262,7 +254,7 @@ class Landscapes:
         self.estimate = self._in_users_units(self.point)
 
     def panels(self) -> list[Panel]:
-        """One for each free parameter. For two, they are the contours of each loss."""
+        """Make a panel for each free parameter. With two parameters, each panel has the contours of one loss."""
         if self.space.size == 2:
             return [Panel(label, partial(self._draw_contours, i)) for i, label in enumerate(self.labels)]
         names = self.space.free_names
@@ -278,7 +270,7 @@ class Landscapes:
         return len(self.labels) * self.resolution.profile * (self.resolution.steps + 1) * _STEP_COST
 
     def values(self, points: Tensor) -> np.ndarray:
-        """(2, B): PK and PPK."""
+        """Return the PK and PPK losses at ``points``, as (2, B)."""
         with no_graph():
             projected, penalty = by_rows(self.loss.terms, points, width=self.landscape.width).T
             losses = torch.stack([projected, projected + self.loss.eta * penalty]) + self.prior_term(points)
@@ -293,7 +285,7 @@ class Landscapes:
         return torch.cat([across, self.point[i, None]]).sort().values
 
     def _profile(self, i: int, starts: Tensor) -> np.ndarray:
-        """(2, B): each loss, minimised from ``starts`` over the parameters other than ``i``."""
+        """Minimise each loss from ``starts`` over the parameters other than ``i``, and return the minima (2, B)."""
         is_held = torch.arange(self.space.size, device=starts.device) == i
         box = self.landscape.box.holding(is_held, starts)
         optimiser = Marquardt(self.resolution.steps, rtol=1e-4, damping=1e-3)

@@ -124,7 +124,7 @@ class LongSeries:
         self._finish(ax, f"discrepancy of {literal(self.name)}")
 
     def _draw_measured(self, ax: Axes, values: np.ndarray, label: str) -> None:
-        """Beneath the lines, which so many dots would hide."""
+        """Draw the measurements beneath the lines, which so many dots would hide."""
         places, heights = self.axis.place(self._along), values[:, self.response]
         if self.is_outline:
             stretches, (low, high) = self._broken_at_gaps(*self._outline(heights))
