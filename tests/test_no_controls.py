@@ -105,3 +105,11 @@ def test_many_responses_with_few_repeats_pool_their_noise():
     close(fit.noise, np.full(60, 0.05), rtol=0.35)
     close(half_widths(fit), 1.96 * 0.05 * np.sqrt(np.diag(np.linalg.inv(3 * slopes.T @ slopes))), rtol=0.2)
     assert not fit.warnings and said(calibrate(Y[:3]), "So few repeats")
+
+
+def test_the_interval_takes_more_responses_than_sobol_points_have_dimensions_for():
+    t = torch.linspace(0, 30, 900, dtype=torch.float64)
+    y = torch.sin(1.3 * t) + 0.1 * torch.tensor(np.random.default_rng(0).normal(size=900))
+    fit = torchppk.calibrate(lambda _, theta: torch.sin(theta[0] * t), None, y, [(0, 3)], noise=0.1)
+    standard_error = 0.1 / (t * torch.cos(1.3 * t)).norm()
+    close(fit.interval()[0], fit.theta + 1.96 * standard_error * t.new_tensor([-1, 1]), atol=1e-4)

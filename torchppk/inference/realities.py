@@ -27,6 +27,7 @@ _EXTRA_DIRECTIONS = 24  # beyond the sensitivities: enough for the changes of a 
 _NEGLIGIBLE = 1e-7  # the share of those changes' variance below which a direction is rounding
 _SINGULAR = 1e-8  # of the largest eigenvalue of a covariance
 _OPEN = 1e-9  # keeps quasi-random points off 0 and 1, where quantiles are infinite
+_SOBOL_DIMENSIONS = 800  # enough for about 25 responses; Sobol points gain nothing in more, and SciPy's stop at 21,201
 
 
 def spanning_directions(jacobian: Tensor, changes: Tensor, inner: InnerProduct) -> Tensor:
@@ -67,17 +68,25 @@ class _Scores(NamedTuple):
     """(count, k): for what the directions leave open at a point off the nodes."""
 
 
+def _uniform_points(count: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
+    """Points inside the unit cube: Sobol points in the leading dimensions, and pseudo-random in any others."""
+    leading = min(dimension, _SOBOL_DIMENSIONS)
+    points = np.hstack([sobol_points(count, leading, rng), rng.random((count, dimension - leading))])
+    return points.clip(_OPEN, 1 - _OPEN, out=points)
+
+
 def _draw_scores(mixture: RealityMixture, directions: Tensor, count: int, rng: np.random.Generator) -> _Scores:
     size, _, k = directions.shape
     q, blocks = len(mixture.members[0].slopes), mixture.members[0].blocks
-    uniform = sobol_points(count, 1 + q + 2 * k + size * len(blocks), rng).clip(_OPEN, 1 - _OPEN)
+    uniform = _uniform_points(count, 1 + q + 2 * k + size * len(blocks), rng)
     member, slopes, variance, point, process = np.split(uniform, np.cumsum([1, q, k, k]), axis=1)
     stretch = np.sqrt(mixture.freedom / special.chdtri(mixture.freedom, variance))
-    of_blocks = stretch[:, None, [block.columns[0] for block in blocks]]
+    process = special.ndtri(process, out=process).reshape(count, size, len(blocks))
+    process *= stretch[:, None, [block.columns[0] for block in blocks]]  # in place, since it may take hundreds of MB
     return _Scores(
         member=torch.as_tensor((member[:, 0] * len(mixture.members)).astype(int), device=directions.device),
         slopes=like(special.ndtri(slopes) * stretch.mean(1, keepdims=True), directions),
-        process=like(special.ndtri(process).reshape(count, size, len(blocks)) * of_blocks, directions),
+        process=like(process, directions),
         point=like(special.ndtri(point) * stretch, directions),
     )
 
