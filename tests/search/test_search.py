@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import torchppk
 from experiments import regressions
 from experiments.problems import WAVE
-from torchppk.model import building
+from torchppk.model import building, steps
 from torchppk.model.pilot import find_pilot, refine_pilot
 from torchppk.model.posing import build_problem
 from torchppk.problem.specification import parse_arguments
@@ -171,6 +171,23 @@ def test_fine_steps_do_not_stop_the_search(tight, step):
     close(fit.theta[0], tight.theta[0], atol=step)
     assert said(fit, "steps in rate")
     assert fit.interval().diff()[0] >= max(0.999 * step, 0.7 * tight.interval().diff()[0])
+
+
+def test_a_walk_that_runs_out_of_moves_describes_the_plateau_where_it_stopped(monkeypatch):
+    walk, ends = steps._walk, []
+
+    def from_afar(problem, objective, plateau):
+        start = steps._Plateau(problem, plateau.middle + 5 * plateau.width * plateau.axis, plateau.parameter)
+        last, points, _ = walk(problem, objective, start)
+        ends.append((start.middle[0], last.middle[0], points[0, 0]))
+        return walk(problem, objective, plateau)
+
+    monkeypatch.setattr(steps, "_MOST_MOVES", 1)
+    monkeypatch.setattr(steps, "_walk", from_afar)
+    calibrate(lambda x, theta: decay(x, torch.stack([(20 * theta[0]).round() / 20, theta[1]])), bounds=TIGHT)
+    start, last, described = ends[0]
+    assert last < start
+    close(described, last)
 
 
 @pytest.mark.parametrize(

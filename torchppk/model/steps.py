@@ -121,14 +121,15 @@ def _neighbours(landscape: BoxObjective, plateau: _Plateau) -> tuple[Tensor, Ten
 
 def _walk(problem: Problem, landscape: BoxObjective, plateau: _Plateau) -> tuple[_Plateau, Tensor, Tensor]:
     """From plateau to better plateau, with the other parameters fitted on each."""
+    points, values = _neighbours(landscape, plateau)
     for _ in range(_MOST_MOVES):
-        points, values = _neighbours(landscape, plateau)
         if not values.min() < values[0] * (1 - 1e-8):
             break
         better = _Plateau(problem, points[values.argmin()], plateau.parameter)
         if not better.jump:
             break
         plateau = better
+        points, values = _neighbours(landscape, plateau)
     return plateau, points, values
 
 
