@@ -9,7 +9,7 @@ from torchppk.problem.specification import parse_arguments
 
 def pose(simulator, x, y, bounds=None, domain=None, **options):
     options = {"quadrature": None, "noise": None, "scales": None, "seed": 0, "device": None, **options}
-    return problem.pose(parse_arguments(simulator, x, y, bounds, domain, **options), simulator)
+    return problem.build_problem(parse_arguments(simulator, x, y, bounds, domain, **options), simulator)
 
 
 def values_at(posed, theta, x=None):
