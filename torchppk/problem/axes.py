@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .values import plain, read_range
+from .values import plain, read_range, split_scale
 
-__all__ = ["Axis", "DomainBox", "around", "read_axes", "read_axis", "split_scale"]
+__all__ = ["Axis", "DomainBox", "around", "read_axes", "read_axis"]
 
 _LEVELS_SHOWN = 12
 _FORMS = "(low, high), (low, high, 'log'), a constant, or a set of levels such as {1, 2, 5}"
@@ -41,7 +41,7 @@ class Axis(NamedTuple):
         return cls.between(float(values.min()), float(values.max()))
 
     def coordinate(self, values: Any) -> Any:
-        """Numbers or arrays of them on the axis's own scale, on which the measure over a range is uniform."""
+        """Map numbers or arrays to the axis's own scale, on which the measure over a range is uniform."""
         return np.log(values) if self.log else values
 
     @property
@@ -67,7 +67,7 @@ class Axis(NamedTuple):
         return on_marks if self.levels else on_marks | ((self.low < values) & (values < self.high))
 
     def describe(self, text: Callable[[float], str]) -> str:
-        """``text`` writes one value."""
+        """Describe the axis, with ``text`` writing each value."""
         if not self.levels:
             return f"[{text(self.low)}, {text(self.high)}]" + (" (log scale)" if self.log else "")
         if len(self.levels) > _LEVELS_SHOWN:
@@ -105,13 +105,6 @@ def read_axis(entry: Any, label: str) -> Axis:
     if scale and low <= 0:
         raise ValueError(f"{label} is on a log scale, so both its ends must be positive, but the lower is {low:g}.")
     return Axis.between(low, high)._replace(log=bool(scale))
-
-
-def split_scale(entry: Any) -> tuple[Any, list[str]]:
-    """The two ends and ``["log"]`` of a range on a log scale. Any other entry comes back whole, with an empty list."""
-    if isinstance(entry, list | tuple) and len(entry) == 3 and isinstance(entry[2], str) and entry[2] == "log":
-        return entry[:2], ["log"]
-    return entry, []
 
 
 def read_axes(domain: Any) -> DomainBox:

@@ -1,4 +1,4 @@
-"""The arguments ``bounds`` and ``theta0``."""
+"""Reading the arguments ``bounds`` and ``theta0``, by name or by position."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from torchppk_emulators.shared.names import fold, match_keys
 
-from .values import plain
+from .values import plain, read_range, split_scale
 
 __all__ = ["Range", "by_parameter", "named_entries", "read_bounds", "read_start"]
 
@@ -82,21 +82,9 @@ def _with_unbounded(entries: dict[Any, Any], started: list[Any]) -> dict[Any, An
 def _read_entry(entry: Any, label: str) -> Range:
     if entry is None:
         return Range(-math.inf, math.inf, False)
-    listed = isinstance(entry, list | tuple)
-    logarithmic = listed and len(entry) == 3 and entry[2] == "log"
-    ends = entry[:2] if logarithmic else entry
-    try:
-        first, second = ends if listed else (ends, ends)
-        lowest = 0.0 if logarithmic else -math.inf
-        low = lowest if first is None else float(first)
-        high = math.inf if second is None else float(second)
-    except (TypeError, ValueError):
-        raise ValueError(f"{label} must be {_FORMS}, not {entry!r}.") from None
-    if math.isnan(high - low):
-        raise ValueError(f"{label} must be finite, or open at an end, not {entry!r}.")
-    if low > high:
-        raise ValueError(f"{label} is reversed: the lower end {low:g} is above the upper end {high:g}.")
-    if listed and low == high:
+    logarithmic = bool(split_scale(entry)[1])
+    low, high = read_range(entry, label, _FORMS, open_ends=(0.0 if logarithmic else -math.inf, math.inf))
+    if isinstance(entry, list | tuple) and low == high:
         raise ValueError(f"{label} has equal ends. To hold the parameter fixed, give the number {low:g} alone.")
     if logarithmic and low < 0:
         raise ValueError(f"{label} is on a log scale, so its lower end must be above 0, not {low:g}.")

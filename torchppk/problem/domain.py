@@ -1,4 +1,8 @@
-"""The domain Ω over which θ* is the best fit: what the user asked for, and the defaults for the rest."""
+"""The domain Ω over which θ* is the best fit: what the user asked for, and the defaults for the rest.
+
+Ω is a box, perhaps another for each response, with a range or a set of levels for each control. By default it spans the
+measured settings. It comes with a way to integrate: standard rules, the user's own rule, or the measured settings.
+"""
 
 from __future__ import annotations
 
@@ -17,23 +21,13 @@ from torchppk_emulators.shared.arrays import like
 from torchppk_emulators.shared.codings import Labels, Times
 from torchppk_emulators.shared.names import fold, match_keys, match_names
 
-from .axes import Axis, DomainBox, around, read_axis, split_scale
+from .axes import Axis, DomainBox, around, read_axis
 from .log_scales import check_positive, is_spread_over_decades, wants_log_scale
 from .measurements import Measurements
-from .quadrature import Quadrature, UnlimitedQuadrature, composite_rule, default_rule, members, uniform_box
-from .values import plain
+from .quadrature import Quadrature, UnlimitedQuadrature, members, standard_rule, uniform_box
+from .values import plain, split_scale
 
 __all__ = ["Domain", "DomainRequest", "MeasuredDomain", "RunControls", "restore_boxes", "restore_domain"]
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Which controls have nothing between their measured values, alone or together.
-
-_MOST_CODES = 4  # more values 0, 1, 2, ... are as likely to be times or doses as the codes of a category
-_MOST_LEVELS = 6  # of one control; more are a grid over a range
-_MOST_COMBINATIONS = 12
-_REPEATS = 3  # runs at each level, on average, which show that the levels were chosen and not drawn
-_SAME = 1e-4  # of a control's range: what two files that were written with different precision may differ by
 
 
 class RunControls(NamedTuple):
@@ -42,12 +36,12 @@ class RunControls(NamedTuple):
     columns: list[int]
     """Their places in x."""
     values: np.ndarray
-    """(rows, len(columns))."""
+    """Their values, with a row for each run or point of the grid."""
     outputs: int
     """How many numbers the emulator was given in all."""
 
 
-class Combinations(NamedTuple):
+class _Combinations(NamedTuple):
     """The only values, ``rows``, that the controls ``columns`` take together."""
 
     columns: list[int]
@@ -61,7 +55,7 @@ class Combinations(NamedTuple):
         return [*others, Axis.of_levels(np.flatnonzero(inside).tolist())]
 
     def expand(self, nodes: np.ndarray) -> np.ndarray:
-        """Nodes in a collapsed box, as settings."""
+        """Map nodes in a collapsed box back to settings."""
         d = nodes.shape[1] - 1 + len(self.columns)
         settings = np.empty((len(nodes), d))
         settings[:, self.columns] = np.array(self.rows)[nodes[:, -1].astype(int)]
@@ -69,86 +63,16 @@ class Combinations(NamedTuple):
         return settings
 
 
-def find_levels(
-    data: Measurements, runs: Sequence[RunControls], free: Sequence[int]
-) -> tuple[set[int], Combinations | None]:
-    """Of the ``free`` controls, those that have levels, and any that stay on the combinations which the runs share."""
-    x = data.x[~data.y.isnan().all(1)].cpu().numpy()
-    discrete = {i for i in free if data.codings[i].discrete or _has_levels(x, i, runs)}
-    for block in runs:
-        shared = _shared_combinations(x, block, free)
-        if shared is not None and (len(shared.columns) > 1 or shared.columns[0] not in discrete):
-            return discrete | set(shared.columns), shared
-    return discrete, None
-
-
-def _has_levels(x: np.ndarray, i: int, runs: Sequence[RunControls]) -> bool:
-    values = np.unique(x[:, i])
-    block = next((block for block in runs if i in block.columns), None)
-    if block is None:
-        return x.shape[1] > 1 and len(x) >= 2 * len(values) and _are_codes(values)
-    levels = np.unique(block.values[:, block.columns.index(i)])
-    run_between = levels[(levels >= values[0]) & (levels <= values[-1])]
-    if not np.array_equal(run_between, values):
-        return False
-    is_switch = len(values) == 2 and len(levels) <= min(_MOST_LEVELS, block.outputs // _REPEATS)
-    return is_switch or _are_codes(levels)
-
-
-def _are_codes(values: np.ndarray) -> bool:
-    """Whether sorted distinct ``values`` are 0, 1, ... or 1, 2, ..., as the codes of a category are."""
-    return len(values) <= _MOST_CODES and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
-
-
-def _shared_combinations(x: np.ndarray, block: RunControls, free: Sequence[int]) -> Combinations | None:
-    """The few combinations that the field repeats from the runs, if there are such."""
-    in_runs, in_field = {}, {}  # for each control, each row's place among the runs' levels
-    for column, values in zip(block.columns, block.values.T, strict=True):
-        levels, places = np.unique(values, return_inverse=True)
-        if column in free and 1 < len(levels) <= _MOST_COMBINATIONS:
-            gaps = np.abs(x[:, column, None] - levels)
-            if gaps.min(1).max() <= _SAME * np.ptp(levels):
-                in_runs[column], in_field[column] = places, gaps.argmin(1)
-    columns = _few_together(in_runs, min(_MOST_COMBINATIONS, len(block.values) // _REPEATS))
-    if not columns:
-        return None
-    run, measured = _combinations(in_runs, columns), _combinations(in_field, columns)
-    fill_a_grid = len(run) == math.prod(len(set(in_runs[column])) for column in columns)
-    if fill_a_grid:  # the runs may well stand for the whole box, so more is asked of them
-        is_few = len(columns) > 1 or len(run) <= _MOST_LEVELS
-        shared = measured == run and is_few and len(columns) == len(in_runs) and x.shape[1] > 1
-    else:
-        shared = measured <= run
-    return Combinations(columns, np.unique(x[:, columns], axis=0).tolist()) if shared else None
-
-
-def _combinations(places: dict[int, np.ndarray], columns: Sequence[int]) -> set[tuple[int, ...]]:
-    return set(zip(*(places[column].tolist() for column in columns), strict=True))
-
-
-def _few_together(places: dict[int, np.ndarray], most: int) -> list[int]:
-    """Controls with at most ``most`` combinations: all, less those that multiply the combinations most."""
-    columns = list(places)
-    while columns and len(_combinations(places, columns)) > most:
-        without_one = [[other for other in columns if other != column] for column in columns]
-        columns = min(without_one, key=lambda rest: len(_combinations(places, rest)))
-    return columns
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Ω together with the way to integrate over it: the user's own rule, standard rules, or the measured settings.
-
-
 @dataclass(frozen=True)
 class Domain:
     boxes: list[DomainBox]
-    """One for each response, or one for all."""
+    """There is one box for each response, or one for all."""
     kind: str | None = None
     """The kind of standard rule that the user asked for."""
     given: bool = False
     """Whether the rule is fixed. It may then be checked on other nodes, but is never replaced."""
     seed: int = 0
-    combinations: Combinations | None = None
+    combinations: _Combinations | None = None
     notes: dict[str, str] = field(default_factory=dict)
     """Rows for the summary, on how the domain was chosen."""
 
@@ -171,14 +95,11 @@ class Domain:
         return {name: axis.describe(coding.text) for name, coding, axis in parts}
 
     def standard_rule(self, above: int = 0) -> Quadrature | None:
-        """The smallest with more than ``above`` nodes, if there is one."""
+        """Return the smallest standard rule with more than ``above`` nodes, if there is one."""
         boxes = [box for j, box in enumerate(self.boxes) if box not in self.boxes[:j]]
         if self.combinations is not None:
             boxes = [self.combinations.collapse(box) for box in boxes]
-        if len(boxes) == 1:
-            rule = default_rule(boxes[0], self.kind, above, self.seed)
-        else:
-            rule = composite_rule(boxes, self.kind, above, self.seed)
+        rule = standard_rule(boxes, self.kind, above, self.seed)
         if rule is None or self.combinations is None:
             return rule
         return Quadrature(self.combinations.expand(rule.nodes.numpy()), rule.weights)
@@ -187,14 +108,14 @@ class Domain:
         """The next standard rule after ``rule``, if there is one."""
         if not self.given:
             return self.standard_rule(len(rule.nodes))
-        return default_rule(rule.axes, None, len(rule.nodes), self.seed) if rule.axes else None
+        return standard_rule([rule.axes], None, len(rule.nodes), self.seed) if rule.axes else None
 
     def for_share(self, data: Measurements, rule: Quadrature) -> tuple[Domain, Quadrature]:
-        """The domain and the rule to go with ``data``, which are a share of the measurements."""
+        """Return the domain and the rule to go with ``data``, which are a subset of the measurements."""
         return self, rule
 
     def covers(self, x: Tensor) -> Tensor | None:
-        """(n, k): whether each setting counts for each response, or None if the responses share one domain."""
+        """Mark the settings (n, k) that count for each response. Return None if the responses share one domain."""
         if len(self.boxes) == 1:
             return None
         return torch.as_tensor(members(self.boxes, x.cpu().numpy()), device=x.device)
@@ -203,7 +124,7 @@ class Domain:
         return self.covers(rule.nodes)
 
     def weights(self, rule: Quadrature, responses: int) -> Tensor:
-        """(N, k): each node's weight in each response's mean."""
+        """Return each node's weight (N, k) in each response's mean."""
         counted = self._counted(rule)
         if counted is None:
             return rule.weights[:, None].repeat(1, responses)
@@ -241,25 +162,99 @@ class MeasuredDomain(Domain):
 
 
 def restore_boxes(saved: list[list[Any]]) -> list[DomainBox]:
-    """An axis that was saved without a scale is linear."""
+    """Rebuild saved boxes. An axis that was saved without a scale is linear."""
     return [[Axis(low, high, tuple(levels), *scale) for low, high, levels, *scale in box] for box in saved]
 
 
 def restore_domain(saved: Archive) -> Domain:
-    """Its rule is saved too, and is not refined again."""
+    """Rebuild a saved domain. Its rule is saved too, and is not refined again."""
     boxes = restore_boxes(saved["boxes"])
     if "measured" in saved:
         return MeasuredDomain(boxes, notes=saved["notes"], measured=saved["measured"].cpu().numpy())
-    combinations = saved["combinations"] and Combinations(*saved["combinations"])
+    combinations = saved["combinations"] and _Combinations(*saved["combinations"])
     return Domain(boxes, given=True, combinations=combinations, notes=saved["notes"])
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The arguments `domain` and `quadrature`, and the defaults for what they leave out.
+# Finding the controls that have levels: nothing between their measured values, alone or together
+
+_MOST_CODES = 4  # more values 0, 1, 2, ... are as likely to be times or doses as the codes of a category
+_MOST_LEVELS = 6  # of one control; more are a grid over a range
+_MOST_COMBINATIONS = 12
+_REPEATS = 3  # runs at each level, on average, which show that the levels were chosen and not drawn
+_ROUNDING = 1e-4  # of a control's range: what two files that were written with different precision may differ by
+
+
+def _find_levels(
+    data: Measurements, runs: Sequence[RunControls], free: Sequence[int]
+) -> tuple[set[int], _Combinations | None]:
+    """Return the ``free`` controls that have levels, and any combinations of them that the runs and data share."""
+    x = data.x[~data.y.isnan().all(1)].cpu().numpy()
+    discrete = {i for i in free if data.codings[i].discrete or _has_levels(x, i, runs)}
+    for block in runs:
+        shared = _shared_combinations(x, block, free)
+        if shared is not None and (len(shared.columns) > 1 or shared.columns[0] not in discrete):
+            return discrete | set(shared.columns), shared
+    return discrete, None
+
+
+def _has_levels(x: np.ndarray, i: int, runs: Sequence[RunControls]) -> bool:
+    values = np.unique(x[:, i])
+    block = next((block for block in runs if i in block.columns), None)
+    if block is None:
+        return x.shape[1] > 1 and len(x) >= 2 * len(values) and _are_codes(values)
+    levels = np.unique(block.values[:, block.columns.index(i)])
+    run_between = levels[(levels >= values[0]) & (levels <= values[-1])]
+    if not np.array_equal(run_between, values):
+        return False
+    is_switch = len(values) == 2 and len(levels) <= min(_MOST_LEVELS, block.outputs // _REPEATS)
+    return is_switch or _are_codes(levels)
+
+
+def _are_codes(values: np.ndarray) -> bool:
+    """Whether sorted distinct ``values`` are 0, 1, ... or 1, 2, ..., as the codes of a category are."""
+    return len(values) <= _MOST_CODES and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def _shared_combinations(x: np.ndarray, block: RunControls, free: Sequence[int]) -> _Combinations | None:
+    """Return the combinations of controls in the runs, if they are few and the measurements repeat them."""
+    in_runs, in_field = {}, {}  # for each control, each row's place among the runs' levels
+    for column, values in zip(block.columns, block.values.T, strict=True):
+        levels, places = np.unique(values, return_inverse=True)
+        if column in free and 1 < len(levels) <= _MOST_COMBINATIONS:
+            gaps = np.abs(x[:, column, None] - levels)
+            if gaps.min(1).max() <= _ROUNDING * np.ptp(levels):
+                in_runs[column], in_field[column] = places, gaps.argmin(1)
+    columns = _with_few_combinations(in_runs, min(_MOST_COMBINATIONS, len(block.values) // _REPEATS))
+    if not columns:
+        return None
+    run, measured = _combinations(in_runs, columns), _combinations(in_field, columns)
+    fill_a_grid = len(run) == math.prod(len(set(in_runs[column])) for column in columns)
+    if fill_a_grid:  # the runs may well stand for the whole box, so more is asked of them
+        is_few = len(columns) > 1 or len(run) <= _MOST_LEVELS
+        shared = measured == run and is_few and len(columns) == len(in_runs) and x.shape[1] > 1
+    else:
+        shared = measured <= run
+    return _Combinations(columns, np.unique(x[:, columns], axis=0).tolist()) if shared else None
+
+
+def _combinations(places: dict[int, np.ndarray], columns: Sequence[int]) -> set[tuple[int, ...]]:
+    return set(zip(*(places[column].tolist() for column in columns), strict=True))
+
+
+def _with_few_combinations(places: dict[int, np.ndarray], most: int) -> list[int]:
+    """Drop the control that multiplies the combinations most, until the rest have at most ``most``."""
+    columns = list(places)
+    while columns and len(_combinations(places, columns)) > most:
+        without_one = [[other for other in columns if other != column] for column in columns]
+        columns = min(without_one, key=lambda rest: len(_combinations(places, rest)))
+    return columns
+
+
+# Reading the arguments `domain` and `quadrature`
 
 _RESPONSES_SHOWN = 6
 
-Chosen = dict[int, Axis]
+_Chosen = dict[int, Axis]
 """The axes that the user gave, by the control's place in x."""
 
 
@@ -293,10 +288,10 @@ class DomainRequest:
             data.controls, data.named = [keys[place] for place in places], True
 
     def read(self, data: Measurements) -> tuple[Domain, Quadrature]:
-        """Ω, and the user's rule or else the coarsest standard one."""
+        """Return Ω, and the user's rule or else the coarsest standard one."""
         if self.is_measured or not data.controls:
             self._check_nothing_to_choose()
-            return measured_domain(data)
+            return _measured_domain(data)
         chosen = _read_choices(plain(self.domain), data)
         if isinstance(self.quadrature, Quadrature):
             return self._with_own_rule(self.quadrature, chosen, data)
@@ -311,11 +306,11 @@ class DomainRequest:
         if not self.is_measured and (self.domain is not None or self.quadrature is not None):
             raise ValueError("With x=None there are no controls, so there is no domain or quadrature to give.")
 
-    def _fill_in(self, chosen: list[Chosen], data: Measurements, rule: Quadrature | None = None) -> Domain:
-        """What the user left out is, for each response, the range or the levels where it was measured."""
+    def _fill_in(self, chosen: list[_Chosen], data: Measurements, rule: Quadrature | None = None) -> Domain:
+        """Complete the ``chosen`` axes with the range or the levels at which each response was measured."""
         d = len(data.controls)
         free = [i for i in range(d) if not any(i in axes for axes in chosen)]
-        discrete, combinations = find_levels(data, self.runs, free)
+        discrete, combinations = _find_levels(data, self.runs, free)
         discrete |= {i for i in range(d) if data.codings[i].discrete}
         boxes = []
         for axes, box in zip(chosen, _measured_boxes(data, discrete), strict=True):
@@ -325,10 +320,10 @@ class DomainRequest:
         kind = None if isinstance(self.quadrature, Quadrature) else self.quadrature
         return Domain(_one_if_alike(boxes), kind, seed=self.seed, combinations=combinations, notes=notes)
 
-    def _with_own_rule(self, own: Quadrature, chosen: list[Chosen], data: Measurements) -> tuple[Domain, Quadrature]:
+    def _with_own_rule(self, own: Quadrature, chosen: list[_Chosen], data: Measurements) -> tuple[Domain, Quadrature]:
         if any(axes != chosen[0] for axes in chosen):
             raise ValueError("A Quadrature serves every response alike, so it takes no domain for each response.")
-        rule = _adopt(own, data)
+        rule = _copy_in_order(own, data)
         if self.domain is None:
             box = rule.axes or [Axis.around(column) for column in rule.nodes.T]
             (box,), _ = _with_scales([box], chosen, data, rule)
@@ -339,8 +334,8 @@ class DomainRequest:
         return Domain([box], given=True, seed=self.seed), rule
 
 
-def measured_domain(data: Measurements) -> tuple[Domain, Quadrature]:
-    """The measured settings as the nodes. With no controls there is one."""
+def _measured_domain(data: Measurements) -> tuple[Domain, Quadrature]:
+    """Return the domain whose nodes are the measured settings. With no controls there is one node."""
     discrete = {i for i, coding in enumerate(data.codings) if coding.discrete}
     boxes, _ = _with_scales(_one_if_alike(_measured_boxes(data, discrete)), [], data)
     notes = {"judged at": f'the {len(data.settings):,} measured settings (domain="measured")'} if data.controls else {}
@@ -348,15 +343,12 @@ def measured_domain(data: Measurements) -> tuple[Domain, Quadrature]:
 
 
 def _measured_boxes(data: Measurements, discrete: set[int]) -> list[DomainBox]:
-    boxes = []
-    for measured in data.measured().T:
-        columns = data.settings[measured].T
-        boxes.append([Axis.around(column, i in discrete) for i, column in enumerate(columns)])
-    return boxes
+    tables = (data.settings[measured] for measured in data.measured().T)
+    return [[Axis.around(column, i in discrete) for i, column in enumerate(table.T)] for table in tables]
 
 
 def _with_scales(
-    boxes: list[DomainBox], chosen: list[Chosen], data: Measurements, rule: Quadrature | None = None
+    boxes: list[DomainBox], chosen: list[_Chosen], data: Measurements, rule: Quadrature | None = None
 ) -> tuple[list[DomainBox], dict[str, str]]:
     """The boxes with one scale for each control, and a row for the summary on the log scales that were assumed.
 
@@ -402,19 +394,16 @@ def _is_by_response(domain: Any, data: Measurements) -> bool:
     if not isinstance(domain, Mapping) or not domain:
         return False
     responses = {fold(name) for name in (*data.names, *data.parts.responses)} - {fold(name) for name in data.controls}
-    for key, entry in domain.items():
-        is_whole_domain = isinstance(entry, Mapping) or (fold(key) in responses and _is_list_of_axes(entry))
-        if not is_whole_domain:
-            return False
-    return True
+    entries = domain.items()
+    return all(isinstance(own, Mapping) or (fold(key) in responses and _is_list_of_axes(own)) for key, own in entries)
 
 
 def _is_list_of_axes(entry: Any) -> bool:
     return isinstance(entry, list | tuple) and any(isinstance(axis, list | tuple | set) for axis in entry)
 
 
-def _read_choices(domain: Any, data: Measurements) -> list[Chosen]:
-    """For each response."""
+def _read_choices(domain: Any, data: Measurements) -> list[_Chosen]:
+    """Return the axes that the user gave for each response."""
     if not _is_by_response(domain, data):
         return [_read_choice(domain, data, "domain")] * len(data.names)
     names = data.parts.names_meant([str(key) for key in domain])
@@ -423,7 +412,7 @@ def _read_choices(domain: Any, data: Measurements) -> list[Chosen]:
     return choices if names == data.names else [choices[owner] for owner in data.parts.owners]
 
 
-def _read_choice(domain: Any, data: Measurements, argument: str) -> Chosen:
+def _read_choice(domain: Any, data: Measurements, argument: str) -> _Chosen:
     if domain is None:
         return {}
     if isinstance(domain, Mapping):
@@ -461,7 +450,7 @@ def _read_entry(entry: Any, data: Measurements, i: int, label: str) -> Axis:
 
 
 def _as_numbers(entry: Any, data: Measurements, i: int, label: str) -> Any:
-    """Labels are levels, whatever holds them."""
+    """Convert the labels or dates in ``entry`` to numbers. Labels are levels, even in a list or a pair."""
     if isinstance(entry, str) or not hasattr(entry, "__iter__"):
         return data.read_value(i, entry, label)
     entry, scale = split_scale(entry) if isinstance(data.codings[i], Times) else (entry, [])
@@ -470,7 +459,7 @@ def _as_numbers(entry: Any, data: Measurements, i: int, label: str) -> Any:
     return set(numbers) if are_labels or isinstance(entry, set | frozenset) else [*numbers, *scale]
 
 
-def _adopt(quadrature: Quadrature, data: Measurements) -> Quadrature:
+def _copy_in_order(quadrature: Quadrature, data: Measurements) -> Quadrature:
     """A private copy of the user's rule, with its columns in the order of x."""
     rule = copy.deepcopy(quadrature).to(data.x)
     if rule.nodes.shape[1] != len(data.controls):
@@ -495,7 +484,7 @@ def _note_boxes(boxes: list[DomainBox], data: Measurements) -> dict[str, str]:
     return notes
 
 
-def _note_combinations(combinations: Combinations | None, data: Measurements) -> dict[str, str]:
+def _note_combinations(combinations: _Combinations | None, data: Measurements) -> dict[str, str]:
     if combinations is None:
         return {}
     names = ", ".join(data.controls[i] for i in combinations.columns)

@@ -40,9 +40,9 @@ def check_positive(x: Tensor, log: Sequence[int], controls: Sequence[str], subje
 
 
 def wants_log_scale(data: Measurements, control: int) -> bool:
-    """Whether the measured values of this control are spread over decades.
+    """Whether the measured values of this control are spread over decades, in all and for at least one response.
 
-    So must those of some one response be, since responses that were measured over unlike ranges only look so together.
+    Responses that were measured over different ranges may look so together, though none is by itself.
     """
     coding, values = data.codings[control], data.settings[:, control]
     is_date = isinstance(coding, Times) and coding.origin is not None  # its zero is arbitrary

@@ -1,4 +1,7 @@
-"""The measurements: how x, y and the scales are read, and how further settings are read in the same terms."""
+"""The measurements: how x, y and the scales are read, and how further settings are read in the same terms.
+
+Inside the library everything is a real number: labels and dates are coded, and a complex response has two columns.
+"""
 
 from __future__ import annotations
 
@@ -22,8 +25,8 @@ from .rows import RowError, distinct_rows
 __all__ = ["Measurements", "Parts", "default_scales", "read_measurements"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Complex responses as pairs of real ones. Inside the library y has a column for each real and each imaginary part.
+_PARTS = Schema("responses", "is_complex")
+_READING = Schema("responses_named", "scale_given", "incomplete", "numbered")
 
 
 class Parts(NamedTuple):
@@ -56,7 +59,7 @@ class Parts(NamedTuple):
         return [column for column in range(len(owners) - 1) if owners[column] == owners[column + 1]]
 
     def names_meant(self, given: Sequence[str] | None) -> list[str]:
-        """What the ``given`` names are to be matched to: the columns if any names a part, and else the responses."""
+        """Return the names to match ``given`` to: the columns if any names a part, and otherwise the responses."""
         parts = set(map(fold, self.columns)) - set(map(fold, self.responses))
         return self.columns if parts & set(map(fold, given or ())) else list(self.responses)
 
@@ -65,7 +68,7 @@ class Parts(NamedTuple):
         return values[..., self.owners] if values.shape[-1:] == (len(self.responses),) else values
 
     def split(self, values: Tensor) -> Tensor:
-        """(..., k) -> (..., K), which are real. A real response is NaN wherever it has an imaginary part."""
+        """Split responses (..., k) into real columns (..., K). A real response with an imaginary part is NaN."""
         if not (any(self.is_complex) or values.is_complex()):
             return values
         imaginary = values.imag if values.is_complex() else torch.zeros_like(values)
@@ -75,7 +78,7 @@ class Parts(NamedTuple):
         return torch.stack(columns, -1)
 
     def join(self, values: Tensor) -> Tensor:
-        """(..., K) -> (..., k), which are complex if any response is."""
+        """Join columns (..., K) into responses (..., k), which are complex if any response is."""
         if not any(self.is_complex):
             return values
         columns, responses = iter(values.unbind(-1)), []
@@ -83,13 +86,6 @@ class Parts(NamedTuple):
             re = next(columns)
             responses.append(torch.complex(re, next(columns) if is_complex else torch.zeros_like(re)))
         return torch.stack(responses, -1)
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The measurements, with their names, and the reading of further settings in the same terms.
-
-_PARTS = Schema("responses", "is_complex")
-_READING = Schema("responses_named", "scale_given", "incomplete", "numbered")
 
 
 class Measurements(nn.Module):
@@ -123,9 +119,9 @@ class Measurements(nn.Module):
         self.incomplete = 0
         self.doubts: list[str] = []
         self.register_buffer("scale", scale)
-        self._hold(x, y)
+        self._set_rows(x, y)
 
-    def _hold(self, x: Tensor, y: Tensor) -> None:
+    def _set_rows(self, x: Tensor, y: Tensor) -> None:
         measured = ~y.isnan().all(1)
         settings, place = distinct_rows(x[measured])
         setting = place.new_zeros(len(x))
@@ -135,10 +131,10 @@ class Measurements(nn.Module):
         self.register_buffer("settings", settings)
         self.register_buffer("setting", setting)
 
-    def _with(self, x: Tensor, y: Tensor) -> Measurements:
-        """Other rows, read in the same way."""
+    def _with_rows(self, x: Tensor, y: Tensor) -> Measurements:
+        """Return a copy that holds other rows, with the same names, codings and scales."""
         other = copy.deepcopy(self, {id(buffer): buffer for buffer in self.buffers()})
-        other._hold(x, y)
+        other._set_rows(x, y)
         return other
 
     def sample_rows(self, size: int) -> Tensor:
@@ -149,23 +145,23 @@ class Measurements(nn.Module):
         return torch.cat(chosen).unique()
 
     def subset(self, rows: Tensor) -> Measurements:
-        return self._with(self.x[rows], self.y[rows])
+        return self._with_rows(self.x[rows], self.y[rows])
 
     def with_levels(self, controls: list[int]) -> Measurements:
         """The same measurements, with nothing between the values of these ``controls``."""
-        other = self._with(self.x, self.y)
+        other = self._with_rows(self.x, self.y)
         for i in controls:
             other.codings[i] = replace(other.codings[i], discrete=True)
         return other
 
     def with_scale(self, scale: Tensor) -> Measurements:
-        other = self._with(self.x, self.y)
+        other = self._with_rows(self.x, self.y)
         other.scale = scale
         return other
 
     def with_row_numbers(self) -> Measurements:
         """The same measurements with one more control, each row's position, so that no two rows are replicates."""
-        other = self._with(_number_rows(self.x), self.y)
+        other = self._with_rows(_number_rows(self.x), self.y)
         name = "row"
         while name in self.controls:
             name += "_"
@@ -175,7 +171,7 @@ class Measurements(nn.Module):
         return other
 
     def measured(self) -> Tensor:
-        """(m, k): whether each response was measured at each setting."""
+        """Return a mask (m, k) of the responses that were measured at each setting."""
         rows, responses = (~self.y.isnan()).nonzero().unbind(1)
         found = self.y.new_zeros(len(self.settings), len(self.names), dtype=torch.bool)
         found[self.setting[rows], responses] = True
@@ -200,7 +196,7 @@ class Measurements(nn.Module):
         return _number_rows(series)
 
     def _read_controls(self, x: Any, d: int) -> Tensor:
-        """Values of the first ``d`` controls. One setting may come as a plain row."""
+        """Read values of the first ``d`` controls. One setting may come as a plain row."""
         controls = self.controls[:d]
         if isinstance(x, Mapping) and any(isinstance(column, Tensor) for column in x.values()):
             x = self._encode_beside_tensors(x)
@@ -231,7 +227,7 @@ class Measurements(nn.Module):
         return float(number.iloc[0])
 
     def as_table(self, predicted: Tensor) -> Tensor:
-        """One of a prediction's tensors, which are shaped as the user's y, with the real columns of this one."""
+        """Reshape one of a prediction's tensors, which are like the user's y, to the real columns of this y."""
         return self.parts.split(predicted.reshape(-1, len(self.parts.responses)))
 
     def decode(self, x: Tensor) -> pd.DataFrame:
@@ -264,7 +260,7 @@ class Measurements(nn.Module):
 
     @classmethod
     def restore(cls, saved: Archive) -> Measurements:
-        """Version 1 has no ``codings`` and no ``reading``. Without ``parts`` every response is real."""
+        """Invert :meth:`record`. Version 1 has no ``codings`` or ``reading``, and without ``parts`` y is real."""
         table = saved["data"]
         data = cls(table["x"], table["y"], table["scales"], saved["controls"], saved["responses"], saved["named"])
         if "parts" in saved:
@@ -282,23 +278,22 @@ def _number_rows(x: Tensor) -> Tensor:
 
 
 def _as_rows(x: Any, d: int) -> Any:
-    """A lone value or a lone row as a table, so that labels and dates are read a column at a time."""
-    if _is_lone(x):
+    """Make a table of a single value or row, so that labels and dates are read a column at a time."""
+    if _is_scalar(x):
         return [x]
-    is_row = isinstance(x, pd.Series | list | tuple) and all(_is_lone(value) for value in x)
+    is_row = isinstance(x, pd.Series | list | tuple) and all(_is_scalar(value) for value in x)
     if is_row and len(x) == d > 1:
         return pd.DataFrame([list(x)])
     return x
 
 
-def _is_lone(value: Any) -> bool:
+def _is_scalar(value: Any) -> bool:
     return isinstance(value, str) or not hasattr(value, "__len__")
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The arguments `x`, `y` and `scales`: checked, named, and turned into numbers.
+# Reading the arguments `x`, `y` and `scales`
 
-MAX_POINTS = 1_000_000
+_MAX_POINTS = 1_000_000
 _FEWEST_POINTS = 3  # of one response: fewer leave nothing with which to judge its noise
 _ROUNDING = 1e-15  # a spread below this share of the values is rounding, and no scale
 
@@ -306,7 +301,7 @@ _ROUNDING = 1e-15  # a spread below this share of the values is rounding, and no
 def read_measurements(
     x: Any, y: Any, scales: Any, device: torch.device, codings: list[Coding] | None = None
 ) -> Measurements:
-    """``codings`` are an emulator's, which x must then share."""
+    """Check and convert the arguments. ``codings`` are an emulator's, which x must then share."""
     data = _without_controls(y, device) if x is None else _with_controls(x, y, codings, device)
     if scales is not None:
         data.scale, data.scale_given = _read_scales(scales, data), True
@@ -314,13 +309,13 @@ def read_measurements(
 
 
 def _without_controls(y: Any, device: torch.device) -> Measurements:
-    """A vector holds one value of each response."""
+    """Read y when x is None. A vector then holds one value of each response."""
     values = as_tensor(y, "y", device, gaps=True, real=False)
     if values.ndim > 2 or not values.numel():
         raise ValueError(f"With x=None, y must have shape (k,) or (repeats, k), not {tuple(values.shape)}.")
     values = torch.atleast_2d(values)
     no_settings = values.real[:, :0].clone()
-    return _join(no_settings, values, [], labels(y), y, fewest=1)
+    return _assemble(no_settings, values, [], labels(y), y, fewest=1)
 
 
 def _with_controls(x: Any, y: Any, codings: list[Coding] | None, device: torch.device) -> Measurements:
@@ -329,12 +324,12 @@ def _with_controls(x: Any, y: Any, codings: list[Coding] | None, device: torch.d
     codings = codings or choose_codings(x)
     settings, lacking = _read_x(encode(x, codings), device)
     values = as_matrix(y, "y", device, gaps=True, real=False)
-    if values.shape[1] == 1:  # a lone response has a gap only where the user marked one
-        _refuse(values.isnan() & ~_marks(y, values), values, y, "y", _how_to_mark(values))
+    if values.shape[1] == 1:  # a single response has a gap only where the user marked one
+        _check_finite(values.isnan() & ~_marked_missing(y, values), values, y, "y", _how_to_mark(values))
     if len(values) != len(settings):
         raise ValueError(f"x has {len(settings)} rows but y has {len(values)}. They need one row for each measurement.")
     values[lacking] = torch.nan
-    data = _join(_fill_rows(settings, lacking), values, controls, column_names(y), y, _FEWEST_POINTS)
+    data = _assemble(_fill_rows(settings, lacking), values, controls, column_names(y), y, _FEWEST_POINTS)
     data.incomplete, data.doubts = int(lacking.sum()), doubts
     if codings is not None and len(codings) == len(data.controls):
         data.codings = list(codings)
@@ -343,7 +338,7 @@ def _with_controls(x: Any, y: Any, codings: list[Coding] | None, device: torch.d
 
 
 def _pair_rows(x: Any, y: Any) -> tuple[Any, list[str]]:
-    """``x`` in the order of y if their rows have names, and a doubt if an index of numbers disagrees."""
+    """Put ``x`` in the order of y if their rows have names. Return a warning too if numeric indices disagree."""
     if not (isinstance(x, pd.DataFrame | pd.Series) and isinstance(y, pd.DataFrame | pd.Series)):
         return x, []
     if x.index.equals(y.index) or len(x) != len(y) or not (x.index.is_unique and y.index.is_unique):
@@ -361,17 +356,17 @@ def _pair_rows(x: Any, y: Any) -> tuple[Any, list[str]]:
 def _read_x(x: Any, device: torch.device) -> tuple[Tensor, Tensor]:
     """The settings (n, d), and the rows (n,) in which the user marked one as missing. Any other NaN is an error."""
     values = as_matrix(x, "x", device, gaps=True)
-    lacking = _marks(x, values).any(1)
-    _refuse(values.isnan() & ~lacking[:, None], values, x, "x", "Correct or remove them.")
+    lacking = _marked_missing(x, values).any(1)
+    _check_finite(values.isnan() & ~lacking[:, None], values, x, "x", "Correct or remove them.")
     return values, lacking
 
 
-def _marks(table: Any, values: Tensor) -> Tensor:
+def _marked_missing(table: Any, values: Tensor) -> Tensor:
     """Where the user marked the ``values`` of ``table`` as missing."""
     return torch.as_tensor(marked_missing(table), device=values.device).reshape(values.shape)
 
 
-def _refuse(bad: Tensor, values: Tensor, table: Any, argument: str, advice: str) -> None:
+def _check_finite(bad: Tensor, values: Tensor, table: Any, argument: str, advice: str) -> None:
     """Raise if any of the ``values`` (n, c) of ``table`` is ``bad``."""
     if bad.any():
         raise ValueError(f"{say_not_finite(values.squeeze(1), bad.squeeze(1), argument, column_names(table))} {advice}")
@@ -387,7 +382,7 @@ def _how_to_mark(y: Tensor) -> str:
 
 
 def _find_parts(y: Any, values: Tensor, names: list[str] | None) -> Parts:
-    """Each column of a table has a type of its own, but an array is complex or real throughout."""
+    """Find the complex responses. Each column of a table has its own type, but an array has one throughout."""
     responses, table = names or _numbered("y", values.shape[1]), as_frame(y)
     if values.is_complex() and isinstance(table, pd.DataFrame):
         return Parts(responses, [holds_complex(column.to_numpy()) for _, column in table.items()])
@@ -402,12 +397,12 @@ def _fill_rows(x: Tensor, lacking: Tensor) -> Tensor:
     return x[~lacking][(complete_so_far - 1).clamp(min=0)]
 
 
-def _join(
+def _assemble(
     x: Tensor, y: Tensor, controls: list[str] | None, names: list[str] | None, given: Any, fewest: int
 ) -> Measurements:
-    """``y`` (n, k) was read from what the user has ``given``."""
-    if len(y) > MAX_POINTS:
-        raise ValueError(f"{len(y):,} measurements are more than the limit of {MAX_POINTS:,}. Use a subset.")
+    """Check the sizes and build the measurements. ``y`` (n, k) was read from what the user has ``given``."""
+    if len(y) > _MAX_POINTS:
+        raise ValueError(f"{len(y):,} measurements are more than the limit of {_MAX_POINTS:,}. Use a subset.")
     parts = _find_parts(given, y, names)
     counts = (~y.isnan()).sum(0).tolist()
     for name, count in zip(parts.responses, counts, strict=True):

@@ -1,4 +1,8 @@
-"""The measurements together with their noise, as the likelihood and the losses take them."""
+"""The measurements as the likelihood and the losses take them: scaled, with replicates pooled, and with their noise.
+
+An *observation* is the precision-weighted mean of one response's replicates at one setting or, where errors are
+correlated, a single measurement. Vectors over all M observations hold one response after another.
+"""
 
 from __future__ import annotations
 
@@ -21,73 +25,8 @@ from .noise.structures import FittedNoise, NoiseFamily, NoiseStructure, SeriesLa
 __all__ = ["Observations", "Response"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# One response's family of noise covariances, from what was stated.
-
 _QUANTILES = 64  # of |ζ|^power, which stand for all the measurements when a typical variance is found
-_FAINTEST = 1e-30  # the least mean of that, so that a response of zeros divides by nothing
-
-
-def build_family(
-    data: Measurements, stated: StatedNoise, column: int, form: NoiseStructure, reality: Tensor | None
-) -> NoiseFamily:
-    """``reality`` is ζ̂ at the measurements of the response ``column``, which noise that grows with it needs."""
-    rows = (~data.y[:, column].isnan()).nonzero()[:, 0]
-    family = _known_family(data, stated, rows, column, form)
-    if form.power:
-        assert reality is not None
-        family = replace(family, reality=reality, sizes=_sizes(reality.abs() ** form.power))
-    groups = None if stated.groups is None else stated.groups[rows]
-    if form.along is not None:
-        family = replace(family, series=_series(data.x[rows], groups, form))
-    if form.grouped:
-        family = replace(family, groups=groups)
-    return family
-
-
-def _known_family(
-    data: Measurements, stated: StatedNoise, rows: Tensor, column: int, form: NoiseStructure
-) -> NoiseFamily:
-    ones = torch.ones_like(data.y[rows, column])
-    if not stated.is_known:
-        return NoiseFamily(form, ones, None, None)
-    given = torch.zeros_like(ones) if stated.sd is None else stated.sd[rows, column].square()
-    known = None if stated.covariance is None else _marginal(stated.covariance, rows, column)
-    total = given if known is None else given + known.diagonal()
-    typical = float(1 / (1 / total).mean())
-    known = None if known is None else known.scaled(1 / typical)
-    return NoiseFamily(form, given / typical, known, typical / float(data.scale[column]) ** 2)
-
-
-def _marginal(covariance: Tensor, rows: Tensor, column: int) -> NoiseCovariance:
-    if covariance.ndim == 3:
-        return IndependentNoise(covariance[rows, column, column])
-    return DenseNoise(covariance[:, column, :, column]).subset(rows)
-
-
-def _sizes(powers: Tensor) -> Sizes:
-    mean = powers.mean().clamp(min=_FAINTEST)
-    quantiles = np.quantile(to_host(powers), (np.arange(_QUANTILES) + 0.5) / _QUANTILES)
-    return Sizes(mean, like(quantiles, powers) / mean)
-
-
-def _series(x: Tensor, groups: Tensor | None, form: NoiseStructure) -> SeriesLayout:
-    settings, along = to_host(x), form.along
-    assert along is not None
-    members = None if groups is None else to_host(groups)
-    label = label_series(settings, along, members, form.restarts)
-    span = float(np.ptp(settings[:, along])) or 1.0
-    crosses_groups = members is not None and np.unique([label, members], axis=1).shape[1] > label.max() + 1
-    gap = median_gap(settings[:, along], label) or span
-    return SeriesLayout(x[:, along], torch.as_tensor(label, device=x.device), gap, span, bool(crosses_groups))
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The measurements as the mathematics sees them: scaled, with replicates pooled, and with their noise.
-#
-# An *observation* is the mean of one response's replicates at one setting or, where errors are correlated, a single
-# measurement. Vectors over the M observations hold one response after another.
-
+_FAINTEST = 1e-30  # the least mean of that, so that a response of zeros causes no division by zero
 _COPIED = 1e-20  # replicates that scatter less were copied, which is no evidence that there is no noise
 
 
@@ -102,7 +41,7 @@ class Response(nn.Module):
     """
 
     rows: Tensor
-    """(m,) their settings."""
+    """(m,) the index of each observation's setting."""
     mean: Tensor
     noise: NoiseCovariance
     observation: Tensor
@@ -140,7 +79,7 @@ class Response(nn.Module):
         return mean
 
     def adopt_weights(self, weights: Tensor, other: Response) -> Tensor:
-        """Weights (r, m) on these observations, from those on the same measurements as ``other`` pools them."""
+        """Convert ``weights`` on the observations of ``other``, which pools the same measurements, to these (r, m)."""
         return sum_by_group(weights[:, other.observation] * other.share, self.observation)
 
 
@@ -148,7 +87,7 @@ class Observations(nn.Module):
     """All the responses, under the noise that was ``stated`` and, once there are residuals, ``fitted``."""
 
     mean: Tensor
-    """(M,)."""
+    """(M,) each observation's value."""
     rows: Tensor
     """(M,) each observation's setting."""
     columns: Tensor
@@ -172,7 +111,7 @@ class Observations(nn.Module):
         self.register_buffer("rows", torch.cat([response.rows for response in responses]))
         self.register_buffer("columns", torch.cat([torch.full_like(r.rows, j) for j, r in enumerate(responses)]))
         in_order = self.rows.equal(torch.arange(len(data.settings), device=self.rows.device))
-        self._one_a_setting = len(responses) == 1 and in_order
+        self._is_one_per_setting = len(responses) == 1 and in_order
         self.joint = self.join(responses, torch.ones_like(data.scale)) if self.stated.joins_responses else None
 
     def measured(self, column: int) -> Tensor:
@@ -184,11 +123,19 @@ class Observations(nn.Module):
         rows, fitted = self.measured(column), self.fitted
         if reality is None and fitted.reality is not None:
             reality = fitted.reality[rows, column]
-        family = build_family(self.data, self.stated, column, form, reality)
+        family = _known_family(self.data, self.stated, rows, column, form)
+        if form.power:
+            assert reality is not None
+            family = replace(family, reality=reality, sizes=_sizes(reality.abs() ** form.power))
+        groups = None if self.stated.groups is None else self.stated.groups[rows]
+        if form.along is not None:
+            family = replace(family, series=_series(self.data.x[rows], groups, form))
+        if form.grouped:
+            family = replace(family, groups=groups)
         return family if fitted.extra is None else replace(family, extra=fitted.extra[rows, column])
 
     def response(self, column: int, family: NoiseFamily, shape: Tensor) -> Response:
-        """This response, were its noise that member of ``family``."""
+        """Return the response ``column`` under the noise that ``family`` has at the log parameters ``shape``."""
         rows, data = self.measured(column), self.data
         y = data.y[rows, column] / data.scale[column]
         alone = not self.stated.joins_responses
@@ -204,7 +151,7 @@ class Observations(nn.Module):
         return join_responses([noise.scaled(size**-2) for noise, size in pairs], known, ~self.data.y.isnan())
 
     def dense(self) -> Tensor:
-        """(M, M): the covariance of noise whose size is known, in units of each response's scale."""
+        """Return the covariance (M, M) of noise whose size is known, in units of each response's scale."""
         if self.joint is not None:
             return self.joint.matrix()
         return torch.block_diag(*(noise.matrix() for noise in _known_covariances(self.responses)))
@@ -214,23 +161,23 @@ class Observations(nn.Module):
         return [module for module in self._responses if isinstance(module, Response)]
 
     def pick(self, values: Tensor) -> Tensor:
-        """(..., points, k) -> (..., M), from ``values`` whose points begin with the settings."""
-        if self._one_a_setting:
+        """Pick the M observed entries from ``values`` (..., points, k), whose points begin with the settings."""
+        if self._is_one_per_setting:
             return values[..., : len(self.mean), 0]
         return values[..., self.rows, self.columns]
 
     def residuals(self, values: Tensor) -> Tensor:
-        """Measured less simulated, (..., M)."""
+        """Return the residuals (..., M): measured minus simulated."""
         return self.mean - self.pick(values)
 
     def split(self, rows: Tensor) -> tuple[Tensor, ...]:
-        """(..., M) -> (..., m) for each response."""
+        """Split ``rows`` (..., M) into a part (..., m) for each response."""
         if len(self._responses) == 1:
             return (rows,)
         return rows.split([len(response.rows) for response in self.responses], -1)
 
     def standardise(self, rows: Tensor) -> Tensor:
-        """(..., M) -> (..., M). For residuals, the squares and :attr:`mean_scatter` sum to the least-squares loss."""
+        """Whiten ``rows`` (..., M). For residuals, the squares plus :attr:`mean_scatter` are the least-squares loss."""
         if self.joint is not None:
             precision = sum(response.count / (response.known_variance or 1.0) for response in self.responses)
             return self.joint.whiten(rows) * math.sqrt(len(self.responses) / precision)
@@ -246,7 +193,7 @@ class Observations(nn.Module):
         return Observations(self.data, self.stated, fitted)
 
     def as_stated(self) -> Observations:
-        """Under the noise for which θ₀ is the least-squares point: of what was fitted, only heavy tails remain."""
+        """Return these observations under the noise that least squares assumes: as stated, with any heavy tails."""
         if self.fitted.is_plain:
             return self
         return self.under(FittedNoise.plain(len(self.responses), self.fitted.extra))
@@ -260,7 +207,7 @@ class Observations(nn.Module):
 
     @classmethod
     def restore(cls, saved: Archive, data: Measurements) -> Observations:
-        """Version 1 has ``sd`` alone."""
+        """Invert :meth:`record`. Version 1 has ``sd`` alone."""
         stated = StatedNoise(**STATED_NOISE.arguments(saved))
         return cls(data, stated, FittedNoise.restore(saved["fitted"]) if "fitted" in saved else None)
 
@@ -271,3 +218,40 @@ def _known_covariances(responses: Sequence[Response]) -> list[NoiseCovariance]:
         assert response.known_variance is not None
         covariances.append(response.noise.scaled(response.known_variance))
     return covariances
+
+
+def _known_family(
+    data: Measurements, stated: StatedNoise, rows: Tensor, column: int, form: NoiseStructure
+) -> NoiseFamily:
+    ones = torch.ones_like(data.y[rows, column])
+    if not stated.is_known:
+        return NoiseFamily(form, ones, None, None)
+    given = torch.zeros_like(ones) if stated.sd is None else stated.sd[rows, column].square()
+    known = None if stated.covariance is None else _marginal(stated.covariance, rows, column)
+    total = given if known is None else given + known.diagonal()
+    typical = float(1 / (1 / total).mean())
+    known = None if known is None else known.scaled(1 / typical)
+    return NoiseFamily(form, given / typical, known, typical / float(data.scale[column]) ** 2)
+
+
+def _marginal(covariance: Tensor, rows: Tensor, column: int) -> NoiseCovariance:
+    if covariance.ndim == 3:
+        return IndependentNoise(covariance[rows, column, column])
+    return DenseNoise(covariance[:, column, :, column]).subset(rows)
+
+
+def _sizes(powers: Tensor) -> Sizes:
+    mean = powers.mean().clamp(min=_FAINTEST)
+    quantiles = np.quantile(to_host(powers), (np.arange(_QUANTILES) + 0.5) / _QUANTILES)
+    return Sizes(mean, like(quantiles, powers) / mean)
+
+
+def _series(x: Tensor, groups: Tensor | None, form: NoiseStructure) -> SeriesLayout:
+    settings, along = to_host(x), form.along
+    assert along is not None
+    members = None if groups is None else to_host(groups)
+    label = label_series(settings, along, members, form.restarts)
+    span = float(np.ptp(settings[:, along])) or 1.0
+    crosses_groups = members is not None and np.unique([label, members], axis=1).shape[1] > label.max() + 1
+    gap = median_gap(settings[:, along], label) or span
+    return SeriesLayout(x[:, along], torch.as_tensor(label, device=x.device), gap, span, bool(crosses_groups))

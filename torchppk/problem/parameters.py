@@ -26,7 +26,7 @@ _OPEN_EXTENT = 1e3  # the sizes that stand in for the width of infinite bounds
 
 
 class ParameterSpace(nn.Module):
-    """The arguments are those of :func:`torchppk.calibrate`."""
+    """The bounds, start and prior of θ, and the maps between its coordinates. The arguments are ``calibrate``'s."""
 
     low: Tensor
     """(q,) in the user's units, like ``high``."""
@@ -34,6 +34,7 @@ class ParameterSpace(nn.Module):
     logarithmic: Tensor
     free: Tensor
     source: Tensor
+    """(q,) each parameter's position in a point, or 0 if it is fixed. ``free`` holds the reverse."""
     lower: Tensor
     """(free,) as a point, like ``upper``. Either may be infinite."""
     upper: Tensor
@@ -105,7 +106,7 @@ class ParameterSpace(nn.Module):
         return self.width.isfinite()
 
     def magnitude(self, point: Tensor) -> Tensor:
-        """(..., free): the size of each parameter, by which steps and tolerances go."""
+        """Return the typical size (..., free) of each parameter, which scales steps and tolerances."""
         size = torch.maximum(point.abs(), _LEAST_SIZE * self.unit)
         size = torch.where(point == 0, _SIZE_AT_ZERO * self.unit, size)
         return torch.where(self.in_logs, 1.0, size) if self.any_log else size
@@ -122,14 +123,14 @@ class ParameterSpace(nn.Module):
         return {name: _as_argument(entry) for name, entry in zip(self.names, self.entries, strict=True)}
 
     def record(self) -> Archive:
-        """The arguments besides the bounds."""
+        """Return the start and the prior as plain data. The bounds are saved by :meth:`bounds`."""
         return {
             "theta0": None if self.start is None else self.report(self.start),
             "prior": None if self.prior is None else self.prior.record(),
         }
 
     def to_user(self, point: Tensor) -> Tensor:
-        """Points (..., free) -> (..., q) in the user's units."""
+        """Map points (..., free) to θ (..., q) in the user's units."""
         if self.any_log:
             point = torch.where(self.in_logs, torch.where(self.in_logs, point, 0.0).exp(), point)
         if self.size == len(self.names):
@@ -156,7 +157,7 @@ class ParameterSpace(nn.Module):
         return theta
 
     def to_point(self, theta: Tensor) -> Tensor:
-        """(..., q) in the user's units -> (..., free)."""
+        """Map θ (..., q) in the user's units to points (..., free)."""
         if theta.ndim == 0 or theta.shape[-1] != len(self.names):
             raise ValueError(
                 f"theta must have shape (..., {len(self.names)}), one value for each entry of bounds, "
@@ -166,7 +167,7 @@ class ParameterSpace(nn.Module):
         return torch.where(self.in_logs, torch.where(self.in_logs, values, 1.0).log(), values)
 
     def stretch(self, point: Tensor) -> Tensor:
-        """(..., free): the change of each free parameter for a unit change of the point."""
+        """Return the derivative (..., free) of each free parameter in its coordinate of the point."""
         return torch.where(self.in_logs, torch.where(self.in_logs, point, 0.0).exp(), 1.0)
 
     def _finite_ends(self) -> tuple[Tensor, Tensor]:
@@ -174,7 +175,7 @@ class ParameterSpace(nn.Module):
         return self.lower.nan_to_num(neginf=0.0), self.upper.nan_to_num(posinf=0.0)
 
     def from_raw(self, raw: Tensor) -> Tensor:
-        """Any real numbers (..., free) as a point inside the bounds, for optimisers and samplers that know none."""
+        """Map any real numbers (..., free) into the bounds, for unconstrained optimisers and samplers."""
         lower, upper = self._finite_ends()
         between = torch.lerp(lower, upper, raw.sigmoid())
         if self.is_finite:
@@ -192,7 +193,7 @@ class ParameterSpace(nn.Module):
         return torch.where(self.bounded, above.log() - below.log(), torch.where(is_open, point / self.unit, beside))
 
     def log_slope(self, raw: Tensor) -> Tensor:
-        """(..., free): log |d point / d raw|."""
+        """Return the log Jacobian of :meth:`from_raw`, log |d point / d raw| (..., free)."""
         between = self.width.nan_to_num(posinf=1.0).log() + logsigmoid(raw) + logsigmoid(-raw)
         has_one_bound = self.lower.isfinite() ^ self.upper.isfinite()
         return torch.where(self.bounded, between, self.unit.log() + raw * has_one_bound)

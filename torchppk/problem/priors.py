@@ -1,4 +1,8 @@
-"""The prior on θ, from the distributions of torch and SciPy that the user gave to plain densities that can be saved."""
+"""The prior on θ: a product of independent factors, each on one parameter or several, and flat in the others.
+
+Each distribution of torch or SciPy becomes a NumPy log density with a fixed sample, from which quantiles and draws are
+taken. Its derivatives are finite differences, and it is saved as a table, so that any distribution will do.
+"""
 
 from __future__ import annotations
 
@@ -18,34 +22,31 @@ from torchppk_emulators.shared.archive import Archive
 from torchppk_emulators.shared.arrays import like
 
 from .bounds import Range, by_parameter, named_entries
+from .noise.covariances import to_host
 
 __all__ = ["Prior", "read_prior"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# One distribution as plain NumPy, and as plain data.
-
-SAMPLE_SIZE = 4096
-"""Enough to place the 99.9% region."""
-
-_STEP = 1e-4  # of the spread: the square root of the rounding in a second difference, and its truncation, balance here
+_SAMPLE_SIZE = 4096  # enough to place the 99.9% region
+_STEP = 1e-4  # of the spread: it balances the rounding and the truncation errors of a second difference
 _TAIL_KNOTS = np.geomspace(1e-4, 1e6, 400)  # how far past the sample a saved table goes, in spreads
+
+_LogDensity = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class Density:
-    """A distribution of p parameters."""
+    """A distribution of p parameters, with a ``sample`` (S, p) from it."""
 
-    function: Callable[[np.ndarray], np.ndarray]
-    """(B, p) -> (B,): the log density, within the support."""
+    function: _LogDensity
+    """Maps values (B, p) within the support to their log density (B,)."""
     sample: np.ndarray
-    """(S, p)."""
     support: np.ndarray
     """(2, p): its lower and upper ends."""
     label: str
 
     def log(self, values: np.ndarray) -> np.ndarray:
-        """(..., p) -> (...). It is -inf outside the support."""
+        """Return the log density (...) of ``values`` (..., p). It is -inf outside the support."""
         flat = values.reshape(-1, values.shape[-1])
         inside = ((flat >= self.support[0]) & (flat <= self.support[1])).all(1)
         with np.errstate(all="ignore"):
@@ -58,17 +59,17 @@ class Density:
         return stats.iqr(self.sample, axis=0, scale="normal")
 
     @cached_property
-    def _levels(self) -> np.ndarray:
+    def _sorted_logs(self) -> np.ndarray:
         return np.sort(self.log(self.sample))
 
     @property
     def peak(self) -> float:
         """About the largest log density."""
-        return float(self._levels[np.isfinite(self._levels)][-1])
+        return float(self._sorted_logs[np.isfinite(self._sorted_logs)][-1])
 
     def deviance(self, values: np.ndarray) -> np.ndarray:
-        """(B, p) -> (B,): for a normal the squared standard score, and for others that of the same tail probability."""
-        logs, levels = self.log(values), self._levels
+        """Return the χ² (B,) with the tail probability of ``values`` (B, p): for a normal, the squared z-score."""
+        logs, levels = self.log(values), self._sorted_logs
         tail = np.maximum(np.searchsorted(levels, logs, side="right"), 1) / len(levels)
         return special.chdtri(values.shape[1], tail) + 2 * np.maximum(levels[0] - logs, 0)
 
@@ -81,7 +82,6 @@ class Density:
         moves = step[:, :, None] * np.eye(values.shape[1])
 
         def gradient(at: np.ndarray) -> np.ndarray:
-            """(B, m, p) -> (B, m, p)."""
             ahead, behind = self.log(np.stack([at[:, :, None] + moves[:, None], at[:, :, None] - moves[:, None]]))
             return (ahead - behind) / (2 * step[:, None])
 
@@ -93,7 +93,7 @@ class Density:
         return _finite(slopes[:, 0]), _finite(hessian)
 
     def record(self) -> Archive:
-        """A file holds no code. So one parameter's density is saved as a table, and a joint one as its sample."""
+        """Save one parameter's density as a table, and a joint one as its sample, since a file holds no code."""
         saved: Archive = {"sample": self.sample, "support": self.support}
         if self.sample.shape[1] == 1:
             knots = self._knots()
@@ -123,14 +123,11 @@ def _finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, 0.0)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The distributions of torch and of SciPy, as densities.
-
-LogDensity = Callable[[np.ndarray], np.ndarray]
+# The distributions of torch and of SciPy, as densities
 
 
-def densities_of(distribution: Any, label: str) -> list[Density]:
-    """One density, or one for each entry of a batch. ``label`` names the argument."""
+def _densities_of(distribution: Any, label: str) -> list[Density]:
+    """Convert ``distribution`` to one density, or one for each entry of a batch. ``label`` names the argument."""
     if isinstance(distribution, Distribution):
         if getattr(_constraint(distribution), "is_discrete", False):
             raise ValueError(f"{label} is discrete, but a prior must have a density.")
@@ -145,10 +142,12 @@ def densities_of(distribution: Any, label: str) -> list[Density]:
     )
 
 
-def _split(function: LogDensity, sample: np.ndarray, ends: Any, joint: bool, name: str, label: str) -> list[Density]:
+def _as_densities(
+    function: _LogDensity, sample: np.ndarray, ends: Any, joint: bool, name: str, label: str
+) -> list[Density]:
     if sample.ndim > 2 or not np.isfinite(sample).all() or not np.ptp(sample, axis=0).all():
         raise ValueError(f"{label} must be a proper distribution of a number or a vector, with some spread.")
-    table = sample.reshape(SAMPLE_SIZE, -1)
+    table = sample.reshape(_SAMPLE_SIZE, -1)
     support = np.stack([np.broadcast_to(np.asarray(end, float), table.shape[1:]) for end in ends])
     if joint:
         return [Density(function, table, support, name)]
@@ -158,11 +157,11 @@ def _split(function: LogDensity, sample: np.ndarray, ends: Any, joint: bool, nam
     return [Density(partial(_of_entry, function, i), table[:, [i]], support[:, [i]], name) for i in columns]
 
 
-def _of_number(function: LogDensity, values: np.ndarray) -> np.ndarray:
+def _of_number(function: _LogDensity, values: np.ndarray) -> np.ndarray:
     return function(values[:, 0])
 
 
-def _of_entry(function: LogDensity, entry: int, values: np.ndarray) -> np.ndarray:
+def _of_entry(function: _LogDensity, entry: int, values: np.ndarray) -> np.ndarray:
     return function(values)[:, entry]
 
 
@@ -171,11 +170,11 @@ def _from_scipy(distribution: Any, label: str) -> list[Density]:
     joint = not hasattr(distribution, "support")
     ends = (-np.inf, np.inf) if joint else distribution.support()
     if not hasattr(distribution, "rvs"):
-        sample = distribution.sample(SAMPLE_SIZE, rng=rng)
+        sample = distribution.sample(_SAMPLE_SIZE, rng=rng)
     else:
         shape = () if joint else np.shape(distribution.median())
-        sample = distribution.rvs(size=(SAMPLE_SIZE, *shape), random_state=rng)
-    return _split(distribution.logpdf, np.asarray(sample, float), ends, joint, _scipy_name(distribution), label)
+        sample = distribution.rvs(size=(_SAMPLE_SIZE, *shape), random_state=rng)
+    return _as_densities(distribution.logpdf, np.asarray(sample, float), ends, joint, _scipy_name(distribution), label)
 
 
 def _scipy_name(distribution: Any) -> str:
@@ -195,11 +194,11 @@ def _from_torch(distribution: Distribution, label: str) -> list[Density]:
     with torch.random.fork_rng(gpus):
         for generator in (torch.default_generator, *(torch.cuda.default_generators[i] for i in gpus)):
             generator.manual_seed(0)
-        sample = distribution.sample(torch.Size([SAMPLE_SIZE]))
+        sample = distribution.sample(torch.Size([_SAMPLE_SIZE]))
     function = partial(_torch_log_density, _unchecked(distribution), sample.device)
     ends = [end.detach().cpu().numpy() for end in _torch_support(distribution)]
     joint = bool(distribution.event_shape)
-    return _split(function, sample.double().cpu().numpy(), ends, joint, _torch_name(distribution), label)
+    return _as_densities(function, sample.double().cpu().numpy(), ends, joint, _torch_name(distribution), label)
 
 
 def _torch_log_density(distribution: Distribution, device: torch.device, values: np.ndarray) -> np.ndarray:
@@ -217,7 +216,7 @@ def _unchecked(distribution: Distribution) -> Distribution:
 
 
 def _constraint(distribution: Distribution) -> Any:
-    """None for a user's own distribution that states no support."""
+    """Return the innermost constraint on the support, or None if the user's own distribution states none."""
     try:
         constraint: Any = distribution.support
     except NotImplementedError:
@@ -253,8 +252,7 @@ def _torch_name(distribution: Distribution) -> str:
     return f"{name}({', '.join(numbers)})" if numbers else name
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The prior on θ: independent factors, each on one parameter or on several. The other parameters have a flat prior.
+# The prior as a product of factors
 
 
 class Factor(NamedTuple):
@@ -263,12 +261,8 @@ class Factor(NamedTuple):
     density: Density
 
 
-def _host(theta: Tensor) -> np.ndarray:
-    return theta.detach().cpu().double().numpy()
-
-
 class Prior:
-    """θ is (..., q), in the user's units. Densities are evaluated on the host, where SciPy's live."""
+    """The joint prior of θ (..., q), in the user's units. Densities are evaluated on the CPU, as SciPy needs."""
 
     def __init__(self, factors: list[Factor]) -> None:
         self.factors = factors
@@ -279,8 +273,8 @@ class Prior:
         return sum(density.peak for _, density in self.factors)
 
     def log_density(self, theta: Tensor) -> Tensor:
-        """(...,), with first and second derivatives."""
-        values = _host(theta)
+        """Return the log density (...). A Taylor term whose value is zero gives autograd two derivatives of it."""
+        values = to_host(theta)
         logs = like(np.array(sum(density.log(values[..., columns]) for columns, density in self.factors)), theta)
         if not (theta.requires_grad and torch.is_grad_enabled()):
             return logs
@@ -292,7 +286,7 @@ class Prior:
 
     def derivatives(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient (B, q) and the Hessian (B, q, q) of the log density."""
-        values = _host(theta)
+        values = to_host(theta)
         gradient, hessian = np.zeros(values.shape), np.zeros((*values.shape, values.shape[1]))
         for columns, density in self.factors:
             block: Any = (slice(None), *np.ix_(columns, columns))
@@ -301,11 +295,11 @@ class Prior:
 
     def deviances(self, theta: Tensor) -> list[float]:
         """How far ``theta`` (q,) lies in each factor's tail: see :meth:`Density.deviance`."""
-        return [float(density.deviance(_host(theta)[None, columns])[0]) for columns, density in self.factors]
+        return [float(density.deviance(to_host(theta)[None, columns])[0]) for columns, density in self.factors]
 
     def draw_into(self, theta: Tensor, rng: np.random.Generator) -> Tensor:
         """``theta`` (B, q), with draws in the place of each parameter that has a prior."""
-        values = _host(theta).copy()
+        values = to_host(theta).copy()
         for columns, density in self.factors:
             values[:, columns] = rng.choice(density.sample, len(values))
         return like(values, theta)
@@ -360,12 +354,11 @@ class Prior:
         return cls([Factor(factor["columns"], Density.restore(factor)) for factor in saved["factors"]])
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The argument `prior`.
+# Reading the argument `prior`
 
 
 def read_prior(prior: Any, ranges: Mapping[str, Range]) -> Prior | None:
-    """From a dict by name, a list by position, or one distribution for all. A tuple of names has a joint one."""
+    """Read a dict by name, a list by position, or one distribution for all. A tuple of names has a joint prior."""
     if prior is None or isinstance(prior, Prior):
         return prior
     names, entries = list(ranges), named_entries(prior)
@@ -379,7 +372,7 @@ def read_prior(prior: Any, ranges: Mapping[str, Range]) -> Prior | None:
 
 
 def _for_all(distribution: Any, q: int, fixed: set[int]) -> list[Factor]:
-    densities = densities_of(distribution, "prior")
+    densities = _densities_of(distribution, "prior")
     size = sum(density.sample.shape[1] for density in densities)
     if size not in (1, q):
         raise ValueError(f"prior must be of {q} value(s), like bounds, not of shape ({size},).")
@@ -396,7 +389,7 @@ def _by_name(entries: Mapping[Any, Any], names: list[str], fixed: set[int]) -> l
         if distribution is None:
             continue
         label = f"prior[{key!r}]"
-        density, *others = densities_of(distribution, label)
+        density, *others = _densities_of(distribution, label)
         if others or density.sample.shape[1] != len(columns):
             raise ValueError(f"{label} must be one distribution of {len(columns)} value(s).")
         if taken & set(columns):

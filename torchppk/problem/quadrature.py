@@ -1,10 +1,15 @@
-"""Quadrature over the domain: the user's own rules, the standard ones, and composite rules for several boxes."""
+"""Quadrature over the domain: the user's own rules, and a sequence of standard rules from coarse to fine.
+
+The standard rules are products of Gauss–Legendre rules where those are affordable, and otherwise scrambled Sobol
+points. Responses that are judged over different boxes share one *composite* rule: the nodes that lie in any one box,
+with their weights, are a rule for that box.
+"""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,22 +23,13 @@ from torchppk_emulators.shared.names import column_names, labels
 from .axes import Axis, DomainBox, around, read_axes
 from .values import plain
 
-__all__ = [
-    "Quadrature",
-    "UnlimitedQuadrature",
-    "composite_rule",
-    "default_rule",
-    "from_unit",
-    "members",
-    "sobol_points",
-    "uniform_box",
-]
+__all__ = ["Quadrature", "UnlimitedQuadrature", "from_unit", "members", "sobol_points", "standard_rule", "uniform_box"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Nodes and weights for means over the domain.
+_MAX_NODES = 32_768
 
-MAX_NODES = 32_768
+_Rule = tuple[np.ndarray, np.ndarray]
+"""Nodes and their weights, along one control or in all."""
 
 
 def sobol_points(count: int, dimension: int, seed: int | np.random.Generator) -> np.ndarray:
@@ -42,7 +38,7 @@ def sobol_points(count: int, dimension: int, seed: int | np.random.Generator) ->
 
 
 def from_unit(unit: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
-    """Uniform points in the unit cube, as uniform points in the domain."""
+    """Map uniform points in the unit cube to uniform points in the domain."""
     return np.stack([_along(axis, u) for u, axis in zip(unit.T, axes, strict=True)], 1)
 
 
@@ -53,15 +49,15 @@ def _along(axis: Axis, unit: np.ndarray) -> np.ndarray:
     return np.array(axis.levels)[level]
 
 
-def _gauss_line(axis: Axis, points: int) -> tuple[np.ndarray, np.ndarray]:
+def _gauss_line(axis: Axis, points: int) -> _Rule:
     if axis.levels:
         return np.array(axis.levels), np.ones(len(axis.levels))
     unit, mass = special.roots_legendre(points)
     return axis.at((unit + 1) / 2), mass
 
 
-def product_rule(lines: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes (N, d) and weights of a grid, from those along each control."""
+def _product_rule(lines: Sequence[_Rule]) -> _Rule:
+    """Return the tensor product, with nodes (N, d), of a rule along each control."""
     nodes = np.meshgrid(*(line[0] for line in lines), indexing="ij")
     masses = np.meshgrid(*(line[1] for line in lines), indexing="ij")
     return np.stack([along.ravel() for along in nodes], 1), np.prod(masses, axis=0).ravel()
@@ -104,15 +100,15 @@ class Quadrature(nn.Module):
 
     @staticmethod
     def _check_size(count: int) -> None:
-        if not 1 <= count <= MAX_NODES:
-            raise ValueError(f"A quadrature takes 1 to {MAX_NODES:,} nodes, not {count:,}.")
+        if not 1 <= count <= _MAX_NODES:
+            raise ValueError(f"A quadrature takes 1 to {_MAX_NODES:,} nodes, not {count:,}.")
 
     @classmethod
     def gauss(cls, domain: Any, points: int) -> Quadrature:
         """The product of Gauss–Legendre rules with so many ``points`` on each continuous control."""
         axes = read_axes(domain)
         cls._check_size(math.prod(len(axis.levels) or points for axis in axes))
-        return cls._on(domain, *product_rule([_gauss_line(axis, points) for axis in axes]))
+        return cls._on(domain, *_product_rule([_gauss_line(axis, points) for axis in axes]))
 
     @classmethod
     def sobol(cls, domain: Any, size: int, seed: int = 0) -> Quadrature:
@@ -146,37 +142,40 @@ class UnlimitedQuadrature(Quadrature):
         pass
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The standard quadrature rules, from coarse to fine, and whether a user's own nodes stand for a box.
+# The standard rules
 
 # Each size is two to three times the last, so that two rules' agreement means something.
 _LINE_SIZES = (96, 200, 512, 1536)
 _GAUSS_SIZES = (256, 600, 1500, 4096)
-RANDOM_SIZES = (512, 1024, 2048, 4096)
+_RANDOM_SIZES = (512, 1024, 2048, 4096)
 _FEWEST_GAUSS_POINTS = 4  # along a control; where that many are too costly, Sobol points do better
 _LEVEL_ALLOWANCE = 64  # with levels, a rule of size s may grow to this many times √s nodes
-# The standard deviations of u, of uv or u², and of u²v² or u⁴, for uniform u and v on [-1, 1], at their largest.
-_MOMENT_SDS = np.array([0.58, 0.34, 0.27])
 
 
-def default_rule(axes: list[Axis], kind: str | None, above: int, seed: int) -> Quadrature | None:
-    """The smallest standard rule with more than ``above`` nodes, if there is one."""
-    counts = gauss_points(axes, kind)
-    for points in counts:
-        if math.prod(len(axis.levels) or points for axis in axes) > above:
-            return Quadrature.gauss(axes, points)
-    size = next((size for size in RANDOM_SIZES if size > above), None)
-    if counts or size is None:
-        return None
-    return random_rule(axes, kind, size, seed + size)
+def standard_rule(boxes: Sequence[DomainBox], kind: str | None, above: int, seed: int) -> Quadrature | None:
+    """Return the smallest standard rule for ``boxes`` that has more than ``above`` nodes, if there is one."""
+    hull, is_single = around(boxes), len(boxes) == 1
+    counts = _gauss_points(hull, kind)
+    is_gauss = counts and (is_single or kind == "gauss" or _is_affordable(boxes, hull, counts[0]))
+    for size in counts if is_gauss else _RANDOM_SIZES:
+        if is_single:
+            rule = Quadrature.gauss(boxes[0], size) if is_gauss else _random_rule(boxes[0], kind, size, seed + size)
+        else:
+            nodes, weights = _composite(boxes, size) if is_gauss else _mixture(boxes, kind, size, seed + size)
+            if above and len(nodes) > _MOST_REFINED:
+                break
+            rule = Quadrature(nodes, weights)
+        if len(rule.nodes) > above:
+            return rule
+    return None
 
 
-def random_rule(axes: list[Axis], kind: str | None, size: int, seed: int) -> Quadrature:
+def _random_rule(axes: list[Axis], kind: str | None, size: int, seed: int) -> Quadrature:
     draw = Quadrature.monte_carlo if kind == "monte_carlo" else Quadrature.sobol
     return draw(axes, size, seed)
 
 
-def gauss_points(axes: list[Axis], kind: str | None) -> list[int]:
+def _gauss_points(axes: list[Axis], kind: str | None) -> list[int]:
     """The points along each continuous control in the standard Gauss rules. Empty if random rules serve instead."""
     if kind not in (None, "gauss", "sobol", "monte_carlo"):
         raise ValueError(f"quadrature must be a Quadrature, 'gauss', 'sobol' or 'monte_carlo', not {kind!r}.")
@@ -192,6 +191,79 @@ def gauss_points(axes: list[Axis], kind: str | None) -> list[int]:
         along_each = round(in_each_cell ** (1 / max(continuous, 1)))
         counts.append(max(2, along_each))
     return counts
+
+
+# Composite rules for several boxes
+
+_GROWTH = 4  # how many times the nodes of a plain Gauss rule a composite one may have, in several dimensions
+_MOST_REFINED = 8192  # nodes past which a rule is not refined, since each response keeps a matrix over the nodes
+_MOST_SHARES = 32  # parts into which a random rule's nodes are divided; further boxes add to its size
+
+
+def members(boxes: Sequence[DomainBox], nodes: np.ndarray) -> np.ndarray:
+    """Mark the nodes (N, len(boxes)) that count for each box. A node on one box's level is no part of a range."""
+    inside = np.ones((len(nodes), len(boxes)), dtype=bool)
+    for values, axes in zip(nodes.T, zip(*boxes, strict=True), strict=True):
+        on_a_level = np.any([axis.holds(values) for axis in axes if axis.levels], axis=0)
+        for j, axis in enumerate(axes):
+            inside[:, j] &= axis.holds(values) if axis.levels else axis.holds(values) & ~on_a_level
+    return inside
+
+
+def _lines(boxes: Sequence[DomainBox], points: int) -> list[_Rule]:
+    return [_composite_line(axes, points) for axes in zip(*boxes, strict=True)]
+
+
+def _is_affordable(boxes: Sequence[DomainBox], hull: DomainBox, points: int) -> bool:
+    size = math.prod(len(nodes) for nodes, _ in _lines(boxes, points))
+    if sum(not axis.levels for axis in hull) <= 1:
+        return size <= _MOST_REFINED
+    return size <= _GROWTH * math.prod(len(axis.levels) or points for axis in hull)
+
+
+def _composite(boxes: Sequence[DomainBox], points: int) -> _Rule:
+    nodes, weights = _product_rule(_lines(boxes, points))
+    needed = members(boxes, nodes).any(1)
+    return nodes[needed], weights[needed]
+
+
+def _composite_line(axes: Sequence[Axis], points: int) -> _Rule:
+    """Return the levels, and a Gauss rule between each two ends, so that every range has at least ``points``."""
+    levels = sorted({level for axis in axes for level in axis.levels})
+    ranges = [axis for axis in axes if not axis.levels]
+    ends = sorted({end for axis in ranges for end in (axis.low, axis.high)} | set(levels))
+    nodes, weights = [np.array(levels)], [np.ones(len(levels))]
+    (whole,) = around([[axis] for axis in axes])
+    for low, high in itertools.pairwise(ends):
+        piece = Axis(low, high, log=whole.log)
+        widths = [axis.width for axis in ranges if axis.low <= low and high <= axis.high]
+        if widths:
+            share = piece.width / min(widths)
+            unit, mass = special.roots_legendre(min(points, math.ceil(points * share) + 1))
+            nodes.append(piece.at((unit + 1) / 2))
+            weights.append(mass / 2 * piece.width / whole.width)
+    return np.concatenate(nodes), np.concatenate(weights)
+
+
+def _mixture(boxes: Sequence[DomainBox], kind: str | None, size: int, seed: int) -> _Rule:
+    """Sample every box, and weigh each point by the inverse of the mixture's density, as in importance sampling."""
+    each = size // min(len(boxes), _MOST_SHARES)
+    samples = [_random_rule(box, kind, each, seed + j).nodes.numpy() for j, box in enumerate(boxes)]
+    nodes = np.concatenate(samples)
+    hull = around(boxes)
+    volumes = np.array([_volume(box, hull) for box in boxes])
+    return nodes, 1 / (members(boxes, nodes) @ (1 / volumes))
+
+
+def _volume(box: DomainBox, hull: DomainBox) -> float:
+    pairs = zip(box, hull, strict=True)
+    return math.prod(len(axis.levels) or axis.width / whole.width for axis, whole in pairs)
+
+
+# Whether the user's own nodes stand for a box
+
+# The standard deviations of u, of uv or u², and of u²v² or u⁴, for uniform u and v on [-1, 1], at their largest.
+_MOMENT_SDS = np.array([0.58, 0.34, 0.27])
 
 
 def uniform_box(rule: Quadrature, axes: list[Axis] | None) -> list[Axis] | None:
@@ -227,97 +299,3 @@ def _has_uniform_moments(u: np.ndarray, weights: np.ndarray) -> bool:
     grid_error = np.full(3, 0.01 + 2.5 / count ** (2 / d))  # a little more than the trapezoidal rule's
     allowed = random_error if may_be_random else grid_error
     return all(np.abs(gap).max() <= limit for gap, limit in zip((first, second, fourth), allowed, strict=True))
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# One rule for several boxes, for responses that are judged over different domains.
-#
-# The nodes that lie in any one box, with their weights, are a rule for that box.
-
-_GROWTH = 4  # how many times the nodes of a plain Gauss rule a composite one may have, in several dimensions
-_MOST_NODES = 8192  # past which a rule is not refined, since each response keeps a matrix over the nodes
-_MOST_SHARES = 32  # into which a random rule is divided; each further box adds as many nodes again
-
-Line = tuple[np.ndarray, np.ndarray]
-"""The nodes along one control, and their weights."""
-
-
-def members(boxes: Sequence[DomainBox], nodes: np.ndarray) -> np.ndarray:
-    """(N, len(boxes)): whether each node counts for each box. A node on one box's level is no part of a range."""
-    inside = np.ones((len(nodes), len(boxes)), dtype=bool)
-    for values, axes in zip(nodes.T, zip(*boxes, strict=True), strict=True):
-        on_a_level = np.any([axis.holds(values) for axis in axes if axis.levels], axis=0)
-        for j, axis in enumerate(axes):
-            inside[:, j] &= axis.holds(values) if axis.levels else axis.holds(values) & ~on_a_level
-    return inside
-
-
-def composite_rule(boxes: Sequence[DomainBox], kind: str | None, above: int, seed: int) -> Quadrature | None:
-    """The smallest standard rule with more than ``above`` nodes, if there is one."""
-    for nodes, weights in _ladder(boxes, kind, seed):
-        if above and len(nodes) > _MOST_NODES:
-            break
-        if len(nodes) > above:
-            return Quadrature(nodes, weights)
-    return None
-
-
-def _ladder(boxes: Sequence[DomainBox], kind: str | None, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    hull = around(boxes)
-    counts = gauss_points(hull, kind)
-    if counts and (kind == "gauss" or _is_affordable(boxes, hull, counts[0])):
-        for points in counts:
-            yield _composite(boxes, points)
-    else:
-        for size in RANDOM_SIZES:
-            yield _mixture(boxes, kind, size, seed + size)
-
-
-def _lines(boxes: Sequence[DomainBox], points: int) -> list[Line]:
-    return [_composite_line(axes, points) for axes in zip(*boxes, strict=True)]
-
-
-def _is_affordable(boxes: Sequence[DomainBox], hull: DomainBox, points: int) -> bool:
-    size = math.prod(len(nodes) for nodes, _ in _lines(boxes, points))
-    if sum(not axis.levels for axis in hull) <= 1:
-        return size <= _MOST_NODES
-    return size <= _GROWTH * math.prod(len(axis.levels) or points for axis in hull)
-
-
-def _composite(boxes: Sequence[DomainBox], points: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = product_rule(_lines(boxes, points))
-    needed = members(boxes, nodes).any(1)
-    return nodes[needed], weights[needed]
-
-
-def _composite_line(axes: Sequence[Axis], points: int) -> Line:
-    """Every level, and a Gauss rule on each piece between the ends, so that each range has at least ``points``."""
-    levels = sorted({level for axis in axes for level in axis.levels})
-    ranges = [axis for axis in axes if not axis.levels]
-    ends = sorted({end for axis in ranges for end in (axis.low, axis.high)} | set(levels))
-    nodes, weights = [np.array(levels)], [np.ones(len(levels))]
-    (whole,) = around([[axis] for axis in axes])
-    for low, high in itertools.pairwise(ends):
-        piece = Axis(low, high, log=whole.log)
-        widths = [axis.width for axis in ranges if axis.low <= low and high <= axis.high]
-        if widths:
-            share = piece.width / min(widths)
-            unit, mass = special.roots_legendre(min(points, math.ceil(points * share) + 1))
-            nodes.append(piece.at((unit + 1) / 2))
-            weights.append(mass / 2 * piece.width / whole.width)
-    return np.concatenate(nodes), np.concatenate(weights)
-
-
-def _mixture(boxes: Sequence[DomainBox], kind: str | None, size: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points from every box. Where boxes overlap their points serve all, weighted by the inverse of their density."""
-    each = size // min(len(boxes), _MOST_SHARES)
-    samples = [random_rule(box, kind, each, seed + j).nodes.numpy() for j, box in enumerate(boxes)]
-    nodes = np.concatenate(samples)
-    hull = around(boxes)
-    volumes = np.array([_volume(box, hull) for box in boxes])
-    return nodes, 1 / (members(boxes, nodes) @ (1 / volumes))
-
-
-def _volume(box: DomainBox, hull: DomainBox) -> float:
-    pairs = zip(box, hull, strict=True)
-    return math.prod(len(axis.levels) or axis.width / whole.width for axis, whole in pairs)

@@ -1,4 +1,4 @@
-"""The distinct rows of a table of settings."""
+"""Finding, matching and thinning the rows of a table of settings."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def distinct_rows(x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def find_rows(x: Tensor, table: Tensor) -> Tensor:
-    """For each row of ``x``, the first equal row of ``table``, or -1."""
+    """Return the index of the first row of ``table`` that equals each row of ``x``, or -1 if none does."""
     distinct, place = distinct_rows(torch.cat([table, x]))
     places, first_rows = np.unique(place[: len(table)].cpu().numpy(), return_index=True)
     row_of = np.full(len(distinct), -1)

@@ -9,24 +9,37 @@ import pandas as pd
 
 from torchppk_emulators.shared.names import labels
 
-__all__ = ["check_seed", "plain", "read_range"]
+__all__ = ["check_seed", "plain", "read_range", "split_scale"]
 
 
 def plain(value: Any) -> Any:
-    """Tensors and arrays as nested lists, a Series with names as a dict, and anything else as it is."""
+    """Convert tensors and arrays to nested lists, and a Series with names to a dict. Leave anything else as it is."""
     if isinstance(value, pd.Series) and labels(value):
         return value.to_dict()
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def read_range(entry: Any, label: str, forms: str) -> tuple[float, float]:
-    """(low, high) from a pair, or from a number that stands for both."""
-    ends = entry if isinstance(entry, list | tuple) else (entry, entry)
+def split_scale(entry: Any) -> tuple[Any, list[str]]:
+    """The two ends and ``["log"]`` of a range on a log scale. Any other entry comes back whole, with an empty list."""
+    if isinstance(entry, list | tuple) and len(entry) == 3 and isinstance(entry[2], str) and entry[2] == "log":
+        return entry[:2], ["log"]
+    return entry, []
+
+
+def read_range(entry: Any, label: str, forms: str, open_ends: tuple[float, float] | None = None) -> tuple[float, float]:
+    """Read (low, high) from a pair, or from a number that stands for both. ``forms`` is for the error message.
+
+    Bounds have ``open_ends``, which take the place of an end that is None. They may be infinite, and end in "log".
+    """
+    ends = split_scale(entry)[0] if open_ends else entry
     try:
-        low, high = (float(end) for end in ends)
+        pairs = zip(ends if isinstance(ends, list | tuple) else (ends, ends), open_ends or (None, None), strict=True)
+        low, high = (float(default if end is None else end) for end, default in pairs)  # type: ignore[arg-type]
     except (TypeError, ValueError):
         raise ValueError(f"{label} must be {forms}, not {entry!r}.") from None
-    if not (math.isfinite(low) and math.isfinite(high)):
+    if open_ends and math.isnan(high - low):
+        raise ValueError(f"{label} must be finite, or open at an end, not {entry!r}.")
+    if not (open_ends or (math.isfinite(low) and math.isfinite(high))):
         raise ValueError(f"{label} must be finite, not {entry!r}.")
     if low > high:
         raise ValueError(f"{label} is reversed: the lower end {low:g} is above the upper end {high:g}.")

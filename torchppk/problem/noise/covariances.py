@@ -1,4 +1,8 @@
-"""Covariance matrices of the noise, behind one interface. Most can be applied in time linear in their size."""
+"""Covariance matrices of the noise behind one interface, so that solvers and losses need not know their form.
+
+The main operation is whitening, which takes linear time for most forms: by a Kalman filter for serial noise, and by a
+low-rank update for groups. Such sequential or sparse maps run in SciPy, on the CPU (the *host*).
+"""
 
 from __future__ import annotations
 
@@ -28,29 +32,30 @@ __all__ = [
 ]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Linear maps that are sequential or sparse, and so run on the host, as differentiable functions of tensors.
+_MAX_DENSE = 12_000  # the most measurements whose covariance is held whole: 1.2 GB
 
-Source = Callable[[], LinearOperator]
-"""Gives the operator. It is called inside the function, where torch.func's transforms let tensors reach NumPy."""
+_OperatorFactory = Callable[[], LinearOperator]
+"""Makes an operator. It is called inside :class:`_LinearMap`, where torch.func's transforms let tensors reach NumPy."""
 
 
 def to_host(values: Tensor) -> np.ndarray:
-    """Real numbers come in float64, whatever they were cast to."""
+    """Convert a tensor to a NumPy array, in float64 if it holds real numbers."""
     values = values.detach().cpu()
     return (values.double() if values.is_floating_point() else values).numpy()
 
 
 def sum_by_group(values: Tensor, group: Tensor) -> Tensor:
-    """(..., m) -> (..., groups), for each entry's ``group`` (m,) from 0. CUDA would add in no fixed order."""
+    """Sum ``values`` (..., m) within each ``group`` (m,), on the host since CUDA would add in no fixed order."""
     labels = to_host(group)
     sums = [np.bincount(labels, row) for row in to_host(values).reshape(-1, len(labels))]
     return like(np.stack(sums), values).reshape(*values.shape[:-1], -1)
 
 
 class _LinearMap(torch.autograd.Function):
+    """Applies a square SciPy operator to each of ``rows`` (..., m), with derivatives in the rows."""
+
     @staticmethod
-    def forward(rows: Tensor, operator: Source) -> Tensor:
+    def forward(rows: Tensor, operator: _OperatorFactory) -> Tensor:
         columns = to_host(rows).reshape(-1, rows.shape[-1]).T
         if not columns.size:
             return rows.clone()
@@ -74,13 +79,7 @@ class _LinearMap(torch.autograd.Function):
         return _LinearMap.apply(rows.movedim(in_dims[0], 0), operator), 0
 
 
-def apply_on_host(operator: Source, rows: Tensor) -> Tensor:
-    """The square ``operator`` applied to each of ``rows`` (..., m)."""
-    return _LinearMap.apply(rows, operator)
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The covariance of the noise. Solvers and losses use it without knowing its form.
+# The interface, and its forms
 
 
 class NoiseCovariance(nn.Module):
@@ -98,11 +97,10 @@ class NoiseCovariance(nn.Module):
         return {**super().__getstate__(), "_whitener": None}
 
     def diagonal(self) -> Tensor:
-        """(m,)."""
         raise NotImplementedError
 
     def matrix(self) -> Tensor:
-        """(..., m, m)."""
+        """Return N as a dense matrix (..., m, m)."""
         raise NotImplementedError
 
     def scaled(self, factor: float) -> NoiseCovariance:
@@ -134,10 +132,10 @@ class NoiseCovariance(nn.Module):
         matrix.add_(self.matrix())
 
     def whiten(self, rows: Tensor) -> Tensor:
-        """(..., m) -> (..., m), such that the product of two rows a and b becomes a N⁻¹ bᵀ."""
-        return apply_on_host(self._kept_whitener, rows)
+        """Apply the whitener to ``rows`` (..., m), so that the product of two rows a and b becomes a N⁻¹ bᵀ."""
+        return _LinearMap.apply(rows, self._cached_whitener)
 
-    def _kept_whitener(self) -> LinearOperator:
+    def _cached_whitener(self) -> LinearOperator:
         if self._whitener is None:
             self._whitener = self.whitener()
         return self._whitener
@@ -210,10 +208,6 @@ class DenseNoise(NoiseCovariance):
         return LinearOperator(factor.shape, solve, matmat=solve, rmatmat=partial(solve, trans="T"), dtype=factor.dtype)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Noise that is correlated along a control, as a logger's is.
-
-
 class SerialNoise(NoiseCovariance):
     """White noise plus an Ornstein–Uhlenbeck process, which on an even grid is AR(1).
 
@@ -258,7 +252,7 @@ class SerialNoise(NoiseCovariance):
         return np.lexsort([to_host(self.position), to_host(self.series)])
 
     def _decay(self, order: np.ndarray) -> np.ndarray:
-        """(m - 1,): the correlation of each serial error with the next in ``order``."""
+        """Return the correlation (m - 1,) of each serial error with the next in ``order``."""
         position, series = to_host(self.position)[order], to_host(self.series)[order]
         gaps = np.where(np.diff(series) == 0, np.diff(position), np.inf)
         return np.exp(-gaps / float(to_host(self.length)))
@@ -280,7 +274,7 @@ class SerialNoise(NoiseCovariance):
 
 
 class _KalmanFilter(LinearOperator):
-    """From errors to their standardised innovations.
+    """The whitener of serial noise, which maps errors to their standardised innovations.
 
     In the given ``order`` and in units of ``sd``, the errors are a state of unit variance, which shrinks by ``decay``
     (m - 1,) from each to the next, plus noise of variance ``white``.
@@ -301,22 +295,18 @@ class _KalmanFilter(LinearOperator):
 
     def _matmat(self, columns: np.ndarray) -> np.ndarray:
         errors = columns[self.order] / self.sd
-        news = np.zeros_like(errors)
-        news[1:] = self.gain * errors[:-1]
-        forecast = dtbtrs(self.band, news, uplo="L")[0]
+        inputs = np.zeros_like(errors)
+        inputs[1:] = self.gain * errors[:-1]
+        forecast = dtbtrs(self.band, inputs, uplo="L")[0]
         return (errors - forecast) / self.spread
 
     def _rmatmat(self, columns: np.ndarray) -> np.ndarray:
         errors = columns / self.spread
-        news = dtbtrs(self.band, errors, uplo="L", trans="T")[0]
-        errors[:-1] -= self.gain * news[1:]
+        inputs = dtbtrs(self.band, errors, uplo="L", trans="T")[0]
+        errors[:-1] -= self.gain * inputs[1:]
         result = np.empty_like(errors)
         result[self.order] = errors / self.sd
         return result
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Noise with an offset that each group of rows shares, such as a specimen or a batch.
 
 
 class GroupedNoise(NoiseCovariance):
@@ -381,15 +371,8 @@ class GroupedNoise(NoiseCovariance):
         return spectrum.clip(min=np.finfo(float).eps * spectrum[-1]), aslinearoperator(vectors)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Noise that is correlated between the responses.
-
-MAX_DENSE = 12_000
-"""The most measurements whose covariance is held whole: 1.2 GB."""
-
-
 class RowwiseNoise(NoiseCovariance):
-    """Rows are independent, and the responses of each have a covariance from ``blocks`` (n, k, k).
+    """Noise that is independent between rows of y, with the covariances ``blocks`` (n, k, k) within them.
 
     The observations are at the ``rows`` and ``columns`` (M,) of y.
     """
@@ -449,9 +432,9 @@ def join_responses(own: Sequence[NoiseCovariance], known: Tensor, measured: Tens
     if known.ndim == 3 and all(isinstance(noise, IndependentNoise) for noise in own):
         between = known - torch.diag_embed(known.diagonal(dim1=1, dim2=2))
         return RowwiseNoise(between, rows, columns).plus(torch.cat([noise.diagonal() for noise in own]))
-    if len(rows) > MAX_DENSE:
+    if len(rows) > _MAX_DENSE:
         raise ValueError(
-            f"A covariance across responses, with serial noise or groups, takes at most {MAX_DENSE:,} measurements, "
+            f"A covariance across responses, with serial noise or groups, takes at most {_MAX_DENSE:,} measurements, "
             f"not {len(rows):,}. Give sd in place of covariance, or use a subset."
         )
     if known.ndim == 3:

@@ -22,8 +22,7 @@ from .structures import COUNTS, PROPORTIONAL, NoiseStructure
 __all__ = ["STATED_NOISE", "Noise", "StatedNoise", "read_noise"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# What the user knows of the noise.
+STATED_NOISE = Schema("sd", "covariance", "groups", "proportional", "serial", "along", "heavy_tails", "counts")
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,12 +73,6 @@ class Noise:
             raise TypeError(f"serial must be the name or position of a control, not {self.serial!r}.")
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# What the user said of the noise, checked against the measurements.
-
-STATED_NOISE = Schema("sd", "covariance", "groups", "proportional", "serial", "along", "heavy_tails", "counts")
-
-
 class StatedNoise(nn.Module):
     """:class:`Noise` as tensors in the user's units. ``serial`` is True if ``along`` holds a control's position.
 
@@ -87,11 +80,11 @@ class StatedNoise(nn.Module):
     """
 
     sd: Tensor | None
-    """(n, k)."""
+    """(n, k): the known standard deviation of each measurement."""
     covariance: Tensor | None
     """(n, k, k) within each row, or (n, k, n, k). It adds to ``sd``."""
     groups: Tensor | None
-    """(n,) whole numbers."""
+    """(n,): the number of each row's group."""
 
     def __init__(
         self,
@@ -133,87 +126,11 @@ class StatedNoise(nn.Module):
         return StatedNoise(**fields)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A known covariance of the measurements, read and checked.
-
-_ASYMMETRY = 1e-5  # in a correlation: what float32, or a table printed to six figures, can leave
-_SINGULAR = 1e-12  # the share of a variance that the other errors leave unexplained, below which it is rounding
-
-
-def read_covariance(covariance: Any, sd: Tensor | None, data: Measurements) -> tuple[Tensor | None, Tensor | None]:
-    """``sd`` (n, k), and the covariance that adds to it as (n, k, k) or (n, k, n, k). A diagonal one joins ``sd``."""
-    n, k = data.y.shape
-    matrices = _as_matrices(_by_response(covariance, data), data)
-    measured = ~data.y.isnan().reshape(matrices.shape[:2])
-    matrices = torch.where(measured[:, :, None] & measured[:, None], matrices, 0.0)
-    added = torch.zeros_like(data.y) if sd is None else sd.square()
-    _check(matrices + torch.diag_embed(torch.where(measured, added.reshape(measured.shape), 1.0)))
-    matrices = (matrices + matrices.mT) / 2
-    variances = matrices.diagonal(dim1=1, dim2=2)
-    if matrices.equal(torch.diag_embed(variances)):
-        return (added + variances.reshape(n, k)).sqrt(), None
-    return sd, matrices if matrices.shape[1] == k else matrices.reshape(n, k, n, k)
-
-
-def _by_response(covariance: Any, data: Measurements) -> Any:
-    """A table of responses against responses, in the order of y. Rows with no names follow the columns."""
-    names = labels(covariance)
-    if not isinstance(covariance, pd.DataFrame) or names is None or len(data.names) == 1:
-        return covariance
-    if covariance.shape != (len(data.names),) * 2:
-        return covariance
-    if labels(covariance.T) is None:
-        covariance = covariance.set_axis(names)
-    for _ in range(2):
-        covariance = arrange(covariance, data.names, "covariance", by_position=not data.responses_named).T
-    return covariance
-
-
-def _as_matrices(covariance: Any, data: Measurements) -> Tensor:
-    """(n, k, k), or (1, nk, nk)."""
-    n, k = data.y.shape
-    values = as_tensor(covariance, "covariance", data.y.device, gaps=True)
-    if values.shape in ((n * k, n * k), (n, k, n, k)):
-        return values.reshape(1, n * k, n * k)
-    if k > 1 and values.shape in ((k, k), (n, k, k)):
-        return values.expand(n, k, k)
-    wanted = f"for {n} measurements it must be ({n}, {n})"
-    if k > 1:
-        wanted = f"for {n} row(s) of {k} responses it must be ({k}, {k}), ({n}, {k}, {k}) or ({n * k}, {n * k})"
-    raise ValueError(f"covariance has the wrong size: its shape is {tuple(values.shape)}, but {wanted}.")
-
-
-def _check(matrices: Tensor) -> None:
-    """Raise unless each of ``matrices`` is symmetric and positive definite, whatever the units of its rows."""
-    if matrices.isnan().any():
-        _, row, column = matrices.isnan().nonzero()[0].tolist()
-        raise ValueError(f"covariance has NaN at ({row}, {column}), counting from 0.")
-    variances = matrices.diagonal(dim1=1, dim2=2)
-    if (variances <= 0).any():
-        place = int((variances <= 0).nonzero()[0, 1])
-        raise ValueError(f"covariance is not positive definite: the variance at ({place}, {place}) is not positive.")
-    correlations = matrices * variances.rsqrt()[:, :, None] * variances.rsqrt()[:, None]
-    uneven = ((correlations - correlations.mT).abs() > _ASYMMETRY).nonzero()
-    if len(uneven):
-        block, row, column = uneven[0].tolist()
-        raise ValueError(
-            f"covariance is not symmetric: its entry ({row}, {column}) is {float(matrices[block, row, column]):g}, "
-            f"but ({column}, {row}) is {float(matrices[block, column, row]):g}."
-        )
-    factor, failed = torch.linalg.cholesky_ex((correlations + correlations.mT) / 2)
-    if failed.any() or factor.diagonal(dim1=1, dim2=2).square().min() < _SINGULAR:
-        raise ValueError(
-            "covariance is not positive definite: some combination of the errors would have no variance, or less. "
-            "Check its correlations, or give the independent part of the errors as sd."
-        )
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The argument `noise`.
+# Reading the argument `noise`
 
 
 def read_noise(noise: Any, data: Measurements) -> StatedNoise:
-    """``noise`` is a :class:`Noise`, or its standard deviations alone."""
+    """Check ``noise``, which is a :class:`Noise` or its standard deviations alone, against the measurements."""
     if not isinstance(noise, Noise):
         noise = Noise(sd=noise)
     along = _read_serial(noise.serial, data)
@@ -222,7 +139,7 @@ def read_noise(noise: Any, data: Measurements) -> StatedNoise:
     sd = None if noise.sd is None else _read_sd(noise.sd, data)
     covariance = None
     if noise.covariance is not None:
-        sd, covariance = read_covariance(noise.covariance, sd, data)
+        sd, covariance = _read_covariance(noise.covariance, sd, data)
     return StatedNoise(
         sd,
         covariance,
@@ -275,7 +192,7 @@ def _find_control(name: str, data: Measurements, argument: str) -> int:
 
 
 def _read_serial(serial: str | int | bool | None, data: Measurements) -> int | None:
-    """The position of the control."""
+    """Return the position of the control along which the noise is serial, if any."""
     d = len(data.controls)
     if serial is None or serial is False:
         return None
@@ -317,3 +234,77 @@ def _read_groups(groups: Any, data: Measurements) -> Tensor:
             "if you know its size, give a covariance."
         )
     return torch.as_tensor(numbers, device=data.y.device)
+
+
+# Reading a known covariance
+
+_ASYMMETRY = 1e-5  # in a correlation: what float32, or a table printed to six figures, can leave
+_SINGULAR = 1e-12  # the share of a variance that the other errors leave unexplained, below which it is rounding
+
+
+def _read_covariance(covariance: Any, sd: Tensor | None, data: Measurements) -> tuple[Tensor | None, Tensor | None]:
+    """Return ``sd`` (n, k) and the covariance, (n, k, k) or (n, k, n, k), that adds to it. A diagonal joins ``sd``."""
+    n, k = data.y.shape
+    matrices = _as_matrices(_by_response(covariance, data), data)
+    measured = ~data.y.isnan().reshape(matrices.shape[:2])
+    matrices = torch.where(measured[:, :, None] & measured[:, None], matrices, 0.0)
+    added = torch.zeros_like(data.y) if sd is None else sd.square()
+    _check_positive_definite(matrices + torch.diag_embed(torch.where(measured, added.reshape(measured.shape), 1.0)))
+    matrices = (matrices + matrices.mT) / 2
+    variances = matrices.diagonal(dim1=1, dim2=2)
+    if matrices.equal(torch.diag_embed(variances)):
+        return (added + variances.reshape(n, k)).sqrt(), None
+    return sd, matrices if matrices.shape[1] == k else matrices.reshape(n, k, n, k)
+
+
+def _by_response(covariance: Any, data: Measurements) -> Any:
+    """Put a table of responses against responses in the order of y. Rows with no names follow the columns."""
+    names = labels(covariance)
+    if not isinstance(covariance, pd.DataFrame) or names is None or len(data.names) == 1:
+        return covariance
+    if covariance.shape != (len(data.names),) * 2:
+        return covariance
+    if labels(covariance.T) is None:
+        covariance = covariance.set_axis(names)
+    for _ in range(2):
+        covariance = arrange(covariance, data.names, "covariance", by_position=not data.responses_named).T
+    return covariance
+
+
+def _as_matrices(covariance: Any, data: Measurements) -> Tensor:
+    """Shape the covariance as a matrix for each row (n, k, k), or as one for all the measurements (1, nk, nk)."""
+    n, k = data.y.shape
+    values = as_tensor(covariance, "covariance", data.y.device, gaps=True)
+    if values.shape in ((n * k, n * k), (n, k, n, k)):
+        return values.reshape(1, n * k, n * k)
+    if k > 1 and values.shape in ((k, k), (n, k, k)):
+        return values.expand(n, k, k)
+    wanted = f"for {n} measurements it must be ({n}, {n})"
+    if k > 1:
+        wanted = f"for {n} row(s) of {k} responses it must be ({k}, {k}), ({n}, {k}, {k}) or ({n * k}, {n * k})"
+    raise ValueError(f"covariance has the wrong size: its shape is {tuple(values.shape)}, but {wanted}.")
+
+
+def _check_positive_definite(matrices: Tensor) -> None:
+    """Raise unless each of ``matrices`` is symmetric and positive definite, whatever the units of its rows."""
+    if matrices.isnan().any():
+        _, row, column = matrices.isnan().nonzero()[0].tolist()
+        raise ValueError(f"covariance has NaN at ({row}, {column}), counting from 0.")
+    variances = matrices.diagonal(dim1=1, dim2=2)
+    if (variances <= 0).any():
+        place = int((variances <= 0).nonzero()[0, 1])
+        raise ValueError(f"covariance is not positive definite: the variance at ({place}, {place}) is not positive.")
+    correlations = matrices * variances.rsqrt()[:, :, None] * variances.rsqrt()[:, None]
+    asymmetric = ((correlations - correlations.mT).abs() > _ASYMMETRY).nonzero()
+    if len(asymmetric):
+        block, row, column = asymmetric[0].tolist()
+        raise ValueError(
+            f"covariance is not symmetric: its entry ({row}, {column}) is {float(matrices[block, row, column]):g}, "
+            f"but ({column}, {row}) is {float(matrices[block, column, row]):g}."
+        )
+    factor, failed = torch.linalg.cholesky_ex((correlations + correlations.mT) / 2)
+    if failed.any() or factor.diagonal(dim1=1, dim2=2).square().min() < _SINGULAR:
+        raise ValueError(
+            "covariance is not positive definite: some combination of the errors would have no variance, or less. "
+            "Check its correlations, or give the independent part of the errors as sd."
+        )

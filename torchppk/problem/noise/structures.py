@@ -1,4 +1,13 @@
-"""Structures of noise whose parameters are estimated: growing with the response, serial, and offset by group."""
+"""Structures of noise whose parameters are estimated: growing with the response, serial, and offset by group.
+
+Relative to the variance of a typical measurement, and with u = |ζ|^power / mean |ζ|^power, the covariance is
+
+    N = √v ((1 - s) I + s R(length)) √v + known + offsets Z Zᵀ + diag(extra)
+    v = given + growth u        s = odds / (1 + odds)
+
+for each measurement's own variance v, the serial correlation R, the group indicators Z, and the ``extra`` variance of
+outliers. A *shape* holds the logarithms of those of growth, length, odds and offsets that a form has.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +15,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor, nn
 
@@ -30,68 +40,17 @@ __all__ = [
 ]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Which measurements form one series along a control.
-
 RESTARTS = ("never", "setting", "group")
 """Where a new series starts: nowhere; with each setting of the other controls and each repeat; with each group too."""
 
-_SHORTEST = 3  # measurements in a series, on average: a control that leaves fewer varies along the series
-
-
-def label_series(x: np.ndarray, along: int, groups: np.ndarray | None, restarts: str) -> np.ndarray:
-    """A number (n,) from 0 for the series of each row of ``x`` (n, d)."""
-    series = np.zeros(len(x), dtype=np.int64)
-    if restarts == "never":
-        return series
-    if restarts == "group" and groups is not None:
-        series = _number(groups)
-    others = [_number(column) for i, column in enumerate(x.T) if i != along]
-    for levels in sorted(others, key=np.max):
-        finer = _split(series, levels)
-        if _SHORTEST * (finer.max() + 1) > len(x):
-            break
-        series = finer
-    return _split(series, _count_earlier(_split(series, _number(x[:, along]))))
-
-
-def _number(values: np.ndarray) -> np.ndarray:
-    return np.unique(values, return_inverse=True)[1]
-
-
-def _split(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """A number for each distinct pair of two numberings."""
-    return _number(first * len(first) + second)
-
-
-def _count_earlier(numbers: np.ndarray) -> np.ndarray:
-    """How often each entry has occurred before."""
-    order = numbers.argsort(kind="stable")
-    counts = np.empty_like(numbers)
-    counts[order] = np.arange(len(numbers)) - np.searchsorted(numbers[order], numbers[order])
-    return counts
-
-
-def median_gap(position: np.ndarray, series: np.ndarray) -> float | None:
-    """The usual distance between neighbours in a series. None if no series has two positions."""
-    order = np.lexsort([position, series])
-    gaps = np.diff(position[order])[np.diff(series[order]) == 0]
-    return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else None
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The covariances that one response's noise may have under one form.
-#
-# Relative to the variance of a typical measurement, with u = |ζ|^power / mean |ζ|^power,
-#
-#     v = given + growth u                                the variance of each measurement's own error
-#     N = √v ((1 - s) I + s R(length)) √v + known + offsets Z Zᵀ + diag(extra),          s = odds / (1 + odds)
-#
-# for the serial correlation R and the groups Z. A *shape* holds the logarithms of those of growth, length, odds and
-# offsets that the form has.
+_SHORTEST_SERIES = 3  # measurements in a series, on average: a control that leaves fewer varies along the series
 
 COUNTS, PROPORTIONAL = 1, 2
 """The powers of |ζ| with which the variance of the noise may grow."""
+LEFT_OUT = 1e4
+"""The extra variance from which a measurement counts for nothing when hyperparameters are fitted."""
+MOST_EXTRA = 1e24
+"""The largest extra variance, which is enough for any error that float64 can tell from the noise."""
 
 
 class NoiseStructure(NamedTuple):
@@ -102,12 +61,12 @@ class NoiseStructure(NamedTuple):
     along: int | None = None
     """The control of serial noise."""
     restarts: str = "setting"
-    """One of ``series.RESTARTS``."""
+    """One of ``RESTARTS``."""
     grouped: bool = False
 
     @property
     def names(self) -> list[str]:
-        """Of the entries of a shape."""
+        """The names of the entries of a shape."""
         has = {
             "growth": self.power > 0,
             "length": self.along is not None,
@@ -118,12 +77,10 @@ class NoiseStructure(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """Of ζ, in units of the response's scale."""
+    """The mean of |ζ|^power over the measurements, in units of the response's scale, and the quantiles of u."""
 
     mean: Tensor
-    """Of |ζ|^power over the measurements."""
     quantiles: Tensor
-    """Of u over the measurements."""
 
 
 class SeriesLayout(NamedTuple):
@@ -137,14 +94,14 @@ class SeriesLayout(NamedTuple):
 
 @dataclass(frozen=True)
 class NoiseFamily:
-    """Tensors are (n,), over the response's measurements. Those that the form does not need are None."""
+    """The covariances N that one response may have under ``form``. Tensors are (n,), or None where not needed."""
 
     form: NoiseStructure
     given: Tensor
     """The known independent variances, or ones if nothing is known."""
     known: NoiseCovariance | None
     known_variance: float | None
-    """Of a typical measurement, in units of the response's scale."""
+    """The variance of a typical measurement if it is known, in units of the response's scale."""
     reality: Tensor | None = None
     sizes: Sizes | None = None
     series: SeriesLayout | None = None
@@ -164,14 +121,14 @@ class NoiseFamily:
         return replace(self, extra=None)
 
     def values(self, shape: Tensor) -> dict[str, Tensor]:
-        """The entries of ``shape`` (..., s), by name."""
+        """Return the parameters whose logarithms are ``shape`` (..., s), by name."""
         return dict(zip(self.form.names, shape.exp().unbind(-1), strict=True))
 
     def covariance(self, shape: Tensor) -> NoiseCovariance:
-        """N, for one ``shape`` (s,) or a batch."""
+        """Return N for one ``shape`` (s,) or a batch."""
         values = self.values(shape)
-        variances = self._unit(values)[..., None] * (self.given + self._growing(values, self.reality))
-        noise = self._own_errors(variances, values)
+        variances = self._normaliser(values)[..., None] * (self.given + self._growing(values, self.reality))
+        noise = self._within_groups(variances, values)
         if self.groups is not None:
             crossed = self.series is not None and self.series.crosses_groups
             noise = GroupedNoise(noise, self.groups, values["offsets"], crossed)
@@ -182,14 +139,14 @@ class NoiseFamily:
         return noise if self.extra is None else noise.plus(self.extra)
 
     def new_variance(self, shape: Tensor, reality: Tensor) -> Tensor:
-        """Of a new measurement, in a new group, where ζ is ``reality``."""
+        """Return the relative variance of a new measurement, in a new group, where ζ is ``reality``."""
         values = self.values(shape)
         variance = torch.ones_like(reality) + self._growing(values, reality)
         if self.known is not None and self.series is not None:
             variance = variance + values["odds"]
-        return self._unit(values) * variance + values.get("offsets", 0.0)
+        return self._normaliser(values) * variance + values.get("offsets", 0.0)
 
-    def _unit(self, values: dict[str, Tensor]) -> Tensor:
+    def _normaliser(self, values: dict[str, Tensor]) -> Tensor:
         """The factor that keeps the geometric mean of v at 1 whatever the growth, unless its floor is known."""
         if self.sizes is None or self.known_variance is not None:
             return self.given.new_ones(())
@@ -200,7 +157,7 @@ class NoiseFamily:
             return 0.0
         return values["growth"][..., None] * reality.abs() ** self.form.power / self.sizes.mean
 
-    def _own_errors(self, variances: Tensor, values: dict[str, Tensor]) -> NoiseCovariance:
+    def _within_groups(self, variances: Tensor, values: dict[str, Tensor]) -> NoiseCovariance:
         if self.series is None:
             return IndependentNoise(variances)
         odds = values["odds"][..., None]
@@ -211,15 +168,6 @@ class NoiseFamily:
         return SerialNoise(white, serial.sqrt(), self.series.position, self.series.label, values["length"])
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The working noise: that under which θ is estimated. It is even, known, or of a form that the user declared.
-
-LEFT_OUT = 1e4
-"""The extra variance from which a measurement counts for nothing when hyperparameters are fitted."""
-MOST_EXTRA = 1e24
-"""Enough to silence any error that float64 can tell from the noise."""
-
-
 class FittedStructure(NamedTuple):
     """A form of noise with values for its parameters. By default the noise is even, or as it is known to be."""
 
@@ -228,7 +176,7 @@ class FittedStructure(NamedTuple):
 
 
 class FittedNoise(nn.Module):
-    """``forms`` holds the working form of each response."""
+    """The working noise, under which θ is estimated. Each response's is even, known, or of a declared form."""
 
     reality: Tensor | None
     """(n, k): ζ̂ in units of each response's scale, with which noise may grow."""
@@ -276,3 +224,36 @@ def _from_version_2(weighed: list[Archive]) -> Archive:
     """Version 2 lists every form that the evidence left. Its estimate was made under the first."""
     form = weighed[0]["form"]
     return {**form, "power": PROPORTIONAL if form["proportional"] else 0, "shape": weighed[0]["shape"]}
+
+
+def label_series(x: np.ndarray, along: int, groups: np.ndarray | None, restarts: str) -> np.ndarray:
+    """Number the series from 0, and return that of each row of ``x`` (n, d)."""
+    series = np.zeros(len(x), dtype=np.int64)
+    if restarts == "never":
+        return series
+    if restarts == "group" and groups is not None:
+        series = _ranks(groups)
+    others = [_ranks(column) for i, column in enumerate(x.T) if i != along]
+    for levels in sorted(others, key=np.max):
+        finer = _pair_ranks(series, levels)
+        if _SHORTEST_SERIES * (finer.max() + 1) > len(x):
+            break
+        series = finer
+    place = pd.Series(_pair_ranks(series, _ranks(x[:, along])))
+    return _pair_ranks(series, place.groupby(place).cumcount().to_numpy())  # repeats are in different series
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    return np.unique(values, return_inverse=True)[1]
+
+
+def _pair_ranks(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """A number for each distinct pair of two numberings."""
+    return _ranks(first * len(first) + second)
+
+
+def median_gap(position: np.ndarray, series: np.ndarray) -> float | None:
+    """The usual distance between neighbours in a series. None if no series has two positions."""
+    order = np.lexsort([position, series])
+    gaps = np.diff(position[order])[np.diff(series[order]) == 0]
+    return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else None
