@@ -49,7 +49,7 @@ def test_a_large_rule_needs_no_dense_matrix():
     rules.append(torchppk.Quadrature(rules[0].nodes.repeat(42, 1), rules[0].weights.repeat(42)))
     loss = torchppk.PPKLoss(WAVE.simulator, x, y, WAVE.bounds, quadrature=rules[0], theta0=[1.0])
     large, theta = loss.on(rules[1]), tensor([1.0]).requires_grad_()
-    assert large.model.smoothers[0].prior is None
+    assert large.model.smoothers[0].node_covariance is None
     close(*(torch.autograd.grad(each(theta), theta)[0] for each in (large, loss)), rtol=1e-8)
 
 

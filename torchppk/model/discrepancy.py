@@ -1,4 +1,9 @@
-"""The discrepancy of all the responses as one Gaussian process, conditioned on the design and seen from the nodes."""
+"""The discrepancy of all the responses as one Gaussian process, with the products and integrals that a loss needs.
+
+The responses have independent priors, but those whose noise is correlated must be solved together, as a *block*.
+Usually each response is a block of its own. An argument called ``weighted`` holds functions on the quadrature nodes,
+multiplied by the quadrature weights, so that a plain sum over the nodes is an integral.
+"""
 
 from __future__ import annotations
 
@@ -19,39 +24,38 @@ from .posing import Problem
 __all__ = ["DiscrepancyProcess", "Smoother", "factor_responses", "find_blocks"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Responses whose noise is correlated must be solved together. Each set of them is a block; mostly it holds one.
+# Blocks of responses
 
 
-class Block(NamedTuple):
+class _Block(NamedTuple):
     solver: Solver
-    """Of these responses' observations, each divided by its τ. They all share its coefficients."""
+    """The solver for these responses' observations, each divided by its τ. They share its coefficients."""
     columns: list[int]
 
     def gather(self, parts: Sequence[Tensor]) -> Tensor:
-        """Rows on the block's observations, from rows (..., m) on each response's."""
+        """Join the block's own entries of ``parts``, which holds rows (..., m) for every response."""
         own = [parts[column] for column in self.columns]
         return own[0] if len(own) == 1 else torch.cat(own, -1)
 
     def total(self, parts: Sequence[Tensor]) -> Tensor:
-        """The sum over the block's responses."""
+        """Sum the block's own entries of ``parts``."""
         first, *others = (parts[column] for column in self.columns)
         return sum(others, first)
 
 
-def find_blocks(solvers: Sequence[Solver]) -> list[Block]:
-    """From each response's solver, in the order of the responses."""
-    blocks: dict[int, Block] = {}
+def find_blocks(solvers: Sequence[Solver]) -> list[_Block]:
+    """Group the responses by the solver that they share."""
+    blocks: dict[int, _Block] = {}
     for column, solver in enumerate(solvers):
         whole = solver.whole if isinstance(solver, _SharedSolver) else solver
-        blocks.setdefault(id(whole), Block(whole, [])).columns.append(column)
+        blocks.setdefault(id(whole), _Block(whole, [])).columns.append(column)
     return list(blocks.values())
 
 
 def factor_responses(
     observations: Observations, responses: Sequence[Response], priors: Sequence[DiscrepancyPrior], kind: str = "auto"
 ) -> list[Solver]:
-    """A solver for each of ``responses``, which are those of ``observations`` under some noise."""
+    """Make a solver for each of ``responses``, which are those of ``observations``, perhaps under other noise."""
     settings = observations.data.settings
     if observations.joint is None:
         return [prior.solver(settings, response, kind) for prior, response in zip(priors, responses, strict=True)]
@@ -67,7 +71,7 @@ def _tagged(x: Tensor, column: int) -> Tensor:
 
 
 class _SideBySide(Covariance):
-    """Independent processes as one, on settings that are tagged with the response in a last column."""
+    """The block-diagonal kernel of independent processes. A last column of x holds the index of the response."""
 
     def __init__(self, covariances: Sequence[Covariance]) -> None:
         super().__init__()
@@ -90,7 +94,7 @@ class _SideBySide(Covariance):
 
 
 class _SharedSolver(Solver):
-    """One response's view of the solver of its block. Rows are reduced by that solver, ``whole``."""
+    """One response's view of the solver of its block, ``whole``, which alone computes coefficients."""
 
     def __init__(self, whole: Solver, covariance: Covariance, column: int) -> None:
         super().__init__()
@@ -104,14 +108,13 @@ class _SharedSolver(Solver):
         return self.whole.unshrink(coefficients)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# One response's discrepancy process, conditioned on the design and seen from the quadrature nodes.
+# Integrals over the quadrature nodes
 
 _DENSE_NODES = 4096  # the most nodes whose covariance matrix is kept
 
 
 class _SymmetricProduct(torch.autograd.Function):
-    """rows @ K(nodes, nodes), with K made anew in the backward pass instead of being kept."""
+    """Computes rows @ K(nodes, nodes). To save memory, the backward pass makes K anew."""
 
     @staticmethod
     def forward(ctx: Any, rows: Tensor, covariance: Covariance, nodes: Tensor) -> Tensor:
@@ -124,99 +127,94 @@ class _SymmetricProduct(torch.autograd.Function):
 
 
 class Smoother(nn.Module):
-    """All that does not move with θ. A *load* (..., p, N) is a function on the nodes times their weights.
+    """One response's solver, with its basis and its kernel on the N quadrature nodes. Nothing here depends on θ.
 
     Args:
-        counted: The places of the nodes on which this response has a weight, if those are not all.
+        support: The indices of the nodes on which this response has a weight, or None for all.
         reused: Whether it pays to keep the kernel's matrix on those nodes.
     """
 
     nodes: Tensor
-    counted: Tensor | None
+    support: Tensor | None
     basis: Tensor
-    prior: Tensor | None
+    node_covariance: Tensor | None
 
-    def __init__(self, solver: Solver, nodes: Tensor, counted: Tensor | None = None, reused: bool = True) -> None:
+    def __init__(self, solver: Solver, nodes: Tensor, support: Tensor | None = None, reused: bool = True) -> None:
         super().__init__()
         self.solver = solver
         self.register_buffer("nodes", nodes, persistent=False)
-        self.register_buffer("counted", counted, persistent=False)
+        self.register_buffer("support", support, persistent=False)
         self.register_buffer("basis", by_rows(solver.basis, nodes, width=solver.rank))
-        own = self._own_nodes
-        self.register_buffer("prior", solver.covariance(own, own) if reused and len(own) <= _DENSE_NODES else None)
+        own = self._support_nodes
+        is_kept = reused and len(own) <= _DENSE_NODES
+        self.register_buffer("node_covariance", solver.covariance(own, own) if is_kept else None)
 
     @property
-    def _own_nodes(self) -> Tensor:
-        return self.nodes if self.counted is None else self.nodes[self.counted]
+    def _support_nodes(self) -> Tensor:
+        return self.nodes if self.support is None else self.nodes[self.support]
 
     def under(self, solver: Solver) -> Smoother:
-        """On the same nodes, for other hyperparameters and for a single use."""
-        return Smoother(solver, self.nodes, self.counted, reused=False)
+        """Return a smoother on the same nodes for another ``solver``, to be used once."""
+        return Smoother(solver, self.nodes, self.support, reused=False)
 
-    def integrate(self, loads: Tensor) -> Tensor:
-        """``loads`` times K(nodes, nodes). It is left at 0 on nodes that have no weight."""
-        own = loads if self.counted is None else loads[..., self.counted]
-        if self.prior is None:
-            product = _SymmetricProduct.apply(own, self.solver.covariance, self._own_nodes)
+    def integrate(self, weighted: Tensor) -> Tensor:
+        """Return ``weighted`` (..., p, N) times K(nodes, nodes). It is left at 0 on nodes that have no weight."""
+        own = weighted if self.support is None else weighted[..., self.support]
+        if self.node_covariance is None:
+            product = _SymmetricProduct.apply(own, self.solver.covariance, self._support_nodes)
         else:
-            product = own @ self.prior
-        return product if self.counted is None else torch.zeros_like(loads).index_copy(-1, self.counted, product)
+            product = own @ self.node_covariance
+        return product if self.support is None else torch.zeros_like(weighted).index_copy(-1, self.support, product)
 
-    def integrate_at(self, loads: Tensor, x: Tensor) -> Tensor:
-        """``loads`` (p, N) times K(nodes, ``x``)."""
-        return self.solver.covariance.times(loads, self.nodes, x)
+    def integrate_at(self, weighted: Tensor, x: Tensor) -> Tensor:
+        """Return ``weighted`` (p, N) times K(nodes, ``x``)."""
+        return self.solver.covariance.times(weighted, self.nodes, x)
 
 
-class NystromSmoother(Smoother):
-    """For nodes that are the settings of a solver of low rank, whose approximation of K then serves on them too.
+class _NystromSmoother(Smoother):
+    """A smoother whose nodes are the settings of a low-rank solver, so that its approximation of K serves there too.
 
-    Time and memory are linear in the number of nodes, so that every row of a long series can be one.
+    Time and memory are linear in the number of nodes, so every row of a long series can be one.
     """
 
     def __init__(self, solver: Solver, nodes: Tensor) -> None:
         super().__init__(solver, nodes, reused=False)
 
     def under(self, solver: Solver) -> Smoother:
-        return NystromSmoother(solver, self.nodes) if solver.is_low_rank else super().under(solver)
+        return _NystromSmoother(solver, self.nodes) if solver.is_low_rank else super().under(solver)
 
-    def integrate(self, loads: Tensor) -> Tensor:
-        return self.solver.unshrink(loads @ self.basis) @ self.basis.T
+    def integrate(self, weighted: Tensor) -> Tensor:
+        return self.solver.unshrink(weighted @ self.basis) @ self.basis.T
 
-    def integrate_at(self, loads: Tensor, x: Tensor) -> Tensor:
-        return self.solver.unshrink(loads @ self.basis) @ self.solver.basis(x).T
+    def integrate_at(self, weighted: Tensor, x: Tensor) -> Tensor:
+        return self.solver.unshrink(weighted @ self.basis) @ self.solver.basis(x).T
 
 
-def make_smoother(solver: Solver, problem: Problem, column: int) -> Smoother:
-    """For the response ``column``."""
+def _make_smoother(solver: Solver, problem: Problem, column: int) -> Smoother:
     nodes, has_weight = problem.quadrature.nodes, problem.weights[:, column] > 0
     if solver.is_low_rank and problem.nodes_are_settings:
-        return NystromSmoother(solver, nodes)
+        return _NystromSmoother(solver, nodes)
     return Smoother(solver, nodes, None if has_weight.all() else has_weight.nonzero()[:, 0])
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The discrepancy of all the responses as one Gaussian process: all that a loss needs of it.
-
-
 class DiscrepancyProcess(nn.Module):
-    """K is its covariance and C = K(X, X) + nλN that of the observations, both relative to ``typical_variance``.
+    """The joint process. Its kernel K, and C = K(X, X) + nλN, are relative to ``typical_variance``.
 
-    A *load* (..., N, k) is a function on the nodes times their weights. *Coefficients* (..., R) stand for a
-    smoothed function: rows v on the observations have the coefficients of K(·, X) C⁻¹ vᵀ.
+    The *coefficients* (..., R) of a row v on the observations represent the smoothed function K(·, X) C⁻¹ vᵀ.
 
     Attributes:
         typical_variance: The geometric mean of the responses' τ².
-        lam: What takes λ's place when there are several responses.
+        lam: The paper's λ, pooled over the responses.
         scatter: What replicates add to rᵀC⁻¹r, whatever θ is.
     """
 
     def __init__(self, problem: Problem, priors: Sequence[DiscrepancyPrior], solvers: Sequence[Solver]) -> None:
         super().__init__()
         self.priors, self.observations = list(priors), problem.observations
-        self._smoothers = nn.ModuleList(make_smoother(solver, problem, j) for j, solver in enumerate(solvers))
+        self._smoothers = nn.ModuleList(_make_smoother(solver, problem, j) for j, solver in enumerate(solvers))
         self._blocks = find_blocks(solvers)
         self.typical_variance = math.exp(sum(math.log(prior.variance) for prior in priors) / len(priors))
-        self._sizes = [math.sqrt(prior.variance / self.typical_variance) for prior in priors]
+        self._sds = [math.sqrt(prior.variance / self.typical_variance) for prior in priors]  # the relative τ
         noises = [prior.noise_variance / self.typical_variance for prior in priors]
         pairs = list(zip(self.observations.responses, noises, strict=True))
         self.lam = len(pairs) / sum(response.count / noise for response, noise in pairs)
@@ -241,39 +239,39 @@ class DiscrepancyProcess(nn.Module):
         return max(smoother.solver.rank for smoother in self.smoothers)
 
     def gram_and_coefficients(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """Rows V (..., p, M) -> V C⁻¹ Vᵀ (..., p, p) and their coefficients (..., p, R)."""
-        parts = [_times(part, 1 / size) for part, size in zip(self.observations.split(rows), self._sizes, strict=True)]
+        """For the rows V (..., p, M), return V C⁻¹ Vᵀ (..., p, p) and their coefficients (..., p, R)."""
+        parts = [_times(part, 1 / sd) for part, sd in zip(self.observations.split(rows), self._sds, strict=True)]
         grams, coefficients = zip(
             *(block.solver.gram_and_coefficients(block.gather(parts)) for block in self._blocks), strict=True
         )
         return sum(grams[1:], grams[0]), _join(coefficients)
 
-    def project(self, loads: Tensor) -> Tensor:
-        """The coefficients s (..., R) for which ⟨K(·, X) C⁻¹ vᵀ, load⟩ is s times the coefficients of v."""
-        parts = zip(self.smoothers, loads.unbind(-1), self._sizes, strict=True)
-        seen = [_times(load @ smoother.basis, size) for smoother, load, size in parts]
-        return _join([block.total(seen) for block in self._blocks])
+    def project(self, weighted: Tensor) -> Tensor:
+        """For ``weighted`` f (..., N, k), return s (..., R) with ⟨K(·, X) C⁻¹ vᵀ, f⟩ = s · (the coefficients of v)."""
+        parts = zip(self.smoothers, weighted.unbind(-1), self._sds, strict=True)
+        projected = [_times(values @ smoother.basis, sd) for smoother, values, sd in parts]
+        return _join([block.total(projected) for block in self._blocks])
 
     def smooth(self, coefficients: Tensor, x: Tensor | None = None) -> Tensor:
         """The functions (..., n, k) that have these coefficients, at ``x`` or else on the nodes."""
         of_blocks = coefficients.split([block.solver.rank for block in self._blocks], -1)
         parts = [shared for block, shared in zip(self._blocks, of_blocks, strict=True) for _ in block.columns]
         columns = []
-        for smoother, part, size in zip(self.smoothers, parts, self._sizes, strict=True):
+        for smoother, part, sd in zip(self.smoothers, parts, self._sds, strict=True):
             basis = smoother.basis if x is None else smoother.solver.basis(x)
-            columns.append(_times(part, size) @ basis.T)
+            columns.append(_times(part, sd) @ basis.T)
         return _stack(columns)
 
-    def integrate(self, loads: Tensor, x: Tensor | None = None) -> Tensor:
-        """K(·, nodes) times ``loads``: (..., n, k), at ``x`` or else on the nodes."""
+    def integrate(self, weighted: Tensor, x: Tensor | None = None) -> Tensor:
+        """For ``weighted`` f (..., N, k), return ⟨K(x, ·), f⟩ (..., n, k), at ``x`` or else on the nodes."""
         columns = []
-        for smoother, load, size in zip(self.smoothers, loads.unbind(-1), self._sizes, strict=True):
-            column = smoother.integrate(load) if x is None else smoother.integrate_at(load, x)
-            columns.append(_times(column, size**2))
+        for smoother, values, sd in zip(self.smoothers, weighted.unbind(-1), self._sds, strict=True):
+            column = smoother.integrate(values) if x is None else smoother.integrate_at(values, x)
+            columns.append(_times(column, sd**2))
         return _stack(columns)
 
 
-# With one response these three do nothing, and so cost nothing in the inner loop of a search.
+# With one response these three helpers copy nothing, which saves time in the inner loop of a search.
 
 
 def _times(values: Tensor, factor: float) -> Tensor:

@@ -1,4 +1,9 @@
-"""The Gaussian process for one response's discrepancy: its kernel, its prior and the solvers that condition it."""
+"""The Gaussian process for one response's discrepancy: its kernel, its prior and the solvers that condition it.
+
+The prior is δ ~ GP(0, τ²K), so the observations have the covariance τ²C, where C = K(X, X) + nλN for the relative noise
+covariance N. A solver does the linear algebra with C: by a Cholesky factorisation or, for many settings, by a Nyström
+approximation.
+"""
 
 from __future__ import annotations
 
@@ -34,14 +39,13 @@ __all__ = [
 ]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Fixed covariance functions that give dense tensors, for the solvers.
+# Kernels
 
-_TEMPORARIES = 8  # about how many matrices of its own size a kernel makes on the way
+_KERNEL_TEMPORARIES = 8  # about how many matrices of its own size a kernel makes on the way
 
 
 class Covariance(nn.Module):
-    """Takes x in the user's units."""
+    """A kernel K with fixed hyperparameters. It takes x in the user's units, and gives dense matrices in chunks."""
 
     def block(self, x1: Tensor, x2: Tensor) -> Tensor:
         raise NotImplementedError
@@ -50,11 +54,11 @@ class Covariance(nn.Module):
         raise NotImplementedError
 
     def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
-        return by_rows(lambda rows: self.block(rows, x2), x1, width=_TEMPORARIES * len(x2))
+        return by_rows(lambda rows: self.block(rows, x2), x1, width=_KERNEL_TEMPORARIES * len(x2))
 
     def times(self, rows: Tensor, x1: Tensor, x2: Tensor) -> Tensor:
-        """``rows`` (b, n₁) times K(x1, x2), without holding that matrix."""
-        return by_rows(lambda part: self.block(part, x1) @ rows.T, x2, width=_TEMPORARIES * len(x1)).T
+        """Return ``rows`` (b, n₁) times K(x1, x2), without holding that matrix."""
+        return by_rows(lambda part: self.block(part, x1) @ rows.T, x2, width=_KERNEL_TEMPORARIES * len(x1)).T
 
 
 class MaternCovariance(Covariance):
@@ -130,27 +134,25 @@ class ScaledCovariance(Covariance):
         self.register_buffer("root", (strength * weights).sqrt())
         self.register_buffer("factor", scaled_matrix(base(nodes, nodes), self.root))
 
-    def _removed(self, x: Tensor) -> Tensor:
+    def _correction(self, x: Tensor) -> Tensor:
+        """Return the matrix A (nodes, n) for which the scaled kernel is K(x, x′) − A(x)ᵀA(x′)."""
         return torch.linalg.solve_triangular(self.factor, self.root[:, None] * self.base(self.nodes, x), upper=False)
 
     def block(self, x1: Tensor, x2: Tensor) -> Tensor:
-        return self.base(x1, x2) - self._removed(x1).T @ self._removed(x2)
+        return self.base(x1, x2) - self._correction(x1).T @ self._correction(x2)
 
     def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
-        right = self._removed(x2)
-        return by_rows(lambda a: self.base(a, x2) - self._removed(a).T @ right, x1, width=len(x2) + len(right))
+        right = self._correction(x2)
+        return by_rows(lambda a: self.base(a, x2) - self._correction(a).T @ right, x1, width=len(x2) + len(right))
 
     def diagonal(self, x: Tensor) -> Tensor:
-        return self.base.diagonal(x) - by_rows(lambda a: self._removed(a).square().sum(0), x, width=len(self.root))
+        return self.base.diagonal(x) - by_rows(lambda a: self._correction(a).square().sum(0), x, width=len(self.root))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Linear algebra with C = K(X, X) + N, for the noise covariance N, exact or of low rank, behind one interface.
+# Solvers
 
-EXACT_LIMIT = 3000
-"""The most distinct settings for which the exact solver is chosen."""
-MAX_EXACT = 12_000
-
+_EXACT_LIMIT = 3000  # the most distinct settings for which the exact solver is chosen by default
+_MAX_EXACT = 12_000  # and the most that it takes when the user asks for it
 _MAX_RANK = 1024
 _MAX_FEATURES = 2**27  # numbers in the feature matrix: 1 GiB
 _CANDIDATES = 4096  # settings among which the inducing points are chosen
@@ -158,9 +160,9 @@ _WHITENED_AT_ONCE = 64  # features; whitening them all at once would double the 
 
 
 class Solver(nn.Module):
-    """Vectors on the data are rows, so that a whole batch shares one matrix product.
+    """A factorisation of C. Vectors on the m observations are rows, so that a batch shares one matrix product.
 
-    For rows V with coefficients T, the smoother K(x, X) C⁻¹ Vᵀ is ``basis(x) @ T.mT``, and the covariance
+    For rows V with the coefficients T, the kriging smoother K(x, X) C⁻¹ Vᵀ is ``basis(x) @ T.mT``, and the covariance
     left after conditioning on the data is ``K(x, x') - basis(x) @ basis(x').T``.
     """
 
@@ -169,11 +171,11 @@ class Solver(nn.Module):
     is_low_rank = False
 
     def gram_and_coefficients(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """(..., p, m) -> V C⁻¹ Vᵀ (..., p, p) and the coefficients (..., p, rank)."""
+        """For the rows V (..., p, m), return V C⁻¹ Vᵀ (..., p, p) and their coefficients (..., p, rank)."""
         raise NotImplementedError
 
     def basis(self, x: Tensor) -> Tensor:
-        """(n, d) -> (n, rank)."""
+        """Return the basis functions (n, rank) at the settings ``x`` (n, d)."""
         raise NotImplementedError
 
     def covariance_of_sums(self, weights: Tensor) -> Tensor:
@@ -181,7 +183,7 @@ class Solver(nn.Module):
         raise NotImplementedError
 
     def unshrink(self, coefficients: Tensor) -> Tensor:
-        """For a solver of low rank, whose K(x, x') is ``unshrink(basis(x)) @ basis(x').T``."""
+        """Rescale ``coefficients`` so that ``unshrink(basis(x)) @ basis(x').T`` is the Nyström approximation of K."""
         raise NotImplementedError
 
 
@@ -191,7 +193,7 @@ def _whiten(factor: Tensor, rows: Tensor) -> Tensor:
 
 
 class ExactSolver(Solver):
-    """One Cholesky factorisation."""
+    """Solves with the Cholesky factor L of C. The coefficients of a row v are L⁻¹vᵀ."""
 
     x: Tensor
     factor: Tensor
@@ -228,9 +230,9 @@ class ExactSolver(Solver):
 
 
 class LowRankSolver(Solver):
-    """K(X, X) as a Nyström approximation plus white noise for what it misses. Time and memory are linear in m.
+    """Takes K(X, X) as a Nyström approximation plus white noise for the remainder. Time and memory are linear in m.
 
-    That noise is even. Were it each setting's own, rare settings such as floods would count for less than the rest.
+    That noise has one variance for all settings. Otherwise rare settings, such as floods, would count for less.
     """
 
     is_low_rank = True
@@ -244,14 +246,14 @@ class LowRankSolver(Solver):
         super().__init__()
         self.covariance = covariance
         # What is left of K is treated as noise. It must be a small share of the noise, and fall with m.
-        enough = float(noise.diagonal().median()) / (8 * len(x) ** 0.5)
-        inducing, factor = _pivoted_cholesky(covariance, x, enough, min(_MAX_RANK, _MAX_FEATURES // len(x)))
+        tolerance = float(noise.diagonal().median()) / (8 * len(x) ** 0.5)
+        inducing, factor = _pivoted_cholesky(covariance, x, tolerance, min(_MAX_RANK, _MAX_FEATURES // len(x)))
         self.rank = len(inducing)
         self.register_buffer("inducing", inducing)
         self.register_buffer("factor", factor)
         features = by_rows(self._features, x, width=self.rank)
-        missed = (covariance.diagonal(x) - torch.linalg.vector_norm(features, dim=1).square()).clamp(min=0)
-        self.noise = noise.plus(missed.mean().expand_as(missed))
+        unexplained = (covariance.diagonal(x) - torch.linalg.vector_norm(features, dim=1).square()).clamp(min=0)
+        self.noise = noise.plus(unexplained.mean().expand_as(unexplained))
         for block in features.T.split(_WHITENED_AT_ONCE):
             block.copy_(self.noise.whiten(block))
         spectrum, rotation = torch.linalg.eigh(features.T @ features)
@@ -264,8 +266,8 @@ class LowRankSolver(Solver):
 
     def gram_and_coefficients(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         rows = self.noise.whiten(rows)
-        seen = (rows @ self.features @ self.rotation) * (1 + self.spectrum).rsqrt()
-        return rows @ rows.mT - seen @ seen.mT, seen * self.spectrum.rsqrt()
+        projected = (rows @ self.features @ self.rotation) * (1 + self.spectrum).rsqrt()
+        return rows @ rows.mT - projected @ projected.mT, projected * self.spectrum.rsqrt()
 
     def basis(self, x: Tensor) -> Tensor:
         return (self._features(x) @ self.rotation) * (self.spectrum / (1 + self.spectrum)).sqrt()
@@ -279,18 +281,18 @@ class LowRankSolver(Solver):
         return coefficients * (1 + 1 / self.spectrum)
 
 
-def _pivoted_cholesky(covariance: Covariance, x: Tensor, enough: float, rank: int) -> tuple[Tensor, Tensor]:
-    """Inducing points, each where the kernel is worst explained so far, and their Cholesky factor."""
+def _pivoted_cholesky(covariance: Covariance, x: Tensor, tolerance: float, rank: int) -> tuple[Tensor, Tensor]:
+    """Choose inducing points greedily, each where most variance is left. Return them and their Cholesky factor."""
     pool = x[torch.as_tensor(np.random.default_rng(0).permutation(len(x))[:_CANDIDATES], device=x.device)]
-    left = covariance.diagonal(pool).clone()
-    enough = max(enough, 1e-11 * float(left.max()))
+    residual = covariance.diagonal(pool).clone()
+    tolerance = max(tolerance, 1e-11 * float(residual.max()))
     rows, pivots = x.new_zeros(min(rank, len(pool)), len(pool)), []
     for i in range(len(rows)):
-        pivot = left.argmax()[None]
-        if i and left[pivot] <= enough:
+        pivot = residual.argmax()[None]
+        if i and residual[pivot] <= tolerance:
             break
-        rows[i] = (covariance(pool[pivot], pool) - rows[:i, pivot].T @ rows[:i])[0] * left[pivot].rsqrt()
-        left -= rows[i].square()
+        rows[i] = (covariance(pool[pivot], pool) - rows[:i, pivot].T @ rows[:i])[0] * residual[pivot].rsqrt()
+        residual -= rows[i].square()
         pivots.append(pivot)
     chosen = torch.cat(pivots)
     return pool[chosen], rows[: len(chosen), chosen].T.tril()
@@ -299,20 +301,19 @@ def _pivoted_cholesky(covariance: Covariance, x: Tensor, enough: float, rank: in
 def make_solver(covariance: Covariance, x: Tensor, noise: NoiseCovariance, kind: str = "auto") -> Solver:
     if kind not in ("auto", "exact", "low_rank"):
         raise ValueError(f"solver must be 'auto', 'exact' or 'low_rank', not {kind!r}.")
-    if kind == "exact" and len(x) > MAX_EXACT:
+    if kind == "exact" and len(x) > _MAX_EXACT:
         raise ValueError(
-            f"solver='exact' takes at most {MAX_EXACT:,} distinct settings, not {len(x):,}. Use solver='auto'."
+            f"solver='exact' takes at most {_MAX_EXACT:,} distinct settings, not {len(x):,}. Use solver='auto'."
         )
-    exact = kind == "exact" or (kind == "auto" and len(x) <= EXACT_LIMIT)
+    exact = kind == "exact" or (kind == "auto" and len(x) <= _EXACT_LIMIT)
     return (ExactSolver if exact else LowRankSolver)(covariance, x, noise)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# One response's discrepancy prior, with its hyperparameters fixed.
+# The prior, and its saved form
 
 
 class DiscrepancyPrior(NamedTuple):
-    """δ ~ GP(0, variance × covariance), and a typical measurement has the noise variance × nugget."""
+    """The prior δ ~ GP(0, variance × covariance). A typical measurement has the noise variance × nugget."""
 
     covariance: Covariance
     nugget: float
@@ -322,16 +323,11 @@ class DiscrepancyPrior(NamedTuple):
 
     @property
     def noise_variance(self) -> float:
-        """σ²."""
         return self.nugget * self.variance
 
     def solver(self, settings: Tensor, response: Response, kind: str = "auto") -> Solver:
         """Factor K(X, X) + nλN at the observations of ``response``."""
         return make_solver(self.covariance, settings[response.rows], response.noise.scaled(self.nugget), kind)
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Discrepancy priors as plain data, and back.
 
 
 def record_priors(priors: Sequence[DiscrepancyPrior]) -> list[Archive]:
@@ -342,7 +338,7 @@ def record_priors(priors: Sequence[DiscrepancyPrior]) -> list[Archive]:
 
 
 def restore_priors(saved: list[Archive], kernel: Any, x: Tensor) -> list[DiscrepancyPrior]:
-    """``kernel`` is the user's, if they gave one. ``x`` gives the device and the number of controls."""
+    """Invert :func:`record_priors`. ``kernel`` is the user's, if any. ``x`` gives the device and the dimension."""
     return [
         DiscrepancyPrior(_restore_covariance(prior["covariance"], kernel, x), prior["nugget"], prior["variance"])
         for prior in saved

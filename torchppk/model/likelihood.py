@@ -1,4 +1,9 @@
-"""The marginal likelihood of the discrepancy's hyperparameters, and the rules for λ that a user may ask for instead."""
+"""The likelihood of the discrepancy's hyperparameters, and the rules that choose them.
+
+The residuals at a first estimate of θ are modelled as N(Fβ, τ²(K + nλN)), for a trend F and the relative noise
+covariance N. The lengthscales are at the mode of the marginal posterior, with β and τ² integrated out. The nugget nλ
+comes from that mode too, unless the user fixes λ or asks for cross-validation.
+"""
 
 from __future__ import annotations
 
@@ -37,15 +42,12 @@ __all__ = [
 ]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The user's choices about the discrepancy.
-
 _RULES = ("ml", "gcv", "cv", "rate")
 
 
 @dataclass(frozen=True)
 class GPOptions:
-    """``calibrate`` describes the fields."""
+    """The user's choices about the discrepancy. ``calibrate`` describes the fields."""
 
     kernel: Any = None
     lam: float | str = "ml"
@@ -79,10 +81,9 @@ class GPOptions:
         return count ** (-(2 * nu + controls) / (2 * nu + 2 * controls))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The marginal likelihood of the discrepancy when the noise is correlated, or has parameters of its own.
+# The likelihood under correlated noise
 
-_RUN = 16  # neighbours that a sample keeps together: enough to see their correlation, and still many runs
+_RUN_LENGTH = 16  # neighbours that a sample keeps together: enough to see their correlation, and still many runs
 _DEPENDENT = 1e-6  # a singular value of the normalised trend below which a direction is dropped
 
 
@@ -94,18 +95,19 @@ def orthonormal_span(trend: Tensor) -> Tensor:
 
 
 def choose_sample(order: np.ndarray, size: int, is_independent: bool = False) -> np.ndarray:
-    """At most ``size`` of ``order``, evenly spaced. To show correlation they must come in runs of neighbours."""
+    """Choose at most ``size`` of ``order``, evenly spaced. Correlated noise needs them in runs of neighbours."""
     if len(order) <= size:
         return order
-    run = 1 if is_independent else _RUN
+    run = 1 if is_independent else _RUN_LENGTH
     starts = np.linspace(0, len(order) - run, size // run).astype(int)
     return order[(starts[:, None] + np.arange(run)).flatten()]
 
 
 def under_noise(evidence: LogMarginalPosterior, noise: Callable[[Tensor], Tensor]) -> LogMarginalPosterior:
-    """``evidence`` with the covariance ``noise(points)`` (B, m, m) in the place of its weights.
+    """Return ``evidence`` with the noise covariance ``noise(points)`` (B, m, m) in the place of its weights.
 
-    A point may hold further entries between the rates and the nugget.
+    The noise is added to the kernel, and infinite weights remove the white noise. A point may hold the parameters of
+    the noise between the log inverse lengthscales and the log nugget.
     """
     x, kernel = evidence.x, evidence.correlation
 
@@ -123,12 +125,12 @@ def _plain_fields(evidence: LogMarginalPosterior) -> dict[str, Any]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class CorrelatedLogPosterior(LogMarginalPosterior):
+class _CorrelatedLogPosterior(LogMarginalPosterior):
     """The model is y ~ N(Fβ, τ²(R + nugget × ``covariance``))."""
 
     covariance: NoiseCovariance
 
-    def subset(self, size: int) -> CorrelatedLogPosterior:
+    def subset(self, size: int) -> _CorrelatedLogPosterior:
         if len(self.y) <= size:
             return self
         assert self.rows is not None
@@ -144,56 +146,48 @@ class CorrelatedLogPosterior(LogMarginalPosterior):
         )
 
     @cached_property
-    def _plain(self) -> LogMarginalPosterior:
+    def _dense(self) -> LogMarginalPosterior:
         matrix = self.covariance.matrix()
         return under_noise(self, lambda _: matrix)
 
     def __call__(self, point: Tensor, derivative: bool = True) -> tuple[Tensor, Tensor]:
-        return self._plain(point, derivative)
+        return self._dense(point, derivative)
 
     def with_variance(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        return self._plain.with_variance(point)
+        return self._dense.with_variance(point)
 
 
 def with_noise(evidence: LogMarginalPosterior, noise: NoiseCovariance) -> LogMarginalPosterior:
-    """``evidence`` under a fixed covariance of the noise."""
+    """Return ``evidence`` under a fixed covariance of the noise."""
     plain = _plain_fields(evidence)
     plain["weights"] = 1 / noise.diagonal()
-    return (
-        LogMarginalPosterior(**plain)
-        if isinstance(noise, IndependentNoise)
-        else CorrelatedLogPosterior(**plain, covariance=noise)
-    )
+    if isinstance(noise, IndependentNoise):
+        return LogMarginalPosterior(**plain)
+    return _CorrelatedLogPosterior(**plain, covariance=noise)
 
 
-def noise_of(evidence: LogMarginalPosterior) -> NoiseCovariance:
-    return (
-        evidence.covariance if isinstance(evidence, CorrelatedLogPosterior) else IndependentNoise(1 / evidence.weights)
-    )
+# λ by cross-validation
+
+_CANDIDATES = 111  # values of nλ that are tried: ten a decade
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# λ by cross-validation, generalised or in folds.
-
-_CANDIDATES = 111  # ten a decade
-
-
-def cross_validated_nugget(
+def _cross_validated_nugget(
     covariance: Covariance, data: LogMarginalPosterior, limits: tuple[float, float], tuning: GPOptions, controls: int
 ) -> float:
     """The nλ within ``limits`` that scores best under the rule ``tuning.lam``."""
     nuggets = like(np.geomspace(*limits, _CANDIDATES), data.y)
     matrix = covariance(data.rows, data.rows)
-    if isinstance(data, CorrelatedLogPosterior):  # what is held out must be independent of what is kept
+    if isinstance(data, _CorrelatedLogPosterior):  # what is held out must be independent of what is kept
         whiten = data.covariance.whiten
         matrix = whiten(whiten(matrix).T)
         data = replace(data, y=whiten(data.y), weights=torch.ones_like(data.y))
     if tuning.lam == "gcv":
-        return float(nuggets[_generalised_score(matrix, data, nuggets).argmin()])
+        return float(nuggets[_gcv_score(matrix, data, nuggets).argmin()])
     return float(nuggets[_held_out_error(matrix, data, nuggets, tuning, controls).argmin()])
 
 
-def _generalised_score(matrix: Tensor, data: LogMarginalPosterior, nuggets: Tensor) -> Tensor:
+def _gcv_score(matrix: Tensor, data: LogMarginalPosterior, nuggets: Tensor) -> Tensor:
+    """Return the generalised cross-validation score ‖(I − S)y‖² / tr(I − S)² of each nugget's smoother S."""
     spectrum, _, rotated = _diagonalise(matrix, data.y, data.weights)
     unexplained = nuggets[:, None] / (spectrum + nuggets[:, None])
     squares = (unexplained * rotated).square().sum(1) + data.scatter
@@ -204,7 +198,7 @@ def _generalised_score(matrix: Tensor, data: LogMarginalPosterior, nuggets: Tens
 def _held_out_error(
     matrix: Tensor, data: LogMarginalPosterior, nuggets: Tensor, tuning: GPOptions, controls: int
 ) -> Tensor:
-    """A fold keeps λ, or β for the rate, so its nλ differs."""
+    """Return each nugget's k-fold squared error. A fold has fewer data but the same λ or β, so its nλ differs."""
     m = len(data.y)
     if m < 2:
         raise ValueError(f"lam={tuning.lam!r} needs at least 2 distinct settings to hold one out.")
@@ -223,22 +217,21 @@ def _held_out_error(
 
 
 def _diagonalise(matrix: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """(s, V, Vᵀy) with (K + nugget / weights)⁻¹ = V diag(1 / (s + nugget)) Vᵀ for every nugget."""
+    """Return s, V and Vᵀy, where (K + nugget / weights)⁻¹ = V diag(1 / (s + nugget)) Vᵀ for every nugget."""
     root = weights.sqrt()
     spectrum, vectors = torch.linalg.eigh(root[:, None] * matrix * root)
     vectors = root[:, None] * vectors
     return spectrum.clamp(min=0), vectors, y @ vectors
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The discrepancy's lengthscales and λ, from the residuals at a first estimate of θ.
+# The choice of a prior
 
 FIT_SIZE = 512
 """The most settings on which hyperparameters are fitted."""
 SHORTEST = 1e-3
 """The least lengthscale, as a share of the data's range."""
 
-_NUGGETS = (1e-8, 1e3)  # from the least that factors safely to noise that drowns the discrepancy
+_NUGGET_RANGE = (1e-8, 1e3)  # from the least that factors safely to noise that drowns the discrepancy
 _SPACINGS = 1.5  # a lengthscale of fewer spacings of the settings would let the discrepancy pass for noise
 
 
@@ -255,8 +248,8 @@ class PriorFamily:
         low, high = coordinates(self.x, log).aminmax(dim=0)
         self.centre, self.varies = (low + high) / 2, high > low
         # The data say nothing of a control that they never vary, so its lengthscale is the domain's width.
-        reach = 2 * (coordinates(nodes, log) - self.centre).abs().amax(0)
-        self.spread = torch.where(self.varies, high - low, torch.where(reach > 0, reach, 1.0))
+        width = 2 * (coordinates(nodes, log) - self.centre).abs().amax(0)
+        self.spread = torch.where(self.varies, high - low, torch.where(width > 0, width, 1.0))
         self.given: Covariance | None = None
         self.kernel_variance = 1.0
         if tuning.kernel is not None:
@@ -276,7 +269,7 @@ class PriorFamily:
         return with_noise(replace(even, scatter=response.scatter, repeats=response.repeats), response.noise)
 
     def evidence_at(self, x: Tensor, residual: Tensor, trend: Tensor) -> LogMarginalPosterior:
-        """The same for single measurements at ``x``, under even noise."""
+        """Return that likelihood for single measurements at ``x``, under noise of constant variance."""
         given = self.given
         return LogMarginalPosterior(
             x=self.standardise(x)[:, self.varies & (given is None)],
@@ -306,7 +299,7 @@ class PriorFamily:
         return MaternCovariance(self.centre, lengthscale, self.tuning.nu, self.log)
 
     def point(self, prior: DiscrepancyPrior) -> Tensor:
-        """Where ``prior`` lies in this family."""
+        """Return the point (log 1/ℓ..., log nugget) that stands for ``prior``."""
         log_nugget = like([math.log(prior.nugget / self.kernel_variance)], self.x)
         if self.given is not None:
             return log_nugget
@@ -318,7 +311,7 @@ class PriorFamily:
         return float(point[-1].exp()) * self.kernel_variance
 
     def fixed_nugget(self) -> float | None:
-        """nλ, if the user's choices leave nothing of it to estimate."""
+        """Return nλ if the user's choices fix it, and otherwise None."""
         n, tuning = self.response.count, self.tuning
         if not isinstance(tuning.lam, str):
             return n * float(tuning.lam)
@@ -327,7 +320,7 @@ class PriorFamily:
     def nugget_limits(self) -> tuple[float, float]:
         """The range of the nugget, relative to the kernel's variance."""
         fixed = self.fixed_nugget()
-        return _NUGGETS if fixed is None else (fixed / self.kernel_variance, fixed / self.kernel_variance)
+        return _NUGGET_RANGE if fixed is None else (fixed / self.kernel_variance, fixed / self.kernel_variance)
 
     def mode(self, evidence: LogMarginalPosterior) -> Tensor:
         return find_mode(evidence, self.nugget_limits(), FIT_SIZE).point[0]
@@ -335,22 +328,23 @@ class PriorFamily:
     def prior(self, evidence: LogMarginalPosterior, point: Tensor | None = None) -> DiscrepancyPrior:
         """The prior that the user's rule for λ chooses, with the lengthscales of ``point`` or of the mode."""
         point = self.mode(evidence) if point is None else point
-        covariance, small = self.covariance(point), evidence.subset(FIT_SIZE)
+        covariance, sample = self.covariance(point), evidence.subset(FIT_SIZE)
         nugget = self.fixed_nugget()
         if nugget is None and self.tuning.lam == "ml":
             nugget = self.nugget(point)
         elif nugget is None:
-            limits = _NUGGETS[0] * self.kernel_variance, _NUGGETS[1] * self.kernel_variance
-            nugget = cross_validated_nugget(covariance, small, limits, self.tuning, int(self.varies.sum()))
-        return DiscrepancyPrior(covariance, nugget, _process_variance(covariance, nugget, small))
+            limits = _NUGGET_RANGE[0] * self.kernel_variance, _NUGGET_RANGE[1] * self.kernel_variance
+            nugget = _cross_validated_nugget(covariance, sample, limits, self.tuning, int(self.varies.sum()))
+        return DiscrepancyPrior(covariance, nugget, _process_variance(covariance, nugget, sample))
 
 
 def _process_variance(covariance: Covariance, nugget: float, data: LogMarginalPosterior) -> float:
-    """τ²: from the noise if that is known, else by restricted maximum likelihood."""
+    """Estimate τ²: as σ² / nλ if the noise is known, and otherwise by restricted maximum likelihood."""
     if data.noise is not None:
         return data.noise / nugget
     assert data.rows is not None
-    solver = make_solver(covariance, data.rows, noise_of(data).scaled(nugget))
+    noise = data.covariance if isinstance(data, _CorrelatedLogPosterior) else IndependentNoise(1 / data.weights)
+    solver = make_solver(covariance, data.rows, noise.scaled(nugget))
     gram = solver.gram_and_coefficients(torch.cat([data.trend.T, data.y[None]]))[0]
     explained = gram[-1, :-1] @ torch.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
     squares = float(gram[-1, -1] - explained) + data.scatter / nugget
@@ -366,7 +360,7 @@ def families(problem: Problem, tuning: GPOptions) -> list[PriorFamily]:
 def residual_evidence(
     problem: Problem, tuning: GPOptions, point: Tensor
 ) -> list[tuple[PriorFamily, LogMarginalPosterior]]:
-    """For each response, its family of priors and the likelihood of its residuals at ``point`` (q,)."""
+    """Return each response's family of priors, and the likelihood of its residuals at ``point`` (q,)."""
     observations = problem.observations
     residuals = observations.split(observations.residuals(problem.at_data(point[None])[0]))
     pairs = zip(families(problem, tuning), residuals, strict=True)

@@ -24,21 +24,21 @@ __all__ = ["RealityMixture", "average_over_forms", "average_over_hyperparameters
 
 _SAMPLED_UP_TO = 200  # with more observations the hyperparameters hardly matter, and their mode is used
 _MEMBERS_AT_MODES = 8  # enough to give every form that has kept a share its own
-_ENDLESS = 1e9  # degrees of freedom, where the variance is known
+_KNOWN_FREEDOM = 1e9  # degrees of freedom, where the variance is known
 _LEAST_FREEDOM = 3.0  # with fewer, Student's t has no variance
 
 
 class RealityMixture(NamedTuple):
-    """Equally likely posteriors. Each is Student-t, since τ² is estimated."""
+    """A mixture of equally likely posteriors. Each is Student-t, since τ² is estimated."""
 
     members: list[RealityPosterior]
     freedom: list[float]
-    """For each response."""
+    """The degrees of freedom of each response."""
     hyperparameters: Sequence[Sequence[Hyperparameters]] = ()
-    """For each member and response. Without them a new measurement is taken to have the typical variance."""
+    """Those of each member and response. Without them a new measurement is taken to have the typical variance."""
 
     def noise_variance(self, member: int, reality: Tensor) -> Tensor:
-        """(n, k): of a new measurement where ζ is ``reality`` (n, k)."""
+        """Return the variance (n, k) of a new measurement, where ζ is ``reality`` (n, k)."""
         typical = like([prior.noise_variance for prior in self.members[member].priors], reality)
         if not self.hyperparameters:
             return typical.expand_as(reality)
@@ -58,7 +58,7 @@ def _member_count(problem: Problem) -> int:
 
 
 def average_over_forms(estimate: RealityEstimate, forms: NoiseEvidence) -> RealityMixture:
-    """With each form of noise at the mode of its hyperparameters, which is enough for a standard error."""
+    """Mix the forms of noise, each at the mode of its hyperparameters, which is enough for a standard error."""
     columns = []
     for weighed in forms.weighed:
         columns.append([item.mode for item, count in _allot(weighed, _MEMBERS_AT_MODES) for _ in range(count)])
@@ -68,7 +68,7 @@ def average_over_forms(estimate: RealityEstimate, forms: NoiseEvidence) -> Reali
 def average_over_hyperparameters(
     estimate: RealityEstimate, forms: NoiseEvidence, at_modes: RealityMixture
 ) -> RealityMixture:
-    """With the hyperparameters drawn under each form. What ``at_modes`` has factored is not factored again."""
+    """Mix the forms of noise, with hyperparameters drawn under each. The members of ``at_modes`` are reused."""
     rng, total = np.random.default_rng([forms.tuning.seed, 2]), _member_count(estimate.problem)
     columns = []
     for residuals, weighed in zip(forms.residuals, forms.weighed, strict=True):
@@ -79,7 +79,7 @@ def average_over_hyperparameters(
 
 
 def _allot(weighed: Sequence[WeighedStructure], total: int) -> list[tuple[WeighedStructure, int]]:
-    """How many of ``total`` members each form gets, for those that get any."""
+    """Share ``total`` members among the forms by their probabilities, leaving out forms that get none."""
     ends = np.round(total * np.cumsum([item.share for item in weighed])).astype(int)
     return [(item, count) for item, count in zip(weighed, np.diff(ends, prepend=0).tolist(), strict=True) if count]
 
@@ -90,20 +90,21 @@ def _mix(
     columns: list[list[Hyperparameters]],
     known: dict[tuple[int, ...], RealityPosterior],
 ) -> RealityMixture:
-    """``columns`` has each response's hyperparameters in each member, and ``known`` some members by their identity."""
+    """Build the mixture. ``columns`` holds each response's hyperparameters by member; ``known`` is a cache by id."""
     rows = list(zip(*columns, strict=True))
     if all(own is column[0] for column in columns for own in column):
         rows = rows[:1]
-    for chosen in rows:
-        if tuple(map(id, chosen)) not in known:
+    keys = [tuple(map(id, chosen)) for chosen in rows]
+    for key, chosen in zip(keys, rows, strict=True):
+        if key not in known:
             estimate.problem.simulator.heartbeat()
-            known[tuple(map(id, chosen))] = _posterior_under(estimate, chosen, forms.tuning.solver)
+            known[key] = _posterior_under(estimate, chosen, forms.tuning.solver)
     freedom = [_freedom(*pair) for pair in zip(forms.residuals, forms.likeliest, strict=True)]
-    return RealityMixture([known[tuple(map(id, chosen))] for chosen in rows], freedom, rows)
+    return RealityMixture([known[key] for key in keys], freedom, rows)
 
 
 def _posterior_under(estimate: RealityEstimate, chosen: Sequence[Hyperparameters], solver: str) -> RealityPosterior:
-    """For the ``chosen`` hyperparameters of each response. What the estimate has factored is not factored again."""
+    """Return the posterior under each response's ``chosen`` hyperparameters, reusing the estimate's solvers."""
     priors, responses = [own.prior for own in chosen], [own.response for own in chosen]
     observations, fitted = estimate.problem.observations, estimate.posterior
     is_fitted = [prior is own for prior, own in zip(priors, fitted.priors, strict=True)]
@@ -120,7 +121,7 @@ def _posterior_under(estimate: RealityEstimate, chosen: Sequence[Hyperparameters
 
 
 def _draw(residuals: Residuals, mode: Hyperparameters, count: int, rng: np.random.Generator) -> list[Hyperparameters]:
-    """``count`` equally likely hyperparameters, under the form of noise that ``mode`` has."""
+    """Draw ``count`` hyperparameters from their posterior, under the form of noise that ``mode`` has."""
     if len(mode.response.rows) > _SAMPLED_UP_TO:
         return [mode] * count
     posterior = Hyperposterior(residuals, mode.noise, _SAMPLED_UP_TO, cautious=True)
@@ -133,13 +134,13 @@ def _freedom(residuals: Residuals, mode: Hyperparameters) -> float:
 
     Where the noise's own parameters are held at their mode, fewer are counted, to allow for the error in those.
     """
-    freedom = min(residuals.pooled_evidence().subset(FIT_SIZE).freedom, _ENDLESS)
+    freedom = min(residuals.pooled_evidence().subset(FIT_SIZE).freedom, _KNOWN_FREEDOM)
     if len(mode.response.rows) <= _SAMPLED_UP_TO:
         return freedom
     noise = mode.noise
     if noise.groups is not None:
         freedom = min(freedom, len(noise.groups.unique()) - 1)
-    if noise.series is not None:  # the errors are worth about one independent error in every two lengths
+    if noise.series is not None:  # the effective sample size is about one for every two correlation lengths
         length = float(noise.values(mode.shape)["length"])
         freedom = min(freedom, min(len(residuals.rows), FIT_SIZE) * math.tanh(noise.series.gap / length / 2))
     return max(freedom, _LEAST_FREEDOM)

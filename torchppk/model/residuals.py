@@ -29,12 +29,12 @@ _LEAST_FREEDOM = 2  # with fewer degrees of freedom left, none can be spared for
 _FEWEST_TIED = 3  # settings with the same extreme reading; two may share it by chance
 _LEAST_TIED_SHARE = 0.05  # of the readings; fewer lower the estimate of the noise's sd by under 3%
 _KRIGED_FROM = 384  # measurements, which give ζ̂ well enough for the size of the noise
-_HELD = 3.0  # standard errors of the residuals along a sensitivity, beyond which θ₀ was not free to remove them
+_MOST_T_STATISTIC = 3.0  # of the residuals along a sensitivity; beyond it, θ₀ was not free to remove them
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """Those of the response ``column``, in units of its scale. ``family`` holds its priors."""
+    """The residuals of the response ``column``, in units of its scale, and the ``family`` of its discrepancy priors."""
 
     observations: Observations
     column: int
@@ -42,9 +42,9 @@ class Residuals:
     simulated: Tensor
     """(settings,): the simulator at θ₀."""
     sensitivities: Tensor
-    """(t, settings): those along which θ may explain the residuals."""
+    """(t, settings): the sensitivities that serve as the trend."""
     reality: Tensor | None = None
-    """(n,): a newer ζ̂ than the observations hold, with which noise may grow."""
+    """(n,): an estimate ζ̂ for noise that grows with reality. It overrides that of the observations."""
 
     @cached_property
     def rows(self) -> Tensor:
@@ -61,13 +61,13 @@ class Residuals:
 
     @cached_property
     def values(self) -> Tensor:
-        """(n,): measured less simulated."""
+        """The residuals (n,): measured minus simulated."""
         data = self.observations.data
         return data.y[self.rows, self.column] / data.scale[self.column] - self.simulated[self.setting]
 
     @cached_property
     def trend(self) -> Tensor:
-        """(t, n)."""
+        """The sensitivities (t, n) at each measurement."""
         return self.sensitivities[:, self.setting]
 
     @property
@@ -77,21 +77,21 @@ class Residuals:
 
     @cached_property
     def at_limit(self) -> np.ndarray:
-        """(n,): the readings that are tied at the least or the greatest value, such as empty bins.
+        """A mask (n,) of the readings that are tied at the least or the greatest value, such as empty bins.
 
-        They show none of the noise, so they would pull its estimate to nothing. If the rest are too few to estimate it
+        They show none of the noise, so they would pull its estimate to zero. If the rest are too few to estimate it
         from, none is marked.
         """
         y = to_host(self.observations.data.y[self.rows, self.column])
         settings = to_host(self.setting)
-        tied = _tied_at_least(y, settings) | _tied_at_least(-y, settings)
+        tied = _tied_at_minimum(y, settings) | _tied_at_minimum(-y, settings)
         return tied & ((~tied).sum() >= len(self.sensitivities) + _LEAST_FREEDOM)
 
     def noise(self, form: NoiseStructure) -> NoiseFamily:
         return self.observations.family(self.column, form, self.reality)
 
     def order(self, noise: NoiseFamily) -> np.ndarray:
-        """The measurements, with neighbours together, whatever the order of the user's rows."""
+        """Sort the measurements so that neighbours stand together, whatever the order of the user's rows."""
         keys = [to_host(self.setting)]
         if noise.series is not None:
             keys += [to_host(noise.series.position), to_host(noise.series.label)]
@@ -100,7 +100,7 @@ class Residuals:
         return np.lexsort(keys)
 
     def sample(self, noise: NoiseFamily, size: int) -> Tensor:
-        """At most ``size`` of the measurements, and none that is at a limit or that heavy tails have left out."""
+        """Choose at most ``size`` measurements, leaving out readings at a limit and gross outliers."""
         order = self.order(noise)
         order = order[~self.at_limit[order]]
         if noise.extra is not None:
@@ -129,8 +129,8 @@ class Residuals:
         return replace(self, reality=(self.simulated + smooth)[self.setting] + slopes @ trend)
 
 
-def _tied_at_least(y: np.ndarray, settings: np.ndarray) -> np.ndarray:
-    """(n,): the readings that equal the least, if they are more than rounding would explain."""
+def _tied_at_minimum(y: np.ndarray, settings: np.ndarray) -> np.ndarray:
+    """Mark the readings (n,) that equal the least, if there are more of them than rounding would explain."""
     tied = y == y.min()
     next_least = np.min(y, where=~tied, initial=np.inf)
     is_common = len(np.unique(settings[tied])) >= _FEWEST_TIED and tied.mean() >= _LEAST_TIED_SHARE
@@ -138,7 +138,7 @@ def _tied_at_least(y: np.ndarray, settings: np.ndarray) -> np.ndarray:
 
 
 def split_residuals(problem: Problem, tuning: GPOptions, values: Tensor, jacobian: Tensor) -> list[Residuals]:
-    """From the simulator's ``values`` (settings, k) and ``jacobian`` (settings, k, q) at θ₀."""
+    """Make each response's residuals from ``values`` (settings, k) and ``jacobian`` (settings, k, q) at θ₀."""
     stated = problem.observations.as_stated()
     found = []
     for column, (family, response) in enumerate(zip(families(problem, tuning), stated.responses, strict=True)):
@@ -154,9 +154,9 @@ def split_residuals(problem: Problem, tuning: GPOptions, values: Tensor, jacobia
 
 
 def _is_free(residual: Tensor, sensitivities: Tensor) -> Tensor:
-    """(q,): whether least squares left ``residual`` (m,) orthogonal to each of ``sensitivities`` (q, m).
+    """Test whether least squares left ``residual`` (m,) orthogonal to each of ``sensitivities`` (q, m), by a t test.
 
     Where a bound or another response held θ₀ back, what lies along a sensitivity is discrepancy, not trend.
     """
     cosines = torch.nn.functional.cosine_similarity(sensitivities, residual[None], eps=1e-100).square()
-    return (len(residual) - 1) * cosines <= _HELD**2 * (1 - cosines)
+    return (len(residual) - 1) * cosines <= _MOST_T_STATISTIC**2 * (1 - cosines)

@@ -24,13 +24,13 @@ from .posing import Problem
 __all__ = ["STEPS", "Steps", "bridge_steps", "find_steps"]
 
 _PROBE = 1e-6  # of the parameter's size: a move that changes any smooth simulator, even one in float32
-_PAST_EDGE = 1e-6  # of a bracket: just beyond what its halving leaves open
-_NOTICED = 0.25  # the least jump that matters, in standard errors
+_PAST_EDGE = 1e-6  # of a bracket: just beyond the uncertainty that bisection leaves in an edge
+_LEAST_JUMP = 0.25  # the least jump that matters, in standard errors
 _ROUNDING = 1e-9  # of the scale: a smaller jump is where a smooth effect underflows
 _DISCRETE = 3.0  # the width, in standard errors, from which the data single out a plateau
 _STRIDES = (1, 2, 3, 4, 8, 16, 32, 64)  # in plateaus, to each side
-_MOST_MOVES = 12
-_KEPT = 8  # plateaus that stay as basins
+_MOST_MOVES = 12  # from one plateau to a better one
+_KEPT = 8  # how many of the best plateaus are kept as basins
 
 STEPS = Schema("centre", "width", "discrete")
 
@@ -53,12 +53,12 @@ class Steps(nn.Module):
         return cls(point, torch.zeros_like(point), torch.zeros_like(point) > 0)
 
     def middle(self, points: Tensor) -> Tensor:
-        """``points`` at the middle of their plateaus, which are taken to be even."""
+        """Move ``points`` to the middle of their plateaus, which are taken to be equally wide."""
         plateaus = ((points - self.centre) / self.width).round()
         return torch.where(self.width > 0, self.centre + plateaus * self.width, points)
 
     def spread(self, points: Tensor, rng: np.random.Generator) -> Tensor:
-        """``points``, anywhere on the plateaus of the discrete parameters."""
+        """Move the discrete parameters of ``points`` to uniform random places on their plateaus."""
         anywhere = self.middle(points) + self.width * like(rng.random(points.shape) - 0.5, points)
         return torch.where(self.discrete, anywhere, points)
 
@@ -78,7 +78,7 @@ class _Plateau:
         return lengths(self.problem.at_data(self.problem.space.clamp(points)) - self.values)
 
     def _end(self, side: int) -> tuple[float, float]:
-        """How far the plateau goes to one side, and the jump there. A bound or a gradual change is no jump."""
+        """Bisect for the edge on one side. Return its offset and the jump there: 0 at a bound or a gradual change."""
         space, i = self.problem.space, self.parameter
         room = float((space.upper - self.point if side > 0 else self.point - space.lower)[i])
         room = min(room, float(space.extent(self.point)[i]))
@@ -90,8 +90,8 @@ class _Plateau:
         move = side * reach * self.axis[None]
         share = float(crossing(lambda points: self._change(points) != 0, self.point, move))
         beyond = like([[share + _PAST_EDGE], [share + 1e3 * _PAST_EDGE]], move)
-        at_once, later = self._change(self.point + beyond * move).nan_to_num(0.0).tolist()
-        return side * reach * share, at_once if at_once > later / 2 else 0.0
+        just_past, further = self._change(self.point + beyond * move).nan_to_num(0.0).tolist()
+        return side * reach * share, just_past if just_past > further / 2 else 0.0
 
 
 def _sizes(problem: Problem, point: Tensor) -> Tensor:
@@ -99,7 +99,7 @@ def _sizes(problem: Problem, point: Tensor) -> Tensor:
 
 
 def _flat_parameters(problem: Problem, point: Tensor) -> list[int]:
-    """Those that a small move to either side leaves without any effect."""
+    """Return the parameters for which a small move to one side or the other changes no output."""
     if problem.simulator.trusted:
         return []
     moves = torch.diag(_PROBE * _sizes(problem, point))
@@ -109,19 +109,19 @@ def _flat_parameters(problem: Problem, point: Tensor) -> list[int]:
     return is_flat.view(2, -1).any(0).nonzero()[:, 0].tolist()
 
 
-def _neighbours(landscape: BoxObjective, plateau: _Plateau) -> tuple[Tensor, Tensor]:
-    """The best points on ``plateau``, the next above, the next below and further ones, and the loss at each."""
+def _neighbours(objective: BoxObjective, plateau: _Plateau) -> tuple[Tensor, Tensor]:
+    """Fit the other parameters on ``plateau``, the next above, the next below and further ones, in that order."""
     strides = like([0, *(side * stride for stride in _STRIDES for side in (1, -1))], plateau.middle)
-    starts = landscape.space.clamp(plateau.middle + plateau.width * strides[:, None] * plateau.axis)
-    found = landscape.descend(
-        starts, Marquardt(iterations=40, rtol=1e-9), landscape.box.holding(plateau.axis > 0, starts)
+    starts = objective.space.clamp(plateau.middle + plateau.width * strides[:, None] * plateau.axis)
+    found = objective.descend(
+        starts, Marquardt(iterations=40, rtol=1e-9), objective.box.holding(plateau.axis > 0, starts)
     )
     return found.point, found.value
 
 
-def _walk(problem: Problem, landscape: BoxObjective, plateau: _Plateau) -> tuple[_Plateau, Tensor, Tensor]:
-    """From plateau to better plateau, with the other parameters fitted on each."""
-    points, values = _neighbours(landscape, plateau)
+def _walk(problem: Problem, objective: BoxObjective, plateau: _Plateau) -> tuple[_Plateau, Tensor, Tensor]:
+    """Move to better plateaus while there are any. Return the last, with its neighbours' points and losses."""
+    points, values = _neighbours(objective, plateau)
     for _ in range(_MOST_MOVES):
         if not values.min() < values[0] * (1 - 1e-8):
             break
@@ -129,7 +129,7 @@ def _walk(problem: Problem, landscape: BoxObjective, plateau: _Plateau) -> tuple
         if not better.jump:
             break
         plateau = better
-        points, values = _neighbours(landscape, plateau)
+        points, values = _neighbours(objective, plateau)
     return plateau, points, values
 
 
@@ -140,32 +140,32 @@ def bridge_steps(problem: Problem, point: Tensor) -> bool:
         plateau = _Plateau(problem, point, i)
         is_hidden = differentiator.autograd or differentiator.steps(problem.space, point)[i] < plateau.width
         if plateau.jump > _ROUNDING and is_hidden:
-            _suit_derivatives(problem, plateau, is_discrete=False)
+            _set_difference_step(problem, plateau, is_discrete=False)
             found = True
     return found
 
 
-def find_steps(problem: Problem, landscape: BoxObjective, minima: Tensor) -> tuple[Tensor, Steps]:
-    """The least-squares minima once steps are allowed for, and the steps. Derivatives are set to suit."""
+def find_steps(problem: Problem, objective: BoxObjective, minima: Tensor) -> tuple[Tensor, Steps]:
+    """Find the steps, and adapt the finite differences to them. Return the revised least-squares minima too."""
     steps, count = Steps.none(minima[0].clone()), problem.observations.count
     for i in _flat_parameters(problem, minima[0]):
         plateau = _Plateau(problem, minima[0], i)
-        standard_error = (landscape.values(minima[:1]) / count).sqrt()
-        if plateau.jump <= _NOTICED * standard_error + _ROUNDING:
+        standard_error = (objective.values(minima[:1]) / count).sqrt()
+        if plateau.jump <= _LEAST_JUMP * standard_error + _ROUNDING:
             continue
-        plateau, points, values = _walk(problem, landscape, plateau)
+        plateau, points, values = _walk(problem, objective, plateau)
         is_discrete = bool(values[1] + values[2] - 2 * values[0] > 2 * _DISCRETE**2 * values[0] / count)
         steps.centre[i], steps.width[i], steps.discrete[i] = plateau.middle[i], plateau.width, is_discrete
-        _suit_derivatives(problem, plateau, is_discrete)
+        _set_difference_step(problem, plateau, is_discrete)
         if is_discrete:
-            minima = distinct(landscape.descend(torch.cat([points, minima]), Marquardt(0))).point[:_KEPT]
+            minima = distinct(objective.descend(torch.cat([points, minima]), Marquardt(0))).point[:_KEPT]
         else:
             minima = points[values.argmin()][None]
     return minima, steps
 
 
-def _suit_derivatives(problem: Problem, plateau: _Plateau, is_discrete: bool) -> None:
-    """A step within the plateau finds no sensitivity, and one of whole plateaus finds the slope of the stairs."""
+def _set_difference_step(problem: Problem, plateau: _Plateau, is_discrete: bool) -> None:
+    """Difference a discrete parameter within its plateau, for a zero slope, and any other across whole plateaus."""
     differentiator, space = problem.simulator.differentiator, problem.space
     if is_discrete:
         step = _PROBE * plateau.width
