@@ -20,7 +20,7 @@ __all__ = ["Posterior"]
 
 _OFF_BOUND = 6.0  # the largest raw value for a start on a bound: a quarter of a percent inside
 _NO_WORSE = 9.0  # a rise in the potential that NUTS soon undoes
-_DIMENSIONS = ("chain", "draw")  # ArviZ's own, which no variable may be called
+_ARVIZ_DIMENSIONS = ("chain", "draw")  # no variable may have these names
 
 
 class Posterior:
@@ -58,7 +58,7 @@ class Posterior:
         return -values.reshape(points.shape[:-1]) / temperature(formula.model)
 
     def log_prob(self, theta: Any) -> Tensor:
-        """(..., q) -> (...), differentiable. It is -inf outside the bounds and where the simulator fails."""
+        """Map θ (..., q) to its differentiable log density: -inf outside the bounds or where the simulator fails."""
         space = self._space
         theta = space.read(theta)
         inside = ((theta >= space.low) & (theta <= space.high)).all(-1)
@@ -67,12 +67,13 @@ class Posterior:
         return torch.where(inside & ~density.isnan(), density, -torch.inf)
 
     def _potential(self, state: dict[str, Tensor]) -> Tensor:
+        """Return NUTS's potential: minus the log density in unbounded coordinates, with the log Jacobian."""
         space, raw = self._space, state["raw"]
         point = space.from_raw(raw)
         return -(self.log_prob(space.report(point)) + (space.stretch(point).log() + space.log_slope(raw)).sum())
 
     def _start(self) -> Tensor:
-        """The loss's θ, moved off any bound where that is no worse."""
+        """Return the loss's θ in unbounded coordinates, moved off any bound unless that lowers the density much."""
         raw = self.loss.raw_theta.detach()
         inside = torch.where(self._space.bounded, raw.clamp(-_OFF_BOUND, _OFF_BOUND), raw)
         return inside if self._potential({"raw": inside}) <= self._potential({"raw": raw}) + _NO_WORSE else raw
@@ -105,7 +106,7 @@ class Posterior:
 
 
 def _variable(name: str, names: list[str]) -> str:
-    if name not in _DIMENSIONS:
+    if name not in _ARVIZ_DIMENSIONS:
         return name
     while name in names:
         name += "_"

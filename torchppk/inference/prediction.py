@@ -1,4 +1,7 @@
-"""The corrected prediction of reality, with its bands and its derivative in the settings."""
+"""The corrected prediction of reality, with its pointwise bands and its derivative in the settings.
+
+The derivative is by finite differences, since the simulator may be NumPy code and the bands hold quantiles of draws.
+"""
 
 from __future__ import annotations
 
@@ -21,72 +24,13 @@ from .target import check_level, half_width, quantiles
 __all__ = ["Prediction"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The derivative of a prediction in its settings.
-#
-# It is taken by differences, since the simulator may be NumPy code, and the bands hold quantiles of many draws.
-
+_BANDS = ("reality", "simulator", "discrepancy", "measurement")
+_DRAWS_WIDTH = 512  # a chunk of settings may be a few times the usual size, since draws are made once for each chunk
 _STEP = 1e-4  # of a control's size: it leaves errors near 1e-8 from curvature, and 1e-3 from a float32 simulator
 _NEAR_ZERO = 1e-2  # the share of a control's range below which its own value no longer sets its size
 
-Predictor = Callable[[Tensor], Tensor]
-"""Settings (n, d) -> values (n, ...), each row from its own setting."""
-
-
-def with_slopes(values: Tensor, x: Tensor, predictor: Predictor, axes: DomainBox) -> Tensor:
-    """``values``, which ``predictor`` gave at ``x``, joined to the graph of ``x``. Levels have a slope of zero."""
-    if not (x.requires_grad and torch.is_grad_enabled()):
-        return values
-    return _Differences.apply(x, values, predictor, axes)
-
-
-class _Differences(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, values: Tensor, predictor: Predictor, axes: DomainBox) -> Tensor:
-        output = values.clone()
-        ctx.save_for_backward(x, output)
-        ctx.predictor, ctx.axes = predictor, axes
-        return output
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None, None]:
-        x, values = ctx.saved_tensors
-        columns = []
-        for control, axis in enumerate(ctx.axes):
-            if axis.levels:
-                columns.append(torch.zeros_like(x[:, control]))
-            else:
-                slope = _slope(ctx.predictor, x, values, control, axis)
-                columns.append((slope * gradients[0].reshape(len(x), -1)).sum(1))
-        return torch.stack(columns, 1), None, None, None
-
-
-def _slope(predictor: Predictor, x: Tensor, values: Tensor, control: int, axis: Axis) -> Tensor:
-    """(n, values a row), from the parabola through each setting and two neighbours."""
-    near, far = _moves(x[:, control, None].detach(), axis)
-    along = torch.arange(x.shape[1], device=x.device) == control
-    near_rise = (predictor(x + near * along) - values).reshape(len(x), -1)
-    far_rise = (predictor(x + far * along) - values).reshape(len(x), -1)
-    return (near_rise * far / near - far_rise * near / far) / (far - near)
-
-
-def _moves(values: Tensor, axis: Axis) -> tuple[Tensor, Tensor]:
-    """One to each side, or both inwards at an end of the axis, past which the simulator may fail."""
-    width = axis.width
-    size = values * min(width, 1.0) if axis.log else values.abs().clamp(_NEAR_ZERO * width, width)
-    step = _STEP * size
-    at_low = (values - axis.low).abs() < step
-    at_high = (values - axis.high).abs() < step
-    near = torch.where(at_high, -step, step)
-    return near, torch.where(at_low | at_high, 2 * near, -near)
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The corrected prediction, its two parts, and pointwise bands.
-
-BANDS = ("reality", "simulator", "discrepancy", "measurement")
-
-_DRAWS_WIDTH = 512  # a chunk of settings may be a few times the usual size, since draws are made once for each chunk
+_Predictor = Callable[[Tensor], Tensor]
+"""Maps settings (n, d) to values (n, ...), each row from its own setting."""
 
 
 class Prediction:
@@ -125,11 +69,12 @@ class Prediction:
             return by_rows(function, self._settings, *more, width=(width + 16) * len(self._problem.data.scale))
 
     def _differentiable(self, values: Tensor, taken_from: Callable[[Prediction], Tensor]) -> Tensor:
-        """``values`` in the graph of x. ``taken_from`` gets the same quantity from a prediction elsewhere."""
+        """Join ``values`` to the graph of x. ``taken_from`` gets the same quantity from a prediction elsewhere."""
         solution, level = self._solution, self.level
-        if not self.x.requires_grad:
+        if not (self.x.requires_grad and torch.is_grad_enabled()):
             return values
-        return with_slopes(values, self.x, lambda x: taken_from(Prediction(solution, x, level)), self._problem.span())
+        axes = self._problem.span()
+        return _FiniteDifferences.apply(self.x, values, lambda x: taken_from(Prediction(solution, x, level)), axes)
 
     def _for_user(self, pair: Tensor) -> tuple[Tensor, Tensor]:
         """The two halves of ``pair`` (n, k, 2), in the user's units and shapes."""
@@ -157,12 +102,12 @@ class Prediction:
             of: ``"reality"``, a new ``"measurement"`` of typical precision, the ``"simulator"`` at θ*, or the
                 ``"discrepancy"`` between reality and that.
         """
-        if of not in BANDS:
-            raise ValueError(f"There is no band of {of!r}. {hint(of, BANDS)}")
+        if of not in _BANDS:
+            raise ValueError(f"There is no band of {of!r}. {hint(of, _BANDS)}")
         return self._for_user(self._ends(of))
 
     def _ends(self, of: str) -> Tensor:
-        """(n, k, 2), in units of scale."""
+        """Return the lower and upper ends (n, k, 2) of a band, in units of scale."""
         if of in ("reality", "measurement"):
             ends = self._ends_about_mean(noisy=of == "measurement")
         else:
@@ -187,3 +132,46 @@ class Prediction:
 
     def __repr__(self) -> str:
         return f"Prediction(mean={self.mean}, level={self.level})"
+
+
+class _FiniteDifferences(torch.autograd.Function):
+    """Joins ``values``, which ``predictor`` gave at ``x``, to the graph of ``x``. Levels have a slope of zero."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, values: Tensor, predictor: _Predictor, axes: DomainBox) -> Tensor:
+        output = values.clone()
+        ctx.save_for_backward(x, output)
+        ctx.predictor, ctx.axes = predictor, axes
+        return output
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None, None]:
+        x, values = ctx.saved_tensors
+        columns = []
+        for control, axis in enumerate(ctx.axes):
+            if axis.levels:
+                columns.append(torch.zeros_like(x[:, control]))
+            else:
+                slope = _slope(ctx.predictor, x, values, control, axis)
+                columns.append((slope * gradients[0].reshape(len(x), -1)).sum(1))
+        return torch.stack(columns, 1), None, None, None
+
+
+def _slope(predictor: _Predictor, x: Tensor, values: Tensor, control: int, axis: Axis) -> Tensor:
+    """Return the derivatives (n, values in a row) of the parabola through each setting and two neighbours."""
+    near, far = _moves(x[:, control, None].detach(), axis)
+    along = torch.arange(x.shape[1], device=x.device) == control
+    near_rise = (predictor(x + near * along) - values).reshape(len(x), -1)
+    far_rise = (predictor(x + far * along) - values).reshape(len(x), -1)
+    return (near_rise * far / near - far_rise * near / far) / (far - near)
+
+
+def _moves(values: Tensor, axis: Axis) -> tuple[Tensor, Tensor]:
+    """Return two steps: one to each side, or both inwards at an end of the axis, past which the simulator may fail."""
+    width = axis.width
+    size = values * min(width, 1.0) if axis.log else values.abs().clamp(_NEAR_ZERO * width, width)
+    step = _STEP * size
+    at_low = (values - axis.low).abs() < step
+    at_high = (values - axis.high).abs() < step
+    near = torch.where(at_high, -step, step)
+    return near, torch.where(at_low | at_high, 2 * near, -near)

@@ -25,8 +25,8 @@ __all__ = ["RealityDraws", "spanning_directions"]
 
 _EXTRA_DIRECTIONS = 24  # beyond the sensitivities: enough for the changes of a smooth simulator across its basins
 _NEGLIGIBLE = 1e-7  # the share of those changes' variance below which a direction is rounding
-_SINGULAR = 1e-8  # of the largest eigenvalue of a covariance
-_OPEN = 1e-9  # keeps quasi-random points off 0 and 1, where quantiles are infinite
+_SINGULAR = 1e-8  # the share of a covariance's largest eigenvalue below which others count as zero
+_MARGIN = 1e-9  # keeps quasi-random points off 0 and 1, where quantiles are infinite
 _SOBOL_DIMENSIONS = 800  # enough for about 25 responses; Sobol points gain nothing in more, and SciPy's stop at 21,201
 
 
@@ -47,7 +47,7 @@ def spanning_directions(jacobian: Tensor, changes: Tensor, inner: InnerProduct) 
 
 
 def _roots(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """The symmetric square root and its pseudo-inverse."""
+    """Return the symmetric square root of ``covariance``, and that root's pseudo-inverse."""
     values, vectors = torch.linalg.eigh(covariance)
     keep = values > _SINGULAR * values[..., -1:].clamp(min=0)
     root = torch.where(keep, values, 1.0).sqrt()[..., None, :]
@@ -56,23 +56,22 @@ def _roots(covariance: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class _Scores(NamedTuple):
-    """Each draw's member, and its Student-t scores."""
+    """The random numbers of each draw: its member of the mixture, and standard Student-t variates."""
 
     member: Tensor
-    """(count,)."""
     slopes: Tensor
-    """(count, q)."""
+    """(count, q): for the trend."""
     process: Tensor
-    """(count, R, blocks): along the directions."""
+    """(count, R, blocks): for the discrepancy along the directions."""
     point: Tensor
-    """(count, k): for what the directions leave open at a point off the nodes."""
+    """(count, k): for the variance that remains at a point off the nodes, given those directions."""
 
 
 def _uniform_points(count: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
     """Points inside the unit cube: Sobol points in the leading dimensions, and pseudo-random in any others."""
     leading = min(dimension, _SOBOL_DIMENSIONS)
     points = np.hstack([sobol_points(count, leading, rng), rng.random((count, dimension - leading))])
-    return points.clip(_OPEN, 1 - _OPEN, out=points)
+    return points.clip(_MARGIN, 1 - _MARGIN, out=points)
 
 
 def _draw_scores(mixture: RealityMixture, directions: Tensor, count: int, rng: np.random.Generator) -> _Scores:
@@ -80,25 +79,24 @@ def _draw_scores(mixture: RealityMixture, directions: Tensor, count: int, rng: n
     q, blocks = len(mixture.members[0].slopes), mixture.members[0].blocks
     uniform = _uniform_points(count, 1 + q + 2 * k + size * len(blocks), rng)
     member, slopes, variance, point, process = np.split(uniform, np.cumsum([1, q, k, k]), axis=1)
-    stretch = np.sqrt(mixture.freedom / special.chdtri(mixture.freedom, variance))
+    t_factor = np.sqrt(mixture.freedom / special.chdtri(mixture.freedom, variance))
     process = special.ndtri(process, out=process).reshape(count, size, len(blocks))
-    process *= stretch[:, None, [block.columns[0] for block in blocks]]  # in place, since it may take hundreds of MB
+    process *= t_factor[:, None, [block.columns[0] for block in blocks]]  # in place, since it may take hundreds of MB
     return _Scores(
         member=torch.as_tensor((member[:, 0] * len(mixture.members)).astype(int), device=directions.device),
-        slopes=like(special.ndtri(slopes) * stretch.mean(1, keepdims=True), directions),
+        slopes=like(special.ndtri(slopes) * t_factor.mean(1, keepdims=True), directions),
         process=like(process, directions),
-        point=like(special.ndtri(point) * stretch, directions),
+        point=like(special.ndtri(point) * t_factor, directions),
     )
 
 
 class _MemberOnNodes(NamedTuple):
-    """One member of the mixture, seen along the directions."""
+    """One member of the mixture: its mean (N, k) on the nodes, and its covariance along the directions."""
 
     mean: Tensor
-    """(N, k)."""
     functionals: Functionals
     root: Tensor
-    """(blocks, R, R), of the covariance that the discrepancy gives."""
+    """(blocks, R, R): the square root of the covariance that the discrepancy gives."""
     inverse_root: Tensor
 
 
@@ -122,11 +120,11 @@ class RealityDraws:
         self.simulator, self.members, self.directions = estimate.simulator, mixture.members, directions
         self._estimate = estimate
         self.inner = estimate.problem.inner
-        self.loads = self.inner.weigh(directions)
+        self._weighted = self.inner.weigh(directions)
         self._scores = _draw_scores(mixture, directions, count, rng)
         self.member = self._scores.member
-        view = ErrorView(estimate, self.loads)
-        distinct = {member: self._see_from_nodes(member, view) for member in dict.fromkeys(self.members)}
+        view = ErrorView(estimate, self._weighted)
+        distinct = {member: self._member_on_nodes(member, view) for member in dict.fromkeys(self.members)}
         self._on_nodes = [distinct[member] for member in self.members]
         self.means = torch.stack([on_nodes.mean for on_nodes in self._on_nodes])
         self.offsets = directions.new_zeros(count, len(directions))
@@ -136,7 +134,7 @@ class RealityDraws:
             of_process = torch.einsum("dsb,bsr->dr", self._scores.process[draws], on_nodes.root)
             self.offsets[draws] = of_slopes + of_process
 
-    def _see_from_nodes(self, member: RealityPosterior, view: ErrorView) -> _MemberOnNodes:
+    def _member_on_nodes(self, member: RealityPosterior, view: ErrorView) -> _MemberOnNodes:
         self.simulator.problem.simulator.heartbeat()
         mean, functionals = view.under(member)
         return _MemberOnNodes(mean, functionals, *_roots(functionals.process))
@@ -145,40 +143,40 @@ class RealityDraws:
         return (self.member == member).nonzero()[:, 0]
 
     def on_nodes(self, draws: Tensor) -> Tensor:
-        """(b, N, k) for the draws with these numbers."""
+        """Return the values (b, N, k) of the draws with these indices."""
         return self.means[self.member[draws]] + torch.tensordot(self.offsets[draws], self.directions, 1)
 
     def products(self, functions: Tensor, origin: Tensor) -> Tensor:
-        """(count, M): ⟨draw - ``origin``, f⟩ for each of ``functions`` (M, N, k)."""
-        loads = self.inner.weigh(functions).flatten(1).T
-        of_means = (self.means - origin).flatten(1) @ loads
-        return of_means[self.member] + self.offsets @ (self.directions.flatten(1) @ loads)
+        """Return the inner products ⟨draw − ``origin``, f⟩ (count, M) with ``functions`` f (M, N, k)."""
+        weighted = self.inner.weigh(functions).flatten(1).T
+        of_means = (self.means - origin).flatten(1) @ weighted
+        return of_means[self.member] + self.offsets @ (self.directions.flatten(1) @ weighted)
 
     def at(self, x: Tensor) -> Tensor:
-        """(count, n, k): the draws carried to ``x``. Each point is right jointly with the nodes."""
+        """Extend the draws to ``x`` (count, n, k). Each point is drawn given the nodes, but not the other points."""
         tangent = self.simulator.at(x)
         result = x.new_empty(len(self.member), *tangent.values.shape)
         for i in range(len(self.members)):
             draws = self._draws_of(i)
-            result[draws] = self._carry(i, draws, x, tangent)
+            result[draws] = self._member_at(i, draws, x, tangent)
         return result
 
-    def _carry(self, i: int, draws: Tensor, x: Tensor, tangent: Tangent) -> Tensor:
-        """As :meth:`at`, for these ``draws`` of member ``i``."""
+    def _member_at(self, i: int, draws: Tensor, x: Tensor, tangent: Tangent) -> Tensor:
+        """Extend these ``draws`` of member ``i`` to ``x``, by Gaussian conditioning on their inner products."""
         member, on_nodes, scores = self.members[i], self._on_nodes[i], self._scores
         bases, smoothers = [solver.basis(x) for solver in member.solvers], self._estimate.smoothers_of(member)
         trend, variance = member.spread(x, tangent, bases)
         centre = member.mean(tangent, bases)
-        if not member.is_working:  # the draws stay about the estimate, and its distance from this mean is spread
+        if not member.is_working:  # centre on the estimate, and count its distance from this mean as variance
             working = self._estimate.posterior
             own_mean, centre = centre, working.mean(tangent, [solver.basis(x) for solver in working.solvers])
             variance = variance + (own_mean - centre).square()
         values = centre + torch.einsum("dq,nkq->dnk", scores.slopes[draws], trend)
         for b, block in enumerate(member.blocks):
             for j in block.columns:
-                before = member.priors[j].variance * smoothers[j].integrate_at(self.loads[..., j], x)
-                explained = member.sizes[j] * on_nodes.functionals.seen[b] @ bases[j].T
-                shared = on_nodes.inverse_root[b] @ (before - explained)
+                prior = member.priors[j].variance * smoothers[j].integrate_at(self._weighted[..., j], x)
+                explained = member.sizes[j] * on_nodes.functionals.coefficients[b] @ bases[j].T
+                shared = on_nodes.inverse_root[b] @ (prior - explained)
                 own = (variance[:, j] - shared.square().sum(0)).clamp(min=0).sqrt()
                 values[..., j] += scores.process[draws, :, b] @ shared + scores.point[draws, j, None] * own
         return values

@@ -24,10 +24,10 @@ from ..problem.noise.structures import FittedNoise
 from ..simulators.row_policies import WholeSeries
 from .estimate import Solution
 
-__all__ = ["Validation", "validate"]
+__all__ = ["validate"]
 
 _LEVEL = 0.95
-_BLOCKS = 10  # of a series: long beside the memory of most noise, and short enough to leave the fit much as it is
+_BLOCKS = 10  # folds of a series: longer than most noise is correlated, yet too short to change the fit much
 _SAMPLE = 2048  # measurements, whose dense matrices take about a second; the responses share them
 _LEAST_SAMPLE = 256  # of each response
 
@@ -40,14 +40,12 @@ class Validation(NamedTuple):
 
 
 class _Sample(NamedTuple):
-    """Some measurements of one response."""
+    """The m measurements at ``places`` of one response, their sensitivities (m, q) and the labels of their folds."""
 
     residuals: Residuals
     places: torch.Tensor
     sensitivities: np.ndarray
-    """(m, q)."""
     fold: np.ndarray
-    """(m,): a label for each."""
 
 
 def validate(solution: Solution) -> Validation:
@@ -55,8 +53,8 @@ def validate(solution: Solution) -> Validation:
     data, stated = problem.data, problem.observations.stated
     simulated = problem.at_data(solution.point[None])[0]
     misfit = data.y - simulated[data.setting] * data.scale
-    nothing: list[float | None] = [None] * len(data.names)
-    table = {"rmse_simulator": misfit.square().nanmean(0).sqrt().tolist(), "rmse_left_out": nothing, "covers": nothing}
+    missing: list[float | None] = [None] * len(data.names)
+    table = {"rmse_simulator": misfit.square().nanmean(0).sqrt().tolist(), "rmse_left_out": missing, "covers": missing}
     left_out = None
     if data.controls:
         samples, left_out = _choose_samples(solution)
@@ -67,13 +65,12 @@ def validate(solution: Solution) -> Validation:
 
 
 def _chi_squares(solution: Solution, simulated: torch.Tensor) -> list[float | None]:
-    """Of each response about the ``simulated`` values (settings, k), under the noise that was given."""
+    """Return each response's χ² about the ``simulated`` values (settings, k), under the noise that was given."""
     observations = solution.problem.observations
     observations = observations.under(FittedNoise.plain(len(observations.responses)))
     found: list[float | None] = []
-    for response, residuals in zip(
-        observations.responses, observations.split(observations.residuals(simulated)), strict=True
-    ):
+    by_response = observations.split(observations.residuals(simulated))
+    for response, residuals in zip(observations.responses, by_response, strict=True):
         assert response.known_variance is not None
         squares = float(response.noise.whiten(residuals).square().sum()) + response.scatter
         found.append(squares / response.known_variance)
@@ -95,7 +92,7 @@ def _choose_samples(solution: Solution) -> tuple[list[_Sample], str]:
 
 
 def _folds(solution: Solution, residuals: Residuals, likeliest: Hyperparameters) -> tuple[np.ndarray, str]:
-    """A label (n,) for each measurement, and what the folds are. Measurements that share errors stay together."""
+    """Return each measurement's fold (n,), and a word for the folds. Measurements that share errors stay together."""
     noise = likeliest.noise
     if noise.groups is not None:
         return to_host(noise.groups), "groups"
@@ -110,7 +107,7 @@ def _folds(solution: Solution, residuals: Residuals, likeliest: Hyperparameters)
 
 
 def _cross_validate(solution: Solution, samples: Sequence[_Sample]) -> tuple[list[float | None], list[float | None]]:
-    """For each response, the root mean square error and the share of measurements within their band.
+    """Return each response's root mean square error, and the share of measurements within their band.
 
     The prediction is made under the working noise. Its band is that of the likeliest, widened by their difference.
     """
@@ -132,34 +129,37 @@ def _cross_validate(solution: Solution, samples: Sequence[_Sample]) -> tuple[lis
 def _leave_out(
     solution: Solution, samples: Sequence[_Sample], hyperparameters: Sequence[Hyperparameters]
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each response, the error (m,) of predicting each measurement without its fold, and its variance (m,)."""
-    systems = [_System(sample, own) for sample, own in zip(samples, hyperparameters, strict=True)]
-    information = sum(system.precise_trend.T @ system.sample.sensitivities for system in systems)
-    score = sum(system.precise_trend.T @ system.values for system in systems)
+    """Return each response's errors (m,) in predicting a measurement without its fold, and their variances (m,)."""
+    systems = [_KrigingSystem(sample, own) for sample, own in zip(samples, hyperparameters, strict=True)]
+    information = sum(system.precision_trend.T @ system.sample.sensitivities for system in systems)
+    score = sum(system.precision_trend.T @ system.values for system in systems)
     extent = solution.problem.space.extent(solution.model.pilot.point).cpu()
     root = slope_root(torch.as_tensor(information), extent).numpy()
     return [system.leave_out(root, root @ root.T @ score) for system in systems]
 
 
-class _System:
+class _KrigingSystem:
     """One response's sample under fixed hyperparameters, as dense matrices on the host."""
 
     def __init__(self, sample: _Sample, hyperparameters: Hyperparameters) -> None:
         prior, family = hyperparameters.prior, hyperparameters.noise.subset(sample.places)
         x = sample.residuals.x[sample.places]
         self.sample, self.values = sample, to_host(sample.residuals.values[sample.places])
-        light = prior.noise_variance * to_host(family.without_extra().covariance(hyperparameters.shape).matrix())
-        self.new_variance = light.diagonal()
-        self.noise = light if family.extra is None else light + np.diag(prior.noise_variance * to_host(family.extra))
+        noise = prior.noise_variance * to_host(family.without_extra().covariance(hyperparameters.shape).matrix())
+        self.new_variance = noise.diagonal()
+        self.noise = noise if family.extra is None else noise + np.diag(prior.noise_variance * to_host(family.extra))
         covariance = prior.variance * to_host(prior.covariance(x, x)) + self.noise
         self.precision = linalg.cho_solve(linalg.cho_factor(covariance), np.eye(len(x)))
-        self.precise_trend = self.precision @ sample.sensitivities
+        self.precision_trend = self.precision @ sample.sensitivities
 
     def leave_out(self, root: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """``slopes`` (q,) are fitted to all the responses, and ``root`` (q, q) is a root of their covariance."""
-        absorbed = self.precise_trend @ root
+        """Return each measurement's error and predictive variance when its fold is left out.
+
+        ``slopes`` (q,) are fitted to all the responses, and ``root`` (q, q) is a square root of their covariance.
+        """
+        absorbed = self.precision_trend @ root
         precision = self.precision - absorbed @ absorbed.T
-        weights = self.precision @ self.values - self.precise_trend @ slopes
+        weights = self.precision @ self.values - self.precision_trend @ slopes
         noise_share = self.noise @ precision
         error, variance = self.noise @ weights, self.noise.diagonal() - (noise_share * self.noise).sum(1)
         for label in np.unique(self.sample.fold):
