@@ -1,4 +1,8 @@
-"""GPyTorch kernels whose sample paths are orthogonal to a simulator's sensitivities."""
+"""GPyTorch kernels whose sample paths are orthogonal to a simulator's sensitivities g = ∂yˢ/∂θ.
+
+Tuo's kernel projects a process off the span of g, and Plumlee's conditions it on having no part there. Both are a base
+kernel plus a term of low rank, whose integrals are taken by quadrature.
+"""
 
 from __future__ import annotations
 
@@ -21,16 +25,13 @@ from .projection import orthonormalise
 
 __all__ = ["OrthogonalKernel", "ProjectedKernel"]
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# What the projected and the orthogonal kernel share: a base kernel, and the simulator's sensitivities at θ.
+_RIDGE = 4  # in rounding errors of H's trace. It keeps H invertible where K has rank below q.
 
 
-class Projection(NamedTuple):
-    """With e an orthonormal basis for the span of g, and h(x) = ⟨K(x, ·), e⟩."""
+class _Projection(NamedTuple):
+    """An orthonormal basis e for the span of g, and h(x) = ⟨K(x, ·), e⟩, each (..., n, q) at x1 and at x2."""
 
     e1: Tensor
-    """(..., n, q), at x1."""
     e2: Tensor
     h1: Tensor
     h2: Tensor
@@ -40,8 +41,8 @@ class Projection(NamedTuple):
     """(..., q): which entries of e are zero, because g has lost rank."""
 
 
-class SensitivityKernel(gpytorch.kernels.Kernel):
-    """The base kernel plus a term of low rank, which a subclass makes from the :class:`Projection`."""
+class _SensitivityKernel(gpytorch.kernels.Kernel):
+    """The base kernel plus a term of low rank, which a subclass makes from the :class:`_Projection`."""
 
     theta: Tensor
 
@@ -80,7 +81,7 @@ class SensitivityKernel(gpytorch.kernels.Kernel):
             raise RuntimeError(f"The kernel's parameters have multiple dtypes: {dtypes}.")
         return dtypes.pop() if dtypes else self.theta.dtype
 
-    def _factors(self, projection: Projection) -> tuple[Tensor, Tensor]:
+    def _factors(self, projection: _Projection) -> tuple[Tensor, Tensor]:
         """The left (..., n, r) and right (..., m, r) factors of the added term."""
         raise NotImplementedError
 
@@ -92,19 +93,19 @@ class SensitivityKernel(gpytorch.kernels.Kernel):
             return self.base_kernel(x1, x2, diag=True) + (left * right).sum(-1)
         return self.base_kernel(x1, x2).to_dense() + left @ right.mT
 
-    def _project(self, x1: Tensor, x2: Tensor) -> Projection:
+    def _project(self, x1: Tensor, x2: Tensor) -> _Projection:
         nodes = self.quadrature.nodes
         on_nodes, e1, e2 = self._bases(nodes, x1, x2)
         nodes = nodes.to(x1)
-        loads = on_nodes * self.quadrature.weights.to(x1)[:, None]
+        weighted = on_nodes * self.quadrature.weights.to(x1)[:, None]
 
         def integrate(x: Tensor) -> Tensor:
-            return self.base_kernel(x, nodes.expand(*x.shape[:-2], -1, -1)).to_dense() @ loads
+            return self.base_kernel(x, nodes.expand(*x.shape[:-2], -1, -1)).to_dense() @ weighted
 
-        return Projection(e1, e2, integrate(x1), integrate(x2), loads.mT @ integrate(nodes), ~loads.any(-2))
+        return _Projection(e1, e2, integrate(x1), integrate(x2), weighted.mT @ integrate(nodes), ~weighted.any(-2))
 
     def _bases(self, nodes: Tensor, *inputs: Tensor) -> list[Tensor]:
-        """e on the nodes (..., N, q), and then at each of ``inputs`` (..., n, d)."""
+        """Return the basis e on the nodes (..., N, q), and then at each of ``inputs`` (..., n, d)."""
         d, q = nodes.shape[1], self.theta.shape[-1]
         if any(x.shape[-1] != d for x in inputs):
             raise ValueError(f"x must have {d} column(s), like the quadrature's nodes.")
@@ -123,7 +124,7 @@ class SensitivityKernel(gpytorch.kernels.Kernel):
         table = every_pair.reshape(of_theta.numel(), of_x.numel(), x.shape[-2], every_pair.shape[-1])
         return table[of_theta, of_x]
 
-    def __getitem__(self, index: Any) -> SensitivityKernel:
+    def __getitem__(self, index: Any) -> _SensitivityKernel:
         """The kernels at ``index`` of the batch. θ and the base kernel are each indexed only if they are batched."""
         if not len(self.batch_shape):
             return self
@@ -134,12 +135,12 @@ class SensitivityKernel(gpytorch.kernels.Kernel):
             theta = theta.expand(*self.batch_shape, -1)[index]
         return self._with(base, theta)
 
-    def expand_batch(self, *sizes: Any) -> SensitivityKernel:
+    def expand_batch(self, *sizes: Any) -> _SensitivityKernel:
         shape = sizes[0] if len(sizes) == 1 and hasattr(sizes[0], "__iter__") else sizes
         base = self.base_kernel.expand_batch(shape) if len(self.base_kernel.batch_shape) else self.base_kernel
         return self._with(base, self.theta.expand(*shape, -1))
 
-    def _with(self, base_kernel: gpytorch.kernels.Kernel, theta: Tensor) -> SensitivityKernel:
+    def _with(self, base_kernel: gpytorch.kernels.Kernel, theta: Tensor) -> _SensitivityKernel:
         """A view of this kernel. Gradients flow back through ``theta``."""
         view = light_copy(self, replacing=[(self.base_kernel, base_kernel), (self.theta, None)])
         del view.theta
@@ -162,11 +163,7 @@ def _active(nodes: Tensor, active_dims: Tensor | None) -> Tensor:
     return nodes[:, active_dims]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The projected kernel K_θ.
-
-
-class ProjectedKernel(SensitivityKernel):
+class ProjectedKernel(_SensitivityKernel):
     r"""The covariance of a Gaussian process after its part along :math:`g = \partial y^s / \partial\theta` is removed.
 
     .. math:: K_\theta(x, x') = K(x, x') - a(x)^\top h(x') - h(x)^\top a(x') + a(x)^\top H a(x')
@@ -191,20 +188,14 @@ class ProjectedKernel(SensitivityKernel):
         >>> covariance = kernel(x)
     """
 
-    def _factors(self, projection: Projection) -> tuple[Tensor, Tensor]:
+    def _factors(self, projection: _Projection) -> tuple[Tensor, Tensor]:
         e1, e2, h1, h2, inner, _ = projection
         left = torch.broadcast_tensors(e1 @ inner - h1, -e1)
         right = torch.broadcast_tensors(e2, h2)
         return torch.cat(left, -1), torch.cat(right, -1)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Plumlee's orthogonal kernel.
-
-_RIDGE = 4  # in rounding errors of H's trace. It keeps H invertible where K has rank below q.
-
-
-class OrthogonalKernel(SensitivityKernel):
+class OrthogonalKernel(_SensitivityKernel):
     r"""The covariance of a Gaussian process conditioned on being orthogonal to the simulator's sensitivities.
 
     .. math:: K_{or}(x, x') = K(x, x') - h(x)^\top H^{-1} h(x')
@@ -220,7 +211,7 @@ class OrthogonalKernel(SensitivityKernel):
         >>> covariance = kernel(x)
     """
 
-    def _factors(self, projection: Projection) -> tuple[Tensor, Tensor]:
+    def _factors(self, projection: _Projection) -> tuple[Tensor, Tensor]:
         inner = projection.inner
         trace = inner.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)
         ridge = projection.absent + _RIDGE * torch.finfo(inner.dtype).eps * trace
