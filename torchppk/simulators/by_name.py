@@ -1,4 +1,7 @@
-"""Arguments that answer to names, as in ``theta["k"]`` and ``x["t"]``, and are otherwise plain tensors or arrays."""
+"""Arguments that answer to names, as in ``theta["k"]`` and ``x["t"]``, and are otherwise plain tensors or arrays.
+
+Each is a view whose class mixes the indexing below into its own, so arithmetic and gradients are untouched.
+"""
 
 from __future__ import annotations
 
@@ -48,10 +51,10 @@ class ArgumentNames:
 
 
 class _View:
-    """What is mixed into the class of a tensor or an array."""
+    """The base of the mixins, which change how a tensor or an array is indexed."""
 
     plain: Any = None
-    """The values themselves. None in a copy or a reshaping, which NumPy gives this class too: those act as plain."""
+    """The values themselves. NumPy gives copies and reshapings this class too. They have None, and act as plain."""
 
     def __getitem__(self, key: Any) -> Any:
         return np.asarray(self)[key] if self.plain is None else self._pick(key)
@@ -70,9 +73,9 @@ class _View:
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
         if self.plain is None:
             return np.array(self)
-        return self._like(copy.deepcopy(self.plain, memo))
+        return self._same_view(copy.deepcopy(self.plain, memo))
 
-    def _like(self, values: Any) -> Any:
+    def _same_view(self, values: Any) -> Any:
         """The same kind of view of other ``values``."""
         raise NotImplementedError
 
@@ -80,7 +83,7 @@ class _View:
 class _ByName(_View):
     naming: ArgumentNames
 
-    def _like(self, values: Any) -> Any:
+    def _same_view(self, values: Any) -> Any:
         return self.naming(values)
 
     def _pick(self, key: Any) -> Any:
@@ -91,7 +94,7 @@ class _ByName(_View):
         if not isinstance(key, tuple):
             picked = self.plain[key]
             picks_rows = self.plain.ndim == 2 and picked.shape[-1] == self.plain.shape[-1]
-            return self._like(picked) if picks_rows else picked
+            return self._same_view(picked) if picks_rows else picked
         if key and isinstance(key[-1], str):
             return self[key[-1]][key[:-1]]
         return self.plain[key]
@@ -102,11 +105,11 @@ class _ByLabel(_View):
 
     coding: Labels
 
-    def _like(self, values: Any) -> Any:
+    def _same_view(self, values: Any) -> Any:
         return _with_labels(values, self.coding)
 
     def _pick(self, key: Any) -> Any:
-        return self._like(self.plain[key])
+        return self._same_view(self.plain[key])
 
     def __eq__(self, other: Any) -> Any:
         if self.plain is not None:
@@ -164,14 +167,14 @@ class _PlainResults(np.ndarray):
 
 
 @cache
-def _joined(behaviour: type, base: type) -> type:
+def _mixed_class(behaviour: type, base: type) -> type:
     untouched = {"__torch_function__": torch._C._disabled_torch_function_impl}  # as in nn.Parameter
     return type(base.__name__, (behaviour, base), untouched if issubclass(base, torch.Tensor) else {})
 
 
 def _view_as(behaviour: type, values: Any) -> Any:
     if not isinstance(values, torch.Tensor):
-        return np.asarray(values).view(_joined(behaviour, _PlainResults))
+        return np.asarray(values).view(_mixed_class(behaviour, _PlainResults))
     view = values.view_as(values)
-    view.__class__ = _joined(behaviour, type(view))  # as_subclass() refuses a tensor that is a subclass already
+    view.__class__ = _mixed_class(behaviour, type(view))  # as_subclass() refuses a tensor that is a subclass already
     return view

@@ -1,4 +1,8 @@
-"""Gaussian processes in the place of a simulator: our own emulators, and the user's GPyTorch or BoTorch models."""
+"""Gaussian processes in the place of a simulator: our own emulators, and the user's GPyTorch or BoTorch models.
+
+The posterior mean serves as the simulator, and posterior draws about it serve as its error. The user's model is drawn
+from jointly at fixed anchor points, and each draw is then continued to a function of x and θ.
+"""
 
 from __future__ import annotations
 
@@ -30,14 +34,11 @@ from .interface import BatchFunction, ErrorDraws, SimulatorAdapter
 __all__ = ["EmulatorAdapter", "UsersGPAdapter"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# An emulator in the place of a simulator.
-
-_CORRELATIONS_AN_OUTPUT = 4  # with the runs; an output costs as much in the losses that are made of it
+_CORRELATIONS_PER_OUTPUT = 4  # one output costs a loss about as much as this many correlations with the runs
 
 
 class EmulatorAdapter(SimulatorAdapter):
-    """``controls`` and ``parameters`` are the problem's names. ``x`` gives the dtype and the device."""
+    """Adapts an emulator to the problem's names, ``controls`` and ``parameters``, and to the device of ``x``."""
 
     trusted = True
 
@@ -45,7 +46,7 @@ class EmulatorAdapter(SimulatorAdapter):
         super().__init__()
         self._hold(light_copy(emulator).to(x.device, x.dtype).requires_grad_(False), owned=True)
         self.outputs, self.responses = emulator.responses, emulator.response_names
-        self.work = emulator.run_count * emulator.nugget.numel() // _CORRELATIONS_AN_OUTPUT
+        self.work = emulator.run_count * emulator.nugget.numel() // _CORRELATIONS_PER_OUTPUT
         self.controls = _order(emulator.control_names, controls, "x")
         """Where each of the emulator's controls stands among the problem's."""
         self.parameters_order = _order(emulator.parameter_names, parameters, "bounds")
@@ -105,11 +106,11 @@ class _ErrorsInProblemOrder:
     def paired(self, prepared: PreparedRows, theta: Tensor, draws: Tensor) -> Tensor:
         return self._adapter.pick(self._errors.paired(prepared, theta[:, self._adapter.parameters_order], draws))
 
-    def summed(self, prepared: PreparedRows, theta: Tensor, loads: Tensor) -> Tensor:
+    def summed(self, prepared: PreparedRows, theta: Tensor, weights: Tensor) -> Tensor:
         selected, responses = self._adapter.selected, range(self._adapter.function.responses)
-        with_zeros = torch.nn.functional.pad(loads, (0, 1))
-        all_loads = with_zeros[..., [selected.index(j) if j in selected else -1 for j in responses]]
-        return self._errors.summed(prepared, theta[:, self._adapter.parameters_order], all_loads)
+        with_zeros = torch.nn.functional.pad(weights, (0, 1))
+        all_weights = with_zeros[..., [selected.index(j) if j in selected else -1 for j in responses]]
+        return self._errors.summed(prepared, theta[:, self._adapter.parameters_order], all_weights)
 
     def at_runs(self, x: Tensor, theta: Tensor) -> Tensor:
         adapter = self._adapter
@@ -117,30 +118,23 @@ class _ErrorsInProblemOrder:
 
 
 def _order(wanted: list[str] | None, given: list[str], argument: str) -> list[int]:
-    """Where each wanted name stands. If none matches, positions serve."""
+    """Return the position in ``given`` of each ``wanted`` name. If none matches, they are paired by position."""
     return match_names(given, wanted or [], argument) or list(range(len(given)))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A user's own GPyTorch or BoTorch model in the place of a simulator: its mean, and its posterior as the error.
+# The user's own GPyTorch or BoTorch model
 
 _ANCHORS = 384  # points at which the model's own joint posterior is drawn from
-_BLOCK = 32  # rows
-_BLOCKS = 256  # in one call of the model
+_BLOCK = 32  # rows in one entry of a batch
+_BLOCKS = 256  # entries of the batch in one call of the model
 _ROWS_WITHOUT_BATCH = 512
 _EXACT_SIZE = 10_000  # training points up to which GPyTorch is kept from its iterative solves, which are random
 _TRIAL_ROWS = 40  # more than a block
-_SAME = 1e-6  # the relative difference that rounding can make in an ill-conditioned model
-
-
-def _is_gaussian_process(function: Any) -> bool:
-    return isinstance(function, gpytorch.models.GP) or (
-        isinstance(function, nn.Module) and hasattr(function, "posterior")
-    )
+_ROUNDING = 1e-6  # the relative difference that rounding can make in an ill-conditioned model
 
 
 class UsersGPAdapter(SimulatorAdapter):
-    """``model`` takes x and θ side by side in one matrix. Make one with :meth:`attempt`."""
+    """Adapts a ``model`` that takes x and θ side by side in one matrix. Make one with :meth:`attempt`."""
 
     anchors: Tensor
 
@@ -150,7 +144,7 @@ class UsersGPAdapter(SimulatorAdapter):
         self._controls = sample.shape[1]
         self.register_buffer("anchors", _anchors(sample, space), persistent=False)
         trial = self.anchors[:_TRIAL_ROWS]
-        with _exactly(), torch.no_grad():
+        with _exact_solves(), torch.no_grad():
             expected = self._posterior(trial).mean
             if expected.ndim > 2 or len(expected) != len(trial):
                 raise ValueError("The model is a batch of models.")
@@ -166,12 +160,13 @@ class UsersGPAdapter(SimulatorAdapter):
             gap = self._mean(inputs, skip_variances) - expected.reshape(len(inputs), -1)
         except RuntimeError:
             return False
-        return bool(gap.abs().max() <= _SAME * expected.abs().max())
+        return bool(gap.abs().max() <= _ROUNDING * expected.abs().max())
 
     @classmethod
     def attempt(cls, function: Any, sample: Tensor, space: ParameterSpace) -> UsersGPAdapter | None:
-        """None unless ``function`` is such a model, and works at the settings ``sample`` (n, d)."""
-        if not _is_gaussian_process(function):
+        """Return an adapter if ``function`` is such a model and works at the settings ``sample`` (n, d), or None."""
+        has_posterior = isinstance(function, nn.Module) and hasattr(function, "posterior")
+        if not (has_posterior or isinstance(function, gpytorch.models.GP)):
             return None
         try:
             return cls(function, sample, space)
@@ -182,20 +177,20 @@ class UsersGPAdapter(SimulatorAdapter):
         return getattr(self.function, "posterior", self.function)(inputs)
 
     def _mean(self, inputs: Tensor, skip_variances: bool) -> Tensor:
-        """(n, k). A model computes the covariance between the rows of a call, so they go as a batch of small blocks."""
+        """Return the mean (n, k). A model computes covariances between all its rows, so they go in small blocks."""
         padding = inputs[:1].expand(-len(inputs) % _BLOCK, -1)
         padded = torch.cat([inputs, padding])
         if any(isinstance(module, gpytorch.models.ApproximateGP) for module in self.function.modules()):
             calls = padded.split(_ROWS_WITHOUT_BATCH)  # it would factor its inducing points anew for each block
         else:
             calls = padded.unflatten(0, (-1, _BLOCK)).split(_BLOCKS)
-        with _exactly(), settings.skip_posterior_variances(skip_variances), settings.max_eager_kernel_size(0):
+        with _exact_solves(), settings.skip_posterior_variances(skip_variances), settings.max_eager_kernel_size(0):
             means = [self._posterior(rows).mean.reshape(rows.shape[:-1].numel(), self.outputs) for rows in calls]
         return torch.cat(means)[: len(inputs)]
 
     def _joint_draws(self, inputs: Tensor, count: int, rng: np.random.Generator) -> Tensor:
-        """(count, n, k): draws from the posterior at ``inputs``, less its mean."""
-        with _exactly(), torch.no_grad():
+        """Return draws (count, n, k) from the posterior at ``inputs``, minus its mean."""
+        with _exact_solves(), torch.no_grad():
             return _centred_draws(self._posterior(inputs), count, rng).reshape(count, len(inputs), self.outputs)
 
     def at(self, x: Tensor, heartbeat: Callable[[], None]) -> BatchFunction:
@@ -214,7 +209,7 @@ class UsersGPAdapter(SimulatorAdapter):
 
 
 class _ContinuedDraws:
-    """``paths`` has an entry for each response."""
+    """Draws of a model's error as functions of x and θ. ``paths`` has an entry for each response."""
 
     def __init__(self, paths: list[ErrorPaths]) -> None:
         self._paths = paths
@@ -229,11 +224,10 @@ class _ContinuedDraws:
         pairs = zip(self._paths, prepared, strict=True)
         return torch.stack([paths.paired(x_part, paths.theta_part(theta), draws) for paths, x_part in pairs], -1)
 
-    def summed(self, prepared: list[Tensor], theta: Tensor, loads: Tensor) -> Tensor:
-        parts = zip(self._paths, prepared, loads.unbind(-1), strict=True)
-        return torch.stack([paths.summed(x_part, paths.theta_part(theta), load) for paths, x_part, load in parts]).sum(
-            0
-        )
+    def summed(self, prepared: list[Tensor], theta: Tensor, weights: Tensor) -> Tensor:
+        parts = zip(self._paths, prepared, weights.unbind(-1), strict=True)
+        sums = [paths.summed(x_part, paths.theta_part(theta), own) for paths, x_part, own in parts]
+        return torch.stack(sums).sum(0)
 
     def at_runs(self, x: Tensor, theta: Tensor) -> Tensor:
         return torch.stack([paths.at_points(torch.cat([x, theta], 1)) for paths in self._paths], -1)
@@ -246,7 +240,7 @@ def _copy_without_caches(model: nn.Module) -> nn.Module:
 
 
 def _anchors(sample: Tensor, space: ParameterSpace) -> Tensor:
-    """(anchors, d + q), spread evenly over the bounds, and over the values that each control has in ``sample``."""
+    """Return Sobol points (anchors, d + q) over the bounds, and over the values of each control in ``sample``."""
     controls = sample.shape[1]
     cube = like(sobol_points(_ANCHORS, controls + space.size, 0), sample)
     ranks = (cube[:, :controls] * len(sample)).long().clamp(max=len(sample) - 1)
@@ -255,14 +249,14 @@ def _anchors(sample: Tensor, space: ParameterSpace) -> Tensor:
 
 
 @contextlib.contextmanager
-def _exactly() -> Iterator[None]:
+def _exact_solves() -> Iterator[None]:
     with settings.max_cholesky_size(_EXACT_SIZE), warnings.catch_warnings():
         warnings.simplefilter("ignore", gpytorch.utils.warnings.NumericalWarning)
         yield
 
 
 def _centred_draws(posterior: Any, count: int, rng: np.random.Generator) -> Tensor:
-    """(count, *the shape of its mean), for a GPyTorch distribution or a BoTorch posterior."""
+    """Return ``count`` draws, minus their mean, from a GPyTorch distribution or a BoTorch posterior."""
     normal, mean = getattr(posterior, "distribution", posterior), posterior.mean
     if not isinstance(normal, gpytorch.distributions.MultivariateNormal):
         scores = like(rng.standard_normal((count, *posterior.base_sample_shape)), mean)

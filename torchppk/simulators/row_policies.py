@@ -1,4 +1,8 @@
-"""Simulators whose rows depend on each other: which rows they are given, and the trials that find that out."""
+"""Simulators whose rows depend on each other: which rows they are given, and the trials that find that out.
+
+The library calls a simulator at quadrature nodes as well as at the measured settings. An ODE solver that starts from
+the first row, or a model with a memory, would then give other values. A *row policy* arranges x so that it does not.
+"""
 
 from __future__ import annotations
 
@@ -20,11 +24,8 @@ from .interface import SimulatorAdapter, silent
 __all__ = ["AnchoredRows", "Probe", "RowPolicy", "WholeSeries", "differ", "restore_row_policy"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Which rows the user's function is given, when its values at some settings are wanted.
-
-RowFunction = Callable[[Tensor], Tensor]
-"""Rows (n, d), exactly as the function gets them -> its outputs (B, n, k) at some θ, in units of scale."""
+_RowFunction = Callable[[Tensor], Tensor]
+"""Maps rows (n, d), exactly as the function gets them, to its outputs (B, n, k) at some θ, in units of scale."""
 
 SOLVER_ERROR = 1e-2
 """The share of the outputs' spread by which an adaptive solver's own error may move them."""
@@ -44,7 +45,7 @@ def differ(values: Tensor, expected: Tensor, share: float = SOLVER_ERROR) -> boo
 
 
 class RowPolicy(nn.Module):
-    """For rows that do not depend on each other. They come distinct and rising, with ``rows`` always among them."""
+    """The policy for independent rows. They are given distinct and sorted, with ``rows`` always among them."""
 
     kind: ClassVar[str] = "independent"
     schema: ClassVar[Schema] = Schema("rows")
@@ -59,7 +60,7 @@ class RowPolicy(nn.Module):
         rows, place = distinct_rows(torch.cat([self.rows, x]))
         return rows, place[len(self.rows) :]
 
-    def check(self, x: Tensor, run: RowFunction) -> None:
+    def check(self, x: Tensor, run: _RowFunction) -> None:
         """Raise a :class:`RowError` unless the function can serve these further settings."""
 
     def may_split(self, x: Tensor) -> bool:
@@ -78,7 +79,7 @@ class RowPolicy(nn.Module):
 
 
 class AnchoredRows(RowPolicy):
-    """For a function that needs the measured ``rows``, but is not disturbed by others, as an ODE solver does."""
+    """The policy for a function, such as an ODE solver, that needs the measured ``rows`` but tolerates others."""
 
     kind = "anchored"
     schema = Schema("rows", "falling")
@@ -93,7 +94,7 @@ class AnchoredRows(RowPolicy):
             return rows.flip(0), len(rows) - 1 - place
         return rows, place
 
-    def keeps_values(self, x: Tensor, run: RowFunction, expected: Tensor | None = None) -> bool:
+    def keeps_values(self, x: Tensor, run: _RowFunction, expected: Tensor | None = None) -> bool:
         """Whether the values at the measured rows, ``expected``, stay the same when ``x`` is among them."""
         if expected is None:
             alone, place = self.arrange(self.rows)
@@ -101,7 +102,7 @@ class AnchoredRows(RowPolicy):
         together, place = self.arrange(torch.cat([self.rows, x]))
         return not differ(run(together)[:, place[: len(self.rows)]], expected)
 
-    def check(self, x: Tensor, run: RowFunction) -> None:
+    def check(self, x: Tensor, run: _RowFunction) -> None:
         if (find_rows(x, self.rows) < 0).any() and not self.keeps_values(x, run):
             raise RowError(
                 "The simulator's rows depend on each other, and these settings would change its values at the "
@@ -113,7 +114,7 @@ class AnchoredRows(RowPolicy):
 
 
 class WholeSeries(RowPolicy):
-    """For a function that gets the measured ``rows`` whole and in order, as a model with a memory must.
+    """The policy that gives the measured ``rows`` whole and in order, as a model with a memory needs them.
 
     Args:
         numbered: Whether their last column is each row's position, which the function does not get.
@@ -135,36 +136,36 @@ class WholeSeries(RowPolicy):
         return rows[:, :-1] if self.numbered else rows
 
     def _in_series(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
-        """The series, carried on if ``x`` has new rows that do so, and the places of ``x``. Otherwise None."""
+        """Return the series, extended by any new rows of ``x``, and the places of ``x``. None if they do not fit."""
         place = find_rows(x, self.rows)
         if (place >= 0).all():
             return self.rows, place
         if x[: len(self.rows)].equal(self.rows):
             return x, torch.arange(len(x), device=x.device)
         longer = torch.cat([self.rows, x[place < 0]])
-        if any(_keeps_time(column, len(self.rows)) for column in longer.T):
+        if any(_continues_evenly(column, len(self.rows)) for column in longer.T):
             return longer, find_rows(x, longer)
         return None
 
     def may_split(self, x: Tensor) -> bool:
         return bool((find_rows(x, self.rows) >= 0).all())
 
-    def check(self, x: Tensor, run: RowFunction) -> None:
+    def check(self, x: Tensor, run: _RowFunction) -> None:
         if self.may_split(x):
             return
         expected = run(self._visible(self.rows))
-        carried_on = self._in_series(x)
-        if carried_on is not None:
-            sound = not differ(run(self._visible(carried_on[0]))[:, : len(self.rows)], expected)
+        extended = self._in_series(x)
+        if extended is not None:
+            is_valid = not differ(run(self._visible(extended[0]))[:, : len(self.rows)], expected)
         else:
-            sound = not (self.detected or self.numbered) and self._ignores_spacing(x, run, expected)
-        if not sound:
+            is_valid = not (self.detected or self.numbered) and self._ignores_spacing(x, run, expected)
+        if not is_valid:
             raise RowError(
                 "The simulator's rows depend on each other, and these settings do not fit into its series. Ask for "
                 "measured rows, or for rows that carry the series on without changing its earlier values."
             )
 
-    def _ignores_spacing(self, x: Tensor, run: RowFunction, expected: Tensor) -> bool:
+    def _ignores_spacing(self, x: Tensor, run: _RowFunction, expected: Tensor) -> bool:
         """Whether the measured rows keep their values both among ``x`` and with every other one left out."""
         if differ(run(self.rows[::2]), expected[:, ::2]):
             return False
@@ -182,7 +183,7 @@ class WholeSeries(RowPolicy):
         ]
 
 
-def _keeps_time(column: Tensor, measured: int) -> bool:
+def _continues_evenly(column: Tensor, measured: int) -> bool:
     """Whether ``column`` moves one way, and keeps the even step of its first ``measured`` values if they have one."""
     steps = column.diff()
     if not ((steps > 0).all() or (steps < 0).all()):
@@ -196,20 +197,19 @@ def restore_row_policy(saved: Archive) -> RowPolicy:
     return form(**form.schema.arguments(saved))
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A few calls that show how the user's functions treat the rows of x, and the values between whole numbers.
+# The trials that choose a policy
 
 _EFFECT = 1e-3  # the share of the outputs' spread from which other rows are taken to matter
-_PART = 24  # about how many rows are tried apart from the rest
-_FEWEST = 4  # rows, of which at least two are then tried
-_GAPS = 12  # between whole numbers, in which a control is tried
+_TRIAL_ROWS = 24  # about how many rows are tried apart from the rest
+_FEWEST_INNER_ROWS = 4  # so that at least two of them are tried
+_GAPS = 12  # about how many intervals between whole numbers a control is tried in
 # Just past a whole number, where even a fast decay has not died out, and short of where rounding gives the next.
 _OFFSETS = (1e-3, 0.4)
-_FLAT = 1e-9  # of the jump between two codes
+_FLAT = 1e-9  # the share of the jump between two codes below which a change between them counts as none
 
 
 class Probe:
-    """The functions at the distinct rows of ``x``, and at other rows on demand.
+    """A few trial calls that show how the user's functions treat the rows of ``x``, and values between whole numbers.
 
     Each is run at a θ at which it works and at ``spare``, since one θ may happen to hide an effect.
     """
@@ -227,11 +227,11 @@ class Probe:
 
     @cached_property
     def values(self) -> Tensor:
-        """At the settings."""
+        """The outputs at the distinct settings."""
         return self.run(self.settings)
 
     def run(self, rows: Tensor, thetas: int = 2) -> Tensor:
-        """(thetas, n, k) in units of scale. What a function raises here is not held against it."""
+        """Return the outputs (thetas, n, k) in units of scale. An exception here is not recorded as a failure."""
         outputs = []
         with torch.no_grad(), warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -309,13 +309,13 @@ def _inner_rows(settings: Tensor) -> Tensor:
     at_an_end = (settings == settings.amin(0)) | (settings == settings.amax(0))
     has_an_inside = ~at_an_end.all(0)
     inside = rows[~(at_an_end & has_an_inside).any(1)]
-    if len(inside) >= _FEWEST:
+    if len(inside) >= _FEWEST_INNER_ROWS:
         rows = inside
-    later = thin(rows[max(len(rows) // 4, 1) :], _PART)
+    later = thin(rows[max(len(rows) // 4, 1) :], _TRIAL_ROWS)
     return torch.cat([later[:1], later[2:]])  # uneven, in case the function takes its step from the first two
 
 
 def _middle_rows(column: Tensor, codes: Tensor) -> Tensor:
-    """For each code, its middle row. At an end of the other controls, such as t = 0, codes may not matter."""
+    """Return each code's middle row. At an end of the other controls, such as t = 0, the code may have no effect."""
     rows = [(column == code).nonzero()[:, 0] for code in codes]
     return torch.stack([found[len(found) // 2] for found in rows])
