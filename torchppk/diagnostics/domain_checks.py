@@ -16,25 +16,22 @@ from ..problem.axes import Axis
 from ..problem.log_scales import coordinates
 from ..problem.noise.covariances import to_host
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Doubts about the domain: its quadrature, and how well the data cover it.
-
 _COARSE = 0.5  # a shift between quadrature rules, in standard errors
 _ROUNDING = 1e-12  # of a setting's size
 # The shares of the domain that may go unmeasured: past the ends of a control, in the corners, and in one gap.
 _SOME_OUTSIDE = 0.12
 _CORNERS = 0.25
-_HOLE = 0.3
+_ONE_GAP = 0.3
 # Few settings may leave more. Of m random ones in d controls, about one design in 30 leaves over 5 / m past the ends
 # or in one gap, and over 3 d / m in the corners.
 _BY_CHANCE = 5
 _CORNERS_BY_CHANCE = 3
-_MOST_OUTSIDE = 0.5  # however few they are
+_MOST_OUTSIDE = 0.5  # however few the settings are
 _GAPS = 1.5  # a design that fills the domain stops short of its ends by no more than about its widest gap
-_SPARSE = 0.55  # of its fair share of the settings, below which half of the domain is sparse
-_UNLIKELY = 0.01  # the chance that random settings leave it so
+_SPARSE = 0.55  # half of the domain is sparse if it has less than this share of its expected settings
+_UNLIKELY = 0.01  # and if random settings would leave it so with less than this probability
 _MANY_LEVELS = 8  # with fewer values a control is a factor, whose levels need not be balanced
-_EVIDENT = 1.0  # a nugget below which the discrepancy exceeds the noise, so that a gap cannot be bridged safely
+_SMALL_NUGGET = 1.0  # a nugget below which the discrepancy exceeds the noise, so that a gap cannot be bridged safely
 
 
 def coarse_quadrature(solution: Solution) -> Iterator[str]:
@@ -54,16 +51,14 @@ def coarse_quadrature(solution: Solution) -> Iterator[str]:
 
 
 class _Design(NamedTuple):
-    """Where one response was measured, and where it is judged, in logarithms for a control on a log scale."""
+    """One response's distinct settings (m, d), and its nodes with weights that sum to 1. Log scales are applied."""
 
     settings: np.ndarray
-    """(m, d), distinct."""
     nodes: np.ndarray
     weights: np.ndarray
-    """They sum to 1."""
 
     def share_outside(self, direction: np.ndarray) -> float:
-        """Of the domain, beyond the settings' range along ``direction`` (d,)."""
+        """Return the share of the domain that lies beyond the settings' range along ``direction`` (d,)."""
         measured, judged = self.settings @ direction, self.nodes @ direction
         slack = _ROUNDING * np.abs(measured).max()
         return float(self.weights[(judged < measured.min() - slack) | (judged > measured.max() + slack)].sum())
@@ -77,16 +72,16 @@ def _design(problem: Problem, column: int) -> _Design:
 
 
 def domain_past_data(solution: Solution) -> Iterator[str]:
-    """The interval takes the discrepancy to go on as it was seen to. Where there are no data, nothing checks that."""
+    """Warn of parts of the domain without data, where the discrepancy is extrapolated and nothing checks it."""
     problem = solution.problem
     names, controls = problem.data.names, problem.data.controls
     if not controls:
         return
     for column, prior in enumerate(solution.model.priors):
         design = _design(problem, column)
-        findings = [*_past_the_ends(design, controls)] or [*_past_the_cloud(design, controls)]
-        if not findings and prior.nugget < _EVIDENT:
-            findings = [*_in_a_hole(design, controls)] or [*_in_a_sparse_half(design, controls)]
+        findings = [*_past_the_ends(design, controls)] or [*_in_empty_corners(design, controls)]
+        if not findings and prior.nugget < _SMALL_NUGGET:
+            findings = [*_in_a_gap(design, controls)] or [*_in_a_sparse_half(design, controls)]
         subject = "The domain" if len(names) == 1 else f"The domain of {names[column]}"
         for share, place in findings:
             yield (
@@ -106,7 +101,7 @@ def _past_the_ends(design: _Design, controls: list[str]) -> Iterator[tuple[float
             yield share, f"far from every measured {name}"
 
 
-def _past_the_cloud(design: _Design, controls: list[str]) -> Iterator[tuple[float, str]]:
+def _in_empty_corners(design: _Design, controls: list[str]) -> Iterator[tuple[float, str]]:
     """Controls that vary together leave corners of the box empty, which shows along their principal axes."""
     (m, d), spread = design.settings.shape, design.settings.std(0)
     varies = spread > _ROUNDING * np.abs(design.settings).max(0)
@@ -120,17 +115,17 @@ def _past_the_cloud(design: _Design, controls: list[str]) -> Iterator[tuple[floa
         yield share, f"at combinations of {controls[first]} and {controls[second]} unlike any that were measured"
 
 
-def _in_a_hole(design: _Design, controls: list[str]) -> Iterator[tuple[float, str]]:
+def _in_a_gap(design: _Design, controls: list[str]) -> Iterator[tuple[float, str]]:
     for settings, judged, name in zip(design.settings.T, design.nodes.T, controls, strict=True):
         measured = np.unique(settings)
         unmeasured = ~np.isin(judged, measured)
         shares = np.bincount(np.searchsorted(measured, judged), design.weights * unmeasured)
-        if shares.max() > max(_HOLE, _BY_CHANCE / len(measured)):
+        if shares.max() > max(_ONE_GAP, _BY_CHANCE / len(measured)):
             yield float(shares.max()), f"in one stretch of {name} with no measurement"
 
 
 def _in_a_sparse_half(design: _Design, controls: list[str]) -> Iterator[tuple[float, str]]:
-    """Along one control a few settings bridge a sparse half. With more controls they cannot fill it."""
+    """Find a half of the domain with too few settings, by a binomial test. With one control a few suffice."""
     m, d = design.settings.shape
     for settings, judged, name in zip(design.settings.T, design.nodes.T, controls, strict=True):
         if d == 1 or len(np.unique(settings)) < _MANY_LEVELS:
@@ -144,10 +139,9 @@ def _in_a_sparse_half(design: _Design, controls: list[str]) -> Iterator[tuple[fl
                 return
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Doubts about a prediction.
+# Warnings about a prediction
 
-_SLACK = 0.1  # the share of its range, on its own scale, by which a control may leave it without a word
+_SLACK = 0.1  # the share of its range, on its own scale, by which a control may pass it without a warning
 _SINGLE_PRECISION = 1e-6  # of a constant control, which may have been through float32
 
 
@@ -167,7 +161,7 @@ def _extrapolation(problem: Problem, values: Tensor, control: int) -> Iterator[s
     data = problem.data
     name, text = data.controls[control], data.codings[control].text
     whole = problem.span()[control]
-    if _leaves(values, whole):
+    if _goes_outside(values, whole):
         yield (
             f"The prediction extrapolates: {name} goes outside {text(whole.low)} to {text(whole.high)}, which the "
             "data and the domain cover. The discrepancy there is a guess."
@@ -175,7 +169,7 @@ def _extrapolation(problem: Problem, values: Tensor, control: int) -> Iterator[s
     elif data.codings[control].discrete and not whole.holds(values.cpu().numpy()).all():
         yield f"The prediction takes {name} off its levels, {whole.describe(text)}. The discrepancy there is a guess."
     elif len(problem.domain.boxes) > 1:
-        beyond = [response for j, response in enumerate(data.names) if _leaves(values, problem.span(j)[control])]
+        beyond = [response for j, response in enumerate(data.names) if _goes_outside(values, problem.span(j)[control])]
         if beyond:
             yield (
                 f"The prediction extrapolates for {', '.join(beyond)}: {name} goes outside the range where that was "
@@ -183,7 +177,7 @@ def _extrapolation(problem: Problem, values: Tensor, control: int) -> Iterator[s
             )
 
 
-def _leaves(values: Tensor, axis: Axis) -> bool:
+def _goes_outside(values: Tensor, axis: Axis) -> bool:
     rounding = _SINGLE_PRECISION * abs(axis.high)
     low, high, places = (axis.coordinate(each) for each in (axis.low, axis.high, values.cpu().numpy()))
     slack = _SLACK * axis.width or axis.coordinate(axis.high + rounding) - high

@@ -9,8 +9,7 @@ import torch
 from ..inference.estimate import Solution
 from .wording import parameters
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Doubts about how the rows of x were read, and how the simulator treats them.
+_NEGLIGIBLE = 1e-5  # a standard error, as a share of the parameter's span, that is no more than the search's own
 
 
 def mixes_rows(solution: Solution) -> Iterator[str]:
@@ -27,16 +26,10 @@ def was_read_on_a_guess(solution: Solution) -> Iterator[str]:
     yield from solution.problem.simulator.row_policy.doubts()
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Doubts about an emulator that stands in for the simulator.
-
-_NEGLIGIBLE = 1e-5  # a standard error, as a share of the parameter's span, that is no more than the search's own
-
-
 def poor_or_extrapolating(solution: Solution) -> Iterator[str]:
     problem = solution.problem
     bounds = torch.stack([problem.space.low, problem.space.high])
-    ends = torch.where(bounds.isfinite(), bounds, problem.space.to_user(solution.point))  # an open bound asks nothing
+    ends = torch.where(bounds.isfinite(), bounds, problem.space.to_user(solution.point))  # θ̂ stands for an open bound
     for first, adapter in problem.simulator.emulators.items():
         yield from adapter.function.doubts()
         x = torch.cat([problem.settings_of(response) for response in range(first, first + adapter.outputs)])
@@ -55,9 +48,9 @@ def error_left_out(solution: Solution) -> Iterator[str]:
 def error_dominates(solution: Solution) -> Iterator[str]:
     linearisation = solution.linearisation
     emulator, data = linearisation.simulator_covariance.diagonal(), linearisation.data_covariance.diagonal()
-    swamped = (emulator > data) & (emulator.sqrt() > _NEGLIGIBLE * linearisation.span) & ~linearisation.on_ridge
-    if swamped.any():
-        names = parameters(solution.problem.space, swamped)
+    dominated = (emulator > data) & (emulator.sqrt() > _NEGLIGIBLE * linearisation.span) & ~linearisation.on_ridge
+    if dominated.any():
+        names = parameters(solution.problem.space, dominated)
         yield (
             f"The emulator's own error dominates the uncertainty of {names}. More simulator "
             "runs near the estimate will help more than more measurements."

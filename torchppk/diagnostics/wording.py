@@ -16,5 +16,5 @@ def listed(words: Sequence[str]) -> str:
 
 
 def parameters(space: ParameterSpace, mask: Tensor) -> str:
-    """The free parameters that ``mask`` (q,) marks."""
+    """List the names of the free parameters that ``mask`` (q,) marks."""
     return listed([name for name, marked in zip(space.free_names, mask.tolist(), strict=True) if marked])
