@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Protocol
 
 import numpy as np
 import torch
@@ -25,6 +24,7 @@ from ..problem.quadrature import sobol_points
 from ..search.marquardt import BatchObjective, Box, Marquardt, QuadraticModel, in_chunks
 from ..search.objective import TEMPORARIES
 from ..simulators.derivatives import by_autograd
+from ..simulators.simulator import Evaluator
 from .linearisation import Linearisation
 from .prior_update import Basin, update_by_prior
 from .realities import RealityDraws, spanning_directions
@@ -43,48 +43,9 @@ _OPEN = 0.5  # a parameter is left open if its draws have this share of the spre
 _DEAR = 2**13  # a simulator's inner work for a Jacobian, above which a draw's search is cut short
 _DEAR_STEPS = 10
 _DEAR_TOLERANCE = 0.01  # of a typical gain: errors of about a tenth of a standard deviation
-_CORRECTIONS = 3  # with more, a search of its own for each draw is no dearer
-_STILL = 1e-9  # of a parameter's span: about what a search resolves, so a smaller move shows no curvature
-_RUNS_A_TERM = 3  # of the quadratic, so that its fit averages over what it cannot follow
-
-
-class OnNodes(Protocol):
-    """The simulator on the nodes, or a stand-in for it."""
-
-    def __call__(self, points: Tensor) -> Tensor: ...
-
-    def linearise(self, points: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]: ...
-
-
-class _Quadratic:
-    """The simulator's tangent at a minimum, and second-order terms fitted to runs at some of ``points``."""
-
-    def __init__(self, local: Linearisation, points: Tensor) -> None:
-        self.local, q = local, len(local.point)
-        moves = points - local.point
-        size = moves.square().mean(0).sqrt()
-        size = torch.where(size > _STILL * local.span, size, torch.inf)  # one that a bound holds gets no terms
-        values, vectors = torch.linalg.eigh((moves / size).T @ (moves / size))
-        self.whitening = vectors * values.clamp(min=1e-12 * len(points)).rsqrt() / size[:, None]
-        runs = points[: _RUNS_A_TERM * q * (q + 3) // 2 + _PROBES]
-        rest = (local.problem.at_nodes(runs) - self._tangent(runs)).flatten(1)
-        works = rest.isfinite().all(1)
-        terms = self._terms(runs[works])
-        weights = 1 / (q + torch.linalg.vector_norm(terms, dim=1, keepdim=True)) ** 1.5  # what it misses is cubic
-        self.coefficients = torch.linalg.pinv(weights * terms) @ (weights * rest[works])
-
-    def _tangent(self, points: Tensor) -> Tensor:
-        return self.local.values + torch.einsum("nkq,bq->bnk", self.local.jacobian, points - self.local.point)
-
-    def _terms(self, points: Tensor) -> Tensor:
-        scores = (points - self.local.point) @ self.whitening
-        return (scores[:, :, None] * scores[:, None]).flatten(1)
-
-    def __call__(self, points: Tensor) -> Tensor:
-        return self._tangent(points) + (self._terms(points) @ self.coefficients).view(-1, *self.local.values.shape)
-
-    def linearise(self, points: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:
-        return by_autograd(self, points)
+_CLOSE_ENOUGH = 0.06  # standard deviations of error in the outer draws; an interval's end moves by much less
+_BEND = 0.3  # the size of the quadratic terms beside the linear ones, so that the ridge shrinks them more
+_RIDGE = 0.3  # light, since a search finds a correction with little noise
 
 
 @dataclass(frozen=True)
@@ -95,21 +56,18 @@ class Refitting:
     realities: RealityDraws
     error: SimulatorError
     gain: float
-    simulator: OnNodes
-    missed: Tensor | None = None
-    """(count, N, k): for each draw, what a stand-in lacks of the simulator."""
+
+    @property
+    def simulator(self) -> Evaluator:
+        return self.local.problem.at_nodes
 
     @property
     def width(self) -> int:
         return TEMPORARIES * self.local.problem.at_nodes.width + self.error.width
 
-    def _target(self, draws: Tensor) -> Tensor:
-        reality = self.realities.on_nodes(draws)
-        return reality if self.missed is None else reality - self.missed[draws]
-
     def _loss(self, points: Tensor, draws: Tensor) -> Tensor:
         values = self.error.add(self.simulator(points), points, draws, self.error.on_nodes)
-        return self.local.problem.squared_norm(self._target(draws) - values)
+        return self.local.problem.squared_norm(self.realities.on_nodes(draws) - values)
 
     def values(self, points: Tensor, draws: Tensor) -> Tensor:
         return by_rows(self._loss, points, draws, width=self.width).nan_to_num(torch.inf)
@@ -121,7 +79,7 @@ class Refitting:
             nothing = torch.zeros_like(values)
             error, slopes = by_autograd(lambda at: self.error.add(nothing, at, draws, self.error.on_nodes), points)
             values, jacobian = values + error, jacobian + slopes
-        return distance_on_nodes(self.local.problem, self._target(draws), values, jacobian)
+        return distance_on_nodes(self.local.problem, self.realities.on_nodes(draws), values, jacobian)
 
     def _expand_quickly(self, points: Tensor, draws: Tensor) -> QuadraticModel:
         """With the curvature of the minimum, so that autograd needs one pass."""
@@ -139,7 +97,7 @@ class Refitting:
 
     @property
     def _tolerance(self) -> float:
-        return _TOLERANCE * self.gain
+        return (_TOLERANCE if self.local.problem.simulator.is_cheap else _DEAR_TOLERANCE) * self.gain
 
     def descend(self, draws: Tensor, start: Tensor) -> Minima:
         """Most draws need a step or two. The rest get their own curvature."""
@@ -166,7 +124,9 @@ class Refitting:
         problem, space = self.local.problem, self.local.space
         nothing = start.new_zeros(len(draws), *self.local.values.shape)
         add = partial(self.error.add, prepared=self.error.on_nodes)
-        targets = self._target(draws) - by_rows(add, nothing, self._typical_points(start), draws, width=self.width)
+        targets = self.realities.on_nodes(draws) - by_rows(
+            add, nothing, self._typical_points(start), draws, width=self.width
+        )
 
         def expand(points: Tensor, rows: Tensor) -> QuadraticModel:
             return distance_on_nodes(problem, targets[rows], *self.simulator.linearise(points, rough=True))
@@ -186,27 +146,33 @@ class Refitting:
         steps = points - self.local.point
         return (steps @ self.local.hessian * steps).sum(1).argsort(descending=True)
 
-    def are_minima(self, points: Tensor, probes: Tensor, allowed: float, own_curvature: bool = False) -> bool:
-        """Whether a sample of the draws ``probes`` are within ``allowed`` standard deviations of their minima."""
+    def are_minima(self, points: Tensor, probes: Tensor) -> bool:
+        """Whether a sample of the draws ``probes`` are close enough to their minima at ``points``."""
         probes = probes[:: max(len(probes) // _PROBES, 1)][:_PROBES]
-        _, gradient, curvature = (self._expand if own_curvature else self._expand_quickly)(points[probes], probes)
-        missed = self.local.newton(gradient, points[probes], curvature).abs()
-        spread = (points - points.mean(0)).abs().mean(0) * math.sqrt(math.pi / 2)  # robust to a far draw
-        errors = (missed / (spread + 1e-12 * self.local.span)).square().mean(0).sqrt()
-        return bool(gradient.isfinite().all() and (errors <= allowed).all())
+        _, gradient, curvature = self._expand_quickly(points[probes], probes)
+        missed = self.local.newton(gradient, points[probes], curvature) / self.spread(points)
+        return bool(gradient.isfinite().all() and (missed.square().mean(0).sqrt() <= _CLOSE_ENOUGH).all())
 
-    def by_quadratic(self, points: Tensor) -> Iterator[Tensor]:
-        """Ever better minima of every draw, from their linearised ``points``, on a quadratic stand-in.
+    def spread(self, points: Tensor) -> Tensor:
+        """(q,): standard deviations from the mean absolute deviation, which is robust to a far draw."""
+        return (points - points.mean(0)).abs().mean(0) * math.sqrt(math.pi / 2) + 1e-12 * self.local.span
 
-        Each after the first takes one call a draw, which tells the stand-in what it misses there.
-        """
-        draws, quadratic = torch.arange(len(points), device=points.device), _Quadratic(self.local, points)
-        standing_in = replace(self, simulator=quadratic)
-        for _ in range(_CORRECTIONS):
-            points = standing_in.descend(draws, points).point
-            yield points
-            missed = by_rows(lambda at: self.simulator(at) - quadratic(at), points, width=self.width)
-            standing_in = replace(standing_in, missed=missed.nan_to_num(0.0, 0.0, 0.0))
+
+def predict_corrections(moves: Tensor, known: Tensor, corrections: Tensor) -> Tensor:
+    """(count, q): each draw's true minimum less its linearised one, by ridge regression on the draws ``known``.
+
+    The regressors are the linear and quadratic terms of the linearised ``moves`` (count, q), whitened. What a quadratic
+    misses grows with the move, so far draws weigh less.
+    """
+    left, singular, _ = torch.linalg.svd(moves / moves.std(0).clamp(min=1e-300), full_matrices=False)
+    scores = left[:, singular > 1e-6 * singular[0]] * math.sqrt(len(moves))
+    first, second = torch.triu_indices(scores.shape[1], scores.shape[1], device=moves.device)
+    terms = torch.cat([scores, _BEND * scores[:, first] * scores[:, second]], 1)
+    weights = 1 / (1 + scores[known].square().sum(1, keepdim=True))
+    weights = weights / weights.mean()
+    design = weights * terms[known]
+    ridge = _RIDGE * torch.diag(terms.new_ones(terms.shape[1]))
+    return terms @ torch.linalg.solve(design.T @ design + ridge, design.T @ (weights * corrections))
 
 
 # ----------------------------------------------------------------------------------------------------------------------
@@ -218,11 +184,11 @@ _LARGE = 2**13  # numbers in a Jacobian on the nodes
 _BASINS = 8
 _TIE = 1e-3  # gains that differ by less than this share are equal
 _WITHIN_REACH = 3.0  # a basin is looked at if some draw is no further behind there than this many of the largest gain
-# The error allowed in the outer draws, in standard deviations. An interval's end moves by much less, since the errors
-# have both signs. A simulator that cannot be batched is allowed more.
-_CLOSE_ENOUGH = 0.06
-_NEAR_ENOUGH = 0.25
-_OUTERMOST = 20  # one draw in so many is beyond where a quadratic stand-in can be trusted
+_FIRST_SAMPLE = 8  # draws that are searched on an expensive simulator; each later sample is twice the one before
+# The error allowed in such a sample, in standard deviations. That of the linearised draws has one sign throughout a
+# tail, and so moves an interval's end. What is left after a regression has both signs, and adds 4% at most.
+_NEARLY_LINEAR = 0.1
+_WELL_PREDICTED = 0.3
 _AS_GOOD = 0.1  # of a typical gain: a point that falls short by less is within about half a standard deviation
 _ROUNDING = 1e-20  # of the loss, for data with no noise, where a typical gain is 0
 _MANY_FAILED = 0.05  # of the draws: as many as lie outside a 95% interval, so that they could decide its ends
@@ -233,6 +199,12 @@ def _draw_count(problem: Problem) -> int:
     if not problem.simulator.is_cheap or problem.at_nodes.width * problem.space.size > _LARGE:
         return 512
     return 1024 if problem.simulator.emulators else 2048
+
+
+def _outer_first(count: int) -> list[int]:
+    """The ranks of ``count`` draws, in an order whose every beginning is spread out but favours the low ranks."""
+    evenly = np.arange(1, count + 1) * (math.sqrt(5) - 1) / 2 % 1
+    return list(dict.fromkeys([*(count * evenly**2).astype(int).tolist(), *range(count)]))
 
 
 class ParameterDraws:
@@ -263,12 +235,12 @@ class ParameterDraws:
         promised, basin = (losses[:, rows] - torch.stack(gains, 1) * lots).min(1)
         self.fitted = local.space.clamp(basins[rows][basin] + torch.stack(steps, 1)[self.draws, basin])
 
-        self._refitting = Refitting(local, self.realities, self.error, float(gains[0].median()), self.problem.at_nodes)
+        self._refitting = Refitting(local, self.realities, self.error, float(gains[0].median()))
         lowest, nearest = losses.min(1)
         outdone = lowest < promised - _TIE * promised.abs()
         elsewhere = outdone | (basin > 0)
-        unsettled = self._unsettled(local.space.clamp(local.point + steps[0]), elsewhere)
-        self.failures = self._refit(unsettled, candidates[nearest], outdone)
+        refit = partial(self._refit, candidates=candidates[nearest], outdone=outdone)
+        self.failures = self._settle(local.space.clamp(local.point + steps[0]), elsewhere, refit)
         if local.on_ridge.any():
             self._scatter(rng)
         self.points = self.fitted
@@ -312,24 +284,39 @@ class ParameterDraws:
         of_reality = -2 * self.realities.products(basin.jacobian.permute(2, 0, 1), basin.values)
         return of_reality + basin.error_gradients(self.error)
 
-    def _unsettled(self, linearised: Tensor, elsewhere: Tensor) -> Tensor:
-        """The draws that need a search of their own: those ``elsewhere``, and any that no cheap answer suits."""
+    def _settle(self, linearised: Tensor, elsewhere: Tensor, refit: Callable[[Tensor], int]) -> int:
+        """``refit`` the draws ``elsewhere``, and any whose ``linearised`` minimum will not do. Count the failures."""
         local, refitting, count = self.local, self._refitting, len(self.draws)
         if local.edge is not None:  # no search can follow an edge as well as its plane does
-            return self.draws[elsewhere]
+            return refit(self.draws[elsewhere])
         if self.error or local.on_ridge.any():
-            return self.draws
+            return refit(self.draws)
         order = refitting.farthest(linearised)
-        if refitting.are_minima(linearised, order[count // 100 : count // 5], _CLOSE_ENOUGH):
-            return self.draws[elsewhere]
-        if self.problem.simulator.batched:
-            return self.draws
-        outermost, probes = order[: count // _OUTERMOST], order[count // _OUTERMOST : count // 4]
-        for curved in refitting.by_quadratic(linearised):
-            self.fitted = torch.where(elsewhere[:, None], self.fitted, curved)
-            if refitting.are_minima(curved, probes, _NEAR_ENOUGH, own_curvature=True):
-                return torch.cat([self.draws[elsewhere], outermost]).unique()
-        return self.draws
+        if not self.problem.simulator.is_cheap:
+            return refit(self.draws[elsewhere]) + self._settle_by_sample(linearised, order[~elsewhere[order]], refit)
+        is_linear = refitting.are_minima(linearised, order[count // 100 : count // 5])
+        return refit(self.draws[elsewhere] if is_linear else self.draws)
+
+    def _settle_by_sample(self, linearised: Tensor, order: Tensor, refit: Callable[[Tensor], int]) -> int:
+        """Search for a sample of the draws ``order``, farthest first, and correct the rest by regression.
+
+        Each sample tests the regression on the samples before it. They grow until one passes, or no draw is left.
+        """
+        local, waiting, searched = self.local, order[_outer_first(len(order))], order[:0]
+        spread = torch.maximum(self._refitting.spread(linearised), local.standard_error.nan_to_num(0.0, 0.0))
+        size, allowed, failures = _FIRST_SAMPLE, _NEARLY_LINEAR, 0
+        while len(waiting):
+            sample, waiting = waiting[:size], waiting[size:]
+            predicted = self.fitted[sample]
+            failures += refit(sample)
+            errors = ((self.fitted[sample] - predicted) / spread).square().mean(0).sqrt()
+            searched = torch.cat([searched, sample])
+            corrections = predict_corrections(linearised - local.point, searched, (self.fitted - linearised)[searched])
+            self.fitted[waiting] = local.space.clamp(linearised + corrections)[waiting]
+            if not failures and (errors <= allowed).all():
+                break
+            size, allowed = 2 * size, _WELL_PREDICTED
+        return failures
 
     def _refit(self, draws: Tensor, candidates: Tensor, outdone: Tensor) -> int:
         """Minimise each of ``draws``, from its approximate minimum or from its best of the ``candidates``.

@@ -70,7 +70,7 @@ class TargetPosterior:
     def on(self, rule: Quadrature) -> TargetPosterior:
         """The same on the next standard ``rule``. Methods that are compared ask for the same ones."""
         if len(rule.nodes) not in self._finer:
-            loss = EstimatedL2Loss(self.model.on(rule), self.loss.scan)
+            loss = self.loss.on(rule)
             self._finer[len(rule.nodes)] = TargetPosterior(
                 loss, find_again(loss.landscape, self.basins).point, [*self._coarser, self]
             )

@@ -15,6 +15,7 @@ from torchppk_emulators.shared.bfgs import Minima
 from ..model.fitting import CalibrationModel
 from ..model.posing import Problem
 from ..problem.parameters import ParameterSpace
+from ..problem.quadrature import Quadrature
 from ..search.marquardt import Box, QuadraticModel, sum_of_squares
 from ..search.objective import BoxObjective, find_again, follow_edge, working_minima
 from ..search.scan import Scan, even_points, scan_points
@@ -87,8 +88,6 @@ def with_prior(landscape: BoxObjective, model: CalibrationModel) -> BoxObjective
 # ----------------------------------------------------------------------------------------------------------------------
 # What every method's loss offers to a search and to a prediction.
 
-_SETTLED = 1e-6  # squared standard errors
-
 
 def distance_on_nodes(problem: Problem, target: Tensor, values: Tensor, jacobian: Tensor) -> QuadraticModel:
     """Of ‖target − yˢ‖², for the simulator's ``values`` (B, N, k) and ``jacobian`` (B, N, k, q) on the nodes."""
@@ -101,12 +100,10 @@ def objective_of(
     width: int,
     model: CalibrationModel,
 ) -> BoxObjective:
-    """A loss with the term of any prior on θ. Where steps are dear, it is not settled to the last digits."""
+    """A loss with the term of any prior on θ."""
     problem = model.problem
     landscape = BoxObjective(function, expand, problem.space, width, problem.simulator.budget(width))
-    if not landscape.budget.is_small:
-        landscape = landscape._replace(tolerance=max(landscape.tolerance, _SETTLED / problem.observations.count))
-    return with_prior(landscape, model)
+    return with_prior(landscape.loosened(problem.observations.count), model)
 
 
 class BatchLoss(nn.Module):
@@ -202,6 +199,10 @@ class EstimatedL2Loss:
         """``scan`` may come from other nodes, since it only tells where to look."""
         self.model, self.problem, self.reality = model, model.problem, model.reality()
         self._scan = scan
+
+    def on(self, rule: Quadrature) -> EstimatedL2Loss:
+        """The same loss on other nodes. A scan of its own is carried over."""
+        return EstimatedL2Loss(self.model.on(rule), self.scan if self.landscape.budget.rescan else None)
 
     def discrepancy(self, points: Tensor) -> Tensor:
         """(B, q) -> (B, N, k)."""

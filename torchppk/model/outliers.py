@@ -224,7 +224,7 @@ def _refit(fit: GaussianFit, extra: Tensor) -> GaussianFit:
     before = with_extra(fit.problem, fit.problem.observations.fitted.extra)
     pilot = refine_pilot(problem, fit.pilot)
     if squared_error(problem).values(pilot.point[None]) < _GROSS * squared_error(before).values(fit.pilot.point[None]):
-        found = find_pilot(problem, fit.forms.tuning.seed)
+        found = find_pilot(problem, fit.forms.tuning.seed, checks_derivatives=False)
         values = squared_error(problem).values(torch.stack([found.point, pilot.point]))
         pilot = found if values[0] < values[1] else pilot
     return fit_gaussian(problem, fit.forms.tuning, pilot, extra)

@@ -12,6 +12,7 @@ from torchppk_emulators.shared.archive import Archive, Schema
 from ..search.marquardt import QuadraticModel, sum_of_squares
 from ..search.multistart import LocalSearch, Multistart
 from ..search.objective import BoxObjective, follow_edge
+from ..search.scan import Scan
 from .posing import Problem
 from .steps import STEPS, Steps, bridge_steps, find_steps
 
@@ -110,6 +111,8 @@ def squared_error(problem: Problem, rough: bool = False) -> BoxObjective:
 def refine_pilot(problem: Problem, pilot: Pilot) -> Pilot:
     """The minima of ``pilot`` for a problem that differs a little, such as in its noise."""
     landscape = squared_error(problem)
+    if not landscape.cheap:
+        landscape = landscape.loosened(problem.observations.count)
     minima = follow_edge(landscape, landscape.minima(pilot.minima[: landscape.budget.minima])).point
     return pilot.at(minima) if len(minima) else pilot
 
@@ -121,9 +124,10 @@ def improve_pilot(problem: Problem, pilot: Pilot, points: Tensor) -> Pilot:
     return refine_pilot(problem, pilot.at(torch.cat([better, pilot.minima]))) if len(better) else pilot
 
 
-def find_pilot(problem: Problem, seed: int) -> Pilot:
+def find_pilot(problem: Problem, seed: int, checks_derivatives: bool = True) -> Pilot:
+    """Search for θ₀. Checking the derivatives may change how the simulator is differentiated from then on."""
     if sketch := problem.sketch():
-        rough = find_pilot(sketch, seed)
+        rough = find_pilot(sketch, seed, checks_derivatives)
         pilot = refine_pilot(problem, rough)
         if pilot is not rough:
             return pilot
@@ -140,15 +144,24 @@ def find_pilot(problem: Problem, seed: int) -> Pilot:
             + ("" if problem.space.start is None else "It fails at theta0 too. ")
             + " ".join(adapter.failure or "" for adapter in simulator.adapters)
         )
-    simulator.verify(starts[:1], settled=False)
-    had_autograd = simulator.differentiator.uses_autograd
-    minima = multistart.search(scan).point
-    if not simulator.verify(minima[:1]):
-        minima = multistart.search(scan).point if had_autograd else landscape.minima(minima).point
-    if bridge_steps(problem, minima[0]):
+    if checks_derivatives:
+        minima = _search_and_check(problem, multistart, scan, starts[:1])
+    else:
         minima = multistart.search(scan).point
     minima, steps = find_steps(problem, landscape, minima)
     # With infinite bounds the scan went where the user never asked, so failures there are no news. Nor is overflow.
     failed = scan.points[scan.values.isnan() & problem.space.is_finite]
     promising = scan.points[scan.values.nan_to_num(torch.inf).argsort(stable=True)[:_PROMISING]]
     return Pilot(minima, failed, len(scan.points), steps, multistart.found_once, promising)
+
+
+def _search_and_check(problem: Problem, multistart: Multistart, scan: Scan, start: Tensor) -> Tensor:
+    """The minima (B, q). The search is made again if it turns out to have had poor derivatives."""
+    simulator = problem.simulator
+    if not simulator.search.is_local:  # one descent is cheap to repeat, should the check at its end fail
+        simulator.verify(start, settled=False)
+    had_autograd = simulator.differentiator.uses_autograd
+    minima = multistart.search(scan).point
+    if not simulator.verify(minima[:1]):
+        minima = multistart.search(scan).point if had_autograd else multistart.landscape.minima(minima).point
+    return multistart.search(scan).point if bridge_steps(problem, minima[0]) else minima

@@ -167,7 +167,7 @@ class _State(NamedTuple):
 
 @dataclass(frozen=True)
 class Marquardt:
-    """A :class:`LocalOptimiser`. A row stops when its next step promises less than ``atol + rtol * abs(value)``."""
+    """A row stops when its next step promises less than ``atol + rtol * abs(value)``."""
 
     iterations: int = ITERATIONS
     rtol: float = 1e-11

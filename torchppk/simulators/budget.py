@@ -16,6 +16,7 @@ ITERATIONS = 200
 """The default for the most steps of a local search."""
 
 _SMALL = 2**14  # numbers in a Jacobian, up to which the overhead of a step outweighs its arithmetic
+_NOISY = 1e-3  # 3% of a standard error: closer in, the error of a solver makes most steps fail
 _SPARSE = 4  # parameters, beyond which no affordable scan is dense, so that a scan stops growing with them
 
 
@@ -59,6 +60,8 @@ class Budget(NamedTuple):
     """The points on which a later loss is scanned. With none, it relies on the least-squares search."""
     restarts: int = 8
     """From such a scan."""
+    settled: float = 0.0
+    """The squared standard errors within which a later loss is minimised. With 0, it is to the last digits."""
     sweeps: int = 30
     """Of the Metropolis chains that allow for a prior."""
 
@@ -77,7 +80,8 @@ def choose_budget(is_cheap: bool, q: int, width: int, options: SearchOptions) ->
             line_starts=min(q, 3),
             rescan=32 * dimensions,
             restarts=3,
+            settled=1e-6,
         )
     if not is_cheap:
-        budget = budget._replace(is_cheap=False, densest_scan=1024, minima=4, rescan=0, sweeps=4)
+        budget = budget._replace(is_cheap=False, densest_scan=1024, minima=4, rescan=0, settled=_NOISY, sweeps=4)
     return budget._replace(scan=0, rescan=0) if options.is_local else budget

@@ -114,31 +114,39 @@ def by_one_sided_differences(function: Function, points: Tensor, stencil: Stenci
     return values, changes / stencil.near[:, None, None]
 
 
-def by_differences(function: Function, points: Tensor, stencil: Stencil, curved: bool = True) -> tuple[Tensor, Tensor]:
-    """The values and the Jacobian. Autograd sees the local quadratic model, or the linear one unless ``curved``."""
-    q, with_corners = points.shape[1], is_tracked(points) and curved
-    first, second = torch.triu_indices(q, q, 1 if with_corners else q, device=points.device)
-    along = torch.diag_embed(stencil.near)
-    moves = torch.cat([along, torch.diag_embed(stencil.far), along[:, first] + along[:, second]], 1)
-    values, changes = _changes(function, points, moves)
-    near, far, corners = changes.split([q, q, len(first)], -1)
+def by_differences(
+    function: Function, points: Tensor, stencil: Stencil, wide: Stencil | None = None
+) -> tuple[Tensor, Tensor]:
+    """The values and the Jacobian, by central differences.
+
+    Autograd sees the tangent. Given a ``wide`` stencil, it also sees second derivatives, from moves of that length.
+    """
+    q = points.shape[1]
+    first, second = torch.triu_indices(q, q, 1, device=points.device)
+    moves = [torch.diag_embed(stencil.near), torch.diag_embed(stencil.far)]
+    if is_tracked(points) and wide is not None:
+        along = torch.diag_embed(wide.near)
+        moves += [along, along[:, first] + along[:, second]]
+    values, changes = _changes(function, points, torch.cat(moves, 1))
 
     near_step, far_step = stencil.near[:, None, None], stencil.far[:, None, None]
-    near_slope, far_slope = near / near_step, far / far_step
+    near_slope, far_slope = changes[..., :q] / near_step, changes[..., q : 2 * q] / far_step
     # Where the simulator fails on one side, the other serves alone.
     near_slope = torch.where(near_slope.isnan(), far_slope, near_slope)
     far_slope = torch.where(far_slope.isnan(), near_slope, far_slope)
-    bend = 2 * (near_slope - far_slope) / (near_step - far_step)
-    jacobian = near_slope - bend * near_step / 2
+    jacobian = near_slope - (near_slope - far_slope) * near_step / (near_step - far_step)
     if not is_tracked(points):
         return values, jacobian
 
     shift = (points - points.detach())[:, None, None]
     values = values + (jacobian * shift).sum(-1)
-    if not curved:
+    if wide is None:
         return values, jacobian
-    twist = (corners - near[..., first] - near[..., second]) / (near_step[..., first] * near_step[..., second])
-    twist = torch.where(twist.isnan(), 0.0, twist)
+    step, sides, corners = wide.near[:, None, None], changes[..., 2 * q : 3 * q], changes[..., 3 * q :]
+    bend = (2 * (sides / step - jacobian) / step).nan_to_num(0.0)
+    twist = ((corners - sides[..., first] - sides[..., second]) / (step[..., first] * step[..., second])).nan_to_num(
+        0.0
+    )
     axes = torch.diag(points.new_ones(q))
     across = (twist * shift[..., second]) @ axes[first] + (twist * shift[..., first]) @ axes[second]
     return values, jacobian + bend * shift + across
@@ -244,11 +252,12 @@ def _bends_agree(
 # ----------------------------------------------------------------------------------------------------------------------
 # The choice between autograd and finite differences, and the steps of those.
 
-_FIRST_STEP = 1e-4  # of the parameter's size: for second differences in float64, rounding and truncation balance here
+_FIRST_STEP = 1e-4  # of the parameter's size: central differences in float64 are then right to about eight digits
 _AUTOGRAD_ERROR = 1e-7
 _DIFFERENCE_ERRORS = (1e-6, 2e-3)  # the least and the most that is assumed of finite differences
 _NOTICEABLE = 0.1  # a parameter's size is at least the move that changes the output by this share of its scale
 _SHRINKAGE = 0.01  # steps follow a parameter down to this share of the size at which they were chosen
+_WIDEST = 16  # times the step of first differences
 _MUCH_CHANGED = 8  # a search with steps that were off by this factor is made again
 
 
@@ -323,6 +332,12 @@ class Differentiator:
     def _stencil(self, space: ParameterSpace, points: Tensor) -> Stencil:
         return Stencil.within(space, points, self.steps(space, points))
 
+    def _with_curvature(self, function: Function, space: ParameterSpace, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Second differences divide a solver's error by the square of the step, so they take a longer one."""
+        steps = self.steps(space, points)
+        wide = steps * (_LONGEST_STEP / like(self.relative, points)).sqrt().clamp(1, _WIDEST)
+        return by_differences(function, points, *(Stencil.within(space, points, each) for each in (steps, wide)))
+
     def values(self, function: Function, space: ParameterSpace, points: Tensor) -> Tensor:
         if not is_tracked(points):
             with torch.no_grad():
@@ -330,7 +345,7 @@ class Differentiator:
         if self.uses_autograd:
             with contextlib.suppress(GraphCut):
                 return function(points)
-        return by_differences(function, points, self._stencil(space, points), curved=False)[0]
+        return by_differences(function, points, self._stencil(space, points))[0]
 
     def linearise(
         self, function: Function, space: ParameterSpace, points: Tensor, *, at_once: bool = False, rough: bool = False
@@ -346,7 +361,7 @@ class Differentiator:
                     return by_forward_mode(function, points)
         if rough:
             return self.estimate(function, space, points)
-        return by_differences(function, points, self._stencil(space, points))
+        return self._with_curvature(function, space, points)
 
     def estimate(self, function: Function, space: ParameterSpace, points: Tensor) -> tuple[Tensor, Tensor]:
         """The values and a rough Jacobian, by one-sided differences."""
@@ -363,7 +378,7 @@ class Differentiator:
         if self.uses_autograd:
             with contextlib.suppress(GraphCut):
                 return torch.autograd.grad((function(leaf) * loads).sum(), leaf, create_graph=True)[0][0]
-        return loads.flatten() @ by_differences(function, leaf, self._stencil(space, leaf))[1][0].flatten(0, 1)
+        return loads.flatten() @ self._with_curvature(function, space, leaf)[1][0].flatten(0, 1)
 
     def record(self) -> Archive:
         steps = {"relative": self.relative, "floor": self.floor, "error": self.error}
