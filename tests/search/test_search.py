@@ -71,7 +71,7 @@ def test_a_form_of_noise_moves_ppk_little_and_least_squares_not_at_all(data, nam
 def test_careless_bounds_and_starts_change_nothing(tight, simulator, ends, start):
     wide = calibrate(simulator, bounds=ends and dict.fromkeys(TIGHT, ends), theta0=start)
     close(wide.theta, tight.theta, rtol=1e-4)
-    close(wide.interval().diff(), tight.interval().diff(), rtol=0.12)
+    close(wide.draws().std(0), tight.draws().std(0), rtol=0.1)
     assert not wide.warnings
 
 

@@ -301,22 +301,28 @@ class ParameterDraws:
         """Search for a sample of the draws ``order``, farthest first, and correct the rest by regression.
 
         Each sample tests the regression on the samples before it. They grow until one passes, or no draw is left.
+        No regression can follow a simulator that fails among the draws, so then every draw is searched for.
         """
         local, waiting, searched = self.local, order[_outer_first(len(order))], order[:0]
         spread = torch.maximum(self._refitting.spread(linearised), local.standard_error.nan_to_num(0.0, 0.0))
-        size, allowed, failures = _FIRST_SAMPLE, _NEARLY_LINEAR, 0
-        while len(waiting):
+        size, allowed, first_guess = _FIRST_SAMPLE, _NEARLY_LINEAR, self.fitted.clone()
+        extremes = torch.cat([linearised.argmin(0), linearised.argmax(0)])
+        fails = not self._refitting.values(linearised[extremes], extremes).isfinite().all()
+        while len(waiting) and not fails:
             sample, waiting = waiting[:size], waiting[size:]
             predicted = self.fitted[sample]
-            failures += refit(sample)
+            fails = refit(sample) > 0
             errors = ((self.fitted[sample] - predicted) / spread).square().mean(0).sqrt()
             searched = torch.cat([searched, sample])
             corrections = predict_corrections(linearised - local.point, searched, (self.fitted - linearised)[searched])
             self.fitted[waiting] = local.space.clamp(linearised + corrections)[waiting]
-            if not failures and (errors <= allowed).all():
+            if (errors <= allowed).all():
                 break
             size, allowed = 2 * size, _WELL_PREDICTED
-        return failures
+        if not fails:
+            return 0
+        self.fitted = first_guess
+        return refit(order)
 
     def _refit(self, draws: Tensor, candidates: Tensor, outdone: Tensor) -> int:
         """Minimise each of ``draws``, from its approximate minimum or from its best of the ``candidates``.

@@ -99,11 +99,12 @@ def objective_of(
     expand: Callable[[Tensor], QuadraticModel],
     width: int,
     model: CalibrationModel,
+    roughly: bool = False,
 ) -> BoxObjective:
     """A loss with the term of any prior on θ."""
     problem = model.problem
     landscape = BoxObjective(function, expand, problem.space, width, problem.simulator.budget(width))
-    return with_prior(landscape.loosened(problem.observations.count), model)
+    return with_prior(landscape.loosened(problem.observations.count, roughly), model)
 
 
 class BatchLoss(nn.Module):
@@ -179,7 +180,7 @@ class BatchLoss(nn.Module):
 
     def landscape(self) -> BoxObjective:
         """What is minimised: the formula, and the term of any prior on θ."""
-        return objective_of(self, self.expand, self.width, self.model)
+        return objective_of(self, self.expand, self.width, self.model, roughly=self.needs_sensitivities)
 
     def discrepancy(self, point: Tensor, x: Tensor) -> Tensor:
         """δ̂ (n, k) at ``x`` for ``point`` (q,): by default the kernel ridge smoother of the residuals."""
@@ -217,7 +218,8 @@ class EstimatedL2Loss:
     @property
     def landscape(self) -> BoxObjective:
         """With the term of any prior on θ."""
-        return objective_of(self, self.expand, 2 * self.problem.at_nodes.width, self.model)
+        roughly = bool(self.problem.data.controls) and not self.problem.nodes_are_settings  # a quadrature errs more
+        return objective_of(self, self.expand, 2 * self.problem.at_nodes.width, self.model, roughly)
 
     @cached_property
     def scan(self) -> Scan:

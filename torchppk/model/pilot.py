@@ -110,9 +110,7 @@ def squared_error(problem: Problem, rough: bool = False) -> BoxObjective:
 
 def refine_pilot(problem: Problem, pilot: Pilot) -> Pilot:
     """The minima of ``pilot`` for a problem that differs a little, such as in its noise."""
-    landscape = squared_error(problem)
-    if not landscape.cheap:
-        landscape = landscape.loosened(problem.observations.count)
+    landscape = squared_error(problem).loosened(problem.observations.count, roughly=True)
     minima = follow_edge(landscape, landscape.minima(pilot.minima[: landscape.budget.minima])).point
     return pilot.at(minima) if len(minima) else pilot
 

@@ -113,9 +113,10 @@ class BoxObjective(NamedTuple):
     def objective(self) -> BatchObjective:
         return in_chunks(lambda points, _: self.expand(points), self.width * self.space.size)
 
-    def loosened(self, count: int) -> BoxObjective:
+    def loosened(self, count: int, roughly: bool) -> BoxObjective:
         """The same, minimised only as closely as the budget asks. It must be a mean over ``count`` measurements."""
-        return self._replace(tolerance=max(self.tolerance, self.budget.settled / count))
+        settled = self.budget.roughly_settled if roughly else self.budget.settled
+        return self._replace(tolerance=max(self.tolerance, settled / count))
 
     def values(self, points: Tensor) -> Tensor:
         return by_rows(self.function, points, width=self.width * TEMPORARIES)

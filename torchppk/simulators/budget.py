@@ -62,6 +62,8 @@ class Budget(NamedTuple):
     """From such a scan."""
     settled: float = 0.0
     """The squared standard errors within which a later loss is minimised. With 0, it is to the last digits."""
+    roughly_settled: float = 0.0
+    """The same where a step takes second derivatives, or where the minimum serves only as a start."""
     sweeps: int = 30
     """Of the Metropolis chains that allow for a prior."""
 
@@ -81,7 +83,10 @@ def choose_budget(is_cheap: bool, q: int, width: int, options: SearchOptions) ->
             rescan=32 * dimensions,
             restarts=3,
             settled=1e-6,
+            roughly_settled=1e-6,
         )
     if not is_cheap:
-        budget = budget._replace(is_cheap=False, densest_scan=1024, minima=4, rescan=0, settled=_NOISY, sweeps=4)
+        budget = budget._replace(
+            is_cheap=False, densest_scan=1024, minima=4, rescan=0, roughly_settled=_NOISY, sweeps=4
+        )
     return budget._replace(scan=0, rescan=0) if options.is_local else budget
