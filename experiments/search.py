@@ -17,7 +17,7 @@ from scipy.stats import qmc
 import torchppk
 
 from .harness import Study, options
-from .regressions import NIST, Regression, nist, pinene, predators, thirty_parameters
+from .regressions import NIST, Regression, nist, thirty_parameters
 
 
 def multistart(problem: Regression, seed: int) -> np.ndarray:
@@ -99,8 +99,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     study.table("nist", table.drop(columns=["ls calls", "ppk calls"]))
     print(f"\nPPK takes {table['ppk s'].sum() / table['SciPy s'].sum():.2f} times as long as SciPy overall.")
     if not study.quick:
-        makers = (lambda _: pinene(parsed.data), predators, thirty_parameters)
-        study.table("with-interval", summarise([measure(make(seed), seed, True) for make in makers for seed in seeds]))
+        study.table("with-interval", summarise([measure(thirty_parameters(seed), seed, True) for seed in seeds]))
 
 
 if __name__ == "__main__":

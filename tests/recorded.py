@@ -9,9 +9,10 @@ import warnings
 
 import numpy as np
 import torch
-from scipy import integrate, stats
+from scipy import stats
 
 import torchppk
+from experiments.calls import infected
 from experiments.problems import EXACT, LINE, PARK, RIPPLE, TUO_WU, WAVE
 from experiments.random_problems import draw_problem
 
@@ -22,13 +23,6 @@ RECORD = FILES / "recorded.json"
 
 def on_decay(simulator=decay, bounds=BOUNDS, n=30, **options):
     return torchppk.calibrate(simulator, *decay_data(n, noise=0.05), bounds, **options)
-
-
-def infected(x, theta):
-    def rates(state, _):
-        return [-theta[0] * state[0] * state[1], (theta[0] * state[0] - theta[1]) * state[1]]
-
-    return integrate.odeint(rates, [0.99, 0.01], np.r_[0, np.asarray(x)[:, 0]])[1:, 1]
 
 
 def epidemic():

@@ -41,6 +41,11 @@ def test_the_search_study(data, tmp_path):
     assert written(tmp_path) == (1, 0)
 
 
+def test_the_study_of_calls(data, tmp_path):
+    import_module("experiments.calls").main([str(data), "--quick", "--out", str(tmp_path)])
+    assert written(tmp_path) == (1, 0)
+
+
 def test_the_hymod_study(data, tmp_path):
     import_module("experiments.hymod").main([str(data), "--quick", "--out", str(tmp_path)])
     assert written(tmp_path) == (2, 0)

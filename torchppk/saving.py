@@ -28,9 +28,6 @@ from .problem.priors import Prior
 __all__ = ["needs", "record", "restore", "upgrade"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A solution as plain data, and back, with nothing fitted again.
-
 _SAME = 1e-5  # the difference in a fingerprint that another machine, or float32, could explain
 
 _TUNING = Schema("lam", "nu", "folds", "beta", "solver", "seed")
@@ -94,10 +91,6 @@ def _warn_of_changes(solution: Solution, saved: Archive) -> None:
                 CalibrationWarning,
                 stacklevel=4,
             )
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Fits of format version 1, brought to the present layout.
 
 
 def upgrade(content: Archive) -> Archive:

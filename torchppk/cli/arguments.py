@@ -14,9 +14,6 @@ from .. import __version__
 __all__ = ["MEASURED", "parse"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# What follows a flag, as Python values. Nothing here is evaluated.
-
 MEASURED = "measured"
 _DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?"
 _DURATION = r"\d+:\d\d:\d\d(?:\.\d+)?"
@@ -131,10 +128,6 @@ def prior(text: str) -> tuple[str, str]:
     return name.strip(), formula.strip()
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Options that do not go together. They are refused before anything heavy is imported.
-
-
 def first_conflict(arguments: Namespace) -> str | None:
     checks = [_in_names]
     if arguments.command == "calibrate":
@@ -198,9 +191,6 @@ def _in_the_outputs(arguments: Namespace) -> Iterator[str]:
         if along.count(name) not in (1, outputs):
             yield f"give --along {name} once, or once for each --outputs"
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The commands and their options.
 
 _TIMEOUT = 3600  # seconds, as in Program
 _DEVICE = "cpu (default), cuda, ..."

@@ -29,9 +29,6 @@ from .arguments import MEASURED
 __all__ = ["Results", "habits_of", "read_options", "read_study"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# `--prior`: the text of a SciPy distribution, or of a mixture of them. It is parsed, and never evaluated.
-
 _ALIASES = {"normal": "norm", "gaussian": "norm"}
 _WORDS = {"inf": math.inf, "pi": math.pi}
 _BRACKET = 1e-9  # a quantile lies between those of the parts, but for rounding
@@ -134,9 +131,6 @@ def _number(node: ast.expr) -> float:
         return -_number(node.operand)
     raise ValueError(f"In --prior, {ast.unparse(node)!r} must be a plain number.")
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The flags of `torchppk calibrate`, as the options of :func:`torchppk.calibrate`.
 
 _MARKS = {"point": ".", "comma": ",", None: None}
 _PASSED_ON = ("search", "max_iterations", "seed", "device", "lam", "eta")
@@ -256,10 +250,6 @@ def _noise(arguments: Namespace, study: Study) -> Any:
     }
     declared: dict[str, Any] = {name: value for name, value in forms.items() if value is not None}
     return Noise(sd, **declared) if declared else sd
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The files that `torchppk calibrate` is given, as one study and the runs to emulate.
 
 
 @dataclass

@@ -24,9 +24,6 @@ from ..problem.noise.structures import COUNTS, PROPORTIONAL, NoiseStructure
 from ..problem.observations import Observations
 from .wording import listed
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Doubts about the noise.
-
 
 def few_points(solution: Solution) -> Iterator[str]:
     problem = solution.problem
@@ -60,9 +57,6 @@ def tied_at_a_limit(solution: Solution) -> Iterator[str]:
                 "noise. If the true values lie beyond the limit, make the simulator stop at it too."
             )
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Doubts about a problem with no controls.
 
 _UNLIKELY = 1e-3
 _FEW = 4  # degrees of freedom, below which a variance may well be five times too small
@@ -104,9 +98,6 @@ def cannot_match(solution: Solution) -> Iterator[str]:
             "otherwise."
         )
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Measurements that lie far from what the others predict, and how far they move θ̂. None is dropped.
 
 _NAMED = 8  # in the warning
 
@@ -162,9 +153,6 @@ def _moves(solution: Solution, point: Tensor) -> str:
     before, after = (dict(zip(space.names, space.report(p).tolist(), strict=True)) for p in (solution.point, point))
     return listed([f"{name} goes from {before[name]:.5g} to {after[name]:.5g}" for name in space.free_names])
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The forms of noise in words: which the evidence found, what part each has, and what it costs the interval.
 
 _GROWTH = {COUNTS: "growing like that of counts", PROPORTIONAL: "proportional"}
 _WIDER = 1.5  # times the standard error under the working noise; chance alone moves an estimated one nearly as much

@@ -17,9 +17,6 @@ from ..search.objective import BoxObjective
 from ..simulators.budget import Budget
 from .wording import listed, parameters
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Doubts about what the data can say of each parameter.
-
 _UNIFORM_SD = 12**-0.5  # of the span: that of a parameter of which only the bounds are known
 _WIDE = 0.05  # of the span: a standard error at which a correlation starts to matter
 _ON_BOUND = 1e-6  # of the parameter's size
@@ -101,9 +98,6 @@ def not_identified(solution: Solution) -> Iterator[str]:
         )
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Doubts about the prior.
-
 _UNLIKELY = 1e-3  # lower than is usual, since standard errors at fixed hyperparameters are on the small side
 _CLEARLY = 6.0  # standard errors of a lead; within one basin, the test above is the finer
 
@@ -158,9 +152,6 @@ def _data_prefer_another_basin(solution: Solution) -> bool:
     lead, error = solution.uncertainty.loss_difference(points)
     return bool(lead > _CLEARLY * error.clamp(min=temperature(solution.model)))
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Doubts about whether the search found the best fit.
 
 _RULED_OUT = 2.0  # standard errors
 _BIASED = 4.0

@@ -24,10 +24,6 @@ from .target import NEAR, TargetPosterior
 __all__ = ["MethodOptions", "Solution", "estimate", "read_method_options", "solve"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# θ̂ with what lies behind it.
-
-
 @dataclass(frozen=True)
 class Solution:
     formula: BatchLoss
@@ -71,7 +67,6 @@ class Solution:
         return torch.nn.functional.one_hot(nearest, len(basins)).to(basins).mean(0)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
 # The rule for bounds.
 #
 # Where the discrepancy is least on a bound, δ is not orthogonal to that parameter's sensitivity. So the parameter is
@@ -98,9 +93,6 @@ def prefer_bound(solution: Solution) -> Solution:
     minima = minimise_pinned(formula, local.point[None], solution.minima, local.span)
     return replace(solution, formula=formula, minima=minima)
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Solving again on finer quadrature, until θ̂ stays put.
 
 _SETTLED = 0.2  # the shift between two rules, in standard errors, that adds only 4% to the variance
 _EXACT = 1e-6  # of the span: the least standard error that is counted, for data with no noise
@@ -154,10 +146,6 @@ def _shift(coarse: TargetPosterior, before: Tensor, after: Tensor) -> float:
     exempt = local.on_ridge | local.on_bound | local.discrete
     error = torch.where(exempt, torch.inf, local.working_error.clamp(min=_EXACT * local.span))
     return float(((after - before).abs() / error).amax(1).min())
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The default recipe, from a built model to θ̂.
 
 
 @dataclass(frozen=True)

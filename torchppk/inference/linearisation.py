@@ -20,9 +20,6 @@ from ..search.objective import find_edge
 __all__ = ["Linearisation", "least_interval", "tail_length", "truncation"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The errors of θ that the estimated L2 loss implies, to second order about a minimum.
-
 _SPAN = 10.0  # sizes of a parameter, beyond which wider bounds say nothing more about it
 _SILENT = 1e-9  # of the output: a smaller change across the whole span is rounding
 _ERROR_STEP = 1e-4  # of the span, for the slope of a simulator's error
@@ -241,7 +238,6 @@ def _positive(hessian: Tensor, gram: Tensor) -> Tensor:
     return root @ root.T * outer
 
 
-# ----------------------------------------------------------------------------------------------------------------------
 # The narrowest interval that is honest. Draws alone may give less: on a bound or an edge they all coincide.
 #
 # There the interval reaches inward by a quantile of the normal distribution of the best fit without the bound,

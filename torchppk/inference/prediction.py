@@ -104,6 +104,7 @@ class Prediction:
         """
         if of not in _BANDS:
             raise ValueError(f"There is no band of {of!r}. {hint(of, _BANDS)}")
+        self._problem.simulator.check_unchanged()
         return self._for_user(self._ends(of))
 
     def _ends(self, of: str) -> Tensor:

@@ -21,9 +21,6 @@ from .linearisation import Linearisation
 __all__ = ["Basin", "update_by_prior"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A multivariate Student distribution, fitted to draws.
-
 _FREEDOMS = (2.0, 3.0, 5.0, 10.0, 30.0, 1000.0)  # from the heaviest tails that few points give, to nearly normal
 _EM_STEPS = 8
 _JITTER = 1e-12  # of each variance
@@ -72,7 +69,6 @@ class Student(NamedTuple):
         return self.centre + like(stretch * rng.standard_normal((count, len(self.centre))), self.root) @ self.root.T
 
 
-# ----------------------------------------------------------------------------------------------------------------------
 # Draws of θ* under the user's prior.
 #
 # The data speak of θ* through z(θ) = ⟨yˢ(·, θ), e⟩, where e spans the sensitivities. In z the draws of reality are

@@ -25,9 +25,6 @@ from .linearisation import Linearisation
 __all__ = ["NEAR", "TargetPosterior", "check_level", "half_width", "quantiles"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# All that is known of θ* from one model, whichever method gives the estimate.
-
 NEAR = 0.05
 """Of the span: a minimum of one loss that is this near one of another is the same."""
 
@@ -111,10 +108,6 @@ class TargetPosterior:
         errors = self._simulator_error.on_loss(points, discrepancy)
         of_simulator = (errors[:, 1:] - errors[:, :1]).var(0)
         return values[1:] - values[0], (of_data.clamp(min=0) + of_simulator).sqrt()
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Intervals from draws, and the pointwise band for reality.
 
 
 def check_level(level: float) -> float:

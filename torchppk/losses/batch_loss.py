@@ -33,7 +33,6 @@ __all__ = [
 ]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
 # What a prior adds to a loss.
 #
 # The paper's Bayesian form is π(θ) exp(−L(θ) / T) with T = 2λτ², so its mode minimises L(θ) − T log π(θ).
@@ -83,10 +82,6 @@ def with_prior(landscape: BoxObjective, model: CalibrationModel) -> BoxObjective
         function=lambda points: landscape.function(points) + term(points),
         expand=lambda points: landscape.expand(points).plus(term.expand(points)),
     )
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# What every method's loss offers to a search and to a prediction.
 
 
 def distance_on_nodes(problem: Problem, target: Tensor, values: Tensor, jacobian: Tensor) -> QuadraticModel:
@@ -189,10 +184,6 @@ class BatchLoss(nn.Module):
         return process.smooth(process.gram_and_coefficients(residuals)[1][0], x)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The estimated L2 loss, ‖ζ̂ − yˢ(·, θ)‖², by which every method's result is judged.
-
-
 class EstimatedL2Loss:
     """ζ̂ is the posterior mean of reality under the model's own priors."""
 
@@ -238,9 +229,6 @@ class EstimatedL2Loss:
         found = landscape.search(known, landscape.starts(self.scan) if landscape.budget.rescan else known[:0])
         return follow_edge(landscape, working_minima(found))
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The global minimum of a formula.
 
 _FEW_PARAMETERS = 4  # in more, a scan that needs a Jacobian at each point is too sparse for its price
 

@@ -28,9 +28,6 @@ from .batch_loss import BatchLoss
 __all__ = ["load_checkpoint", "save_checkpoint"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Checkpoints of release 0.1.0, which held a loss's buffers, read into the record that checkpoints hold now.
-
 FIRST_LAYOUT = "model.typical"
 """An entry that only those checkpoints have."""
 
@@ -86,7 +83,6 @@ def _read_covariance(buffers: dict[str, Tensor], nu: float) -> Archive:
     return {"kind": "given"}
 
 
-# ----------------------------------------------------------------------------------------------------------------------
 # A loss's `state_dict`: θ, and all that was fitted or chosen.
 #
 # Factorisations are not stored but made again on loading, so a loss is never part one checkpoint and part another.

@@ -24,9 +24,6 @@ from .module import Loss
 __all__ = ["KOLoss", "SGPLoss"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Kennedy–O'Hagan calibration.
-
 _ROUNDS = 8  # the turns usually settle in three or four
 _SETTLED = 1e-4  # a move of θ, as a share of its size, that no longer changes the hyperparameters
 
@@ -78,9 +75,6 @@ class KOLoss(Loss, formula=KO):
         >>> KOLoss(simulator, x, y, bounds=[(0, 3)]).theta
     """
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Calibration with a scaled Gaussian process.
 
 _CONSTRAINTS = 256  # the most nodes on which ‖δ‖ is measured, since their matrix is factored at every step
 

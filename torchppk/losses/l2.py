@@ -23,10 +23,6 @@ from .module import Loss
 __all__ = ["L2Loss", "l2_loss", "pkl2_loss"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# L2 calibration.
-
-
 class L2(BatchLoss):
     label = "L2"
     efficient = True
@@ -86,10 +82,6 @@ class L2Loss(Loss, formula=L2):
     @property
     def reality(self) -> Tensor:
         return self.formula.reality
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# What the losses tend to with endless data, for studies in which reality is known.
 
 
 def _limit(reality: Callable[[Tensor], Any], simulator: Any, theta: Any, rule: Quadrature, project: bool) -> Tensor:

@@ -29,10 +29,6 @@ from .checkpoints import load_checkpoint, save_checkpoint
 __all__ = ["LevenbergMarquardt", "Loss", "Setting", "loss_units"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A landscape and its minima in the unit cube between the bounds, where a :class:`Loss`'s own methods work.
-
-
 def _slopes(space: ParameterSpace, unit: Tensor) -> Tensor:
     """d point / d unit."""
     with torch.enable_grad():
@@ -58,9 +54,6 @@ def minima_in_cube(space: ParameterSpace, minima: Minima) -> Minima:
     slopes = _slopes(space, unit)
     return minima._replace(point=unit, hessian=minima.hessian * slopes[:, None] * slopes[:, :, None])
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# A loss as a torch module, for the user's own training loop.
 
 _INSIDE = 1e-4  # how far inside its bounds a θ on a bound is put, where an optimiser can still leave it
 
@@ -242,10 +235,6 @@ class Loss(nn.Module):
     def discrepancy(self, unit: Tensor, x: Tensor) -> Tensor:
         """δ̂ (n, k) at ``x`` for the point ``unit`` (q,)."""
         return self.formula.discrepancy(self.problem.space.from_cube(unit), x)
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Levenberg–Marquardt as a torch optimiser.
 
 
 class LevenbergMarquardt(torch.optim.Optimizer):

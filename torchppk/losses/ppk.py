@@ -23,9 +23,6 @@ from .pk import PK, PKLoss, ProjectedSolve
 __all__ = ["PPK", "PPKLoss", "read_penalty"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The paper's BIC-like rule for η: log L_PK(θ̂_η) + RI(L_PPK) log(n) / n, for a ruggedness index RI.
-
 ETAS = np.concatenate([[0.0], np.logspace(-3, 2, 51)])
 
 _DENSITY = 4  # counting a loss's turning points takes a finer scan than finding its best basin
@@ -127,9 +124,6 @@ def _in_basin_of(best: Tensor, judge: EstimatedL2Loss, points: Tensor) -> Tensor
     promised = (here.gradient * (points - best)).sum(1)
     return leads_there & (here.value - least <= promised + slack)
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The penalized projected kernel loss.
 
 _RULES = ("nlo", "amp")
 _PENALTIES = ("smoothed", "projected", "direct")

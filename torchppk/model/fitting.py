@@ -27,10 +27,6 @@ from .residuals import Residuals, split_residuals
 __all__ = ["CalibrationModel", "GaussianFit", "fit_gaussian", "with_extra"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A problem with its discrepancy process: what every loss is built on.
-
-
 class CalibrationModel(nn.Module):
     """y = yˢ(x, θ) + δ(x) + ε, with all but θ settled."""
 
@@ -104,7 +100,6 @@ class CalibrationModel(nn.Module):
         return None if problem is None else CalibrationModel.factor(problem, self.priors, self.tuning, self.pilot)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
 # The working noise and the discrepancy's hyperparameters, for noise that is Gaussian.
 #
 # The working noise is even or known, unless the user declared a form. A declared form whose size is fitted can take

@@ -29,7 +29,6 @@ from .residuals import Residuals
 __all__ = ["FEW", "Hyperparameters", "Hyperposterior", "StructureFit", "fit_form", "refine", "sample_points"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
 # The prior of the hyperparameters of the discrepancy and of the noise. It is Student-t in the logarithms.
 #
 # The jointly robust prior, which emulators use, is no prior to average over: it puts most of its mass on white noise
@@ -133,7 +132,6 @@ class Hyperprior:
         return -values[:, :others].sum(1) - regimes.logsumexp(1), -torch.cat([slopes[:, :others], nugget_slope], 1)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
 # The posterior of one response's hyperparameters under one form of noise.
 #
 # A point is (log 1/ℓ..., the shape of the noise..., log nugget).
@@ -281,9 +279,6 @@ def _best_first(points: Tensor, values: Tensor, within: float) -> Modes:
     return Modes(points[kept], values[kept])
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# Draws of the hyperparameters from their posterior, by adaptive importance sampling.
-
 _ROUNDS = 3
 _ROUND_SIZES = ((32, 256), (64, 128), (math.inf, 64))  # (most settings, draws): more settings cost more, and need fewer
 _PROPOSAL_TAILS = 5  # the proposals' degrees of freedom, as heavy as the prior's
@@ -401,9 +396,6 @@ def _refit(points: np.ndarray, log_weights: np.ndarray, last: _Student) -> _Stud
     apart = points - centre
     return _Student(centre, (1 - _MEMORY) * apart.T * weights @ apart + _MEMORY * last.covariance)
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# One response's hyperparameters under one form of noise, at the mode of their posterior.
 
 _START_SIZE = 128  # measurements on which the starts compete, before the winner is refined on more
 _MEAN_UP_TO = 24  # observations; with more, the posterior's mode is as good as its mean

@@ -27,7 +27,6 @@ from .simulator_error import SimulatorError
 __all__ = ["build_repeats_model", "knows_noise", "noise_levels", "repeats_mixture"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
 # Variances of many responses from a few repeats of each, drawn towards one another by empirical Bayes (Smyth, 2004).
 #
 # Left alone, the few that happen to be small would rule any weighted fit.
@@ -77,7 +76,6 @@ def _freedom_of(spread: float, most: float) -> float:
     return _LEAST_FREEDOM if excess(_LEAST_FREEDOM) <= 0 else optimize.brentq(excess, _LEAST_FREEDOM, most)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
 # The model for a problem with no controls, whose data are repeats of k responses.
 #
 # There is no smoothness to learn δ from, so its prior is flat, and reality is estimated by the measurements' means. θ*

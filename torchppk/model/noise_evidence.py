@@ -26,9 +26,6 @@ from .residuals import FAINT, NOISELESS, Residuals, split_residuals
 __all__ = ["NoiseEvidence", "WeighedStructure", "fit_declared"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The forms of noise that may compete: what the user declared, and what they left open.
-
 _FEWEST = 10  # measurements, below which no undeclared form could show itself
 _SHORTEST_DECLARED = 2  # measurements in a series, on average: fewer have no neighbours
 _SHORTEST_SERIES = 5  # and for serial noise that was not declared
@@ -96,7 +93,6 @@ def additions(residuals: Residuals, base: NoiseStructure) -> list[NoiseStructure
     return forms
 
 
-# ----------------------------------------------------------------------------------------------------------------------
 # The forms of noise that the data allow, weighed by their evidence.
 #
 # From one series, serial noise cannot be told from fine detail that the simulator misses, nor noise that grows with the

@@ -24,7 +24,6 @@ from .residuals import FAINT, NOISELESS, Residuals
 __all__ = ["fit_heavy_tails", "outlying", "set_outliers_aside"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
 # Each measurement against what the others predict for it. Outliers and heavy tails are both found from this.
 #
 # Many measurements are taken in blocks of neighbours, so that the time is linear in their number.
@@ -171,9 +170,6 @@ def _rosner(block: _Block, chance: float) -> np.ndarray:
     count = standing_out.max(initial=-1) + 1
     return block.members[block.counted][worst[:count]]
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Fits that measurements far from the rest do not sway: with heavy tails, or with the outliers set aside.
 
 _SUSPICION = 0.01  # the chance that Gaussian noise is suspected of an outlier in any response, which costs a second fit
 _CONVICTION = 0.005  # and that it is then said to have one

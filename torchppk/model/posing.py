@@ -20,10 +20,11 @@ from ..problem.parameters import ParameterSpace
 from ..problem.quadrature import Quadrature, UnlimitedQuadrature
 from ..problem.rows import RowError, distinct_rows, find_rows, thin
 from ..problem.specification import Specification
+from ..simulators.adapters import complex_pairs, make_adapters
 from ..simulators.budget import SearchOptions
 from ..simulators.interface import Names, SimulatorAdapter, Trials
 from ..simulators.row_policies import AnchoredRows, Probe, RowPolicy, WholeSeries, restore_row_policy
-from ..simulators.simulator import Simulator, complex_pairs, make_adapters, trial_points
+from ..simulators.simulator import Simulator, trial_points
 
 __all__ = [
     "InnerProduct",
@@ -35,10 +36,6 @@ __all__ = [
     "restore_problem",
     "restore_rule",
 ]
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# ⟨f, h⟩ for functions (..., N, k) on the nodes, by which θ* is the best fit.
 
 
 class InnerProduct(nn.Module):
@@ -84,9 +81,6 @@ class Metric(InnerProduct):
         k = len(self.matrix)
         return nn.functional.pad(self.matrix, (k * before, k * after) * 2)
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Trying the user's functions, and adapting the domain to what they turn out to do with the rows of x.
 
 _SAMPLE = 24  # settings from the data, and as many from the nodes, on which a simulator is first tried
 
@@ -190,9 +184,6 @@ def _as_series(specification: Specification, probe: Probe) -> tuple[Specificatio
     measured = _reread(specification, data, DomainRequest("measured", None, extent.seed))
     return measured, WholeSeries(data.x, numbered, detected=not extent.is_measured)
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# A calibration problem: the simulator, the measurements, Θ, and Ω with its inner product.
 
 _SKETCH_SIZE = 1024  # measurements of each response that are enough to tell where the basins are
 _SKETCH_GAIN = 4  # a sketch is searched as well as the whole, so it pays only if it is this much smaller
@@ -316,10 +307,6 @@ def build_problem(specification: Specification, simulator: Any, search: SearchOp
     sample = sample_settings(adapted)
     wrapped = Simulator(adapters, space, sample, adapted.data.scale, row_policy, adapted.domain.covers(sample), search)
     return Problem(wrapped, adapted.data, adapted.observations, adapted.domain, adapted.quadrature)
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# A problem as plain data, and back.
 
 
 def record_rule(rule: Quadrature) -> Archive:

@@ -99,7 +99,10 @@ def read_axis(entry: Any, label: str) -> Axis:
         return entry
     entry = plain(entry)
     if isinstance(entry, set | frozenset) and entry:
-        return Axis.of_levels(read_range(level, label, _FORMS)[0] for level in entry)
+        ranges = [read_range(level, label, _FORMS) for level in entry]
+        if any(low != high for low, high in ranges):
+            raise ValueError(f"{label} is a set, which lists levels, but it holds a range. Write (low, high) alone.")
+        return Axis.of_levels(low for low, _ in ranges)
     ends, scale = split_scale(entry)
     low, high = read_range(ends, label, _FORMS)
     if scale and low <= 0:

@@ -31,10 +31,6 @@ def as_list(simulator: Any) -> list[Any]:
     return list(simulator) if isinstance(simulator, list | tuple) else [simulator]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# What emulators tell of a problem: the names and codings of the controls, the bounds, and where the runs lie.
-
-
 class EmulatorInputs:
     """The emulators among the user's simulators, of which there may be none.
 
@@ -139,9 +135,6 @@ def _every_name(lists: Sequence[list[str] | None]) -> list[str]:
 def _places(names: list[str] | None, among: list[str], count: int) -> list[int]:
     return match_names(among, names or [], "The emulators") or list(range(count))
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The user's arguments, read and checked against each other once, before any simulator is run.
 
 _SPARE_POINTS = 2  # beyond one for each parameter: one for the noise and one for the discrepancy
 

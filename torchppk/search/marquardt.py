@@ -73,9 +73,6 @@ def in_chunks(objective: BatchObjective, width: int) -> BatchObjective:
     return chunked
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The step that lowers a quadratic most within a box, nearly.
-
 _PASSES = 5  # each pins at least one more coordinate, and most steps need one or two
 
 
@@ -120,7 +117,6 @@ def _newton(gradient: Tensor, hessian: Tensor, step: Tensor, pinned: Tensor) -> 
     return torch.where(pinned, step, solution)
 
 
-# ----------------------------------------------------------------------------------------------------------------------
 # Levenberg–Marquardt inside a box, for a batch of problems at once.
 #
 # Each step minimises the quadratic model plus a damping term, which is scaled by the curvature along each axis, so

@@ -31,9 +31,6 @@ __all__ = [
 ]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# A function to be minimised over Θ, and its distinct minima.
-
 TEMPORARIES = 8
 """About how many numbers a simulator makes on the way to each output. Chunks that allow for them stay in the cache."""
 
@@ -171,9 +168,6 @@ class BoxObjective(NamedTuple):
         further = self.minima(found.point[pursued], iterations=iterations - _TRIAL_STEPS)
         return distinct(join(further, select(found, is_settled)))
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Minima on the edge of the region where the simulator works, as when it raises beyond a constraint.
 
 _HALVINGS = 24  # of a bracket: they leave 6e-8 of it
 _NEAR = 0.01  # of the downhill step: how far from an edge a search may have stopped

@@ -20,7 +20,6 @@ from .interface import GraphCut
 __all__ = ["Differentiator", "by_autograd", "lengths", "no_graph"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
 # ∂yˢ/∂θ for a batch of points, by autograd.
 #
 # The Jacobian is itself differentiable, which the gradient of a projected loss needs.
@@ -79,10 +78,6 @@ def by_forward_mode(function: Function, points: Tensor) -> tuple[Tensor, Tensor]
     directions = torch.diag(points.new_ones(points.shape[1]))
     pairs = [torch.func.jvp(function, (points,), (direction.expand_as(points),)) for direction in directions]
     return pairs[0][0], torch.stack([pair[1] for pair in pairs], -1)
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# ∂yˢ/∂θ by finite differences, on stencils that stay inside the bounds.
 
 
 class Stencil(NamedTuple):
@@ -151,9 +146,6 @@ def by_differences(
     across = (twist * shift[..., second]) @ axes[first] + (twist * shift[..., first]) @ axes[second]
     return values, jacobian + bend * shift + across
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Whether autograd's derivatives of a simulator are right, and the steps at which finite differences are.
 
 _LONGEST_STEP = 0.04  # of the parameter's size: long enough to see through outputs with three digits
 _RUNG = 4  # each step that is tried is this much shorter than the last
@@ -248,9 +240,6 @@ def _bends_agree(
             return True
     return False
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The choice between autograd and finite differences, and the steps of those.
 
 _FIRST_STEP = 1e-4  # of the parameter's size: central differences in float64 are then right to about eight digits
 _AUTOGRAD_ERROR = 1e-7

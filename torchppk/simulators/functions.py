@@ -26,10 +26,6 @@ from .interface import BatchFunction, GraphCut, Names, SimulatorAdapter, Trials
 __all__ = ["Convention", "FunctionAdapter", "WrongOutput"]
 
 
-# ----------------------------------------------------------------------------------------------------------------------
-# The ways in which a function may want its arguments, and one call in each.
-
-
 class Convention(NamedTuple):
     dtype: torch.dtype | None = None
     """None for the precision of the data."""
@@ -79,9 +75,6 @@ def is_regression_model(function: Any) -> bool:
         return False
     return False
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# What the user's function returned, as a real tensor with a column for each response, or two for a complex one.
 
 _ARGUMENT = "The simulator's output"
 _NOT_REAL = (
@@ -205,9 +198,6 @@ def _as_array(output: Any) -> np.ndarray:
 def _as_numbers(output: Any) -> Tensor:
     return output if isinstance(output, Tensor) else torch.from_numpy(_as_array(output))
 
-
-# ----------------------------------------------------------------------------------------------------------------------
-# The user's function: how it wants to be called, whether vmap can batch it, and what happens when it fails.
 
 _PATIENCE = 3  # values of θ at which a function may fail before its settings are suspected instead
 _JITTER = 1e-4  # of the outputs' spread: what two calls may differ by if threads add in another order

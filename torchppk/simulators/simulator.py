@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -12,134 +12,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchppk_emulators import CalibrationWarning, GPEmulator
+from torchppk_emulators import CalibrationWarning
 from torchppk_emulators.shared.arrays import like
-from torchppk_emulators.shared.names import find_names, hint, match_names
 
 from ..problem.parameters import ParameterSpace
 from ..problem.quadrature import sobol_points
 from ..problem.rows import distinct_rows, thin
-from ..problem.specification import as_list
-from .batched import Batched, BatchedAdapter
+from .adapters import make_adapters
 from .budget import Budget, SearchOptions, choose_budget
 from .derivatives import Differentiator
-from .emulated import EmulatorAdapter, UsersGPAdapter
-from .functions import FunctionAdapter
+from .emulated import EmulatorAdapter
 from .interface import BatchFunction, Names, SimulatorAdapter, Trials, WithJacobian, silent
 from .row_policies import SOLVER_ERROR, Probe, RowPolicy, differ
 
-__all__ = ["Evaluator", "Simulator", "complex_pairs", "make_adapters", "silent", "trial_points"]
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# From what the user gave as the simulator to callers that give the responses in y's order.
-
-
-def make_adapters(simulator: Any, trials: Trials, names: Names, responses: int) -> list[SimulatorAdapter]:
-    """Outputs that have names are matched to y's by them, and others by position."""
-    functions = _by_key(simulator, names) if isinstance(simulator, Mapping) else as_list(simulator)
-    adapters = [_make_adapter(function, trials, names) for function in functions]
-    adapters = _by_name(adapters, names.responses)
-    _check_parts(adapters, responses, names)
-    _check_count(sum(adapter.outputs for adapter in adapters), responses, names)
-    return adapters
-
-
-def complex_pairs(adapters: Sequence[SimulatorAdapter]) -> list[int]:
-    """The columns of y for which the ``adapters`` give the real part of a complex number."""
-    pairs, first = [], 0
-    for adapter in adapters:
-        pairs += [first + place for place in adapter.pairs]
-        first += adapter.outputs
-    return pairs
-
-
-def _make_adapter(function: Any, trials: Trials, names: Names) -> SimulatorAdapter:
-    if isinstance(function, GPEmulator):
-        return EmulatorAdapter(function, trials.tables[0], names.controls, names.parameters)
-    if isinstance(function, Batched):
-        return BatchedAdapter(function, trials, names)
-    return UsersGPAdapter.attempt(function, trials.tables[0], trials.space) or FunctionAdapter(function, trials, names)
-
-
-def _by_key(simulators: Mapping[str, Any], names: Names) -> list[Any]:
-    keys = [str(key) for key in simulators]
-    places = match_names(keys, names.parts.names_meant(keys) if names.responses else [], "simulator")
-    if places is None:
-        raise ValueError("The keys of a dict of simulators must be the names of y's columns.")
-    return [as_list(simulators)[place] for place in places]
-
-
-def _by_name(adapters: list[SimulatorAdapter], responses: Sequence[str]) -> list[SimulatorAdapter]:
-    """A caller whose outputs y names goes where y has them. The others fill the places left, in their order."""
-    named: dict[int, SimulatorAdapter] = {}
-    unnamed = []
-    for adapter in adapters:
-        given = _keep_known(adapter, responses)
-        if not given:
-            unnamed.append(adapter)
-        elif named.setdefault(responses.index(given[0]), adapter) is not adapter:
-            raise ValueError(f"Two of the simulators give {given[0]!r}.")
-    if not named:
-        return adapters
-    ordered, column = [], 0
-    while column < len(responses):
-        if column not in named and not unnamed:
-            offered = [name for adapter in adapters for name in adapter.offered or adapter.responses or ()]
-            absent = responses[column]
-            raise ValueError(f"The simulator's output has no column {absent!r}, as y has. {hint(absent, offered)}")
-        ordered.append(named.pop(column) if column in named else unnamed.pop(0))
-        column += ordered[-1].outputs
-    return ordered + list(named.values()) + unnamed
-
-
-def _keep_known(adapter: SimulatorAdapter, responses: Sequence[str]) -> list[str]:
-    """Make ``adapter`` give just those of the ``responses`` that it names, in their order, and return them."""
-    found = find_names(adapter.responses or (), responses, "The simulator's output")
-    if not found:
-        return []
-    if list(found.values()) != list(range(adapter.outputs)):
-        adapter.select(list(found.values()))
-    first = responses.index(next(iter(found)))
-    for name in responses[first : first + len(found)]:
-        if name not in found:
-            raise ValueError(
-                f"y has {name!r} among the columns that one simulator gives, but that simulator does not give it. "
-                "Check its name, or keep each simulator's columns together."
-            )
-    return list(found)
-
-
-def _check_parts(adapters: Sequence[SimulatorAdapter], columns: int, names: Names) -> None:
-    """Two real outputs may serve a complex response, and a complex output two columns of a y that is all real."""
-    given, measured = complex_pairs(adapters), names.parts.pairs
-    outputs = sum(adapter.outputs for adapter in adapters)
-    is_misplaced = bool(measured) and not set(given) <= set(measured)
-    if is_misplaced or ((given or measured) and outputs != columns):
-        raise ValueError(
-            f"The simulator gives {len(given)} complex and {outputs - 2 * len(given)} real output(s), but y has "
-            f"{len(measured)} complex and {columns - 2 * len(measured)} real response(s). In y's order, each complex "
-            "one needs a complex one, or its real and imaginary parts side by side."
-        )
-
-
-def _check_count(outputs: int, responses: int, names: Names) -> None:
-    if outputs == responses:
-        return
-    if not names.controls:
-        raise ValueError(
-            f"The simulator gives {outputs} value(s), but y has {responses}. With x=None, y is (k,) for k responses, "
-            "or (repeats, k)."
-        )
-    shape = "(n,)" if responses == 1 else f"(n, {responses})"
-    raise ValueError(
-        f"The simulator gives {outputs} value(s) for each row of x, but y has {responses} column(s). "
-        f"It must return shape {shape}."
-    )
-
-
-# ----------------------------------------------------------------------------------------------------------------------
-# Any simulator, or one for each response, as a function of points with derivatives.
+__all__ = ["Evaluator", "Simulator", "silent", "trial_points"]
 
 _TRIALS = 64  # values of θ at which a simulator may fail before it is given up
 _TRIAL_MARGIN = 0.02  # the share of the bounds that trials keep away from each end, where simulators often fail
@@ -227,7 +113,7 @@ class Simulator(nn.Module):
 
     @property
     def by_response(self) -> dict[int, SimulatorAdapter]:
-        """The callers, by the first response that each gives."""
+        """The adapters, by the first response that each gives."""
         found, response = {}, 0
         for adapter in self.adapters:
             found[response] = adapter
@@ -374,7 +260,7 @@ class Evaluator(nn.Module):
         self.register_buffer("place", place, persistent=False)
         self.register_buffer("counted", counted, persistent=False)
         self._functions: list[BatchFunction] = []
-        """The callers at ``x``. They hold tensors, so they are made anew after a move or a copy."""
+        """The adapters at ``x``. They hold tensors, so they are made anew after a move or a copy."""
 
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
         self._functions = []
@@ -397,7 +283,7 @@ class Evaluator(nn.Module):
         return self._functions
 
     def _arrange(self, parts: Sequence[Tensor]) -> Tensor:
-        """The callers' outputs (..., rows, ·) -> (..., n, k), in units of the scale."""
+        """The adapters' outputs (..., rows, ·) -> (..., n, k), in units of the scale."""
         values = parts[0] if len(parts) == 1 else torch.cat(list(parts), -1)
         scaled = values[..., self.place, :] / self.simulator.scale
         return scaled if self.counted is None else torch.where(self.counted, scaled, 0.0)
@@ -415,7 +301,7 @@ class Evaluator(nn.Module):
         return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
     def _own_jacobian(self, points: Tensor) -> tuple[Tensor, Tensor] | None:
-        """As :meth:`linearise`, if every caller knows its derivatives."""
+        """As :meth:`linearise`, if every adapter knows its derivatives."""
         space = self.simulator.space
         adapters: Sequence[object] = self._adapters_here()
         functions = [each for each in adapters if isinstance(each, WithJacobian)]
