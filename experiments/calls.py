@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -110,7 +111,7 @@ def measure(problem: Regression, variants: dict[str, dict[str, Any]]) -> list[di
     their_calls, their_seconds, their_squares = _cost(problem, lambda counted: multistart(counted, 0))
     rows = []
     for variant, choices in variants.items():
-        calls, seconds, squares = _cost(problem, lambda counted, choices=choices: _calibrate(counted, **choices))
+        calls, seconds, squares = _cost(problem, partial(_calibrate, **choices))
         row = {"problem": problem.name, "as": variant, "calls": calls, "SciPy's calls": their_calls}
         rows.append(
             row | {"seconds": seconds, "SciPy's": their_seconds, "squares over SciPy's": squares / their_squares}

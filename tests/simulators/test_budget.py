@@ -63,6 +63,18 @@ def test_an_epidemic_takes_few_calls(options, most):
     assert ("nothing was scanned" in str(fit)) == bool(options)
 
 
+def test_time_stepping_counts_as_expensive_though_vmap_can_batch_it(plain):
+    def stepped(x, theta):
+        amount, kept = theta[0] + 0 * x[:, 0], torch.exp(-theta[1] * x[:, 0] / 1200)
+        for _ in range(1200):
+            amount = amount * kept
+        return amount
+
+    fit = torchppk.calibrate(stepped, X, Y, BOUNDS)
+    assert not fit.loss.problem.simulator.is_cheap and plain.loss.problem.simulator.is_cheap
+    assert ((fit.theta - plain.theta).abs() < 0.05 * plain.draws().std(0)).all()
+
+
 def test_a_local_search_stays_in_the_basin_of_its_start(tmp_path):
     def wave(x, theta):
         return torch.sin(theta[0] * x[:, 0])

@@ -1,7 +1,7 @@
 """How freely a calibration spends its simulator: the one place where that is decided.
 
 A simulator is *cheap* if one vectorised call serves many θ, as it does under ``torch.vmap`` and for an emulator. It is
-*expensive* if it takes one θ a call, or is a solver that was declared to take a batch. An expensive one is scanned
+*expensive* if it takes one θ a call, or is a solver that takes a batch but many steps. An expensive one is scanned
 once, by least squares, and the later losses start from what that search found.
 """
 

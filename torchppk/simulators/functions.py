@@ -203,6 +203,7 @@ _PATIENCE = 3  # values of θ at which a function may fail before its settings a
 _JITTER = 1e-4  # of the outputs' spread: what two calls may differ by if threads add in another order
 _SINGLE_PRECISION = 1e-6  # of an output's size: a few roundings in float32
 _BATCH_ERROR = 1e-5  # of an output's size: batched kernels add in another order
+_LONG_GRAPH = 1000  # operations: a call then takes milliseconds however small its batch, and autograd far longer
 _NAME_ERRORS = (IndexError, TypeError)  # what an array or a tensor raises when it is asked for a name
 _ARRAY_ERRORS = (TypeError, RuntimeError, AttributeError)  # what NumPy code raises when it is given tensors
 
@@ -275,6 +276,7 @@ class FunctionAdapter(SimulatorAdapter):
             finite = output.isfinite()
             if finite.all() or (gaps and finite.any(0).all()):
                 self._convention, self.outputs = convention, output.shape[1]
+                self.is_solver = self.is_solver or _has_long_graph(output)
                 return []
             where = x[~finite.all(1)][0].tolist()
             return [WrongOutput(f"it returned NaN or an infinite value, for one at x = {where}")]
@@ -354,6 +356,17 @@ class FunctionAdapter(SimulatorAdapter):
             return torch.stack(outputs)
 
         return call
+
+
+def _has_long_graph(output: Tensor) -> bool:
+    """Whether ``output`` took so many operations that it comes from time stepping or the like."""
+    seen, waiting = set(), [output.grad_fn]
+    while waiting and len(seen) <= _LONG_GRAPH:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return len(seen) > _LONG_GRAPH
 
 
 def _has_complex_weights(module: nn.Module) -> bool:
