@@ -1,6 +1,6 @@
 """θ̂ and its interval beside least squares on the same data, on problems that are drawn whole at random.
 
-This study judges any change to the defaults. Tune on seeds from 100,000 (``--first 100000``), and report those from 0.
+This study judges any change to the defaults. Tune on seeds from 100,000 (``--first 100000``), and report others.
 Each error is divided by the error that least squares is expected to have on its problem, so that all problems count
 alike.
 """
@@ -61,7 +61,7 @@ def by_kind(records: pd.DataFrame) -> pd.DataFrame:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = options(__doc__)
     parser.add_argument("--problems", type=int, default=1500)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--first", type=int, default=10_000, help="the first seed")
     arguments = parser.parse_args(argv)
     study = Study("random", arguments)
     seeds = range(arguments.first, arguments.first + (2 if study.quick else arguments.problems))

@@ -6,6 +6,7 @@ import torch
 from scipy import optimize, signal
 
 import torchppk
+from experiments.random_problems import draw_problem
 from torchppk import Noise
 
 from .. import oracle
@@ -181,3 +182,10 @@ def test_rounded_readings_are_at_no_limit():
 def test_counts_and_proportional_exclude_each_other():
     with pytest.raises(ValueError, match="not both"):
         Noise(counts=True, proportional=True)
+
+
+def test_noise_that_truly_grows_does_not_discount_a_flood_that_the_simulator_misses():
+    problem = draw_problem(10878)
+    assert problem.options["noise"].proportional and problem.kind["discrepancy"] == "fine, local"
+    error = np.abs(problem.calibrate().theta.numpy() - problem.theta)
+    assert (error < 3 * problem.least_squares_error).all()

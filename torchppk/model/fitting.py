@@ -143,8 +143,8 @@ def _agree(declared: RealityEstimate, plain: RealityEstimate) -> bool:
     """Hausman's test, on the parts of the two estimates of reality that lie along the sensitivities.
 
     Their difference must be within chance under the declared model. But detail that a form has taken for noise swells
-    that yardstick. So noise that grows must pass under the plain model too. Weights for serial noise alone gain next
-    to nothing where they are right, so they may move the estimate only within the plain model's own standard error.
+    that yardstick. So noise that grows must pass under the plain model too. Right weights remove part of the plain
+    estimate's error and no more, so unless groups are declared the move must also be within that error.
     """
     inner, jacobian = plain.problem.inner, plain.simulator.on_nodes.jacobian
     basis = orthonormalise(jacobian.flatten(0, 1).T, inner.flat_weights())
@@ -156,7 +156,7 @@ def _agree(declared: RealityEstimate, plain: RealityEstimate) -> bool:
     yardsticks = [_covariance_of_difference(declared, plain, loads)]
     if form.power:
         yardsticks.append(_covariance_of_difference(plain, declared, loads))
-    elif not form.grouped:
+    if not form.grouped:
         yardsticks.append(plain.covariance(basis))
     statistics = difference @ torch.linalg.pinv(torch.stack(yardsticks), hermitian=True) @ difference
     return not special.chdtrc(len(loads), float(statistics.max())) < _LEVEL
