@@ -144,7 +144,8 @@ def _agree(declared: RealityEstimate, plain: RealityEstimate) -> bool:
 
     Their difference must be within chance under the declared model. But detail that a form has taken for noise swells
     that yardstick. So noise that grows must pass under the plain model too. Right weights remove part of the plain
-    estimate's error and no more, so unless groups are declared the move must also be within that error.
+    estimate's error and no more, so the move must also be within that error. The exceptions are groups, and serial
+    noise that grows: there weights gain much, and the plain model understates its own error.
     """
     inner, jacobian = plain.problem.inner, plain.simulator.on_nodes.jacobian
     basis = orthonormalise(jacobian.flatten(0, 1).T, inner.flat_weights())
@@ -156,7 +157,7 @@ def _agree(declared: RealityEstimate, plain: RealityEstimate) -> bool:
     yardsticks = [_covariance_of_difference(declared, plain, loads)]
     if form.power:
         yardsticks.append(_covariance_of_difference(plain, declared, loads))
-    if not form.grouped:
+    if not (form.grouped or (form.power and form.along is not None)):
         yardsticks.append(plain.covariance(basis))
     statistics = difference @ torch.linalg.pinv(torch.stack(yardsticks), hermitian=True) @ difference
     return not special.chdtrc(len(loads), float(statistics.max())) < _LEVEL
