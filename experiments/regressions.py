@@ -31,7 +31,7 @@ class Regression:
     def residuals(self, theta: Any) -> np.ndarray:
         arguments = self.x, np.asarray(theta, dtype=float)
         output = self.simulator(*map(torch.from_numpy, arguments)) if self.in_torch else self.simulator(*arguments)
-        return (np.asarray(output) - self.y).ravel()
+        return np.ma.compressed(np.asarray(output) - self.y)
 
     def excess(self, theta: Any) -> float:
         """The sum of squares at ``theta``, over that at :attr:`best`."""

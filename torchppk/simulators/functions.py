@@ -360,7 +360,8 @@ class FunctionAdapter(SimulatorAdapter):
 
 def _has_long_graph(output: Tensor) -> bool:
     """Whether ``output`` took so many operations that it comes from time stepping or the like."""
-    seen, waiting = set(), [output.grad_fn]
+    seen: set[object] = set()
+    waiting = [output.grad_fn]
     while waiting and len(seen) <= _LONG_GRAPH:
         node = waiting.pop()
         if node is not None and node not in seen:
