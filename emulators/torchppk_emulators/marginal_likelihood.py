@@ -10,12 +10,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .matern import PairCorrelations, ProductPairs, RadialPairs
 from .shared.arrays import like
@@ -71,8 +72,10 @@ class LogMarginalPosterior:
     """The variance of one measurement, where it is known."""
     nu: float = 2.5
     product: bool = False
-    correlation: Callable[[Tensor, Tensor], Tensor] | None = None
+    correlation: Callable[..., Tensor] | None = None
     """A differentiable function of ``rows`` and the points that replaces the Matérn matrix (B, m, m)."""
+    noise_matrix: Callable[[Tensor], Tensor] | None = None
+    """A differentiable function of the points that replaces diag(1 / weights). Its parameters precede the nugget."""
     rows: Tensor | None = None
     """(m, d) inputs for ``correlation``. ``x`` then only says how many lengthscales there are."""
     prior: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
@@ -85,7 +88,11 @@ class LogMarginalPosterior:
         m = len(self.y)
         if m <= size:
             return self
-        rows = torch.as_tensor(np.random.default_rng(0).permutation(m)[:size], device=self.y.device)
+        return self.take(np.random.default_rng(0).permutation(m)[:size])
+
+    def take(self, chosen: np.ndarray) -> LogMarginalPosterior:
+        """The same model on the ``chosen`` points."""
+        rows = torch.as_tensor(chosen, device=self.y.device)
         left, singular, _ = torch.linalg.svd(self.trend[rows], full_matrices=False)
         return replace(
             self,
@@ -112,10 +119,8 @@ class LogMarginalPosterior:
         return value, variance
 
     def _evaluate(self, point: Tensor, derivative: bool) -> tuple[Tensor, Tensor, Tensor]:
-        nugget = point[:, -1].exp()
-        build = self._matern_matrix if self.correlation is None else self._custom_matrix
-        matrix, pull_back = build(point, derivative)
-        matrix.diagonal(dim1=1, dim2=2).add_(nugget[:, None] / self.weights)
+        matrix, through_kernel = self._kernel(point, derivative)
+        through_noise = self._add_noise(matrix, point, derivative)
         whitened = self._whiten(matrix)
         misfit, nugget_slope, variance = self._misfit(whitened.residual.square().sum(1), point[:, -1:])
         prior, gradient = (self.prior or self._jointly_robust)(point)
@@ -123,9 +128,8 @@ class LogMarginalPosterior:
         value = torch.where(whitened.usable & value.isfinite(), value + prior, torch.inf)
         if derivative:
             sensitivity = _sensitivity(whitened, variance)
-            through_diagonal = 0.5 * nugget * (sensitivity.diagonal(dim1=1, dim2=2) / self.weights).sum(1)
-            gradient[:, -1] += nugget_slope + through_diagonal
-            gradient += pull_back(sensitivity)
+            gradient[:, -1] += nugget_slope
+            gradient += through_kernel(sensitivity) + through_noise(sensitivity)
         return value, gradient, variance.mean(1)
 
     def _whiten(self, matrix: Tensor) -> _Whitened:
@@ -164,31 +168,43 @@ class LogMarginalPosterior:
         columns = self.y.shape[1:].numel()
         return value / columns, gradient / columns
 
-    def _custom_matrix(self, point: Tensor, derivative: bool) -> tuple[Tensor, _PullBack]:
-        assert self.correlation is not None and self.rows is not None
-        leaf = point.detach().requires_grad_(derivative)
-        with torch.enable_grad():
-            matrix = self.correlation(self.rows, leaf).expand(len(point), len(self.y), len(self.y))
-
-        def pull_back(sensitivity: Tensor) -> Tensor:
-            if not matrix.requires_grad:
-                return torch.zeros_like(point)
-            return torch.autograd.grad(matrix, leaf, 0.5 * sensitivity)[0]
-
-        return matrix.detach().clone(memory_format=torch.contiguous_format), pull_back
-
     @cached_property
     def _pairs(self) -> PairCorrelations:
         return (ProductPairs if self.product else RadialPairs)(self.x, self.nu)
 
-    def _matern_matrix(self, point: Tensor, derivative: bool) -> tuple[Tensor, _PullBack]:
-        """Only the lower triangle is filled, since the Cholesky factor needs no more."""
-        values, to_rates = self._pairs.correlate(point[:, :-1].exp(), derivative)
+    def _kernel(self, point: Tensor, derivative: bool) -> tuple[Tensor, _PullBack]:
+        """Of a Matérn matrix only the lower triangle is filled, since the Cholesky factor needs no more."""
+        if self.correlation is not None:
+            matrix, pull_back = _by_autograd(partial(self.correlation, self.rows), point, derivative)
+            return matrix.clone(memory_format=torch.contiguous_format), pull_back
+        p, pairs = self.x.shape[1], self._pairs
+        values, to_rates = pairs.correlate(point[:, :p].exp(), derivative)
+        return pairs.fill(values), lambda sensitivity: pad(to_rates(pairs.pick(sensitivity)), (0, point.shape[1] - p))
 
-        def pull_back(sensitivity: Tensor) -> Tensor:
-            return torch.nn.functional.pad(to_rates(self._pairs.pick(sensitivity)), (0, 1))
+    def _add_noise(self, matrix: Tensor, point: Tensor, derivative: bool) -> _PullBack:
+        """Add the nugget times the noise's covariance to ``matrix``, in place."""
+        relative = self.noise_matrix
+        if relative is not None:
+            noise, pull_back = _by_autograd(lambda at: at[:, -1, None, None].exp() * relative(at), point, derivative)
+            matrix += noise
+            return pull_back
+        variances, before = point[:, -1:].exp() / self.weights, (point.shape[1] - 1, 0)
+        matrix.diagonal(dim1=1, dim2=2).add_(variances)
+        return lambda sensitivity: pad((sensitivity.diagonal(dim1=1, dim2=2) * variances).sum(1, True) / 2, before)
 
-        return self._pairs.fill(values), pull_back
+
+def _by_autograd(function: Callable[[Tensor], Tensor], point: Tensor, derivative: bool) -> tuple[Tensor, _PullBack]:
+    """Return the matrices (B, m, m) that ``function`` gives at ``point``, and their chain rule."""
+    leaf = point.detach().requires_grad_(derivative)
+    with torch.enable_grad():
+        matrix = function(leaf).expand(len(point), -1, -1)
+
+    def pull_back(sensitivity: Tensor) -> Tensor:
+        if not matrix.requires_grad:
+            return torch.zeros_like(point)
+        return torch.autograd.grad(matrix, leaf, 0.5 * sensitivity)[0]
+
+    return matrix.detach(), pull_back
 
 
 def _sensitivity(whitened: _Whitened, variance: Tensor) -> Tensor:

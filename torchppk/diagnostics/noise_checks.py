@@ -13,7 +13,8 @@ from torch import Tensor
 from ..inference.estimate import Solution
 from ..losses.batch_loss import minimise, temperature
 from ..model.fitting import GaussianFit
-from ..model.hyperparameters import FEW, Hyperparameters
+from ..model.hyperparameters import Hyperparameters
+from ..model.hyperprior import FEW
 from ..model.no_controls import knows_noise, noise_levels
 from ..model.noise_evidence import WeighedStructure
 from ..model.outliers import outlying, set_outliers_aside

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from torchppk_emulators.marginal_likelihood import LogMarginalPosterior, find_mode
-from torchppk_emulators.matern import check_smoothness, matern
+from torchppk_emulators.matern import check_smoothness
 from torchppk_emulators.shared.arrays import like
 
 from ..problem.log_scales import coordinates
@@ -37,7 +37,6 @@ __all__ = [
     "families",
     "orthonormal_span",
     "residual_evidence",
-    "under_noise",
     "with_noise",
 ]
 
@@ -103,67 +102,27 @@ def choose_sample(order: np.ndarray, size: int, is_independent: bool = False) ->
     return order[(starts[:, None] + np.arange(run)).flatten()]
 
 
-def under_noise(evidence: LogMarginalPosterior, noise: Callable[[Tensor], Tensor]) -> LogMarginalPosterior:
-    """Return ``evidence`` with the noise covariance ``noise(points)`` (B, m, m) in the place of its weights.
-
-    The noise is added to the kernel, and infinite weights remove the white noise. A point may hold the parameters of
-    the noise between the log inverse lengthscales and the log nugget.
-    """
-    x, kernel = evidence.x, evidence.correlation
-
-    def correlation(rows: Tensor, points: Tensor) -> Tensor:
-        inputs = x * points[:, None, : x.shape[1]].exp()
-        of_discrepancy = matern(inputs, inputs, evidence.nu) if kernel is None else kernel(rows, points)
-        return of_discrepancy + points[:, -1, None, None].exp() * noise(points)
-
-    plain = LogMarginalPosterior(**_plain_fields(evidence))
-    return replace(plain, correlation=correlation, weights=torch.full_like(evidence.weights, torch.inf))
-
-
-def _plain_fields(evidence: LogMarginalPosterior) -> dict[str, Any]:
-    return {field.name: getattr(evidence, field.name) for field in fields(LogMarginalPosterior)}
-
-
 @dataclass(frozen=True, kw_only=True)
 class _CorrelatedLogPosterior(LogMarginalPosterior):
-    """The model is y ~ N(Fβ, τ²(R + nugget × ``covariance``))."""
+    """The model is y ~ N(Fβ, τ²(R + nugget × ``covariance``)), and a subset keeps neighbours together."""
 
     covariance: NoiseCovariance
 
-    def subset(self, size: int) -> _CorrelatedLogPosterior:
+    def subset(self, size: int) -> LogMarginalPosterior:
         if len(self.y) <= size:
             return self
-        assert self.rows is not None
-        index = torch.as_tensor(choose_sample(self.covariance.order(), size), device=self.y.device)
-        return replace(
-            self,
-            x=self.x[index],
-            y=self.y[index],
-            trend=orthonormal_span(self.trend[index].T),
-            weights=self.weights[index],
-            rows=self.rows[index],
-            covariance=self.covariance.subset(index),
-        )
-
-    @cached_property
-    def _dense(self) -> LogMarginalPosterior:
-        matrix = self.covariance.matrix()
-        return under_noise(self, lambda _: matrix)
-
-    def __call__(self, point: Tensor, derivative: bool = True) -> tuple[Tensor, Tensor]:
-        return self._dense(point, derivative)
-
-    def with_variance(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        return self._dense.with_variance(point)
+        chosen = choose_sample(self.covariance.order(), size)
+        return with_noise(self.take(chosen), self.covariance.subset(torch.as_tensor(chosen, device=self.y.device)))
 
 
 def with_noise(evidence: LogMarginalPosterior, noise: NoiseCovariance) -> LogMarginalPosterior:
     """Return ``evidence`` under a fixed covariance of the noise."""
-    plain = _plain_fields(evidence)
-    plain["weights"] = 1 / noise.diagonal()
+    given = {field.name: getattr(evidence, field.name) for field in fields(LogMarginalPosterior)}
+    given |= {"weights": 1 / noise.diagonal(), "noise_matrix": None}
     if isinstance(noise, IndependentNoise):
-        return LogMarginalPosterior(**plain)
-    return _CorrelatedLogPosterior(**plain, covariance=noise)
+        return LogMarginalPosterior(**given)
+    matrix = cache(noise.matrix)  # it is made on first use, since only a subset's is ever needed
+    return _CorrelatedLogPosterior(**given | {"noise_matrix": lambda _: matrix()}, covariance=noise)
 
 
 # λ by cross-validation
@@ -280,16 +239,19 @@ class PriorFamily:
             nu=self.tuning.nu,
             correlation=None if given is None else lambda x, _: given(x, x) / self.kernel_variance,
             rows=x,
-            shortest=self._shortest_lengthscale(),
+            shortest=SHORTEST if self.knows_noise else max(_SPACINGS * self.spacing, SHORTEST),
         )
 
-    def _shortest_lengthscale(self) -> float:
-        if self.response.repeats or self.response.known_variance is not None:
-            return SHORTEST
-        # Between the spacing along one control, 1 / m, and that in all p of them, m^(-1/p).
+    @property
+    def knows_noise(self) -> bool:
+        """Whether the size of the noise was given, or replicates show it."""
+        return bool(self.response.repeats) or self.response.known_variance is not None
+
+    @property
+    def spacing(self) -> float:
+        """The distance between settings: the geometric mean of 1 / m along one control, and m^(-1/p) in all p."""
         p = max(int(self.varies.sum()), 1)
-        spacing = len(self.x) ** (-(1 + 1 / p) / 2)
-        return max(_SPACINGS * spacing, SHORTEST)
+        return len(self.x) ** (-(1 + 1 / p) / 2)
 
     def covariance(self, point: Tensor) -> Covariance:
         if self.given is not None:

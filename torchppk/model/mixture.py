@@ -13,7 +13,8 @@ from torch import Tensor
 from torchppk_emulators.shared.arrays import like
 
 from .discrepancy import factor_responses
-from .hyperparameters import Hyperparameters, Hyperposterior, sample_points
+from .hyperparameters import Hyperparameters, Hyperposterior
+from .importance_sampling import sample_points
 from .likelihood import FIT_SIZE
 from .noise_evidence import NoiseEvidence, WeighedStructure
 from .posing import Problem
