@@ -21,7 +21,7 @@ def test_the_low_rank_solver_agrees_with_the_exact_one():
 
 def test_many_points_switch_solver_on_their_own():
     fit = WAVE.calibrate(20_000, 0)
-    assert isinstance(fit.loss.model.smoothers[0].solver, LowRankSolver)
+    assert isinstance(fit.loss.model.process.smoothers[0].solver, LowRankSolver)
     close(fit.theta, WAVE.theta, atol=2e-4)
     assert covers(fit.interval(0.999), WAVE.theta)
 
@@ -49,7 +49,7 @@ def test_a_large_rule_needs_no_dense_matrix():
     rules.append(torchppk.Quadrature(rules[0].nodes.repeat(42, 1), rules[0].weights.repeat(42)))
     loss = torchppk.PPKLoss(WAVE.simulator, x, y, WAVE.bounds, quadrature=rules[0], theta0=[1.0])
     large, theta = loss.on(rules[1]), tensor([1.0]).requires_grad_()
-    assert large.model.smoothers[0].node_covariance is None
+    assert large.model.process.smoothers[0].node_covariance is None
     close(*(torch.autograd.grad(each(theta), theta)[0] for each in (large, loss)), rtol=1e-8)
 
 

@@ -17,8 +17,8 @@ from .findings import gather
 from .fit import Fit
 from .inference.estimate import MethodOptions, Solution, estimate, read_method_options, solve
 from .inference.target import TargetPosterior
-from .model.building import build_model
 from .model.likelihood import GPOptions
+from .model.no_controls import model_class
 from .model.posing import build_problem
 from .problem.quadrature import Quadrature
 from .problem.specification import Specification, parse_arguments
@@ -125,7 +125,7 @@ def calibrate_each(
         with Bar("Fitting the discrepancy", 1 + 2 * len(each_method), progress) as bar:
             problem = build_problem(specification, simulator, search)
             with bar.watching(problem.simulator), problem.simulator.sparingly():
-                uncertainty = TargetPosterior.of(build_model(problem, tuning))
+                uncertainty = TargetPosterior.of(model_class(problem).fit(problem, tuning))
                 for method_options in each_method:
                     bar.next_step("Minimising the loss")
                     solution = estimate(uncertainty, method_options)
@@ -140,5 +140,5 @@ def calibrate_each(
 
 def _solve_roughly(specification: Specification, tuning: GPOptions, search: SearchOptions, emulators: Any) -> Solution:
     """For a campaign, which needs only the draws. All methods share those, so the cheapest serves."""
-    model = build_model(build_problem(specification, emulators, search), tuning)
-    return solve(TargetPosterior.of(model), MethodOptions("ls"))
+    problem = build_problem(specification, emulators, search)
+    return solve(TargetPosterior.of(model_class(problem).fit(problem, tuning)), MethodOptions("ls"))

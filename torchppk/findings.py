@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchppk_emulators.shared.archive import Schema
 
 from .diagnostics import diagnose
-from .diagnostics.noise_checks import find_outliers, noise_remarks
 from .inference.estimate import Solution
 from .inference.linearisation import least_interval, truncation
 from .losses.module import loss_units
@@ -93,7 +92,7 @@ def gather(solution: Solution, method: str) -> Findings:
     shown = 1 if solution.linearisation.unresolved.any() else _MINIMA_SHOWN  # a ridge is all minima
     thetas = space.report(solution.minima.point[:shown])
     values = solution.minima.value[:shown] * loss_units(problem)
-    priors, outliers = formula.model.priors, find_outliers(solution)
+    priors, diagnosis = formula.model.priors, diagnose(solution)
     bound_error, overshoot = (_with_fixed(part, space) for part in truncation(solution.linearisation, solution.point))
     return Findings(
         method=method,
@@ -109,32 +108,22 @@ def gather(solution: Solution, method: str) -> Findings:
         eta=formula.settings().get("eta"),
         penalty=formula.settings().get("penalty"),
         lam=[prior.nugget / response.count for prior, response in zip(priors, observations.responses, strict=True)],
-        noise=_noise_sd(solution),
+        noise=(np.sqrt(solution.model.noise_variances(priors)) * data.scale.tolist()).tolist(),
         nodes=len(problem.quadrature.nodes),
         derivatives=str(problem.simulator.differentiator),
         emulator_runs=max((c.function.run_count for c in problem.simulator.emulators.values()), default=0),
         seed=int(solution.model.tuning.seed),
-        warnings=outliers.warnings + diagnose(solution),
+        warnings=diagnosis.warnings,
         asymptotic=_asymptotic_covariance(solution) if formula.efficient else None,
-        remarks=problem.remarks() | noise_remarks(solution),
-        outliers=outliers.rows,
-        outlying_cells=outliers.cells,
+        remarks=problem.remarks() | diagnosis.remarks,
+        outliers=sorted({row for row, _ in diagnosis.outliers}),
+        outlying_cells=diagnosis.outliers,
         priors={} if space.prior is None else space.prior.describe(space.names),
         least_interval=space.report(least_interval(solution.linearisation, solution.point)).T,
         basins=None if solution.linearisation.unresolved.any() else space.report(solution.basins()),
         bound_error=bound_error,
         overshoot=overshoot,
     )
-
-
-def _noise_sd(solution: Solution) -> list[float]:
-    """For each response: the method's own estimate, unless another form than the working one is likelier."""
-    data, priors = solution.problem.data, solution.formula.model.priors
-    if data.controls:
-        forms = solution.model.noise_forms()
-        pairs = zip(priors, forms.working, forms.likeliest, strict=True)
-        priors = [own if likeliest is working else likeliest.prior for own, working, likeliest in pairs]
-    return [math.sqrt(prior.noise_variance) * scale for prior, scale in zip(priors, data.scale.tolist(), strict=True)]
 
 
 def _with_fixed(values: Tensor, space: ParameterSpace) -> Tensor:

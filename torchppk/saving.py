@@ -17,9 +17,9 @@ from .inference.estimate import Solution
 from .inference.target import TargetPosterior
 from .losses.batch_loss import EstimatedL2Loss
 from .losses.methods import METHODS
-from .model.fitting import CalibrationModel
 from .model.gaussian_process import record_priors, restore_priors
 from .model.likelihood import GPOptions
+from .model.no_controls import model_class
 from .model.pilot import Pilot
 from .model.posing import needs_simulator, record_problem, restore_problem
 from .problem.parameters import ParameterSpace
@@ -71,7 +71,7 @@ def restore(saved: Archive, findings: Findings, function: Any, kernel: Any) -> S
     problem = restore_problem(saved["problem"], space, function)
     tuning = GPOptions(kernel if saved["tuning"]["kernel"] else None, **_TUNING.arguments(saved["tuning"]))
     priors = restore_priors(saved["priors"], tuning.kernel, problem.data.settings)
-    own = model = CalibrationModel.factor(problem, priors, tuning, Pilot.restore(saved["pilot"]))
+    own = model = model_class(problem).factor(problem, priors, tuning, Pilot.restore(saved["pilot"]))
     if saved["loss_priors"] is not None:
         own = model.under(restore_priors(saved["loss_priors"], tuning.kernel, problem.data.settings))
     formula = METHODS[findings.method].formula.restore(own, saved["loss_settings"])

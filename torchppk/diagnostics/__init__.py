@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
 from ..inference.estimate import Solution
 from . import domain_checks, noise_checks, parameter_checks, simulator_checks
 
 __all__ = ["diagnose"]
 
-_CHECKS = (
-    simulator_checks.was_read_on_a_guess,
-    simulator_checks.mixes_rows,
-    noise_checks.few_points,
-    noise_checks.tied_at_a_limit,
-    noise_checks.noise_unknown,
-    noise_checks.few_repeats,
-    noise_checks.cannot_match,
+# The warnings are given in this order: those of the inputs, those of the form of model, and those of the result.
+_OF_INPUTS = (simulator_checks.was_read_on_a_guess, simulator_checks.mixes_rows)
+_WITH_CONTROLS = (noise_checks.few_points, noise_checks.tied_at_a_limit, domain_checks.domain_past_data)
+_WITHOUT_CONTROLS = (noise_checks.noise_unknown, noise_checks.few_repeats, noise_checks.cannot_match)
+_OF_RESULT = (
     parameter_checks.on_a_bound,
     parameter_checks.on_an_edge,
     parameter_checks.moves_in_steps,
@@ -26,13 +26,28 @@ _CHECKS = (
     parameter_checks.rival_minimum,
     parameter_checks.biased,
     domain_checks.coarse_quadrature,
-    domain_checks.domain_past_data,
     simulator_checks.poor_or_extrapolating,
     simulator_checks.error_left_out,
     simulator_checks.error_dominates,
 )
-"""In the order in which their warnings are given."""
 
 
-def diagnose(solution: Solution) -> list[str]:
-    return list(dict.fromkeys(sentence for check in _CHECKS for sentence in check(solution)))
+class Diagnosis(NamedTuple):
+    warnings: list[str]
+    outliers: list[list[int]]
+    """The row of y and the response of each outlier."""
+    remarks: dict[str, str]
+    """The summary's rows on the noise."""
+
+
+def diagnose(solution: Solution) -> Diagnosis:
+    if not solution.model.learns_discrepancy:
+        return Diagnosis(_warnings(solution, _WITHOUT_CONTROLS), [], {})
+    outliers, warnings = noise_checks.find_outliers(solution)
+    warnings += _warnings(solution, _WITH_CONTROLS)
+    return Diagnosis(warnings, outliers.nonzero().tolist(), noise_checks.noise_remarks(solution))
+
+
+def _warnings(solution: Solution, of_model: Sequence[Callable[[Solution], Iterator[str]]]) -> list[str]:
+    checks = [*_OF_INPUTS, *of_model, *_OF_RESULT]
+    return list(dict.fromkeys(sentence for check in checks for sentence in check(solution)))

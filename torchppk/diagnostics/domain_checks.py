@@ -75,8 +75,6 @@ def domain_past_data(solution: Solution) -> Iterator[str]:
     """Warn of parts of the domain without data, where the discrepancy is extrapolated and nothing checks it."""
     problem = solution.problem
     names, controls = problem.data.names, problem.data.controls
-    if not controls:
-        return
     for column, prior in enumerate(solution.model.priors):
         design = _design(problem, column)
         findings = [*_past_the_ends(design, controls)] or [*_in_empty_corners(design, controls)]

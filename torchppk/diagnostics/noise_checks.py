@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
 
+import torch
 from scipy import special
 from torch import Tensor
 
 from ..inference.estimate import Solution
-from ..losses.batch_loss import minimise, temperature
+from ..losses.batch_loss import temperature
 from ..model.fitting import GaussianFit
 from ..model.hyperparameters import Hyperparameters
 from ..model.hyperprior import FEW
@@ -23,13 +23,12 @@ from ..problem.measurements import Measurements
 from ..problem.noise.covariances import to_host
 from ..problem.noise.structures import COUNTS, PROPORTIONAL, NoiseStructure
 from ..problem.observations import Observations
+from ..search.objective import find_again
 from .wording import listed
 
 
 def few_points(solution: Solution) -> Iterator[str]:
     problem = solution.problem
-    if not problem.data.controls:
-        return
     responses = zip(problem.data.names, problem.observations.responses, solution.model.priors, strict=True)
     for name, response, prior in responses:
         spare = len(response.rows) + response.repeats - problem.space.size / len(problem.data.names)
@@ -43,8 +42,6 @@ def few_points(solution: Solution) -> Iterator[str]:
 def tied_at_a_limit(solution: Solution) -> Iterator[str]:
     """Counts are often 0, which is no limit of the instrument, and a simulator may match a true plateau exactly."""
     data = solution.problem.data
-    if not data.controls:
-        return
     for name, residuals in zip(data.names, solution.model.noise_forms().residuals, strict=True):
         y = to_host(data.y[residuals.rows, residuals.column])
         tied = y[residuals.at_limit]
@@ -65,7 +62,7 @@ _FEW = 4  # degrees of freedom, below which a variance may well be five times to
 
 def noise_unknown(solution: Solution) -> Iterator[str]:
     problem = solution.problem
-    if problem.data.controls or knows_noise(problem):
+    if knows_noise(problem):
         return
     has_misfit = len(problem.data.names) > problem.space.size
     taken = "takes all the misfit for noise" if has_misfit else "allows for no noise at all, and is too narrow"
@@ -77,7 +74,7 @@ def noise_unknown(solution: Solution) -> Iterator[str]:
 
 def few_repeats(solution: Solution) -> Iterator[str]:
     problem = solution.problem
-    if problem.data.controls or problem.data.scale_given or not knows_noise(problem):
+    if problem.data.scale_given or not knows_noise(problem):
         return
     if noise_levels(problem).freedom.min() < _FEW and len(problem.data.names) > problem.space.size:
         yield (
@@ -88,7 +85,7 @@ def few_repeats(solution: Solution) -> Iterator[str]:
 
 def cannot_match(solution: Solution) -> Iterator[str]:
     problem, local = solution.problem, solution.linearisation
-    if problem.data.controls or problem.data.scale_given or not problem.observations.stated.is_known:
+    if problem.data.scale_given or not problem.observations.stated.is_known:
         return
     misfit = 2 * float(solution.uncertainty.loss(local.point[None])) / temperature(solution.model)
     freedom = max(len(problem.data.names) - int((~local.on_bound).sum()), 1)
@@ -103,27 +100,19 @@ def cannot_match(solution: Solution) -> Iterator[str]:
 _NAMED = 8  # in the warning
 
 
-class Outliers(NamedTuple):
-    rows: list[int]
-    """Positions in y, as given."""
-    cells: list[list[int]]
-    """The row and the response of each."""
-    warnings: list[str]
-
-
-def find_outliers(solution: Solution) -> Outliers:
-    """With heavy tails they have been dealt with as the user asked, and so there is no warning."""
-    problem = solution.problem
-    if not problem.data.controls:
-        return Outliers([], [], [])
-    fit = GaussianFit.of(solution.model)
+def find_outliers(solution: Solution) -> tuple[Tensor, list[str]]:
+    """Mark the outliers (n, k), and warn of them unless heavy tails have dealt with them as the user asked."""
+    problem, model = solution.problem, solution.model
+    fit = GaussianFit(model.noise_forms(), model.pilot)
     if problem.observations.stated.heavy_tails:
-        return _found(outlying(fit), [])
+        return outlying(fit), []
     outliers, cleaned = set_outliers_aside(fit)
     if not outliers.any():
-        return Outliers([], [], [])
-    formula = solution.formula.replace(cleaned.model()).tuned()
-    moves = _moves(solution, minimise(formula)[1].point[0])
+        return outliers, []
+    landscape = solution.formula.replace(model.of(cleaned)).tuned().landscape()
+    starts = torch.stack([solution.point, cleaned.pilot.point])
+    start = starts[landscape.values(starts).nan_to_num(torch.inf).argmin()]
+    moves = _moves(solution, find_again(landscape, start[None]).point[0])
     is_one = int(outliers.sum()) == 1
     subject, pronoun = ("is an outlier", "it") if is_one else ("are outliers", "them")
     sentence = (
@@ -131,11 +120,7 @@ def find_outliers(solution: Solution) -> Outliers:
         f"predict. Without {pronoun}, {moves}. Nothing was dropped, since fine detail that the simulator misses "
         f"looks the same. Check {pronoun}, and for gross errors give noise=Noise(heavy_tails=True) (--heavy-tails)."
     )
-    return _found(outliers, [sentence])
-
-
-def _found(outliers: Tensor, warnings: list[str]) -> Outliers:
-    return Outliers(outliers.any(1).nonzero()[:, 0].tolist(), outliers.nonzero().tolist(), warnings)
+    return outliers, [sentence]
 
 
 def _places(outliers: Tensor, data: Measurements) -> str:
@@ -162,8 +147,6 @@ _WIDER = 1.5  # times the standard error under the working noise; chance alone m
 def noise_remarks(solution: Solution) -> dict[str, str]:
     """Rows for the summary."""
     data, forms = solution.problem.data, solution.model.noise_forms()
-    if not data.controls:
-        return {}
     remarks = {}
     for name, residuals, weighed in zip(data.names, forms.residuals, forms.weighed, strict=True):
         remarks["noise form" if len(data.names) == 1 else f"noise form of {name}"] = _describe(residuals, weighed)

@@ -15,7 +15,6 @@ from torchppk_emulators.shared.arrays import like
 from torchppk_emulators.shared.chunks import by_rows
 
 from ..model.mixture import RealityMixture
-from ..model.posing import Problem
 from ..model.simulator_error import SimulatorError
 from .linearisation import Linearisation
 from .prior_update import Basin, update_by_prior
@@ -24,9 +23,7 @@ from .refitting import Refitting, predict_corrections
 
 __all__ = ["ParameterDraws"]
 
-_CANDIDATES = 160  # of the scan's best points, from which a draw may start
-_FEW_CANDIDATES = 32  # where each costs much
-_LARGE = 2**13  # numbers in a Jacobian on the nodes
+_EMULATED_DRAWS = 1024  # at most, since each draw of an emulator's error has a search of its own
 _BASINS = 8
 _TIE = 1e-3  # gains that differ by less than this share are equal
 _WITHIN_REACH = 3.0  # a basin is looked at if some draw is no further behind there than this many of the largest gain
@@ -38,13 +35,6 @@ _WELL_PREDICTED = 0.3
 _AS_GOOD = 0.1  # of a typical gain: a point that falls short by less is within about half a standard deviation
 _ROUNDING = 1e-20  # of the loss, for data with no noise, where a typical gain is 0
 _MANY_FAILED = 0.05  # of the draws: as many as lie outside a 95% interval, so that they could decide its ends
-
-
-def _draw_count(problem: Problem) -> int:
-    """2,048 draws place an interval's ends to 1.5% of its width, and 512 to 3%."""
-    if not problem.simulator.is_cheap or problem.at_nodes.width * problem.space.size > _LARGE:
-        return 512
-    return 1024 if problem.simulator.emulators else 2048
 
 
 def _outer_first(count: int) -> list[int]:
@@ -65,7 +55,8 @@ class ParameterDraws:
     def __init__(self, local: Linearisation, basins: Tensor, mixture: RealityMixture) -> None:
         self.local, self.problem = local, local.problem
         model = local.loss.model
-        rng, count = np.random.default_rng([model.tuning.seed, 3]), _draw_count(self.problem)
+        rng, self.budget = np.random.default_rng([model.tuning.seed, 3]), local.loss.landscape.budget
+        count = min(self.budget.draws, _EMULATED_DRAWS) if self.problem.simulator.emulators else self.budget.draws
         self.draws = torch.arange(count, device=basins.device)
         candidates, changes = self._candidates(basins)
         directions = spanning_directions(local.jacobian * local.span, changes, self.problem.inner)
@@ -93,16 +84,13 @@ class ParameterDraws:
         if local.space.prior is not None:
             shares = [float((basin == i).sum()) / count for i in range(len(rivals))]
             posteriors = [Basin(*parts) for parts in zip(rivals, gradients, shares, strict=True)]
-            self.points, self.failures = update_by_prior(posteriors, rng)
+            self.points, self.failures = update_by_prior(posteriors, self.budget.sweeps, rng)
         self.points = local.space.clamp(model.pilot.steps.spread(self.points, rng))
 
     def _candidates(self, basins: Tensor) -> tuple[Tensor, Tensor]:
         """The basins and the scan's best points, and how the simulator differs there from the best basin."""
         scan, at_nodes = self.local.loss.scan, self.problem.at_nodes
-        best = scan.values.nan_to_num(torch.inf).argsort(stable=True)[
-            : _CANDIDATES if len(self.draws) > 512 else _FEW_CANDIDATES
-        ]
-        candidates = torch.cat([basins, scan.points[best]])
+        candidates = torch.cat([basins, scan.best(self.budget.candidates)])
         changes = by_rows(at_nodes, candidates, width=at_nodes.width) - self.local.values
         works = self.problem.squared_norm(changes).isfinite()
         return candidates[works], changes[works]
@@ -138,7 +126,7 @@ class ParameterDraws:
         if self.error or local.on_ridge.any():
             return refit(self.draws)
         order = refitting.farthest(linearised)
-        if not self.problem.simulator.is_cheap:
+        if not self.budget.is_cheap:
             return refit(self.draws[elsewhere]) + self._settle_by_sample(linearised, order[~elsewhere[order]], refit)
         is_linear = refitting.are_minima(linearised, order[count // 100 : count // 5])
         return refit(self.draws[elsewhere] if is_linear else self.draws)

@@ -14,8 +14,7 @@ from torchppk_emulators.shared.bfgs import Minima
 from ..losses.batch_loss import BatchLoss, check_autograd, minimise
 from ..losses.methods import find_method
 from ..losses.ppk import read_penalty
-from ..model.building import rebuild_model
-from ..model.fitting import CalibrationModel
+from ..model.calibration_model import CalibrationModel
 from ..model.posing import Problem
 from ..search.objective import find_again, join, select, working_minima
 from .linearisation import Linearisation
@@ -168,7 +167,7 @@ def read_method_options(method: str, eta: float | str, penalty: str | None) -> M
 def solve(uncertainty: TargetPosterior, method_options: MethodOptions) -> Solution:
     """``uncertainty`` holds the model, and all else that does not depend on the method."""
     tuned = find_method(method_options.method).formula(uncertainty.model, **method_options.settings).tuned()
-    if tuned.targets_l2 and not tuned.problem.data.controls:
+    if tuned.targets_l2 and not tuned.model.learns_discrepancy:
         return _best_fit(tuned, uncertainty)
     formula, minima = minimise(tuned, uncertainty.basins)
     solution = Solution(formula, minima, uncertainty.extended(minima.point))
@@ -185,7 +184,7 @@ def _best_fit(formula: BatchLoss, uncertainty: TargetPosterior) -> Solution:
 def estimate(uncertainty: TargetPosterior, method_options: MethodOptions) -> Solution:
     """As :func:`solve`. If that finds a better least-squares point, the model is fitted again to its residuals."""
     solution = solve(uncertainty, method_options)
-    model = rebuild_model(uncertainty.model, torch.cat([solution.minima.point, solution.uncertainty.basins]))
+    model = uncertainty.model.refit(torch.cat([solution.minima.point, solution.uncertainty.basins]))
     if model is not uncertainty.model:
         solution = solve(TargetPosterior.of(model), method_options)
     return _polish_with_autograd(solution)

@@ -10,11 +10,11 @@ from scipy import special
 from torch import Tensor
 
 from torchppk_emulators.shared.arrays import like
+from torchppk_emulators.shared.bfgs import bounded_step
 
 from ..kernels.projection import orthonormalise
 from ..losses.batch_loss import EstimatedL2Loss, PriorTerm
 from ..model.simulator_error import SimulatorError
-from ..search.marquardt import bounded_step
 from ..search.objective import find_edge
 
 __all__ = ["Linearisation", "least_interval", "tail_length", "truncation"]

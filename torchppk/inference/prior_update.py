@@ -249,7 +249,7 @@ class _Chains:
         self._move(self.points + like(shares, self.points) * (self.points[first] - self.points[second]) * ~self.held)
 
 
-def update_by_prior(basins: list[Basin], rng: np.random.Generator) -> tuple[Tensor, int]:
+def update_by_prior(basins: list[Basin], sweeps: int, rng: np.random.Generator) -> tuple[Tensor, int]:
     """The draws (count, q), and how many chains failed to reach any point that the posterior allows.
 
     Each of those takes the draw of a chain that did, chosen by lot. If none did, they stay at their starts.
@@ -259,7 +259,7 @@ def update_by_prior(basins: list[Basin], rng: np.random.Generator) -> tuple[Tens
     members = [(chosen == i).nonzero()[:, 0] for i in range(len(basins))]
     groups = [basin.starts(draws, rng) for basin, draws in zip(basins, members, strict=True) if len(draws)]
     chains = _Chains(posterior, groups, rng)
-    for _ in range(posterior.problem.simulator.budget(posterior.problem.at_nodes.width).sweeps):
+    for _ in range(sweeps):
         chains.jump()
         chains.walk()
     failed = ~chains.logs.isfinite()

@@ -26,7 +26,6 @@ from .realities import RealityDraws
 __all__ = ["Refitting", "predict_corrections"]
 
 _PROBES = 16
-_TOLERANCE = 1e-3  # of a typical draw's gain: it leaves errors of about 3% of a standard deviation
 _QUICK_STEPS = 4
 _STEPS = 40
 _OPEN = 0.5  # a parameter is left open if its draws have this share of the spread of its whole bounds
@@ -87,7 +86,7 @@ class Refitting:
 
     @property
     def _tolerance(self) -> float:
-        return (_TOLERANCE if self.local.problem.simulator.is_cheap else _DEAR_TOLERANCE) * self.gain
+        return self.local.loss.landscape.budget.draw_settled * self.gain
 
     def descend(self, draws: Tensor, start: Tensor) -> Minima:
         """Most draws need a step or two. The rest get their own curvature."""

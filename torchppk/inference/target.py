@@ -13,8 +13,7 @@ from torch import Tensor
 from torchppk_emulators.shared.arrays import like
 
 from ..losses.batch_loss import EstimatedL2Loss
-from ..model.building import build_mixture
-from ..model.fitting import CalibrationModel
+from ..model.calibration_model import CalibrationModel
 from ..model.mixture import RealityMixture
 from ..model.simulator_error import SimulatorError
 from ..problem.quadrature import Quadrature
@@ -84,7 +83,7 @@ class TargetPosterior:
 
     @cached_property
     def mixture(self) -> RealityMixture:
-        return build_mixture(self.model)
+        return self.model.mixture()
 
     @cached_property
     def draws(self) -> ParameterDraws:

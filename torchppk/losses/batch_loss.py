@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchppk_emulators.shared.archive import Archive, Schema
 from torchppk_emulators.shared.bfgs import Minima
 
-from ..model.fitting import CalibrationModel
+from ..model.calibration_model import CalibrationModel
 from ..model.posing import Problem
 from ..problem.parameters import ParameterSpace
 from ..problem.quadrature import Quadrature
@@ -100,6 +100,13 @@ def objective_of(
     problem = model.problem
     landscape = BoxObjective(function, expand, problem.space, width, problem.simulator.budget(width))
     return with_prior(landscape.loosened(problem.observations.count, roughly), model)
+
+
+def _rescan(landscape: BoxObjective, model: CalibrationModel) -> Scan:
+    """Scan a later loss on points of its own or, if the budget has none, on those that least squares found best."""
+    pilot, count = model.pilot, landscape.budget.rescan
+    points = scan_points(landscape.space, count, model.tuning.seed, held=pilot.point) if count else pilot.promising
+    return landscape.scan(points)
 
 
 class BatchLoss(nn.Module):
@@ -209,18 +216,12 @@ class EstimatedL2Loss:
     @property
     def landscape(self) -> BoxObjective:
         """With the term of any prior on θ."""
-        roughly = bool(self.problem.data.controls) and not self.problem.nodes_are_settings  # a quadrature errs more
+        roughly = not self.problem.quadrature.nodes.equal(self.problem.data.settings)  # a quadrature errs more
         return objective_of(self, self.expand, 2 * self.problem.at_nodes.width, self.model, roughly)
 
     @cached_property
     def scan(self) -> Scan:
-        if self._scan is not None:
-            return self._scan
-        landscape, pilot = self.landscape, self.model.pilot
-        if not landscape.budget.rescan:
-            return landscape.scan(pilot.promising)
-        points = scan_points(landscape.space, landscape.budget.rescan, self.model.tuning.seed, held=pilot.point)
-        return landscape.scan(points)
+        return self._scan or _rescan(self.landscape, self.model)
 
     def search(self) -> Minima:
         """The local minima, best first, from those of least squares and from a scan."""
@@ -233,10 +234,9 @@ class EstimatedL2Loss:
 _FEW_PARAMETERS = 4  # in more, a scan that needs a Jacobian at each point is too sparse for its price
 
 
-def points_to_scan(formula: BatchLoss, density: int = 1, even: bool = False) -> Tensor:
-    problem, model = formula.problem, formula.model
-    count = density * min(problem.space.size, 4) * (128 if problem.simulator.is_cheap else 24)
-    return (even_points if even else scan_points)(problem.space, count, model.tuning.seed, held=model.pilot.point)
+def points_to_scan(formula: BatchLoss, density: int = 1) -> Tensor:
+    model, count = formula.model, density * formula.landscape().budget.survey
+    return even_points(model.problem.space, count, model.tuning.seed, held=model.pilot.point)
 
 
 def _starts(formula: BatchLoss, basins: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -245,10 +245,9 @@ def _starts(formula: BatchLoss, basins: Tensor | None) -> tuple[Tensor, Tensor]:
     known = model.pilot.contenders(formula.problem)
     if sketch := model.sketch():
         return global_minima(formula.replace(sketch)).point[:4], known[:0]
-    if landscape.budget.rescan and (landscape.space.size <= _FEW_PARAMETERS or not formula.needs_sensitivities):
-        return known, landscape.starts(landscape.scan(points_to_scan(formula)))
-    if not formula.targets_l2:  # its minimum may be far from that of least squares
-        return known, landscape.starts(landscape.scan(model.pilot.promising))
+    is_too_sparse = formula.needs_sensitivities and landscape.space.size > _FEW_PARAMETERS
+    if (landscape.budget.rescan and not is_too_sparse) or not formula.targets_l2:
+        return known, landscape.starts(_rescan(landscape, model))
     judge = EstimatedL2Loss(model)
     basins = judge.search().point if basins is None else basins
     return judge.landscape.contenders(basins), known[:0]

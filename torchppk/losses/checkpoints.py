@@ -13,7 +13,6 @@ from torch import Tensor
 from torchppk_emulators.shared.archive import Archive
 from torchppk_emulators.shared.arrays import like
 
-from ..model.fitting import CalibrationModel
 from ..model.gaussian_process import record_priors, restore_priors
 from ..model.likelihood import GPOptions
 from ..model.pilot import Pilot
@@ -223,7 +222,7 @@ def _restore(formula: BatchLoss, saved: Archive) -> BatchLoss:
         problem = problem.measured_by(saved.get("metric"))
         problem = problem.observing(Observations.restore(saved["noise"], problem.data))
         priors = restore_priors(saved["priors"], tuning.kernel, problem.data.settings)
-        model = CalibrationModel.factor(problem, priors, tuning, Pilot.restore(saved["pilot"]))
+        model = formula.model.factor(problem, priors, tuning, Pilot.restore(saved["pilot"]))
         restored = formula.restore(model, saved["formula"])
         for name, buffer in saved["buffers"].items():
             restored.register_buffer(name, buffer)

@@ -49,7 +49,7 @@ class KO(BatchLoss):
 
     def tuned(self) -> Self:
         """θ and the hyperparameters at their joint mode, which is found by turns."""
-        if not self.problem.data.controls:  # there are no hyperparameters
+        if not self.model.learns_discrepancy:
             return self
         formula, point = self, self.model.pilot.point
         for _ in range(_ROUNDS):

@@ -12,7 +12,7 @@ from torchppk_emulators.shared.arrays import as_matrix, like
 from torchppk_emulators.shared.chunks import by_rows
 
 from ..kernels.projection import orthonormalise
-from ..model.fitting import CalibrationModel
+from ..model.calibration_model import CalibrationModel
 from ..model.likelihood import families
 from ..problem.quadrature import Quadrature
 from ..search.marquardt import QuadraticModel
@@ -45,7 +45,7 @@ class L2(BatchLoss):
         return means + levels + process.smooth(coefficients[-1] - levels @ coefficients[:-1], x)
 
     def tuned(self) -> Self:
-        if not self.problem.data.controls:  # there are no hyperparameters
+        if not self.model.learns_discrepancy:
             return self
         priors = []
         for family in families(self.problem, self.model.tuning):

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from torchppk_emulators.shared.bfgs import Minima
 
-from ..model.building import build_model
-from ..model.fitting import CalibrationModel
+from ..model.calibration_model import CalibrationModel
 from ..model.likelihood import GPOptions
+from ..model.no_controls import model_class
 from ..model.posing import Problem, build_problem
 from ..problem.parameters import ParameterSpace
 from ..problem.quadrature import Quadrature
@@ -143,7 +143,8 @@ class Loss(nn.Module):
             if not problem.domain.given:  # no refinement follows, so skip the coarsest rule
                 problem = problem.on(problem.domain.finer(problem.quadrature) or problem.quadrature)
             with problem.simulator.sparingly():
-                formula, minima = minimise(self._first_formula(build_model(problem, tuning)).tuned())
+                model = model_class(problem).fit(problem, tuning)
+                formula, minima = minimise(self._first_formula(model).tuned())
             check_autograd(problem, minima.point[0])
             self._adopt(formula)
             start = problem.space.start
@@ -222,7 +223,7 @@ class Loss(nn.Module):
         return landscape_in_cube(self.formula.landscape())
 
     def scan_points(self, density: int = 1) -> Tensor:
-        return self.problem.space.to_cube(points_to_scan(self.formula, density, even=True))
+        return self.problem.space.to_cube(points_to_scan(self.formula, density))
 
     def scan(self) -> Scan:
         return self.landscape().scan(self.scan_points())

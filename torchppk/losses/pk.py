@@ -18,7 +18,7 @@ from torch import Tensor
 from torchppk_emulators.shared.archive import Schema
 
 from ..kernels.projection import orthonormalise
-from ..model.fitting import CalibrationModel
+from ..model.calibration_model import CalibrationModel
 from ..search.marquardt import QuadraticModel
 from .batch_loss import BatchLoss
 from .module import Loss

@@ -14,7 +14,7 @@ from torchppk_emulators.shared.archive import Schema
 from torchppk_emulators.shared.arrays import like
 from torchppk_emulators.shared.chunks import by_rows
 
-from ..model.fitting import CalibrationModel
+from ..model.calibration_model import CalibrationModel
 from ..search.marquardt import Marquardt, QuadraticModel, in_chunks
 from .batch_loss import BatchLoss, EstimatedL2Loss, points_to_scan
 from .module import Setting
@@ -57,7 +57,7 @@ def stationary_points(points: Tensor, values: Tensor) -> Tensor:
 
 def choose_eta(rule: str, terms: Terms, formula: BatchLoss) -> float:
     """The best η, the smallest of equals, from one scan. ``formula`` is PPK at η = 1."""
-    points = points_to_scan(formula, _DENSITY, even=True)
+    points = points_to_scan(formula, _DENSITY)
     scanned = by_rows(terms, points, width=formula.width)
     works = scanned.isfinite().all(1)
     if works.sum() < 3:

@@ -122,7 +122,8 @@ def with_noise(evidence: LogMarginalPosterior, noise: NoiseCovariance) -> LogMar
     if isinstance(noise, IndependentNoise):
         return LogMarginalPosterior(**given)
     matrix = cache(noise.matrix)  # it is made on first use, since only a subset's is ever needed
-    return _CorrelatedLogPosterior(**given | {"noise_matrix": lambda _: matrix()}, covariance=noise)
+    given["noise_matrix"] = lambda _: matrix()
+    return _CorrelatedLogPosterior(**given, covariance=noise)
 
 
 # λ by cross-validation

@@ -1,10 +1,14 @@
-"""The model for a problem with no controls, whose data are repeated measurements of k responses."""
+"""The model for a problem with no controls, whose data are repeated measurements of k responses.
+
+There is no smoothness to learn δ from, so its prior is flat, and reality is estimated by the measurements' means. θ* is
+the best fit in the metric of their covariance plus that of the simulator's own error, unless ``scales`` was given.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -15,21 +19,16 @@ from torchppk_emulators.shared.arrays import like
 from torchppk_emulators.shared.chunks import by_rows
 
 from ..problem.quadrature import sobol_points
-from .fitting import CalibrationModel
+from .calibration_model import CalibrationModel
 from .gaussian_process import DiscrepancyPrior, MaternCovariance
 from .likelihood import GPOptions
 from .mixture import RealityMixture
 from .pilot import Pilot, find_pilot, refine_pilot
 from .posing import Problem
-from .reality import RealityEstimate, RealityPosterior
+from .reality import RealityPosterior
 from .simulator_error import SimulatorError
 
-__all__ = ["build_repeats_model", "knows_noise", "noise_levels", "repeats_mixture"]
-
-
-# Variances of many responses from a few repeats of each, drawn towards one another by empirical Bayes (Smyth, 2004).
-#
-# Left alone, the few that happen to be small would rule any weighted fit.
+__all__ = ["RepeatsModel", "knows_noise", "model_class", "noise_levels"]
 
 _FEWEST_RESPONSES = 8  # with fewer, the spread of their variances cannot be told
 _ENOUGH = 10  # degrees of freedom, with which a variance stands on its own
@@ -42,9 +41,11 @@ class Variances(NamedTuple):
 
 
 def moderate(scatter: np.ndarray, freedom: np.ndarray, units: Sequence[np.ndarray]) -> Variances:
-    """From each response's sum of squares and its degrees of freedom. One with none takes the others' variance.
+    """Estimate the responses' variances from a few repeats of each, by empirical Bayes (Smyth, 2004).
 
-    The standard deviations may be alike in any of ``units``, and those in which they are most alike are used.
+    Left alone, the few that happen to be small would rule any weighted fit, so they are drawn towards one another.
+    ``scatter`` holds the sums of squares. A response with no ``freedom`` takes the others' variance. The standard
+    deviations may be alike in any of ``units``, and those in which they are most alike are used.
     """
     seen = freedom > 0
     if seen.sum() < _FEWEST_RESPONSES or freedom.min() >= _ENOUGH:
@@ -66,7 +67,7 @@ def moderate(scatter: np.ndarray, freedom: np.ndarray, units: Sequence[np.ndarra
 
 
 def _freedom_of(spread: float, most: float) -> float:
-    """The degrees of freedom of a χ² whose logarithm has the variance ``spread``."""
+    """Find the degrees of freedom of a χ² whose logarithm has the variance ``spread``."""
 
     def excess(freedom: float) -> float:
         return float(special.polygamma(1, freedom / 2)) - spread
@@ -75,11 +76,6 @@ def _freedom_of(spread: float, most: float) -> float:
         return most
     return _LEAST_FREEDOM if excess(_LEAST_FREEDOM) <= 0 else optimize.brentq(excess, _LEAST_FREEDOM, most)
 
-
-# The model for a problem with no controls, whose data are repeats of k responses.
-#
-# There is no smoothness to learn δ from, so its prior is flat, and reality is estimated by the measurements' means. θ*
-# is the best fit in the metric of their covariance plus that of the simulator's own error, unless `scales` was given.
 
 _NUGGET = 1e-6  # δ's prior is a thousand times as wide as the noise: flat, but still well within float64
 _ERROR_DRAWS = 1024  # they give the simulator's covariance to about 4%
@@ -94,7 +90,7 @@ def knows_noise(problem: Problem) -> bool:
 
 
 def noise_levels(problem: Problem) -> Variances:
-    """Of a typical measurement of each response, in units of its scale."""
+    """Return the variance of a typical measurement of each response, in units of its scale."""
     responses, scale = problem.observations.responses, problem.data.scale.cpu().numpy()
     if problem.observations.stated.is_known:
         return Variances(np.array([r.known_variance for r in responses]), np.full(len(responses), _ENDLESS))
@@ -104,21 +100,18 @@ def noise_levels(problem: Problem) -> Variances:
 
 
 def _covariance_of_means(problem: Problem) -> Tensor:
-    """(k, k), of the noise."""
+    """Return the covariance (k, k) that the noise gives to the responses' means."""
     observations = problem.observations
     if observations.stated.is_known:
-        means = (
-            observations.columns
-            == torch.arange(len(observations.responses), device=observations.columns.device)[:, None]
-        )
-        averaging = means / means.sum(1, keepdim=True).to(observations.mean)
+        belongs = torch.nn.functional.one_hot(observations.columns, len(observations.responses)).T
+        averaging = belongs / belongs.sum(1, keepdim=True).to(observations.mean)
         return averaging @ observations.dense() @ averaging.T
     counts = like([response.count for response in observations.responses], observations.mean)
     return torch.diag(like(noise_levels(problem).values.tolist(), counts) / counts)
 
 
 def _error_covariance(error: SimulatorError, points: Tensor) -> Tensor:
-    """(k, k): of the simulator's own error, on average over ``points``, which hold one for each draw."""
+    """Return the covariance (k, k) of the simulator's own error, averaged over ``points``, one for each draw."""
     nothing = points.new_zeros(error.count, *error.problem.weights.shape)
     draws = torch.arange(error.count, device=points.device)
     errors = by_rows(partial(error.add, prepared=error.on_nodes), nothing, points, draws, width=error.width)[:, 0]
@@ -131,14 +124,14 @@ def _priors(problem: Problem, variances: list[float], nu: float) -> list[Discrep
 
 
 def _in_metric(problem: Problem, covariance: Tensor) -> Problem:
-    """Scaled so that the loss has the Bayesian form's temperature: see ``DiscrepancyProcess.lam``."""
+    """Measure the problem by the inverse of ``covariance``, scaled so that the loss has the usual temperature."""
     pairs = zip(problem.observations.responses, noise_levels(problem).values.tolist(), strict=True)
     typical = len(covariance) / sum(response.count / variance for response, variance in pairs)
     return problem.measured_by(typical * torch.cholesky_inverse(torch.linalg.cholesky(covariance)))
 
 
 def _fit_in_metric(problem: Problem, seed: int) -> tuple[Problem, Pilot]:
-    """The simulator's error depends on θ. So the search takes its mean over Θ, and the estimate that at θ₀."""
+    """Find θ₀. The simulator's error depends on θ, so the search takes its mean over Θ, and the estimate that at θ₀."""
     space, noise = problem.space, _covariance_of_means(problem)
     error = SimulatorError(problem, _ERROR_DRAWS, np.random.default_rng([seed, 4]))
     if not error:
@@ -154,29 +147,48 @@ def _spare(problem: Problem) -> int:
     return max(len(problem.data.names) - problem.space.size, 1)
 
 
-def build_repeats_model(problem: Problem, tuning: GPOptions) -> CalibrationModel:
-    """With neither noise nor repeats, the misfit is taken for noise of one size in units of the scales."""
-    k = len(problem.data.names)
-    if knows_noise(problem) and not problem.data.scale_given:
-        problem, pilot = _fit_in_metric(problem, tuning.seed)
-    else:
-        problem = problem.measured_by(torch.diag(problem.data.y.new_ones(k)))
-        pilot = find_pilot(problem, tuning.seed)
-    if knows_noise(problem):
-        variances = noise_levels(problem).values.tolist()
-    else:
-        residuals = problem.observations.residuals(problem.at_data(pilot.point[None]))
-        variances = [float(residuals.square().sum()) / _spare(problem)] * k
-    return CalibrationModel.factor(problem, _priors(problem, variances, tuning.nu), tuning, pilot)
+class RepeatsModel(CalibrationModel):
+    """The form of the model for a problem with no controls."""
+
+    learns_discrepancy = False
+
+    @classmethod
+    def fit(cls, problem: Problem, tuning: GPOptions) -> Self:
+        """Find θ₀. With neither noise nor repeats, the misfit is taken for noise of one size in units of the scales."""
+        k = len(problem.data.names)
+        if knows_noise(problem) and not problem.data.scale_given:
+            problem, pilot = _fit_in_metric(problem, tuning.seed)
+        else:
+            problem = problem.measured_by(torch.diag(problem.data.y.new_ones(k)))
+            pilot = find_pilot(problem, tuning.seed)
+        if knows_noise(problem):
+            variances = noise_levels(problem).values.tolist()
+        else:
+            residuals = problem.observations.residuals(problem.at_data(pilot.point[None]))
+            variances = [float(residuals.square().sum()) / _spare(problem)] * k
+        return cls.factor(problem, _priors(problem, variances, tuning.nu), tuning, pilot)
+
+    def refit(self, points: Tensor) -> Self:
+        return self
+
+    def over_forms(self) -> RealityMixture:
+        return RealityMixture([self.reality().posterior], [_ENDLESS] * len(self.priors))
+
+    def mixture(self) -> RealityMixture:
+        """Each response's variance has its own degrees of freedom, unless all share the one that the misfit gives."""
+        estimate, spare = self.reality(), _spare(self.problem)
+        if knows_noise(self.problem):
+            return self.over_forms()._replace(freedom=noise_levels(self.problem).freedom.tolist())
+        members = []
+        for factor in spare / special.chdtri(spare, (np.arange(_MEMBERS) + 0.5) / _MEMBERS):
+            priors = [prior._replace(variance=prior.variance * factor) for prior in self.priors]
+            members.append(RealityPosterior(estimate.simulator, priors, estimate.posterior.solvers))
+        return self.over_forms()._replace(members=members)
+
+    def noise_variances(self, priors: Sequence[DiscrepancyPrior]) -> list[float]:
+        return [prior.noise_variance for prior in priors]
 
 
-def repeats_mixture(estimate: RealityEstimate) -> RealityMixture:
-    """Each response's variance has its own degrees of freedom, unless all share the one that the misfit gives."""
-    problem, fitted = estimate.problem, estimate.posterior
-    responses = problem.observations.responses
-    if knows_noise(problem):
-        return RealityMixture([fitted], noise_levels(problem).freedom.tolist())
-    factors = _spare(problem) / special.chdtri(_spare(problem), (np.arange(_MEMBERS) + 0.5) / _MEMBERS)
-    scaled = [[prior._replace(variance=prior.variance * factor) for prior in fitted.priors] for factor in factors]
-    members = [RealityPosterior(estimate.simulator, priors, fitted.solvers) for priors in scaled]
-    return RealityMixture(members, [_ENDLESS] * len(responses))
+def model_class(problem: Problem) -> type[CalibrationModel]:
+    """Choose the form of model that suits ``problem``."""
+    return CalibrationModel if problem.data.controls else RepeatsModel

@@ -149,8 +149,7 @@ def find_pilot(problem: Problem, seed: int, checks_derivatives: bool = True) -> 
     minima, steps = find_steps(problem, landscape, minima)
     # With infinite bounds the scan went where the user never asked, so failures there are no news. Nor is overflow.
     failed = scan.points[scan.values.isnan() & problem.space.is_finite]
-    promising = scan.points[scan.values.nan_to_num(torch.inf).argsort(stable=True)[:_PROMISING]]
-    return Pilot(minima, failed, len(scan.points), steps, multistart.found_once, promising)
+    return Pilot(minima, failed, len(scan.points), steps, multistart.found_once, scan.best(_PROMISING))
 
 
 def _search_and_check(problem: Problem, multistart: Multistart, scan: Scan, start: Tensor) -> Tensor:

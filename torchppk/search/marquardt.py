@@ -1,4 +1,12 @@
-"""The local optimiser: Levenberg–Marquardt with bounds, for a batch of problems at once."""
+"""The local optimiser: Levenberg–Marquardt inside a box, for a batch of problems at once.
+
+Each step minimises a quadratic model plus a damping term. That is scaled by the curvature along each axis, so nothing
+depends on units. Two additions serve simulators that are wrong or sloppy:
+
+- Where residuals are large, Gauss–Newton's curvature is not the Hessian. A secant correction is learnt, and is used
+  while it predicts better (Dennis, Gay and Welsch, 1981).
+- In a narrow curved valley a long step climbs the wall. It gets one more step to come back down before it is judged.
+"""
 
 from __future__ import annotations
 
@@ -9,20 +17,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchppk_emulators.shared.bfgs import Minima, bfgs_update
+from torchppk_emulators.shared.bfgs import Minima, bfgs_update, bounded_step, quadratic
 from torchppk_emulators.shared.chunks import rows_per_chunk
 
 from ..simulators.budget import ITERATIONS
 
-__all__ = [
-    "BatchObjective",
-    "Box",
-    "Marquardt",
-    "QuadraticModel",
-    "bounded_step",
-    "in_chunks",
-    "sum_of_squares",
-]
+__all__ = ["BatchObjective", "Box", "Marquardt", "QuadraticModel", "in_chunks", "sum_of_squares"]
 
 
 class QuadraticModel(NamedTuple):
@@ -72,59 +72,6 @@ def in_chunks(objective: BatchObjective, width: int) -> BatchObjective:
 
     return chunked
 
-
-_PASSES = 5  # each pins at least one more coordinate, and most steps need one or two
-
-
-def quadratic(gradient: Tensor, hessian: Tensor, step: Tensor) -> Tensor:
-    """What the quadratic model says that ``step`` (..., q) adds."""
-    return (step * (gradient + (hessian @ step[..., None])[..., 0] / 2)).sum(-1)
-
-
-def bounded_step(gradient: Tensor, hessian: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """An active-set method, for a positive definite ``hessian`` and limits on either side of 0.
-
-    Every pass lowers the model. Merely clipping Newton's step would not: in a narrow valley it climbs the wall.
-    """
-    target = torch.linalg.solve_ex(hessian, -gradient[..., None])[0][..., 0]
-    if ((target > lower) & (target < upper)).all():
-        return target
-    step = torch.zeros_like(gradient)
-    pinned = ((lower >= 0) & (gradient > 0)) | ((upper <= 0) & (gradient < 0)) | (lower >= upper)
-    for _ in range(_PASSES):
-        if pinned.any():
-            target = _newton(gradient, hessian, step, pinned)
-        target = target.nan_to_num(0.0, 0.0, 0.0)
-        clipped = target.clamp(lower, upper)
-        is_outside = clipped != target
-        if not is_outside.any():
-            return target
-        shares = torch.where(is_outside, (clipped - step) / (target - step), 1.0)
-        first = shares.amin(-1, keepdim=True)
-        is_hit = is_outside & (shares <= first)
-        stopped = torch.where(is_hit, clipped, torch.lerp(step, target, first))
-        clips = (quadratic(gradient, hessian, clipped) <= quadratic(gradient, hessian, stopped))[..., None]
-        step = torch.where(clips, clipped, stopped)
-        pinned = pinned | torch.where(clips, is_outside, is_hit)
-    return step
-
-
-def _newton(gradient: Tensor, hessian: Tensor, step: Tensor, pinned: Tensor) -> Tensor:
-    """The minimum with the ``pinned`` coordinates kept as in ``step``."""
-    free = (~pinned).to(gradient.dtype)
-    system = hessian * free[..., None] + torch.diag_embed(1 - free)
-    solution = torch.linalg.solve_ex(system, torch.where(pinned, step, -gradient)[..., None])[0][..., 0]
-    return torch.where(pinned, step, solution)
-
-
-# Levenberg–Marquardt inside a box, for a batch of problems at once.
-#
-# Each step minimises the quadratic model plus a damping term, which is scaled by the curvature along each axis, so
-# nothing depends on units. Two additions serve simulators that are wrong or sloppy:
-#
-# - Where residuals are large, Gauss–Newton's curvature is not the Hessian. A secant correction is learnt, and is used
-#   while it predicts better (Dennis, Gay and Welsch, 1981).
-# - In a narrow curved valley a long step climbs the wall. It gets one more step to come back down before it is judged.
 
 _LEAST_DAMPING = 1e-14  # a little above the rounding of a scaled curvature
 _FASTEST_EASING = 0.1  # the factor on the damping after a step that went as predicted

@@ -27,6 +27,10 @@ class Scan(NamedTuple):
     points: Tensor
     values: Tensor
 
+    def best(self, count: int) -> Tensor:
+        """Return the ``count`` points with the lowest values."""
+        return self.points[self.values.nan_to_num(torch.inf).argsort(stable=True)[:count]]
+
 
 def _by_magnitude(unit: np.ndarray, low: float, high: float, decades: float) -> np.ndarray:
     """``unit`` spread evenly over the orders of magnitude in [low, high], on both sides of 0 if that is inside."""

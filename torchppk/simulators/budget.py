@@ -39,54 +39,54 @@ class SearchOptions:
 
 
 class Budget(NamedTuple):
-    """The sizes of the searches and of the samples for one objective."""
+    """The sizes of the searches and of the samples for one objective.
+
+    Attributes:
+        is_small: Whether further rows in a batch cost next to nothing.
+        iterations: The most steps of a local search.
+        scan, densest_scan: The points of the least-squares scan, and the most to which it may grow.
+        starts, line_starts: The local searches from that scan, and from the lines through the best point.
+        minima: The most minima that are polished and carried on.
+        rescan, restarts: The points on which a later loss is scanned, and the searches from them. With no points, it
+            relies on the least-squares search.
+        survey: The points of a scan that the user asks for, as by a rule for η.
+        settled: The squared standard errors within which a later loss is minimised. With 0, it is to the last digits.
+        roughly_settled: The same where a step takes second derivatives, or where the minimum serves only as a start.
+        draws: The draws of θ*. 2,048 place an interval's ends to 1.5% of its width, and 512 to 3%.
+        candidates: The scanned points from which the search of a draw may start.
+        draw_settled: The share of a typical draw's gain within which each is minimised. The errors are about its root,
+            in standard deviations.
+        sweeps: The sweeps of the Metropolis chains that allow for a prior.
+    """
 
     is_cheap: bool = True
     is_small: bool = True
-    """Whether further rows in a batch cost next to nothing."""
     iterations: int = ITERATIONS
-    """The most steps of a local search."""
     scan: int = 0
-    """The points of the least-squares scan."""
-    densest_scan: int = 0
-    """The most to which that scan may grow."""
+    densest_scan: int = 16_384
     starts: int = 12
-    """From that scan."""
     line_starts: int = 12
-    """From the lines through the best point."""
     minima: int = 8
-    """The most that are polished and carried on."""
     rescan: int = 0
-    """The points on which a later loss is scanned. With none, it relies on the least-squares search."""
     restarts: int = 8
-    """From such a scan."""
+    survey: int = 0
     settled: float = 0.0
-    """The squared standard errors within which a later loss is minimised. With 0, it is to the last digits."""
     roughly_settled: float = 0.0
-    """The same where a step takes second derivatives, or where the minimum serves only as a start."""
+    draws: int = 2048
+    candidates: int = 160
+    draw_settled: float = 1e-3
     sweeps: int = 30
-    """Of the Metropolis chains that allow for a prior."""
 
 
 def choose_budget(is_cheap: bool, q: int, width: int, options: SearchOptions) -> Budget:
-    """For an objective in q parameters, each of whose values leads to about ``width`` numbers."""
-    dimensions = min(q, _SPARSE)
-    budget = Budget(
-        iterations=options.iterations, scan=128 * 2**dimensions, densest_scan=16_384, rescan=128 * dimensions
-    )
+    """Choose the sizes for an objective in q parameters, each of whose values leads to about ``width`` numbers."""
+    d = min(q, _SPARSE)
+    budget = Budget(is_cheap, iterations=options.iterations, scan=128 * 2**d, rescan=128 * d, survey=128 * d)
     if not is_cheap or width * q > _SMALL:
-        budget = budget._replace(
-            is_small=False,
-            scan=64 * dimensions,
-            starts=min(2 * q + 1, 6),
-            line_starts=min(q, 3),
-            rescan=32 * dimensions,
-            restarts=3,
-            settled=1e-6,
-            roughly_settled=1e-6,
-        )
+        budget = budget._replace(is_small=False, scan=64 * d, starts=min(2 * q + 1, 6), line_starts=min(q, 3))
+        budget = budget._replace(rescan=32 * d, restarts=3, settled=1e-6, roughly_settled=1e-6)
+        budget = budget._replace(draws=512, candidates=32)
     if not is_cheap:
-        budget = budget._replace(
-            is_cheap=False, densest_scan=1024, minima=4, rescan=0, roughly_settled=_NOISY, sweeps=4
-        )
+        budget = budget._replace(densest_scan=1024, minima=4, rescan=0, survey=24 * d)
+        budget = budget._replace(roughly_settled=_NOISY, draw_settled=0.01, sweeps=4)
     return budget._replace(scan=0, rescan=0) if options.is_local else budget

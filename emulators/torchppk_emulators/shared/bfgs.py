@@ -12,12 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-__all__ = ["Minima", "bfgs_update", "minimize"]
+__all__ = ["Minima", "bfgs_update", "bounded_step", "minimize", "quadratic"]
 
 Objective = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """Maps points (b, p) and their rows in the batch (b,) to values (b,) and gradients (b, p)."""
 
 _SMALLEST_STEP = 1e-10
+_PASSES = 5  # of the active-set method: each pins at least one more coordinate, and most steps need one or two
 
 
 class Minima(NamedTuple):
@@ -29,19 +30,45 @@ class Minima(NamedTuple):
     """The decrease that one more step would be predicted to make: near 0 once the search has converged."""
 
 
-def _box_step(gradient: Tensor, hessian: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Newton's step within [low, high]: pin what would leave the box, then solve again for the rest."""
-    pinned = ((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0)) | (low >= high)
+def quadratic(gradient: Tensor, hessian: Tensor, step: Tensor) -> Tensor:
+    """Return the change that the quadratic model predicts for ``step`` (..., q)."""
+    return (step * (gradient + (hessian @ step[..., None])[..., 0] / 2)).sum(-1)
+
+
+def bounded_step(gradient: Tensor, hessian: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Find Newton's step within limits on either side of 0 by an active-set method. ``hessian`` is positive definite.
+
+    Every pass lowers the model. Merely clipping Newton's step would not: in a narrow valley it climbs the wall.
+    """
+    target = torch.linalg.solve_ex(hessian, -gradient[..., None])[0][..., 0]
+    if ((target > lower) & (target < upper)).all():
+        return target
     step = torch.zeros_like(gradient)
-    for _ in range(2):
-        free = (~pinned).to(gradient.dtype)
-        system = hessian * free[..., None] + torch.diag_embed(1 - free)
-        wanted = torch.linalg.solve_ex(system, torch.where(pinned, step, -gradient)[..., None])[0][..., 0]
-        step = torch.where(pinned, step, wanted.nan_to_num(0.0).clamp(low, high))
-        pinned = pinned | (step != wanted)
-    descends = (step * gradient).sum(-1, keepdim=True) < 0
-    steepest = (-gradient / hessian.diagonal(dim1=-2, dim2=-1)).nan_to_num(0.0).clamp(low, high)
-    return torch.where(descends, step, steepest)
+    pinned = ((lower >= 0) & (gradient > 0)) | ((upper <= 0) & (gradient < 0)) | (lower >= upper)
+    for _ in range(_PASSES):
+        if pinned.any():
+            target = _newton(gradient, hessian, step, pinned)
+        target = target.nan_to_num(0.0, 0.0, 0.0)
+        clipped = target.clamp(lower, upper)
+        is_outside = clipped != target
+        if not is_outside.any():
+            return target
+        shares = torch.where(is_outside, (clipped - step) / (target - step), 1.0)
+        first = shares.amin(-1, keepdim=True)
+        is_hit = is_outside & (shares <= first)
+        stopped = torch.where(is_hit, clipped, torch.lerp(step, target, first))
+        clips = (quadratic(gradient, hessian, clipped) <= quadratic(gradient, hessian, stopped))[..., None]
+        step = torch.where(clips, clipped, stopped)
+        pinned = pinned | torch.where(clips, is_outside, is_hit)
+    return step
+
+
+def _newton(gradient: Tensor, hessian: Tensor, step: Tensor, pinned: Tensor) -> Tensor:
+    """Minimise the model with the ``pinned`` coordinates kept as in ``step``."""
+    free = (~pinned).to(gradient.dtype)
+    system = hessian * free[..., None] + torch.diag_embed(1 - free)
+    solution = torch.linalg.solve_ex(system, torch.where(pinned, step, -gradient)[..., None])[0][..., 0]
+    return torch.where(pinned, step, solution)
 
 
 def bfgs_update(hessian: Tensor, step: Tensor, change: Tensor) -> Tensor:
@@ -86,7 +113,7 @@ def minimize(
     trust = torch.full_like(value, radius)
     result = Minima(point.clone(), value.clone(), hessian.clone(), torch.zeros_like(value))
     for iteration in range(iterations + 1):
-        step = _box_step(gradient, hessian, low - point, high - point)
+        step = bounded_step(gradient, hessian, low - point, high - point)
         promise, length = -(gradient * step).sum(-1), step.abs().amax(-1)
         fraction = (trust / length).clamp(max=1.0)
         active = (promise * fraction > atol + rtol * value.abs()) & (length * fraction > _SMALLEST_STEP)
