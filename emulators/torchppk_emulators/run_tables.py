@@ -9,6 +9,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from torch import Tensor
 
 from .interpolation import MAX_COORDINATES, points_per_axis
 from .shared.archive import Archive
-from .shared.arrays import as_matrix, as_tensor, count_earlier, like
+from .shared.arrays import as_matrix, as_tensor, count_earlier, like, pair_ranks, ranks
 from .shared.codings import Coding, choose_codings, encode, restore_coding
 from .shared.names import arrange, as_frame, column_names, labels, match_names, reorder
 
@@ -119,11 +120,7 @@ class _LongTable(NamedTuple):
 
 def _group_numbers(columns: list[np.ndarray]) -> np.ndarray:
     """Number the distinct combinations of ``columns`` from 0, in their sorted order."""
-    numbers = np.zeros(len(columns[0]), np.int64)
-    for column in columns:
-        levels, codes = np.unique(column, return_inverse=True)
-        numbers = np.unique(numbers * len(levels) + codes, return_inverse=True)[1]
-    return numbers
+    return reduce(pair_ranks, map(ranks, columns))
 
 
 def _as_long_table(x: np.ndarray, setting: np.ndarray, finished: np.ndarray, along: list[int]) -> _LongTable | None:

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchppk_emulators.shared.archive import Archive
 from torchppk_emulators.shared.arrays import like
 from torchppk_emulators.shared.codings import Labels, Times
-from torchppk_emulators.shared.names import fold, match_keys, match_names
+from torchppk_emulators.shared.names import fold, match_keys, match_names, positions
 
 from .axes import Axis, DomainBox, around, read_axis
 from .log_scales import check_positive, is_spread_over_decades, wants_log_scale
@@ -284,7 +284,7 @@ class DomainRequest:
             return
         keys = [str(key) for key in domain]
         if not set(keys) & set(data.controls):
-            places = match_names(keys, data.controls, "domain") or range(len(keys))
+            places = positions(keys, data.controls, "domain", len(keys))
             data.controls, data.named = [keys[place] for place in places], True
 
     def read(self, data: Measurements) -> tuple[Domain, Quadrature]:

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from torchppk_emulators.shared.archive import Archive, Schema
-from torchppk_emulators.shared.arrays import as_matrix, as_tensor, holds_complex, marked_missing, say_not_finite
+from torchppk_emulators.shared.arrays import as_matrix, as_tensor, check_finite, holds_complex, marked_missing
 from torchppk_emulators.shared.codings import Coding, Labels, choose_codings, encode, restore_coding
 from torchppk_emulators.shared.names import arrange, as_frame, column_names, fold, labels, match_names, reorder
 
@@ -325,7 +325,8 @@ def _with_controls(x: Any, y: Any, codings: list[Coding] | None, device: torch.d
     settings, lacking = _read_x(encode(x, codings), device)
     values = as_matrix(y, "y", device, gaps=True, real=False)
     if values.shape[1] == 1:  # a single response has a gap only where the user marked one
-        _check_finite(values.isnan() & ~_marked_missing(y, values), values, y, "y", _how_to_mark(values))
+        unmarked = values.isnan() & ~_marked_missing(y, values)
+        check_finite(values[:, 0], unmarked[:, 0], y, "y", _how_to_mark(values))
     if len(values) != len(settings):
         raise ValueError(f"x has {len(settings)} rows but y has {len(values)}. They need one row for each measurement.")
     values[lacking] = torch.nan
@@ -357,19 +358,14 @@ def _read_x(x: Any, device: torch.device) -> tuple[Tensor, Tensor]:
     """The settings (n, d), and the rows (n,) in which the user marked one as missing. Any other NaN is an error."""
     values = as_matrix(x, "x", device, gaps=True)
     lacking = _marked_missing(x, values).any(1)
-    _check_finite(values.isnan() & ~lacking[:, None], values, x, "x", "Correct or remove them.")
+    unmarked = values.isnan() & ~lacking[:, None]
+    check_finite(values.squeeze(1), unmarked.squeeze(1), x, "x", "Correct or remove them.")
     return values, lacking
 
 
 def _marked_missing(table: Any, values: Tensor) -> Tensor:
     """Where the user marked the ``values`` of ``table`` as missing."""
     return torch.as_tensor(marked_missing(table), device=values.device).reshape(values.shape)
-
-
-def _check_finite(bad: Tensor, values: Tensor, table: Any, argument: str, advice: str) -> None:
-    """Raise if any of the ``values`` (n, c) of ``table`` is ``bad``."""
-    if bad.any():
-        raise ValueError(f"{say_not_finite(values.squeeze(1), bad.squeeze(1), argument, column_names(table))} {advice}")
 
 
 def _how_to_mark(y: Tensor) -> str:

@@ -11,7 +11,7 @@ import torch
 from torchppk_emulators import GPEmulator
 from torchppk_emulators.shared.arrays import choose_device
 from torchppk_emulators.shared.codings import Coding
-from torchppk_emulators.shared.names import fold, labels, match_keys, match_names, reorder
+from torchppk_emulators.shared.names import fold, labels, match_keys, positions, reorder
 
 from .domain import Domain, DomainRequest, RunControls
 from .measurements import Measurements, read_measurements
@@ -43,7 +43,7 @@ class EmulatorInputs:
         self.parameters = _every_name([emulator.parameter_names for emulator in self.emulators])
 
     def _control_places(self, emulator: GPEmulator) -> list[int]:
-        return _places(emulator.control_names, self.controls, emulator.controls)
+        return positions(self.controls, emulator.control_names, "The emulators", emulator.controls)
 
     def order_controls(self, x: Any) -> Any:
         """``x`` with the emulators' columns, in their order."""
@@ -88,7 +88,7 @@ class EmulatorInputs:
         ends: dict[int, tuple[float, float]] = {}
         for emulator in self.emulators:
             ranges = emulator.parameter_ranges.tolist()
-            places = _places(emulator.parameter_names, self.parameters, len(ranges))
+            places = positions(self.parameters, emulator.parameter_names, "The emulators", len(ranges))
             for place, (low, high) in zip(places, ranges, strict=True):
                 former_low, former_high = ends.setdefault(place, (low, high))
                 if max(low, former_low) < min(high, former_high):
@@ -130,10 +130,6 @@ def _every_name(lists: Sequence[list[str] | None]) -> list[str]:
         met = {fold(name) for name in every}
         every += [name for name in names or () if fold(name) not in met]
     return every
-
-
-def _places(names: list[str] | None, among: list[str], count: int) -> list[int]:
-    return match_names(among, names or [], "The emulators") or list(range(count))
 
 
 _SPARE_POINTS = 2  # beyond one for each parameter: one for the noise and one for the discrepancy

@@ -24,7 +24,7 @@ from torchppk_emulators.errors import EmulatorErrors, PreparedRows
 from torchppk_emulators.paths import ErrorPaths, continue_draws
 from torchppk_emulators.shared.archive import Archive
 from torchppk_emulators.shared.arrays import like
-from torchppk_emulators.shared.names import match_names
+from torchppk_emulators.shared.names import positions
 
 from ..problem.copies import light_copy
 from ..problem.parameters import ParameterSpace
@@ -47,9 +47,9 @@ class EmulatorAdapter(SimulatorAdapter):
         self._hold(light_copy(emulator).to(x.device, x.dtype).requires_grad_(False), owned=True)
         self.outputs, self.responses = emulator.responses, emulator.response_names
         self.work = emulator.run_count * emulator.nugget.numel() // _CORRELATIONS_PER_OUTPUT
-        self.controls = _order(emulator.control_names, controls, "x")
+        self.controls = positions(controls, emulator.control_names, "x", len(controls))
         """Where each of the emulator's controls stands among the problem's."""
-        self.parameters_order = _order(emulator.parameter_names, parameters, "bounds")
+        self.parameters_order = positions(parameters, emulator.parameter_names, "bounds", len(parameters))
         self.selected = list(range(emulator.responses))
         """Which of the emulator's responses it gives."""
         self._names = [controls[i] for i in self.controls] + [parameters[i] for i in self.parameters_order]
@@ -115,11 +115,6 @@ class _ErrorsInProblemOrder:
     def at_runs(self, x: Tensor, theta: Tensor) -> Tensor:
         adapter = self._adapter
         return adapter.pick(self._errors.at_runs(x[:, adapter.controls], theta[:, adapter.parameters_order]))
-
-
-def _order(wanted: list[str] | None, given: list[str], argument: str) -> list[int]:
-    """Return the position in ``given`` of each ``wanted`` name. If none matches, they are paired by position."""
-    return match_names(given, wanted or [], argument) or list(range(len(given)))
 
 
 # The user's own GPyTorch or BoTorch model

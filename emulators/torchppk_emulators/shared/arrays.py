@@ -14,12 +14,14 @@ from .names import as_frame, column_names
 __all__ = [
     "as_matrix",
     "as_tensor",
+    "check_finite",
     "choose_device",
     "count_earlier",
     "holds_complex",
     "like",
     "marked_missing",
-    "say_not_finite",
+    "pair_ranks",
+    "ranks",
 ]
 
 
@@ -54,23 +56,23 @@ def as_tensor(values: Any, argument: str, device: torch.device, *, gaps: bool = 
     if real and tensor.is_complex():
         raise ValueError(f"{argument} must be a rectangular array of real numbers: it is complex")
     tensor = tensor.detach().to(device).to(torch.complex128 if tensor.is_complex() else torch.float64, copy=True)
-    bad = tensor.isinf() if gaps else ~tensor.isfinite()
-    if bad.any():
-        advice = "Correct them, or mask them as missing." if gaps else "Correct or remove them."
-        raise ValueError(f"{say_not_finite(tensor, bad, argument, column_names(values))} {advice}")
+    advice = "Correct them, or mask them as missing." if gaps else "Correct or remove them."
+    check_finite(tensor, tensor.isinf() if gaps else ~tensor.isfinite(), values, argument, advice)
     return tensor
 
 
-def say_not_finite(tensor: Tensor, bad: Tensor, argument: str, names: list[str] | None) -> str:
-    """A sentence on where ``tensor`` is first ``bad``, and how often. ``names`` are those of its columns."""
-    tensor, bad = torch.atleast_1d(tensor), torch.atleast_1d(bad)
+def check_finite(tensor: Tensor, bad: Tensor, table: Any, argument: str, advice: str) -> None:
+    """Raise if any entry of ``tensor``, which was read from the user's ``table``, is ``bad``, and say where."""
+    if not bad.any():
+        return
+    tensor, bad, names = torch.atleast_1d(tensor), torch.atleast_1d(bad), column_names(table)
     index = bad.nonzero()[0].tolist()
     place = f"row {index[0]}"
     if len(index) > 1:
         place += f", column {names[index[1]]!r}" if names else f", column {index[1]}"
     kind = "NaN" if tensor[tuple(index)].isnan() else "an infinite value"
-    count = int(bad.sum())
-    return f"{argument} has {kind} at {place} (counting from 0); {count} of its values are missing or not finite."
+    extent = f"{int(bad.sum())} of its values are missing or not finite"
+    raise ValueError(f"{argument} has {kind} at {place} (counting from 0); {extent}. {advice}")
 
 
 def _numbers(values: Any) -> Tensor:
@@ -91,7 +93,7 @@ def holds_complex(array: np.ndarray) -> bool:
 def _as_array(values: Any) -> np.ndarray:
     if isinstance(values, pd.DataFrame):
         return np.stack([_column_as_array(name, column) for name, column in values.items()], axis=1)
-    array = _unmasked(values)
+    array = np.asarray([np.ma.getdata(item) for item in values] if _holds_masks(values) else values)
     if array.dtype.kind in "mM":
         raise TypeError("it holds dates or durations")
     missing = marked_missing(values)
@@ -109,12 +111,6 @@ def _column_as_array(name: Any, column: pd.Series) -> np.ndarray:
 
 def _holds_masks(values: Any) -> bool:
     return isinstance(values, list | tuple) and any(np.ma.isMaskedArray(item) for item in values)
-
-
-def _unmasked(values: Any) -> np.ndarray:
-    if _holds_masks(values):
-        return np.array([np.ma.getdata(item) for item in values])
-    return np.asarray(values)
 
 
 def marked_missing(values: Any) -> np.ndarray:
@@ -144,6 +140,16 @@ def as_matrix(values: Any, argument: str, device: torch.device, *, gaps: bool = 
     if tensor.ndim not in (1, 2) or tensor.numel() == 0:
         raise ValueError(f"{argument} must have shape (n,) or (n, columns), not {tuple(tensor.shape)}.")
     return tensor if tensor.ndim == 2 else tensor[:, None]
+
+
+def ranks(values: np.ndarray) -> np.ndarray:
+    """Number the distinct ``values`` from 0 in sorted order, and return each entry's number."""
+    return np.unique(values, return_inverse=True)[1]
+
+
+def pair_ranks(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the :func:`ranks` of the pairs that two such numberings make."""
+    return ranks(first * len(first) + second)
 
 
 def count_earlier(numbers: np.ndarray) -> np.ndarray:

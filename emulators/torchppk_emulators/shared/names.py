@@ -23,6 +23,7 @@ __all__ = [
     "labels",
     "match_keys",
     "match_names",
+    "positions",
     "reorder",
 ]
 
@@ -46,6 +47,11 @@ def match_names(given: Sequence[str], wanted: Sequence[str], argument: str) -> l
             unused = [other for i, other in enumerate(given) if i not in found.values()]
             raise _absent(name, unused or given, argument)
     return [found[name] for name in wanted]
+
+
+def positions(given: Sequence[str], wanted: Sequence[str] | None, argument: str, count: int) -> list[int]:
+    """Match names as :func:`match_names` does. If none matches, return the first ``count`` positions."""
+    return match_names(given, wanted or [], argument) or list(range(count))
 
 
 def match_keys(given: Mapping[Any, Any], known: Sequence[str], argument: str, kind: str) -> dict[str, Any]:

@@ -15,11 +15,11 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor, nn
 
 from torchppk_emulators.shared.archive import Archive
+from torchppk_emulators.shared.arrays import count_earlier, pair_ranks, ranks
 
 from .covariances import DenseNoise, GroupedNoise, IndependentNoise, NoiseCovariance, SerialNoise
 
@@ -232,24 +232,15 @@ def label_series(x: np.ndarray, along: int, groups: np.ndarray | None, restarts:
     if restarts == "never":
         return series
     if restarts == "group" and groups is not None:
-        series = _ranks(groups)
-    others = [_ranks(column) for i, column in enumerate(x.T) if i != along]
+        series = ranks(groups)
+    others = [ranks(column) for i, column in enumerate(x.T) if i != along]
     for levels in sorted(others, key=np.max):
-        finer = _pair_ranks(series, levels)
+        finer = pair_ranks(series, levels)
         if _SHORTEST_SERIES * (finer.max() + 1) > len(x):
             break
         series = finer
-    place = pd.Series(_pair_ranks(series, _ranks(x[:, along])))
-    return _pair_ranks(series, place.groupby(place).cumcount().to_numpy())  # repeats are in different series
-
-
-def _ranks(values: np.ndarray) -> np.ndarray:
-    return np.unique(values, return_inverse=True)[1]
-
-
-def _pair_ranks(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """A number for each distinct pair of two numberings."""
-    return _ranks(first * len(first) + second)
+    place = pair_ranks(series, ranks(x[:, along]))
+    return pair_ranks(series, count_earlier(place))  # repeats are in different series
 
 
 def median_gap(position: np.ndarray, series: np.ndarray) -> float | None:
