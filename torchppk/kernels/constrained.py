@@ -60,7 +60,9 @@ class _SensitivityKernel(gpytorch.kernels.Kernel):
         super().__init__(batch_shape=batch_shape, **kwargs)
         self.base_kernel = base_kernel
         self.quadrature = copy.deepcopy(quadrature)
-        self.quadrature.nodes = _active(self.quadrature.nodes, self.active_dims)
+        # The nodes may be given for the active columns alone, or for all the columns of x.
+        if self.active_dims is not None and quadrature.nodes.shape[1] != len(self.active_dims):
+            self.quadrature.nodes = self.quadrature.nodes[:, self.active_dims]
         nodes, controls = self.quadrature.nodes.double(), quadrature.columns or []
         if len(controls) > nodes.shape[1]:
             controls = [controls[i] for i in self.active_dims.tolist()]
@@ -154,13 +156,6 @@ def _broadcast(asked: Any, of_theta: torch.Size) -> torch.Size:
         return torch.broadcast_shapes(asked, of_theta)
     except RuntimeError:
         raise ValueError(f"batch_shape {tuple(asked)} does not suit theta's batch, {tuple(of_theta)}.") from None
-
-
-def _active(nodes: Tensor, active_dims: Tensor | None) -> Tensor:
-    """The nodes may be given for the active columns alone, or for all the columns of x."""
-    if active_dims is None or nodes.shape[1] == len(active_dims):
-        return nodes
-    return nodes[:, active_dims]
 
 
 class ProjectedKernel(_SensitivityKernel):

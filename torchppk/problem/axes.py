@@ -103,11 +103,11 @@ def read_axis(entry: Any, label: str) -> Axis:
         if any(low != high for low, high in ranges):
             raise ValueError(f"{label} is a set, which lists levels, but it holds a range. Write (low, high) alone.")
         return Axis.of_levels(low for low, _ in ranges)
-    ends, scale = split_scale(entry)
+    ends, is_log = split_scale(entry)
     low, high = read_range(ends, label, _FORMS)
-    if scale and low <= 0:
+    if is_log and low <= 0:
         raise ValueError(f"{label} is on a log scale, so both its ends must be positive, but the lower is {low:g}.")
-    return Axis.between(low, high)._replace(log=bool(scale))
+    return Axis.between(low, high)._replace(log=is_log)
 
 
 def read_axes(domain: Any) -> DomainBox:

@@ -82,7 +82,7 @@ def _with_unbounded(entries: dict[Any, Any], started: list[Any]) -> dict[Any, An
 def _read_entry(entry: Any, label: str) -> Range:
     if entry is None:
         return Range(-math.inf, math.inf, False)
-    logarithmic = bool(split_scale(entry)[1])
+    logarithmic = split_scale(entry)[1]
     low, high = read_range(entry, label, _FORMS, open_ends=(0.0 if logarithmic else -math.inf, math.inf))
     if isinstance(entry, list | tuple) and low == high:
         raise ValueError(f"{label} has equal ends. To hold the parameter fixed, give the number {low:g} alone.")

@@ -289,8 +289,13 @@ class DomainRequest:
 
     def read(self, data: Measurements) -> tuple[Domain, Quadrature]:
         """Return Ω, and the user's rule or else the coarsest standard one."""
-        if self.is_measured or not data.controls:
-            self._check_nothing_to_choose()
+        if self.is_measured:
+            if self.quadrature is not None:
+                raise ValueError('With domain="measured" the measured settings are the nodes, so give no quadrature.')
+            return _measured_domain(data)
+        if not data.controls:
+            if self.domain is not None or self.quadrature is not None:
+                raise ValueError("With x=None there are no controls, so there is no domain or quadrature to give.")
             return _measured_domain(data)
         chosen = _read_choices(plain(self.domain), data)
         if isinstance(self.quadrature, Quadrature):
@@ -300,18 +305,10 @@ class DomainRequest:
         assert coarsest is not None
         return domain, coarsest.to(data.x.device)
 
-    def _check_nothing_to_choose(self) -> None:
-        if self.is_measured and self.quadrature is not None:
-            raise ValueError('With domain="measured" the measured settings are the nodes, so give no quadrature.')
-        if not self.is_measured and (self.domain is not None or self.quadrature is not None):
-            raise ValueError("With x=None there are no controls, so there is no domain or quadrature to give.")
-
     def _fill_in(self, chosen: list[_Chosen], data: Measurements, rule: Quadrature | None = None) -> Domain:
         """Complete the ``chosen`` axes with the range or the levels at which each response was measured."""
-        d = len(data.controls)
-        free = [i for i in range(d) if not any(i in axes for axes in chosen)]
+        free = [i for i in range(len(data.controls)) if not any(i in axes for axes in chosen)]
         discrete, combinations = _find_levels(data, self.runs, free)
-        discrete |= {i for i in range(d) if data.codings[i].discrete}
         boxes = []
         for axes, box in zip(chosen, _measured_boxes(data, discrete), strict=True):
             boxes.append([axes.get(i, default) for i, default in enumerate(box)])
@@ -336,13 +333,14 @@ class DomainRequest:
 
 def _measured_domain(data: Measurements) -> tuple[Domain, Quadrature]:
     """Return the domain whose nodes are the measured settings. With no controls there is one node."""
-    discrete = {i for i, coding in enumerate(data.codings) if coding.discrete}
-    boxes, _ = _with_scales(_one_if_alike(_measured_boxes(data, discrete)), [], data)
+    boxes, _ = _with_scales(_one_if_alike(_measured_boxes(data, set())), [], data)
     notes = {"judged at": f'the {len(data.settings):,} measured settings (domain="measured")'} if data.controls else {}
     return MeasuredDomain(boxes, notes=notes).at(data)
 
 
-def _measured_boxes(data: Measurements, discrete: set[int]) -> list[DomainBox]:
+def _measured_boxes(data: Measurements, with_levels: set[int]) -> list[DomainBox]:
+    """Return the box around each response's settings. Controls of a discrete type have levels in any case."""
+    discrete = with_levels | {i for i, coding in enumerate(data.codings) if coding.discrete}
     tables = (data.settings[measured] for measured in data.measured().T)
     return [[Axis.around(column, i in discrete) for i, column in enumerate(table.T)] for table in tables]
 
@@ -453,10 +451,12 @@ def _as_numbers(entry: Any, data: Measurements, i: int, label: str) -> Any:
     """Convert the labels or dates in ``entry`` to numbers. Labels are levels, even in a list or a pair."""
     if isinstance(entry, str) or not hasattr(entry, "__iter__"):
         return data.read_value(i, entry, label)
-    entry, scale = split_scale(entry) if isinstance(data.codings[i], Times) else (entry, [])
+    entry, is_log = split_scale(entry) if isinstance(data.codings[i], Times) else (entry, False)
     numbers = [data.read_value(i, value, label) for value in entry]
     are_labels = isinstance(data.codings[i], Labels) and any(isinstance(value, str) for value in entry)
-    return set(numbers) if are_labels or isinstance(entry, set | frozenset) else [*numbers, *scale]
+    if are_labels or isinstance(entry, set | frozenset):
+        return set(numbers)
+    return [*numbers, "log"] if is_log else numbers
 
 
 def _copy_in_order(quadrature: Quadrature, data: Measurements) -> Quadrature:

@@ -64,19 +64,21 @@ class Response(nn.Module):
             precision = 1 / noise.variances
             noise = IndependentNoise(1 / sum_by_group(precision, observation))
             share = precision * noise.variances[observation]
-            y = self._pool(y, precision, share, observation)
+            mean = sum_by_group(share * y, observation)
+            self.scatter = float((precision * (y - mean[observation]).square()).sum())
+            if self.scatter > _COPIED * len(y):
+                self.repeats = len(y) - len(mean)
+            y = mean
         self.noise = noise
         self.register_buffer("rows", setting)
         self.register_buffer("mean", y)
         self.register_buffer("observation", observation)
         self.register_buffer("share", share)
 
-    def _pool(self, y: Tensor, precision: Tensor, share: Tensor, observation: Tensor) -> Tensor:
-        mean = sum_by_group(share * y, observation)
-        self.scatter = float((precision * (y - mean[observation]).square()).sum())
-        if self.scatter > _COPIED * len(y):
-            self.repeats = len(y) - len(mean)
-        return mean
+    def known_noise(self) -> NoiseCovariance:
+        """Return the covariance of noise whose size is known, in units of the response's scale."""
+        assert self.known_variance is not None
+        return self.noise.scaled(self.known_variance)
 
     def adopt_weights(self, weights: Tensor, other: Response) -> Tensor:
         """Convert ``weights`` on the observations of ``other``, which pools the same measurements, to these (r, m)."""
@@ -95,11 +97,9 @@ class Observations(nn.Module):
     joint: NoiseCovariance | None
     """If noise is correlated across responses, the covariance of all M, in units of each response's scale."""
 
-    def __init__(
-        self, data: Measurements, stated: StatedNoise | None = None, fitted: FittedNoise | None = None
-    ) -> None:
+    def __init__(self, data: Measurements, stated: StatedNoise, fitted: FittedNoise | None = None) -> None:
         super().__init__()
-        self.data, self.stated = data, stated or StatedNoise()
+        self.data, self.stated = data, stated
         self.fitted = fitted or FittedNoise.plain(len(data.names))
         responses = []
         for column, (form, shape) in enumerate(self.fitted.forms):
@@ -147,14 +147,15 @@ class Observations(nn.Module):
         assert known is not None
         products = units[:, None] * units
         known = known / (products if known.ndim == 3 else products[:, None])
-        pairs = zip(_known_covariances(responses), sizes.tolist(), strict=True)
-        return join_responses([noise.scaled(size**-2) for noise, size in pairs], known, ~self.data.y.isnan())
+        pairs = zip(responses, sizes.tolist(), strict=True)
+        own = [response.known_noise().scaled(size**-2) for response, size in pairs]
+        return join_responses(own, known, ~self.data.y.isnan())
 
     def dense(self) -> Tensor:
         """Return the covariance (M, M) of noise whose size is known, in units of each response's scale."""
         if self.joint is not None:
             return self.joint.matrix()
-        return torch.block_diag(*(noise.matrix() for noise in _known_covariances(self.responses)))
+        return torch.block_diag(*(response.known_noise().matrix() for response in self.responses))
 
     @property
     def responses(self) -> list[Response]:
@@ -210,14 +211,6 @@ class Observations(nn.Module):
         """Invert :meth:`record`. Version 1 has ``sd`` alone."""
         stated = StatedNoise(**STATED_NOISE.arguments(saved))
         return cls(data, stated, FittedNoise.restore(saved["fitted"]) if "fitted" in saved else None)
-
-
-def _known_covariances(responses: Sequence[Response]) -> list[NoiseCovariance]:
-    covariances = []
-    for response in responses:
-        assert response.known_variance is not None
-        covariances.append(response.noise.scaled(response.known_variance))
-    return covariances
 
 
 def _known_family(

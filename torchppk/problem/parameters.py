@@ -87,9 +87,9 @@ class ParameterSpace(nn.Module):
 
     def _default_start(self, i: int) -> float:
         entry, name = self.entries[i], self.names[i]
-        median = None if self.prior is None else self.prior.median(i)
-        if median is not None:
-            return min(max(median, entry.low), entry.high)
+        sample = None if self.prior is None else self.prior.sample_of(i)
+        if sample is not None:
+            return min(max(float(np.median(sample)), entry.low), entry.high)
         if entry.is_finite:
             return math.sqrt(entry.low * entry.high) if entry.logarithmic else (entry.low + entry.high) / 2
         if entry.logarithmic and entry.low == 0:

@@ -90,7 +90,7 @@ class Density:
             slopes = gradient(np.concatenate([centre, centre + moves, centre - moves], 1))
             ahead, behind = np.split(slopes[:, 1:], 2, axis=1)
             hessian = (ahead - behind) / (2 * step[:, :, None])
-        return _finite(slopes[:, 0]), _finite(hessian)
+        return np.nan_to_num(slopes[:, 0], posinf=0.0, neginf=0.0), np.nan_to_num(hessian, posinf=0.0, neginf=0.0)
 
     def record(self) -> Archive:
         """Save one parameter's density as a table, and a joint one as its sample, since a file holds no code."""
@@ -117,10 +117,6 @@ class Density:
         else:
             function = stats.multivariate_normal(sample.mean(0), np.cov(sample.T), allow_singular=True).logpdf
         return cls(function, sample, arrays["support"], saved["label"])
-
-
-def _finite(values: np.ndarray) -> np.ndarray:
-    return np.where(np.isfinite(values), values, 0.0)
 
 
 # The distributions of torch and of SciPy, as densities
@@ -309,10 +305,6 @@ class Prior:
             if column in columns:
                 return density.sample[:, columns.index(column)]
         return None
-
-    def median(self, column: int) -> float | None:
-        sample = self.sample_of(column)
-        return None if sample is None else float(np.median(sample))
 
     def restrict(self, ranges: Mapping[str, Range]) -> dict[str, Range]:
         """``ranges`` without what the prior rules out."""

@@ -19,11 +19,10 @@ def plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def split_scale(entry: Any) -> tuple[Any, list[str]]:
-    """The two ends and ``["log"]`` of a range on a log scale. Any other entry comes back whole, with an empty list."""
-    if isinstance(entry, list | tuple) and len(entry) == 3 and isinstance(entry[2], str) and entry[2] == "log":
-        return entry[:2], ["log"]
-    return entry, []
+def split_scale(entry: Any) -> tuple[Any, bool]:
+    """Return ``entry`` without the "log" of ``(low, high, "log")``, and whether it had one."""
+    is_log = isinstance(entry, list | tuple) and len(entry) == 3 and isinstance(entry[2], str) and entry[2] == "log"
+    return entry[:2] if is_log else entry, is_log
 
 
 def read_range(entry: Any, label: str, forms: str, open_ends: tuple[float, float] | None = None) -> tuple[float, float]:

@@ -17,7 +17,7 @@ from scipy.linalg.lapack import dtbtrs
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from torch import Tensor, nn
 
-from torchppk_emulators.shared.arrays import like
+from torchppk_emulators.shared.arrays import like, ranks
 from torchppk_emulators.shared.chunks import rows_per_chunk
 
 __all__ = [
@@ -89,8 +89,10 @@ class NoiseCovariance(nn.Module):
     :meth:`plus` allow for those.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, **buffers: Tensor) -> None:
         super().__init__()
+        for name, tensor in buffers.items():
+            self.register_buffer(name, tensor)
         self._whitener: LinearOperator | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -147,8 +149,7 @@ class IndependentNoise(NoiseCovariance):
     variances: Tensor
 
     def __init__(self, variances: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("variances", variances)
+        super().__init__(variances=variances)
 
     def diagonal(self) -> Tensor:
         return self.variances
@@ -184,8 +185,7 @@ class DenseNoise(NoiseCovariance):
     entries: Tensor
 
     def __init__(self, entries: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("entries", entries)
+        super().__init__(entries=entries)
 
     def diagonal(self) -> Tensor:
         return self.entries.diagonal()
@@ -223,12 +223,7 @@ class SerialNoise(NoiseCovariance):
     length: Tensor
 
     def __init__(self, white: Tensor, sd: Tensor, position: Tensor, series: Tensor, length: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("white", white)
-        self.register_buffer("sd", sd)
-        self.register_buffer("position", position)
-        self.register_buffer("series", series)
-        self.register_buffer("length", length)
+        super().__init__(white=white, sd=sd, position=position, series=series, length=length)
 
     def diagonal(self) -> Tensor:
         return self.white + self.sd.square()
@@ -320,10 +315,8 @@ class GroupedNoise(NoiseCovariance):
     variance: Tensor
 
     def __init__(self, within: NoiseCovariance, groups: Tensor, variance: Tensor, crossed: bool) -> None:
-        super().__init__()
+        super().__init__(groups=groups, variance=variance)
         self.within, self.crossed = within, crossed
-        self.register_buffer("groups", groups)
-        self.register_buffer("variance", variance)
 
     def diagonal(self) -> Tensor:
         return self.within.diagonal() + self.variance
@@ -350,7 +343,7 @@ class GroupedNoise(NoiseCovariance):
 
     def whitener(self) -> LinearOperator:
         """With U = W Z for the whitener W of ``within``, it is (I + variance U Uᵀ)^(-1/2) W."""
-        group = np.unique(to_host(self.groups), return_inverse=True)[1]
+        group = ranks(to_host(self.groups))
         members = sparse.csc_array((np.ones(len(group)), (np.arange(len(group)), group)))
         within = self.within.whitener()
         offsets = within @ aslinearoperator(members)
@@ -382,10 +375,7 @@ class RowwiseNoise(NoiseCovariance):
     columns: Tensor
 
     def __init__(self, blocks: Tensor, rows: Tensor, columns: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("blocks", blocks)
-        self.register_buffer("rows", rows)
-        self.register_buffer("columns", columns)
+        super().__init__(blocks=blocks, rows=rows, columns=columns)
 
     def diagonal(self) -> Tensor:
         return self.blocks[self.rows, self.columns, self.columns]
