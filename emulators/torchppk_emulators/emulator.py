@@ -34,27 +34,17 @@ _Map = Callable[[list[Tensor]], Tensor]
 """A linear map from each process's correlations in θ, (..., m), to the outputs, (..., n, r)."""
 
 
-class Settings(NamedTuple):
-    """Rows of x, split in two. Either part may have no columns."""
-
-    own: Tensor
-    """The controls that stay the same through a run."""
-    along: Tensor
-    """The grid's coordinates."""
-
-
 class Mean:
     """An emulator's mean at fixed settings, as a function of θ. What depends on x alone is computed once.
 
     The mean is a level plus a linear map of the correlations in θ, so the same map turns their derivatives into its
-    Jacobian. Shapes are those of ``Predictor``. θ is in the user's units, and ``logarithmic`` (q,) marks the
-    parameters that are modelled on a log scale, if there are any.
+    Jacobian. Shapes are those of ``Predictor``. ``own`` and ``along`` are as ``GPEmulator._settings`` gives them.
+    θ is in the user's units, and ``logarithmic`` (q,) marks any parameters that are modelled on a log scale.
     """
 
-    def __init__(self, predictor: Predictor, settings: Settings, logarithmic: Tensor | None) -> None:
+    def __init__(self, predictor: Predictor, own: Tensor, along: Tensor, logarithmic: Tensor | None) -> None:
         self._logarithmic = logarithmic
         self._predictor, self._processes = predictor, predictor.processes
-        own, along = settings
         self._theta = slice(own.shape[1], None)
         offset, loadings = predictor.basis(along)
         constants = torch.cat([process.constant for process in self._processes])
@@ -269,8 +259,9 @@ class GPEmulator(EmulatorModel):
         """(q, 2): the least and the greatest value of each parameter in the runs."""
         return _ranges(self.runs[:, self._own_controls :])
 
-    def _settings(self, x: Tensor) -> Settings:
-        return Settings(x[:, self.run_columns], x[:, self.along_columns])
+    def _settings(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Split ``x`` into the controls that stay the same through a run, and the grid's coordinates, if any."""
+        return x[:, self.run_columns], x[:, self.along_columns]
 
     def _warp_theta(self, theta: Tensor) -> Tensor:
         return self._warp(theta, slice(self._own_controls, None))
@@ -281,7 +272,7 @@ class GPEmulator(EmulatorModel):
         return lambda theta: mean(theta).squeeze(-1)
 
     def _mean_at(self, x: Tensor) -> Mean:
-        return Mean(self._predictor, self._settings(x), self.logarithmic[self._own_controls :] if self.log else None)
+        return Mean(self._predictor, *self._settings(x), self.logarithmic[self._own_controls :] if self.log else None)
 
     def forward(self, x: Any, theta: Any) -> Tensor:
         x, theta = self._arguments(x, theta)
@@ -363,19 +354,8 @@ class GPEmulator(EmulatorModel):
 
     def record(self) -> Archive:
         """What is needed to rebuild the emulator, as plain data."""
-        return {
-            "runs": self.runs,
-            "outputs": self.outputs,
-            "controls": self.controls,
-            "lengthscale": self.lengthscale.detach(),
-            "nugget": self.nugget.tolist(),
-            "log": self.log,
-            "grid": self.grid,
-            "along_columns": self.along_columns,
-            "form": self.form,
-            "failed_runs": self.failed_runs,
-            "columns": self._columns.record(),
-        }
+        plain = {"lengthscale": self.lengthscale.detach(), "nugget": self.nugget.tolist()}
+        return _EMULATOR.record(self) | plain | {"columns": self._columns.record()}
 
 
 def _ranges(rows: Tensor) -> Tensor:
@@ -385,9 +365,8 @@ def _ranges(rows: Tensor) -> Tensor:
 
 
 _EMULATOR = Schema(
-    "runs", "outputs", "controls", "lengthscale", "nugget", "log", "grid", "along_columns", "form", "failed_runs",
-    "names",
-)  # fmt: skip
+    "runs", "outputs", "controls", "lengthscale", "nugget", "log", "grid", "along_columns", "form", "failed_runs"
+)
 
 
 def restore_emulator(record: Archive) -> GPEmulator:
@@ -396,4 +375,4 @@ def restore_emulator(record: Archive) -> GPEmulator:
     Version 1 has ``names`` in place of ``columns``, and no grid.
     """
     columns = Columns.restore(record["columns"]) if "columns" in record else None
-    return GPEmulator(**_EMULATOR.arguments(record), columns=columns)
+    return GPEmulator(**_EMULATOR.arguments(record), names=record.get("names"), columns=columns)

@@ -124,13 +124,6 @@ class PreparedRows(NamedTuple):
     """(n, ·, r), a root of the covariance that interpolating along the grid adds."""
 
 
-class _Term(NamedTuple):
-    paths: Tensor
-    """(count,): which of the pool's paths each draw uses."""
-    coefficients: Tensor
-    """(count, the process's scores): each draw's direction, in the rows of the process's root."""
-
-
 class _ProcessErrors:
     """The terms of one process. ``root`` (its scores, c) is its part of the mixing, and ``scale`` is (count, 1)."""
 
@@ -145,7 +138,8 @@ class _ProcessErrors:
             coefficients = like(rng.standard_normal((_TERMS, count, len(root))), root) / _TERMS**0.5
         # Each term of a draw takes another path from one pool, so that more terms need no more paths.
         first, stride = torch.arange(count, device=root.device), pool // _TERMS
-        self.terms = [_Term((first + i * stride) % pool, each * scale) for i, each in enumerate(coefficients)]
+        self.terms = [((first + i * stride) % pool, each * scale) for i, each in enumerate(coefficients)]
+        """A term holds each draw's path in the pool, (count,), and its coefficients on the rows of ``root``."""
 
     def paired(self, x_part: Tensor, rows: PreparedRows, theta: Tensor, draws: Tensor) -> Iterator[Tensor]:
         theta_part, factor = self.paths.theta_part(theta), self.inflation.crossed(rows.distinct, theta)

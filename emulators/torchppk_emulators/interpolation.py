@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -53,8 +52,11 @@ class _Splines:
         axes = [np.unique(column) for column in grid.T]
         in_order = table[np.lexsort(grid.T[::-1])].reshape(*map(len, axes), -1)
         degrees = [min(3, len(axis) - 1) for axis in axes]
-        self.values = _fit_splines(axes, in_order, degrees)
-        self.cruder_values = _fit_splines(axes, in_order, [degree - 1 for degree in degrees])
+        self._best = _fit_splines(axes, in_order, degrees)
+        self._cruder = _fit_splines(axes, in_order, [degree - 1 for degree in degrees])
+
+    def values(self, points: np.ndarray, cruder: bool) -> np.ndarray:
+        return self._cruder(points) if cruder else self._best(points)
 
     def in_hole(self, points: np.ndarray) -> np.ndarray:
         return np.zeros(len(points), bool)
@@ -93,19 +95,14 @@ class _Scattered:
     def _scaled(self, points: np.ndarray) -> np.ndarray:
         return (points - self._origin) / self._spacing
 
-    def values(self, points: np.ndarray) -> np.ndarray:
-        return self._interpolate(points, self._degree)
-
-    def cruder_values(self, points: np.ndarray) -> np.ndarray:
-        return self._interpolate(points, self._degree - 1)
-
     def in_hole(self, points: np.ndarray) -> np.ndarray:
         """Say whether each point lies in a part of the grid's box that the grid leaves empty."""
         distance, nearest = self._tree.query(self._scaled(points))
         neighbourhood, _ = self._tree.query(self._tree.data[nearest], [min(_NEIGHBOURHOOD, self._tree.n)])
         return distance > _HOLE * neighbourhood[:, 0]
 
-    def _interpolate(self, points: np.ndarray, degree: int) -> np.ndarray:
+    def values(self, points: np.ndarray, cruder: bool) -> np.ndarray:
+        degree = self._degree - 1 if cruder else self._degree
         points = self._scaled(points)
         count = min(self._tree.n, _NEIGHBOURS_PER_TERM * _term_count(points.shape[1], degree))
         distance, neighbours = self._tree.query(points, np.arange(1, count + 1))
@@ -168,31 +165,30 @@ class Interpolation:
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # it never changes
 
-    def _evaluate(self, function: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
+    def _evaluate(self, points: np.ndarray, cruder: bool = False) -> np.ndarray:
         finite = np.isfinite(points).all(1)
         values = np.full((len(points), math.prod(self._shape)), np.nan)
         if finite.any():
-            values[finite] = function(points[finite][:, self._varies])
+            values[finite] = self._method.values(points[finite][:, self._varies], cruder)
         return values.reshape(len(points), *self._shape)
 
     def values(self, points: Tensor) -> Tensor:
         """Interpolate at ``points`` (n, a). The result (n, ...) is once differentiable, by central differences."""
         here = _on_host(points)
-        values = like(self._evaluate(self._method.values, here), points)
+        values = like(self._evaluate(here), points)
         if not points.requires_grad:
             return values
         shift = (points - points.detach()).reshape(*points.shape, *[1] * len(self._shape))
         for axis in np.flatnonzero(self._varies):
             step = _STEP * np.diag(self._range)[axis]
-            ahead, behind = (self._evaluate(self._method.values, here + move) for move in (step, -step))
+            ahead, behind = self._evaluate(here + step), self._evaluate(here - step)
             values = values + shift[:, axis] * like((ahead - behind) / (2 * step[axis]), points)
         return values
 
     def error(self, points: Tensor) -> Tensor:
         """Estimate the error (n, ...) of :meth:`values`, which is 0 on the grid."""
         here = _on_host(points)
-        best, cruder = self._evaluate(self._method.values, here), self._evaluate(self._method.cruder_values, here)
-        return like(best - cruder, points)
+        return like(self._evaluate(here) - self._evaluate(here, cruder=True), points)
 
     def in_holes(self, points: Tensor) -> np.ndarray:
         """Return the rows of ``points`` (n, a) that lie where the grid has no points."""

@@ -173,6 +173,7 @@ def _factorise(runs: Tensor, nugget: Tensor) -> tuple[Tensor, Tensor]:
 
 
 _FIT_SIZE = 1024  # runs on which the lengthscales are fitted
+_ADAPT_SIZE = 512  # runs on which each of several processes is fitted
 _FIT_COLUMNS = 128  # outputs on which a shared correlation is fitted: neighbours on a grid say much the same
 _CONSTANT_OUTPUT = 1e-9  # an output that varies this much less than the most varied one holds only rounding
 _NOISE_EVIDENCE = 3.0  # the log density that a nugget must gain to be accepted
@@ -219,11 +220,11 @@ class HyperparameterSearch:
         modes = [noisy, exact] if _shows_noise(noisy, exact) else [exact]
         return modes if small is posterior else [_with_more_runs(posterior.subset(_FIT_SIZE), modes[0])]
 
-    def adapt(self, mode: Minima, targets: Tensor, size: int) -> Minima:
-        """Find the mode for ``targets`` on at most ``size`` runs, starting from the ``mode`` of related targets."""
+    def adapt(self, mode: Minima, targets: Tensor) -> Minima:
+        """Find the mode for ``targets``, starting from the ``mode`` of related targets."""
         if (targets.amax(0) == targets.amin(0)).all():
             return mode
-        posterior = self._posterior(targets).subset(size)
+        posterior = self._posterior(targets).subset(_ADAPT_SIZE)
         if self._limits is not None:
             return refine_mode(posterior, mode.point, self._limits)
         noisy = refine_mode(posterior, _best_nugget(posterior, mode.point), _FREE)

@@ -7,7 +7,7 @@ n rows to predict. Inputs are on the scale that the processes see, that is, with
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -35,21 +35,15 @@ class OutputExpansion(NamedTuple):
     offset: Tensor  # (k, r)
 
 
-class _OutputForm(Protocol):
+class Shared:
+    """One correlation for all the outputs, each with its own mean and variance, as in RobustGaSP's ``ppgasp``."""
+
     def plan(self, y: Tensor, scores: Tensor, shares: Tensor) -> list[Tensor | None]:
         """For each process, the columns to fit its lengthscales to, or None to keep those of the shared form.
 
         ``y`` is (m, k, r). ``scores`` (m, c) are the shared form's, and ``shares`` (c,) their shares of its error.
         The list is empty if the form has nothing to offer beyond the shared one.
         """
-
-    def expand(self, y: Tensor, processes: int) -> OutputExpansion: ...
-
-
-class Shared:
-    """One correlation for all the outputs, each with its own mean and variance, as in RobustGaSP's ``ppgasp``."""
-
-    def plan(self, y: Tensor, scores: Tensor, shares: Tensor) -> list[Tensor | None]:
         return []
 
     def expand(self, y: Tensor, processes: int) -> OutputExpansion:
@@ -58,7 +52,7 @@ class Shared:
         return _principal_components(y)
 
 
-class Components:
+class Components(Shared):
     """A process for each leading principal component, and one that the others share."""
 
     def plan(self, y: Tensor, scores: Tensor, shares: Tensor) -> list[Tensor | None]:
@@ -75,7 +69,7 @@ class Components:
         return whole._replace(scores=list(scores))
 
 
-class Separate:
+class Separate(Shared):
     """A process for each of a few responses."""
 
     def plan(self, y: Tensor, scores: Tensor, shares: Tensor) -> list[Tensor | None]:
@@ -91,7 +85,7 @@ class Separate:
         return OutputExpansion([part.scores[0] for part in parts], torch.cat(loadings, 1), offset)
 
 
-FORMS: dict[str, _OutputForm] = {"shared": Shared(), "separate": Separate(), "components": Components()}
+FORMS = {"shared": Shared(), "separate": Separate(), "components": Components()}
 """The forms in order of complexity."""
 
 

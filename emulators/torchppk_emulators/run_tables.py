@@ -68,8 +68,15 @@ def _read_grid(along: Any, y: Tensor) -> tuple[_Controls, Tensor]:
         grid, y = _read_coordinates(along, y)
     else:
         grid = _read_table(along, "along", y.device)
-    _check_shapes(grid.values, y)
-    return grid, y.reshape(len(y), len(grid.values), -1)
+    points, axes = grid.values.shape
+    if y.ndim not in (2, 3) or y.shape[1] != points:
+        advice = " Transpose y." if y.ndim == 2 and len(y) == points else ""
+        raise ValueError(
+            f"along has {points} points, so y needs the shape (runs, {points}), not {tuple(y.shape)}.{advice}"
+        )
+    if axes > MAX_COORDINATES:
+        raise ValueError(f"along has {axes} coordinates, and an emulator takes at most {MAX_COORDINATES}.")
+    return grid, y.reshape(len(y), points, -1)
 
 
 def _read_coordinates(along: Mapping[Any, Any], y: Tensor) -> tuple[_Controls, Tensor]:
@@ -92,17 +99,6 @@ def _read_coordinates(along: Mapping[Any, Any], y: Tensor) -> tuple[_Controls, T
             f"the shape (runs, {', '.join(map(str, lengths))})."
         )
     return _Controls(points, [str(name) for name in along], codings), y
-
-
-def _check_shapes(grid: Tensor, y: Tensor) -> None:
-    points, axes = grid.shape
-    if y.ndim not in (2, 3) or y.shape[1] != points:
-        advice = " Transpose y." if y.ndim == 2 and len(y) == points else ""
-        raise ValueError(
-            f"along has {points} points, so y needs the shape (runs, {points}), not {tuple(y.shape)}.{advice}"
-        )
-    if axes > MAX_COORDINATES:
-        raise ValueError(f"along has {axes} coordinates, and an emulator takes at most {MAX_COORDINATES}.")
 
 
 _FEWEST_POINTS = 5  # along a long table's coordinate. The process models fewer values better, as a control's levels.
@@ -215,7 +211,10 @@ def read_runs(x: Any, theta: Any, y: Any, along: Any, device: torch.device) -> R
 
 
 def _read(x: Any, theta: Any, y: Any, along: Any, device: torch.device) -> Runs:
-    parameters, outputs = as_matrix(theta, "theta", device), _read_outputs(y, device)
+    parameters = as_matrix(theta, "theta", device)
+    outputs = as_tensor(_mask_infinite(as_frame(y)), "y", device, gaps=True)  # whatever a failed run left is NaN
+    if outputs.ndim == 0 or outputs.numel() == 0:
+        raise ValueError(f"y must have a row for each run, but its shape is {tuple(outputs.shape)}.")
     if x is None or getattr(x, "shape", ())[1:] == (0,):
         controls = _Controls(parameters[:, :0], [], [])
     else:
@@ -241,14 +240,6 @@ def _read(x: Any, theta: Any, y: Any, along: Any, device: torch.device) -> Runs:
 
 def _unless_plain(codings: list[Coding]) -> list[Coding] | None:
     return None if all(coding == Coding() for coding in codings) else codings
-
-
-def _read_outputs(y: Any, device: torch.device) -> Tensor:
-    """Read ``y``, with NaN for whatever a failed run left in it."""
-    outputs = as_tensor(_mask_infinite(as_frame(y)), "y", device, gaps=True)
-    if outputs.ndim == 0 or outputs.numel() == 0:
-        raise ValueError(f"y must have a row for each run, but its shape is {tuple(outputs.shape)}.")
-    return outputs
 
 
 def _mask_infinite(y: Any) -> Any:

@@ -16,7 +16,6 @@ __all__ = ["LeaveOneOut", "choose_form", "leave_one_out", "poor_fit"]
 
 
 _MOST_ENTRIES = 10**8  # in the correlation matrices of all the processes: as many as one has at the most runs
-_ADAPT_SIZE = 512  # runs on which each of several processes is fitted
 _CLEAR_GAIN = 2.0  # standard errors. One run can sway the mean of the left-out errors.
 _POOR_R2 = 0.7
 
@@ -57,7 +56,7 @@ def choose_form(inputs: Tensor, y: Tensor, nugget: bool | float | None, folds: l
         if not plan or len(plan) * len(y) ** 2 > _MOST_ENTRIES:
             continue
         start = shared.modes[0]
-        modes = [start if targets is None else search.adapt(start, targets, _ADAPT_SIZE) for targets in plan]
+        modes = [start if targets is None else search.adapt(start, targets) for targets in plan]
         rival = attempt(name, form.expand(y, len(plan)), modes)
         gains = _gains(rival, best)
         optimism = inputs.shape[1] / len(inputs)  # what fitting more lengthscales to the same runs gains by itself
@@ -102,9 +101,8 @@ def leave_one_out(predictor: Predictor, outputs: Tensor) -> LeaveOneOut:
     errors = predictor.held_out_errors()
     sd = predictor.held_out_variances().sqrt().reshape(outputs.shape)
     squared, r2 = _scores(errors, outputs)
-    return LeaveOneOut(
-        outputs, outputs - errors.reshape(outputs.shape), sd, math.sqrt(squared.mean()), float(r2.mean())
-    )
+    predicted = outputs - errors.reshape(outputs.shape)
+    return LeaveOneOut(outputs, predicted, sd, math.sqrt(squared.mean()), float(r2.mean()))
 
 
 def poor_fit(predictor: Predictor, outputs: Tensor, names: list[str] | None) -> list[str]:

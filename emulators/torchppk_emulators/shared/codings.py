@@ -95,24 +95,15 @@ class Times(Coding):
     origin: str | None = None
     """The origin is a date in ISO form."""
 
-    @property
-    def _step(self) -> pd.Timedelta:
-        return pd.Timedelta(1, _UNITS[self.unit])
-
     def encode(self, column: pd.Series, label: str) -> pd.Series:
         if _is_numeric(column):
             return column
         try:
-            elapsed = self._elapsed(column)
+            elapsed = pd.to_timedelta(column) if self.origin is None else _as_dates(column) - pd.Timestamp(self.origin)
         except (TypeError, ValueError) as error:
             wanted = "durations" if self.origin is None else f"dates like {self.origin}"
             raise ValueError(f"{label} must hold {wanted}, or numbers of {self.unit} ({error}).") from None
-        return (elapsed / self._step).astype("Float64")
-
-    def _elapsed(self, column: pd.Series) -> pd.Series:
-        if self.origin is None:
-            return pd.to_timedelta(column)
-        return _as_dates(column) - pd.Timestamp(self.origin)
+        return (elapsed / pd.Timedelta(1, _UNITS[self.unit])).astype("Float64")
 
     def decode(self, numbers: Sequence[float]) -> Any:
         elapsed = pd.to_timedelta(np.asarray(numbers, dtype=float), unit=_UNITS[self.unit]).round("us")
