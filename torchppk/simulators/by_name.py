@@ -30,7 +30,7 @@ class ArgumentNames:
         self.argument, self.names, self.codings = argument, list(names), list(codings)
 
     def __call__(self, values: Any) -> Any:
-        """A view of the tensor or array ``values`` that takes names. What is computed from it is plain again."""
+        """Return a view of ``values`` that can be indexed by name. What is computed from it is plain again."""
         view = _view_as(_ByName, values)
         view.naming, view.plain = self, values
         return view
@@ -54,13 +54,13 @@ class _View:
     """The base of the mixins, which change how a tensor or an array is indexed."""
 
     plain: Any = None
-    """The values themselves. NumPy gives copies and reshapings this class too. They have None, and act as plain."""
+    """The underlying values. It is None in NumPy's copies of a view, which keep its class but act as plain arrays."""
 
     def __getitem__(self, key: Any) -> Any:
         return np.asarray(self)[key] if self.plain is None else self._pick(key)
 
     def _pick(self, key: Any) -> Any:
-        raise NotImplementedError
+        return self._same_view(self.plain[key])
 
     def __iter__(self) -> Iterator[Any]:
         return (self[i] for i in range(len(self)))  # type: ignore[arg-type]
@@ -76,7 +76,7 @@ class _View:
         return self._same_view(copy.deepcopy(self.plain, memo))
 
     def _same_view(self, values: Any) -> Any:
-        """The same kind of view of other ``values``."""
+        """Wrap other ``values`` in the same kind of view."""
         raise NotImplementedError
 
 
@@ -107,9 +107,6 @@ class _ByLabel(_View):
 
     def _same_view(self, values: Any) -> Any:
         return _with_labels(values, self.coding)
-
-    def _pick(self, key: Any) -> Any:
-        return self._same_view(self.plain[key])
 
     def __eq__(self, other: Any) -> Any:
         if self.plain is not None:
