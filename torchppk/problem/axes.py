@@ -20,7 +20,7 @@ class Axis(NamedTuple):
     low: float
     high: float
     levels: tuple[float, ...] = ()
-    """The only values that the control takes; empty if it is continuous."""
+    """These are the only values that the control takes. A continuous control has none."""
     log: bool = False
     """Whether distances along it are those between logarithms. The ends and the levels are in the user's units."""
 
@@ -35,7 +35,7 @@ class Axis(NamedTuple):
 
     @classmethod
     def around(cls, values: Tensor, discrete: bool = False) -> Axis:
-        """The range of ``values``, or their levels."""
+        """Return the axis that spans ``values``. If it is ``discrete``, they are its levels."""
         if discrete:
             return cls.of_levels(values.unique().tolist())
         return cls.between(float(values.min()), float(values.max()))
@@ -50,7 +50,7 @@ class Axis(NamedTuple):
         return float(self.coordinate(self.high) - self.coordinate(self.low))
 
     def at(self, shares: np.ndarray) -> np.ndarray:
-        """The values that lie these ``shares`` of the way from the lower end to the upper."""
+        """Map ``shares`` in [0, 1] to the values that lie that far from the lower end to the upper."""
         values = self.low * np.exp(shares * self.width) if self.log else self.low + shares * self.width
         return np.where(shares == 1, self.high, values)  # rounding must not pass the end, where a simulator may fail
 
@@ -59,7 +59,7 @@ class Axis(NamedTuple):
         return (self.coordinate(values) - self.coordinate(self.low)) / self.width
 
     def holds(self, values: np.ndarray) -> np.ndarray:
-        """Whether each value lies on the axis. One that has been through float32 still does."""
+        """Say whether each value lies on the axis. An end or a level that was rounded to float32 counts too."""
         exact = np.array(self.levels or (self.low, self.high))
         with np.errstate(over="ignore"):
             marks = np.concatenate([exact, exact.astype(np.float32)])
@@ -83,7 +83,7 @@ DomainBox = list[Axis]
 
 
 def around(boxes: Sequence[DomainBox]) -> DomainBox:
-    """The least box that holds all the ``boxes``. A control is on a log scale if it is in any of them."""
+    """Return the smallest box that holds all the ``boxes``. A control is on a log scale if it is in any of them."""
     hull = []
     for axes in zip(*boxes, strict=True):
         if all(axis.levels for axis in axes):
@@ -111,7 +111,7 @@ def read_axis(entry: Any, label: str) -> Axis:
 
 
 def read_axes(domain: Any) -> DomainBox:
-    """One axis for each entry of a list or dict."""
+    """Read one axis from each entry of a list or dict."""
     domain = plain(domain)
     if not isinstance(domain, Mapping | list | tuple) or not domain:
         raise ValueError(f"domain must be a list or dict with an entry for each control, not {domain!r}.")

@@ -31,7 +31,7 @@ class Range(NamedTuple):
 
 
 def named_entries(values: Any) -> dict[Any, Any] | None:
-    """The entries of a dict, or of a Series that has names."""
+    """Return the entries of a dict, or of a Series with a text index. Anything else gives None."""
     if isinstance(values, Mapping):
         return dict(values)
     is_series = hasattr(values, "iloc") and not hasattr(values, "columns")
@@ -41,12 +41,12 @@ def named_entries(values: Any) -> dict[Any, Any] | None:
 
 
 def by_parameter(entries: Mapping[Any, Any], names: Sequence[str], argument: str) -> dict[int, Any]:
-    """``entries`` by the position of the parameter that each names. They need not name every one."""
+    """Replace each key of ``entries`` by the position of the parameter that it names. Some may be left out."""
     return {names.index(name): entry for name, entry in match_keys(entries, names, argument, "a parameter").items()}
 
 
 def read_bounds(bounds: Any, theta0: Any) -> tuple[dict[str, Range], bool]:
-    """Each parameter's range, and whether the names are the user's. A start may supply names that bounds lack."""
+    """Return each parameter's range, and whether the user named them. The names may come from ``theta0``."""
     entries, started = named_entries(bounds), named_entries(theta0)
     if entries is not None:
         table = _with_unbounded(entries, list(started or ()))
@@ -72,7 +72,7 @@ def _listed(bounds: Any, theta0: Any) -> list[Any]:
 
 
 def _with_unbounded(entries: dict[Any, Any], started: list[Any]) -> dict[Any, Any]:
-    """If the start names more than the bounds do, the others are unbounded, and θ is in the start's order."""
+    """Add, with no bounds, the parameters that only ``theta0`` names. θ is then in the order of ``theta0``."""
     if len(started) <= len(entries):
         return entries
     given = by_parameter(entries, [str(name) for name in started], "bounds")
@@ -97,7 +97,7 @@ def _start_values(theta0: Any) -> list[Any]:
 
 
 def read_start(theta0: Any, ranges: Mapping[str, Range]) -> dict[int, float]:
-    """The starting values, by position. By name, a start may leave parameters out."""
+    """Return the starting values by position. A start that is given by name may leave parameters out."""
     if theta0 is None:
         return {}
     names, entries = list(ranges), named_entries(theta0)

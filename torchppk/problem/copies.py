@@ -1,4 +1,4 @@
-"""Copies of modules, so that what one holder does to its own cannot reach another's."""
+"""Copies of modules, which can be moved or changed without affecting the original."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ Module = TypeVar("Module", bound=nn.Module)
 
 
 def private_copy(module: Module, reference: Tensor) -> Module:
-    """A frozen copy in evaluation mode, with the dtype and device of ``reference``."""
+    """Return a frozen copy in evaluation mode, with the dtype and device of ``reference``."""
     return copy.deepcopy(module).to(reference.device, reference.dtype).eval().requires_grad_(False)
 
 
 def light_copy(module: Module, replacing: Iterable[tuple[Any, Any]] = ()) -> Module:
-    """A copy that shares its buffers. Since ``.to()`` replaces buffers, moving the copy leaves the original alone.
+    """Copy the module but share its buffers. Moving the copy leaves the original alone, as ``.to()`` replaces them.
 
     ``replacing`` pairs parts of the module with what stands for them in the copy.
     """

@@ -48,7 +48,7 @@ class _Combinations(NamedTuple):
     rows: list[list[float]]
 
     def collapse(self, box: DomainBox) -> DomainBox:
-        """``box`` without these controls, and with a last axis whose levels count the combinations inside it."""
+        """Replace these controls in ``box`` by one last axis, whose levels index the combinations inside the box."""
         values = np.array(self.rows)
         inside = np.all([box[column].holds(values[:, i]) for i, column in enumerate(self.columns)], axis=0)
         others = [axis for i, axis in enumerate(box) if i not in self.columns]
@@ -90,7 +90,7 @@ class Domain:
         return self.boxes[response % len(self.boxes)]
 
     def describe(self, data: Measurements) -> dict[str, str]:
-        """Each control's axis, in the user's labels and dates."""
+        """Describe each control's axis, in the user's labels and dates."""
         parts = zip(data.controls, data.codings, self.axes, strict=True)
         return {name: axis.describe(coding.text) for name, coding, axis in parts}
 
@@ -105,7 +105,7 @@ class Domain:
         return Quadrature(self.combinations.expand(rule.nodes.numpy()), rule.weights)
 
     def finer(self, rule: Quadrature) -> Quadrature | None:
-        """The next standard rule after ``rule``, if there is one."""
+        """Return the next standard rule that is finer than ``rule``, if there is one."""
         if not self.given:
             return self.standard_rule(len(rule.nodes))
         return standard_rule([rule.axes], None, len(rule.nodes), self.seed) if rule.axes else None
@@ -146,7 +146,7 @@ class MeasuredDomain(Domain):
     """(N, k): whether each response was measured at each node."""
 
     def at(self, data: Measurements) -> tuple[Domain, Quadrature]:
-        """The domain of these measurements, and the rule whose nodes are their settings."""
+        """Return the domain of these measurements, and the rule whose nodes are their settings."""
         return replace(self, measured=data.measured().cpu().numpy()), UnlimitedQuadrature(data.settings)
 
     def for_share(self, data: Measurements, rule: Quadrature) -> tuple[Domain, Quadrature]:
@@ -175,10 +175,10 @@ def restore_domain(saved: Archive) -> Domain:
     return Domain(boxes, given=True, combinations=combinations, notes=saved["notes"])
 
 
-# Finding the controls that have levels: nothing between their measured values, alone or together
+# Finding the controls that take only their measured values, singly or in fixed combinations
 
 _MOST_CODES = 4  # more values 0, 1, 2, ... are as likely to be times or doses as the codes of a category
-_MOST_LEVELS = 6  # of one control; more are a grid over a range
+_MOST_LEVELS = 6  # a control with more values is taken to be a grid over a range
 _MOST_COMBINATIONS = 12
 _REPEATS = 3  # runs at each level, on average, which show that the levels were chosen and not drawn
 _ROUNDING = 1e-4  # of a control's range: what two files that were written with different precision may differ by
@@ -229,7 +229,7 @@ def _shared_combinations(x: np.ndarray, block: RunControls, free: Sequence[int])
         return None
     run, measured = _combinations(in_runs, columns), _combinations(in_field, columns)
     fill_a_grid = len(run) == math.prod(len(set(in_runs[column])) for column in columns)
-    if fill_a_grid:  # the runs may well stand for the whole box, so more is asked of them
+    if fill_a_grid:  # a full factorial design may well stand for the whole box, so the test is stricter
         is_few = len(columns) > 1 or len(run) <= _MOST_LEVELS
         shared = measured == run and is_few and len(columns) == len(in_runs) and x.shape[1] > 1
     else:
@@ -348,7 +348,7 @@ def _measured_boxes(data: Measurements, with_levels: set[int]) -> list[DomainBox
 def _with_scales(
     boxes: list[DomainBox], chosen: list[_Chosen], data: Measurements, rule: Quadrature | None = None
 ) -> tuple[list[DomainBox], dict[str, str]]:
-    """The boxes with one scale for each control, and a row for the summary on the log scales that were assumed.
+    """Give each control one scale in all the boxes. Also return a row for the summary on any assumed log scales.
 
     A control has the scale of the ranges that the user gave for it, in the domain or else in their own ``rule``.
     Without one, it has a log scale if the measurements, and the nodes of any such rule, are spread over decades.
@@ -430,7 +430,7 @@ def _read_choice(domain: Any, data: Measurements, argument: str) -> _Chosen:
 
 
 def _read_entry(entry: Any, data: Measurements, i: int, label: str) -> Axis:
-    """One control's axis, which may be written in its labels or dates."""
+    """Read the axis of control ``i``, which may be written in its labels or dates."""
     coding = data.codings[i]
     if isinstance(coding, Labels | Times) and not isinstance(entry, Axis):
         entry = _as_numbers(entry, data, i, label)
@@ -460,7 +460,7 @@ def _as_numbers(entry: Any, data: Measurements, i: int, label: str) -> Any:
 
 
 def _copy_in_order(quadrature: Quadrature, data: Measurements) -> Quadrature:
-    """A private copy of the user's rule, with its columns in the order of x."""
+    """Copy the user's rule, and put its columns in the order of x."""
     rule = copy.deepcopy(quadrature).to(data.x)
     if rule.nodes.shape[1] != len(data.controls):
         raise ValueError(f"The quadrature's nodes have {rule.nodes.shape[1]} column(s) but x has {len(data.controls)}.")

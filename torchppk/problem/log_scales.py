@@ -22,14 +22,14 @@ _CLEARLY = 2.0  # how many times more uneven the values must be than their logar
 
 
 def coordinates(x: Tensor, log: Sequence[int]) -> Tensor:
-    """The settings ``x`` (..., d), with logarithms in place of the controls whose positions are in ``log``."""
+    """Take logarithms of those controls of ``x`` (..., d) whose positions are in ``log``."""
     if not log:
         return x
     return torch.stack([column.log() if i in log else column for i, column in enumerate(x.unbind(-1))], -1)
 
 
 def check_positive(x: Tensor, log: Sequence[int], controls: Sequence[str], subject: str) -> None:
-    """Raise unless the settings ``x`` (n, d), which ``subject`` names, have a logarithm wherever they need one."""
+    """Raise unless the controls ``log`` are positive in ``x`` (n, d), which the message calls ``subject``."""
     for i in log:
         least = float(x[:, i].detach().min())
         if least <= 0:
@@ -40,9 +40,9 @@ def check_positive(x: Tensor, log: Sequence[int], controls: Sequence[str], subje
 
 
 def wants_log_scale(data: Measurements, control: int) -> bool:
-    """Whether the measured values of this control are spread over decades, in all and for at least one response.
+    """Say whether the control's measured values are spread over decades, both pooled and for some one response.
 
-    Responses that were measured over different ranges may look so together, though none is by itself.
+    Pooling alone could mislead, since responses that were measured over different narrow ranges may span decades.
     """
     coding, values = data.codings[control], data.settings[:, control]
     is_date = isinstance(coding, Times) and coding.origin is not None  # its zero is arbitrary

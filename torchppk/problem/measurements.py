@@ -64,7 +64,7 @@ class Parts(NamedTuple):
         return self.columns if parts & set(map(fold, given or ())) else list(self.responses)
 
     def for_columns(self, values: Tensor) -> Tensor:
-        """``values`` (..., k) as (..., K), with both parts sharing their response's. Other shapes are left alone."""
+        """Repeat each complex response's entry of ``values`` (..., k) for both parts. Other shapes are left alone."""
         return values[..., self.owners] if values.shape[-1:] == (len(self.responses),) else values
 
     def split(self, values: Tensor) -> Tensor:
@@ -138,7 +138,7 @@ class Measurements(nn.Module):
         return other
 
     def sample_rows(self, size: int) -> Tensor:
-        """The rows of about ``size`` measurements of each response, always the same ones."""
+        """Choose the rows of about ``size`` measurements of each response. The choice is always the same."""
         shuffled = np.random.default_rng(0).permutation(len(self.x))
         order = torch.as_tensor(shuffled, device=self.x.device)
         chosen = [order[~column[order].isnan()][:size] for column in self.y.T]
@@ -148,7 +148,7 @@ class Measurements(nn.Module):
         return self._with_rows(self.x[rows], self.y[rows])
 
     def with_levels(self, controls: list[int]) -> Measurements:
-        """The same measurements, with nothing between the values of these ``controls``."""
+        """Return a copy in which these ``controls`` are discrete."""
         other = self._with_rows(self.x, self.y)
         for i in controls:
             other.codings[i] = replace(other.codings[i], discrete=True)
@@ -160,7 +160,7 @@ class Measurements(nn.Module):
         return other
 
     def with_row_numbers(self) -> Measurements:
-        """The same measurements with one more control, each row's position, so that no two rows are replicates."""
+        """Return a copy with each row's position as one more control, so that no two rows are replicates."""
         other = self._with_rows(_number_rows(self.x), self.y)
         name = "row"
         while name in self.controls:
@@ -178,7 +178,7 @@ class Measurements(nn.Module):
         return found
 
     def read_settings(self, x: Any) -> Tensor:
-        """New settings as (n, d), in the order of the controls. A tensor keeps its graph."""
+        """Read new settings as (n, d), in the order of the controls. A tensor keeps its graph."""
         d = len(self.controls)
         if not d:
             if x is not None:
@@ -212,7 +212,7 @@ class Measurements(nn.Module):
         return settings
 
     def _encode_beside_tensors(self, x: Mapping[str, Any]) -> dict[str, Any]:
-        """Labels and dates as numbers, so that they can be stacked with the tensors."""
+        """Convert labels and dates to numbers, so that they can be stacked with the tensors."""
         encoded = dict(x)
         for name, column in x.items():
             places = match_names(self.controls, [name], "x")
@@ -222,21 +222,21 @@ class Measurements(nn.Module):
         return encoded
 
     def read_value(self, control: int, value: Any, argument: str = "x") -> float:
-        """The number that stands for one label, date or number of a control."""
+        """Convert one label, date or number of a control to the number that stands for it."""
         number = self.codings[control].encode(pd.Series([value]), f"In {argument}, {self.controls[control]}")
         return float(number.iloc[0])
 
     def as_table(self, predicted: Tensor) -> Tensor:
-        """Reshape one of a prediction's tensors, which are like the user's y, to the real columns of this y."""
+        """Convert predictions that are shaped like the user's y to the real columns of :attr:`y`."""
         return self.parts.split(predicted.reshape(-1, len(self.parts.responses)))
 
     def decode(self, x: Tensor) -> pd.DataFrame:
-        """Settings (n, d) in the user's own labels and dates."""
+        """Convert settings (n, d) back to the user's own labels and dates."""
         columns = zip(self.controls, self.codings, x.T.tolist(), strict=True)
         return pd.DataFrame({name: coding.decode(numbers) for name, coding, numbers in columns})
 
     def remarks(self) -> dict[str, str]:
-        """Rows for the summary, on how the measurements were read."""
+        """Return rows for the summary, on how the measurements were read."""
         rows = {}
         for name, coding in zip(self.controls, self.codings, strict=True):
             meaning = coding.meaning()
@@ -294,8 +294,8 @@ def _is_scalar(value: Any) -> bool:
 # Reading the arguments `x`, `y` and `scales`
 
 _MAX_POINTS = 1_000_000
-_FEWEST_POINTS = 3  # of one response: fewer leave nothing with which to judge its noise
-_ROUNDING = 1e-15  # a spread below this share of the values is rounding, and no scale
+_FEWEST_POINTS = 3  # a response with fewer measurements leaves nothing with which to judge its noise
+_ROUNDING = 1e-15  # a spread below this share of the values is rounding error, and cannot serve as a scale
 
 
 def read_measurements(
@@ -355,7 +355,7 @@ def _pair_rows(x: Any, y: Any) -> tuple[Any, list[str]]:
 
 
 def _read_x(x: Any, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The settings (n, d), and the rows (n,) in which the user marked one as missing. Any other NaN is an error."""
+    """Return the settings (n, d), and the rows (n,) with one that is marked as missing. Other NaN is an error."""
     values = as_matrix(x, "x", device, gaps=True)
     lacking = _marked_missing(x, values).any(1)
     unmarked = values.isnan() & ~lacking[:, None]
@@ -364,12 +364,12 @@ def _read_x(x: Any, device: torch.device) -> tuple[Tensor, Tensor]:
 
 
 def _marked_missing(table: Any, values: Tensor) -> Tensor:
-    """Where the user marked the ``values`` of ``table`` as missing."""
+    """Return a mask, shaped as ``values``, of the entries of ``table`` that the user marked as missing."""
     return torch.as_tensor(marked_missing(table), device=values.device).reshape(values.shape)
 
 
 def _how_to_mark(y: Tensor) -> str:
-    """Advice on NaN in y. Removing the rows would be wrong for a simulator with a memory."""
+    """Advise the user to mask NaN in y. Removing the rows would be wrong for a simulator with a memory."""
     in_pandas = "" if y.is_complex() else ", or in pandas y.astype('Float64')"  # which has no complex counterpart
     return (
         f"If they were not measured, mark them so: give np.ma.masked_invalid(y){in_pandas}. "
@@ -433,7 +433,7 @@ def _numbered(stem: str, count: int) -> list[str]:
 
 
 def default_scales(values: Tensor, pairs: Sequence[int]) -> Tensor:
-    """Each response's standard deviation, or its size if it is constant.
+    """Return each response's standard deviation, or its magnitude if it is constant.
 
     Each column in ``pairs`` is a real part and the next an imaginary part. Both get the scale of the complex response.
     """

@@ -25,8 +25,8 @@ from .noise.structures import FittedNoise, NoiseFamily, NoiseStructure, SeriesLa
 __all__ = ["Observations", "Response"]
 
 
-_QUANTILES = 64  # of |ζ|^power, which stand for all the measurements when a typical variance is found
-_FAINTEST = 1e-30  # the least mean of that, so that a response of zeros causes no division by zero
+_QUANTILES = 64  # so many quantiles of |ζ|^power stand for all the measurements when a typical variance is found
+_FAINTEST = 1e-30  # the least mean of |ζ|^power, so that a response of zeros causes no division by zero
 _COPIED = 1e-20  # replicates that scatter less were copied, which is no evidence that there is no noise
 
 
@@ -34,7 +34,7 @@ class Response(nn.Module):
     """The m observations of one measured quantity, in units of its scale.
 
     Args:
-        setting, y: (n,), for each measurement.
+        setting, y: The index of each measurement's setting, and its value. Both are (n,).
         noise: Their covariance, relative to the variance of a typical measurement.
         known_variance: That variance, if it is known.
         alone: Whether the noise is independent of the other responses'.
@@ -115,11 +115,11 @@ class Observations(nn.Module):
         self.joint = self.join(responses, torch.ones_like(data.scale)) if self.stated.joins_responses else None
 
     def measured(self, column: int) -> Tensor:
-        """The rows of y that hold this response."""
+        """Return the rows of y in which this response was measured."""
         return (~self.data.y[:, column].isnan()).nonzero()[:, 0]
 
     def family(self, column: int, form: NoiseStructure, reality: Tensor | None = None) -> NoiseFamily:
-        """The covariances that this response may have under ``form``. ``reality`` (n,) overrides the fitted ζ̂."""
+        """Return the covariances that this response may have under ``form``. ``reality`` (n,) overrides ζ̂."""
         rows, fitted = self.measured(column), self.fitted
         if reality is None and fitted.reality is not None:
             reality = fitted.reality[rows, column]
@@ -142,7 +142,7 @@ class Observations(nn.Module):
         return Response(data.setting[rows], y, family.covariance(shape), family.known_variance, alone)
 
     def join(self, responses: Sequence[Response], sizes: Tensor) -> NoiseCovariance:
-        """The covariance of ``responses``, which a known covariance links, once each is divided by its size (k,)."""
+        """Return the joint covariance of correlated ``responses``, after each is divided by its entry of ``sizes``."""
         known, units = self.stated.covariance, self.data.scale * sizes
         assert known is not None
         products = units[:, None] * units
@@ -187,7 +187,7 @@ class Observations(nn.Module):
 
     @property
     def mean_scatter(self) -> float:
-        """What replicates add to the least-squares loss, whatever θ is."""
+        """The scatter of replicates adds this to the least-squares loss, whatever θ is."""
         return sum(response.scatter / response.count for response in self.responses)
 
     def under(self, fitted: FittedNoise) -> Observations:
@@ -200,7 +200,7 @@ class Observations(nn.Module):
         return self.under(FittedNoise.plain(len(self.responses), self.fitted.extra))
 
     def subset(self, data: Measurements, rows: Tensor) -> Observations:
-        """The same noise for ``data``, which are these ``rows`` of the measurements."""
+        """Return the observations of ``data``, which are these ``rows`` of the measurements, under the same noise."""
         return Observations(data, self.stated.subset(rows), self.fitted.subset(rows))
 
     def record(self) -> Archive:

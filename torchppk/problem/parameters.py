@@ -41,7 +41,7 @@ class ParameterSpace(nn.Module):
     start: Tensor | None
     """(free,) the user's start, as a point."""
     unit: Tensor
-    """(free,) a size for a parameter of which nothing is known yet."""
+    """(free,) each parameter's default magnitude, which comes from its bounds or its start."""
     in_logs: Tensor
     """(free,) which coordinates of a point are logarithms."""
 
@@ -119,7 +119,7 @@ class ParameterSpace(nn.Module):
         return point.clamp(self.lower, self.upper)
 
     def bounds(self) -> dict[str, Any]:
-        """The argument that makes this box again."""
+        """Return the argument ``bounds`` that would make this box again."""
         return {name: _as_argument(entry) for name, entry in zip(self.names, self.entries, strict=True)}
 
     def record(self) -> Archive:
@@ -138,7 +138,7 @@ class ParameterSpace(nn.Module):
         return torch.where(self.low < self.high, point[..., self.source], self.low)
 
     def report(self, point: Tensor) -> Tensor:
-        """As :meth:`to_user`, with no rounding past or short of a bound."""
+        """Map points to θ as :meth:`to_user` does, but put a point that is on a bound exactly on it."""
         theta = self.to_user(point).clamp(self.low, self.high)
         if not self.any_log:
             return theta
@@ -150,7 +150,7 @@ class ParameterSpace(nn.Module):
         return self.report(point)[..., self.free]
 
     def read(self, theta: Any) -> Tensor:
-        """The user's θ, by name or position, as (..., q). A tensor keeps its graph."""
+        """Read the user's θ, by name or position, as (..., q). A tensor keeps its graph."""
         values = arrange(theta, self.names, "theta", by_position=not self.named)
         theta = like(np.array(values, dtype=float) if hasattr(values, "iloc") else values, self.low)
         self.to_point(theta)  # checks the shape
@@ -171,7 +171,7 @@ class ParameterSpace(nn.Module):
         return torch.where(self.in_logs, torch.where(self.in_logs, point, 0.0).exp(), 1.0)
 
     def _finite_ends(self) -> tuple[Tensor, Tensor]:
-        """The bounds, with 0 for those that are infinite, so that no gradient meets them."""
+        """Return the bounds with 0 in place of infinite ones, which would make gradients NaN."""
         return self.lower.nan_to_num(neginf=0.0), self.upper.nan_to_num(posinf=0.0)
 
     def from_raw(self, raw: Tensor) -> Tensor:
@@ -199,9 +199,9 @@ class ParameterSpace(nn.Module):
         return torch.where(self.bounded, between, self.unit.log() + raw * has_one_bound)
 
     def from_cube(self, unit: Tensor) -> Tensor:
-        """The points at these places (..., free) between the bounds, from 0 at the lower to 1 at the upper.
+        """Map the unit cube (..., free) to points, with 0 at each lower bound and 1 at each upper one.
 
-        Along a parameter with an infinite bound, the place is the logistic function of :meth:`to_raw`.
+        Along a parameter with an infinite bound, the cube's coordinate is the logistic function of :meth:`to_raw`.
         """
         between = torch.lerp(*self._finite_ends(), unit)
         if self.is_finite:
@@ -213,7 +213,7 @@ class ParameterSpace(nn.Module):
         return torch.where(self.bounded, (point - self.lower) / self.width, self.to_raw(point).sigmoid())
 
     def describe(self, point: Tensor) -> str:
-        """One point, as ``name = value, ...``."""
+        """Write one point as ``name = value, ...``."""
         values = self.free_values(point).tolist()
         return ", ".join(f"{name} = {value:.5g}" for name, value in zip(self.free_names, values, strict=True))
 

@@ -28,7 +28,7 @@ __all__ = ["Prior", "read_prior"]
 
 
 _SAMPLE_SIZE = 4096  # enough to place the 99.9% region
-_STEP = 1e-4  # of the spread: it balances the rounding and the truncation errors of a second difference
+_STEP = 1e-4  # this share of the spread balances the rounding and the truncation errors of a second difference
 _TAIL_KNOTS = np.geomspace(1e-4, 1e6, 400)  # how far past the sample a saved table goes, in spreads
 
 _LogDensity = Callable[[np.ndarray], np.ndarray]
@@ -64,7 +64,7 @@ class Density:
 
     @property
     def peak(self) -> float:
-        """About the largest log density."""
+        """The largest finite log density in the sample stands for that at the mode."""
         return float(self._sorted_logs[np.isfinite(self._sorted_logs)][-1])
 
     def deviance(self, values: np.ndarray) -> np.ndarray:
@@ -202,7 +202,7 @@ def _torch_log_density(distribution: Distribution, device: torch.device, values:
 
 
 def _unchecked(distribution: Distribution) -> Distribution:
-    """A copy that does not raise outside its support, nor outside that of one of a mixture's components."""
+    """Return a copy that does not raise outside its support, nor outside that of a mixture's component."""
     relaxed = copy.copy(distribution)
     relaxed._validate_args = False
     for name, part in vars(distribution).items():
@@ -269,7 +269,7 @@ class Prior:
         return sum(density.peak for _, density in self.factors)
 
     def log_density(self, theta: Tensor) -> Tensor:
-        """Return the log density (...). A Taylor term whose value is zero gives autograd two derivatives of it."""
+        """Return the log density (...). Autograd gets two derivatives from an added Taylor term of value zero."""
         values = to_host(theta)
         logs = like(np.array(sum(density.log(values[..., columns]) for columns, density in self.factors)), theta)
         if not (theta.requires_grad and torch.is_grad_enabled()):
@@ -290,11 +290,11 @@ class Prior:
         return like(gradient, theta), like(hessian, theta)
 
     def deviances(self, theta: Tensor) -> list[float]:
-        """How far ``theta`` (q,) lies in each factor's tail: see :meth:`Density.deviance`."""
+        """Measure how far ``theta`` (q,) lies in each factor's tail, by :meth:`Density.deviance`."""
         return [float(density.deviance(to_host(theta)[None, columns])[0]) for columns, density in self.factors]
 
     def draw_into(self, theta: Tensor, rng: np.random.Generator) -> Tensor:
-        """``theta`` (B, q), with draws in the place of each parameter that has a prior."""
+        """Return a copy of ``theta`` (B, q) in which each parameter that has a prior is drawn from it."""
         values = to_host(theta).copy()
         for columns, density in self.factors:
             values[:, columns] = rng.choice(density.sample, len(values))
@@ -307,7 +307,7 @@ class Prior:
         return None
 
     def restrict(self, ranges: Mapping[str, Range]) -> dict[str, Range]:
-        """``ranges`` without what the prior rules out."""
+        """Intersect ``ranges`` with the support of the prior."""
         names, restricted = list(ranges), dict(ranges)
         for columns, density in self.factors:
             for column, (least, most) in zip(columns, density.support.T.tolist(), strict=True):
@@ -323,7 +323,7 @@ class Prior:
         return restricted
 
     def describe(self, names: list[str]) -> dict[str, str]:
-        """For each parameter that has a prior, its distribution's name and central 95% range."""
+        """Name each parameter's prior. If the name does not show its numbers, add the central 95% range."""
         described = {}
         for columns, density in self.factors:
             for column, sample in zip(columns, density.sample.T, strict=True):
@@ -333,7 +333,7 @@ class Prior:
         return described
 
     def fingerprint(self) -> np.ndarray:
-        """A few numbers that tell this prior from another."""
+        """Return a few numbers that tell this prior from another."""
         return np.concatenate(
             [[*columns, *density.sample.mean(0), *density.spread] for columns, density in self.factors]
         )

@@ -148,7 +148,7 @@ class UnlimitedQuadrature(Quadrature):
 _LINE_SIZES = (96, 200, 512, 1536)
 _GAUSS_SIZES = (256, 600, 1500, 4096)
 _RANDOM_SIZES = (512, 1024, 2048, 4096)
-_FEWEST_GAUSS_POINTS = 4  # along a control; where that many are too costly, Sobol points do better
+_FEWEST_GAUSS_POINTS = 4  # where this many along each control are too costly, Sobol points do better
 _LEVEL_ALLOWANCE = 64  # with levels, a rule of size s may grow to this many times √s nodes
 
 
@@ -176,13 +176,13 @@ def _random_rule(axes: list[Axis], kind: str | None, size: int, seed: int) -> Qu
 
 
 def _gauss_points(axes: list[Axis], kind: str | None) -> list[int]:
-    """The points along each continuous control in the standard Gauss rules. Empty if random rules serve instead."""
+    """List the points per continuous control of each standard Gauss rule, or nothing if random rules serve."""
     if kind not in (None, "gauss", "sobol", "monte_carlo"):
         raise ValueError(f"quadrature must be a Quadrature, 'gauss', 'sobol' or 'monte_carlo', not {kind!r}.")
     continuous = sum(not axis.levels for axis in axes)
     cells = math.prod(len(axis.levels) or 1 for axis in axes)  # combinations of levels
     is_affordable = cells * _FEWEST_GAUSS_POINTS**continuous <= _GAUSS_SIZES[-2]
-    is_affordable = is_affordable and _FEWEST_GAUSS_POINTS**continuous <= _GAUSS_SIZES[0]  # the coarsest rule too
+    is_affordable = is_affordable and _FEWEST_GAUSS_POINTS**continuous <= _GAUSS_SIZES[0]  # in the coarsest rule
     if kind != "gauss" and not (kind is None and is_affordable):
         return []
     counts = []
@@ -201,7 +201,7 @@ _MOST_SHARES = 32  # parts into which a random rule's nodes are divided; further
 
 
 def members(boxes: Sequence[DomainBox], nodes: np.ndarray) -> np.ndarray:
-    """Mark the nodes (N, len(boxes)) that count for each box. A node on one box's level is no part of a range."""
+    """Mark the nodes (N, len(boxes)) that count for each box. A node at one box's level counts for no range."""
     inside = np.ones((len(nodes), len(boxes)), dtype=bool)
     for values, axes in zip(nodes.T, zip(*boxes, strict=True), strict=True):
         on_a_level = np.any([axis.holds(values) for axis in axes if axis.levels], axis=0)
@@ -267,9 +267,9 @@ _MOMENT_SDS = np.array([0.58, 0.34, 0.27])
 
 
 def uniform_box(rule: Quadrature, axes: list[Axis] | None) -> list[Axis] | None:
-    """The box that the user's nodes seem to sample evenly: ``axes``, or else the one with their mean and variance.
+    """Return the box that the user's nodes sample uniformly, or None if their low moments show another distribution.
 
-    None if their low moments show another distribution, which they then define.
+    The box that is tested is ``axes``, or else the one with the same mean and variance as the nodes.
     """
     nodes, weights = rule.nodes.cpu().numpy(), rule.weights.cpu().numpy()
     axes = axes or _box_with_same_moments(nodes, weights)

@@ -14,7 +14,7 @@ class RowError(ValueError):
 
 
 def distinct_rows(x: Tensor) -> tuple[Tensor, Tensor]:
-    """The distinct rows in lexicographic order, and each row's place among them. Faster than torch.unique."""
+    """Return the distinct rows, sorted, and each row's index among them. This is faster than torch.unique."""
     order = torch.arange(len(x), device=x.device)
     for column in reversed(x.unbind(1)):
         order = order[column[order].argsort(stable=True)]
@@ -36,5 +36,5 @@ def find_rows(x: Tensor, table: Tensor) -> Tensor:
 
 
 def thin(rows: Tensor, count: int) -> Tensor:
-    """About ``count`` of the rows, evenly spaced."""
+    """Keep about ``count`` of the rows, evenly spaced."""
     return rows[:: max(1, len(rows) // count)]

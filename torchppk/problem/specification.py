@@ -1,4 +1,4 @@
-"""The arguments of a calibration, read and checked against each other before any simulator is run."""
+"""Reads the arguments of a calibration, and checks them against each other before any simulator is run."""
 
 from __future__ import annotations
 
@@ -25,16 +25,17 @@ __all__ = ["Specification", "as_list", "parse_arguments"]
 
 
 def as_list(simulator: Any) -> list[Any]:
-    """The user's simulators: one, or a list or dict with one for each response."""
+    """List the user's simulators. They may give a single one, or a list or dict with one for each response."""
     if isinstance(simulator, Mapping):
         return list(simulator.values())
     return list(simulator) if isinstance(simulator, list | tuple) else [simulator]
 
 
 class EmulatorInputs:
-    """The emulators among the user's simulators, of which there may be none.
+    """Completes the arguments from any emulators among the simulators, whose runs imply names, bounds and levels.
 
-    If they all have names, the problem has every input that any of them has. Otherwise they share them by position.
+    If every emulator names its inputs, the problem has each input that any of them has. Otherwise the emulators must
+    take the same inputs in the same order.
     """
 
     def __init__(self, simulators: Sequence[Any]) -> None:
@@ -46,13 +47,13 @@ class EmulatorInputs:
         return positions(self.controls, emulator.control_names, "The emulators", emulator.controls)
 
     def order_controls(self, x: Any) -> Any:
-        """``x`` with the emulators' columns, in their order."""
+        """If ``x`` names its columns, keep those that the emulators take, in the emulators' order."""
         if not self.controls or labels(x) is None:
             return x
         return reorder(x, self.controls, "x", by_position=True)
 
     def codings(self) -> list[Coding] | None:
-        """Labels and dates must become the same numbers in the measurements as in the runs."""
+        """Return how the runs code each control's labels or dates, since the measurements must be coded alike."""
         found: dict[int, Coding] = {}
         for emulator in self.emulators:
             codings = emulator.codings or [Coding()] * emulator.controls
@@ -66,7 +67,7 @@ class EmulatorInputs:
         return [found[place] for place in sorted(found)] or None
 
     def complete_bounds(self, bounds: Any) -> Any:
-        """``bounds``, with the range of the runs for whatever it leaves out."""
+        """Give each parameter that ``bounds`` leaves out the range that it has in the runs."""
         if not self.emulators:
             return bounds
         bounds, ranges = plain(bounds), self._parameter_ranges()
@@ -79,12 +80,12 @@ class EmulatorInputs:
             is_whole = isinstance(bounds, list | tuple) and len(bounds) == len(known)
             return dict(zip(known, bounds, strict=True)) if is_whole else bounds
         if len(bounds) == len(known) and not {fold(key) for key in bounds} & {fold(name) for name in known}:
-            return bounds  # the user's own names, in the runs' order
+            return bounds  # no name matches, so these are the user's own names, in the order of the runs
         given = match_keys(bounds, self.parameters, "bounds", "a parameter of the emulator")
         return {**bounds, **{name: entry for name, entry in known.items() if name not in given}}
 
     def _parameter_ranges(self) -> list[Any]:
-        """What the runs of all the emulators cover. A parameter that was never varied is fixed."""
+        """Intersect the emulators' ranges of each parameter, where they overlap. One that never varied is fixed."""
         ends: dict[int, tuple[float, float]] = {}
         for emulator in self.emulators:
             ranges = emulator.parameter_ranges.tolist()
@@ -109,6 +110,7 @@ class EmulatorInputs:
             data.controls, data.named = list(self.controls), True
 
     def run_controls(self) -> list[RunControls]:
+        """List the values that the controls take in each emulator's runs and on its grid, which may show levels."""
         blocks = []
         for emulator in self.emulators:
             places = self._control_places(emulator)
@@ -122,7 +124,7 @@ class EmulatorInputs:
 
 
 def _every_name(lists: Sequence[list[str] | None]) -> list[str]:
-    """In the order first met. Only the first list counts unless all are there."""
+    """Merge the lists of names, in order of first appearance. If any list is None, only the first is used."""
     if None in lists:
         return list(lists[0] or [])
     every: list[str] = []
@@ -132,21 +134,22 @@ def _every_name(lists: Sequence[list[str] | None]) -> list[str]:
     return every
 
 
-_SPARE_POINTS = 2  # beyond one for each parameter: one for the noise and one for the discrepancy
+_SPARE_POINTS = 2  # the noise and the discrepancy each need a measurement, as each parameter does
 
 
 @dataclass(frozen=True)
 class Specification:
-    """A problem without its simulator."""
+    """The checked arguments of a calibration, which are everything in a problem but its simulator."""
 
     data: Measurements
     observations: Observations
     space: ParameterSpace
     domain: Domain
     quadrature: Quadrature
-    """The user's rule, or the coarsest standard one."""
+    """This is the user's own rule, or else the coarsest standard one."""
     seed: int
     extent: DomainRequest
+    """The domain as the user asked for it is kept, since trials of the simulator may change how it is read."""
 
 
 def parse_arguments(
@@ -164,7 +167,7 @@ def parse_arguments(
     seed: int,
     device: str | torch.device | None,
 ) -> Specification:
-    """The arguments are those of ``calibrate``. An emulator's runs supply names, bounds and levels."""
+    """Read and check these arguments of ``calibrate``. An emulator's runs supply names, bounds and levels."""
     device = choose_device(device, x, y)
     seed = check_seed(seed)
     emulators = EmulatorInputs(as_list(simulator))

@@ -28,7 +28,8 @@ def split_scale(entry: Any) -> tuple[Any, bool]:
 def read_range(entry: Any, label: str, forms: str, open_ends: tuple[float, float] | None = None) -> tuple[float, float]:
     """Read (low, high) from a pair, or from a number that stands for both. ``forms`` is for the error message.
 
-    Bounds have ``open_ends``, which take the place of an end that is None. They may be infinite, and end in "log".
+    A parameter's bounds are read with ``open_ends``, the values that replace an end given as None. Only then may an
+    end be infinite, or the pair be followed by "log".
     """
     ends = split_scale(entry)[0] if open_ends else entry
     try:

@@ -106,27 +106,27 @@ class NoiseCovariance(nn.Module):
         raise NotImplementedError
 
     def scaled(self, factor: float) -> NoiseCovariance:
-        """N times ``factor``."""
+        """Return N times ``factor``."""
         raise NotImplementedError
 
     def plus(self, variances: Tensor) -> NoiseCovariance:
-        """N with ``variances`` (m,) added to its diagonal."""
+        """Return N with ``variances`` (m,) added to its diagonal."""
         raise NotImplementedError
 
     def subset(self, index: Tensor) -> NoiseCovariance:
-        """The covariance of these observations alone."""
+        """Return the covariance of the observations at ``index``."""
         raise NotImplementedError
 
     def whitener(self) -> LinearOperator:
-        """A square W with WᵀW = N⁻¹, on the host."""
+        """Return a square W with WᵀW = N⁻¹, on the host."""
         raise NotImplementedError
 
     def order(self) -> np.ndarray:
-        """The observations, so ordered that those whose errors are correlated stand together."""
+        """Return an order of the observations in which those with correlated errors are adjacent."""
         return np.arange(len(self.diagonal()))
 
     def times(self, rows: Tensor) -> Tensor:
-        """``rows`` (r, m) times N."""
+        """Return ``rows`` (r, m) times N."""
         return rows @ self.matrix()
 
     def add_to(self, matrix: Tensor) -> None:
@@ -213,7 +213,7 @@ class SerialNoise(NoiseCovariance):
 
         N_ij = white_i [i = j] + sd_i sd_j exp(-|position_i - position_j| / length) [series_i = series_j]
 
-    A Kalman filter whitens it in time linear in m, at any spacing. ``length`` has no dimension but those of a batch.
+    A Kalman filter whitens it in time linear in m, at any spacing. ``length`` is a scalar, or a batch of them.
     """
 
     white: Tensor
@@ -353,7 +353,7 @@ class GroupedNoise(NoiseCovariance):
         return within - offsets @ vectors @ removed @ vectors.H @ offsets.H @ within
 
     def _diagonalise(self, offsets: LinearOperator) -> tuple[np.ndarray, LinearOperator]:
-        """The eigenvalues and eigenvectors of UᵀU."""
+        """Return the eigenvalues and eigenvectors of UᵀU."""
         m, count = offsets.shape
         gram = offsets.H @ offsets
         if not self.crossed:  # it is diagonal
@@ -411,7 +411,7 @@ class RowwiseNoise(NoiseCovariance):
 
 
 def join_responses(own: Sequence[NoiseCovariance], known: Tensor, measured: Tensor) -> NoiseCovariance:
-    """The covariance of all the measurements, one response after another.
+    """Return the covariance of all the measurements, one response after another.
 
     Args:
         own: The covariance of each response's measurements.

@@ -163,7 +163,7 @@ def _names_responses(sd: Any, data: Measurements) -> bool:
 
 
 def _read_sd(sd: Any, data: Measurements) -> Tensor:
-    """The standard deviation (n, k) of each measurement. That of a complex response serves each of its parts."""
+    """Read each measurement's standard deviation (n, k). Both parts of a complex response get the same one."""
     n, k = data.y.shape
     by_response = _names_responses(sd, data)
     if by_response:
@@ -216,7 +216,7 @@ def _read_serial(serial: str | int | bool | None, data: Measurements) -> int | N
 
 
 def _read_groups(groups: Any, data: Measurements) -> Tensor:
-    """Each row's group, as a number. ``groups`` is a label for each row, or the name of a control."""
+    """Number each row's group. ``groups`` is a label for each row, or the name of a control."""
     if isinstance(groups, str):
         groups = data.x[:, _find_control(groups, data, "groups")]
     given = np.asarray(plain(groups), dtype=object)
@@ -238,12 +238,12 @@ def _read_groups(groups: Any, data: Measurements) -> Tensor:
 
 # Reading a known covariance
 
-_ASYMMETRY = 1e-5  # in a correlation: what float32, or a table printed to six figures, can leave
-_SINGULAR = 1e-12  # the share of a variance that the other errors leave unexplained, below which it is rounding
+_ASYMMETRY = 1e-5  # float32, or a table printed to six figures, can leave correlations this asymmetric
+_SINGULAR = 1e-12  # a conditional variance below this share of the marginal one is rounding error
 
 
 def _read_covariance(covariance: Any, sd: Tensor | None, data: Measurements) -> tuple[Tensor | None, Tensor | None]:
-    """Return ``sd`` (n, k) and the covariance, (n, k, k) or (n, k, n, k), that adds to it. A diagonal joins ``sd``."""
+    """Return ``sd`` (n, k) and the covariance, (n, k, k) or (n, k, n, k). A diagonal one is merged into ``sd``."""
     n, k = data.y.shape
     matrices = _as_matrices(_by_response(covariance, data), data)
     measured = ~data.y.isnan().reshape(matrices.shape[:2])

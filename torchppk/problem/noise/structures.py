@@ -41,14 +41,14 @@ __all__ = [
 
 
 RESTARTS = ("never", "setting", "group")
-"""Where a new series starts: nowhere; with each setting of the other controls and each repeat; with each group too."""
+"""A new series starts never, or with each repeat and setting of the other controls, or with each group as well."""
 
-_SHORTEST_SERIES = 3  # measurements in a series, on average: a control that leaves fewer varies along the series
+_SHORTEST_SERIES = 3  # a control does not split the series if that would leave them shorter than this on average
 
 COUNTS, PROPORTIONAL = 1, 2
 """The powers of |ζ| with which the variance of the noise may grow."""
 LEFT_OUT = 1e4
-"""The extra variance from which a measurement counts for nothing when hyperparameters are fitted."""
+"""A measurement with at least this extra variance is left out when hyperparameters are fitted."""
 MOST_EXTRA = 1e24
 """The largest extra variance, which is enough for any error that float64 can tell from the noise."""
 
@@ -59,7 +59,7 @@ class NoiseStructure(NamedTuple):
     power: int = 0
     """``COUNTS`` or ``PROPORTIONAL``, or 0 if the variance does not grow with ζ."""
     along: int | None = None
-    """The control of serial noise."""
+    """This is the position of the control along which errors are serially correlated, if any."""
     restarts: str = "setting"
     """One of ``RESTARTS``."""
     grouped: bool = False
@@ -109,7 +109,7 @@ class NoiseFamily:
     extra: Tensor | None = None
 
     def subset(self, index: Tensor) -> NoiseFamily:
-        """The same family on these measurements alone."""
+        """Restrict the family to the measurements at ``index``."""
         tensors = {name: item[index] for name, item in vars(self).items() if isinstance(item, Tensor)}
         known = None if self.known is None else self.known.subset(index)
         series = self.series
@@ -147,7 +147,7 @@ class NoiseFamily:
         return self._normaliser(values) * variance + values.get("offsets", 0.0)
 
     def _normaliser(self, values: dict[str, Tensor]) -> Tensor:
-        """The factor that keeps the geometric mean of v at 1 whatever the growth, unless its floor is known."""
+        """Return the factor that keeps the geometric mean of v at 1 as growth varies. It is 1 for known noise."""
         if self.sizes is None or self.known_variance is not None:
             return self.given.new_ones(())
         return torch.exp(-(values["growth"][..., None] * self.sizes.quantiles).log1p().mean(-1))
@@ -193,7 +193,7 @@ class FittedNoise(nn.Module):
 
     @classmethod
     def plain(cls, responses: int, extra: Tensor | None = None) -> FittedNoise:
-        """The noise is only what is known of it, or else even."""
+        """Return noise with no fitted structure: it is as the user gave it, or else of constant variance."""
         return cls([FittedStructure()] * responses, extra=extra)
 
     @property
@@ -221,7 +221,7 @@ class FittedNoise(nn.Module):
 
 
 def _from_version_2(weighed: list[Archive]) -> Archive:
-    """Version 2 lists every form that the evidence left. Its estimate was made under the first."""
+    """Convert an entry of format version 2, which lists every plausible form. The estimate used the first."""
     form = weighed[0]["form"]
     return {**form, "power": PROPORTIONAL if form["proportional"] else 0, "shape": weighed[0]["shape"]}
 
@@ -244,7 +244,7 @@ def label_series(x: np.ndarray, along: int, groups: np.ndarray | None, restarts:
 
 
 def median_gap(position: np.ndarray, series: np.ndarray) -> float | None:
-    """The usual distance between neighbours in a series. None if no series has two positions."""
+    """Return the median distance between neighbours in a series, or None if no series has two positions."""
     order = np.lexsort([position, series])
     gaps = np.diff(position[order])[np.diff(series[order]) == 0]
     return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else None
