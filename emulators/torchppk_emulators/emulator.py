@@ -50,7 +50,7 @@ class Mean:
         constants = torch.cat([process.constant for process in self._processes])
         self._level = (offset + constants @ loadings).expand(len(own), -1)
         columns = len(self._processes) * predictor.responses if along.shape[1] else len(constants)
-        width = predictor.run_count * columns  # of the weights that each row keeps
+        width = predictor.run_count * columns  # the number of weights that each row keeps
         if own.shape[1] == 0:
             self._map = self._through_scores(own[:1], loadings)
         elif len(own) * width <= _MOST_KEPT:
@@ -317,7 +317,7 @@ class GPEmulator(EmulatorModel):
         return x, theta
 
     def extrapolation(self, x: Tensor, theta: Tensor, names: Sequence[str] | None = None) -> list[str]:
-        """A sentence for each input on which ``x`` (n, d) or ``theta`` (b, q) lies well outside the runs."""
+        """Return a sentence for each input on which ``x`` (n, d) or ``theta`` (b, q) lies well outside the runs."""
         controls = self.control_names or [f"x[:, {i}]" for i in range(self.controls)]
         parameters = self.parameter_names or [f"theta[{i}]" for i in range(theta.shape[1])]
         names = names or controls + parameters
@@ -338,7 +338,7 @@ class GPEmulator(EmulatorModel):
             return leave_one_out(self._predictor, self.outputs)
 
     def doubts(self) -> list[str]:
-        """A sentence if the leave-one-out fit is poor, and one if runs failed."""
+        """Return a sentence if the leave-one-out fit is poor, and one if runs failed."""
         with torch.no_grad():
             sentences = poor_fit(self._predictor, self.outputs, self.response_names)
         if self.failed_runs:

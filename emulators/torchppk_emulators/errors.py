@@ -23,10 +23,10 @@ __all__ = ["EmulatorErrors", "PreparedRows"]
 
 
 _EDGE_DECAY = 12.0  # an edge's term falls by e in a twelfth of the range: about the reach of the outermost runs
-_EDGE_HEIGHT = 2.0  # the same as the rise of the slope's term across the range
+_EDGE_HEIGHT = 2.0  # an edge's term then changes as much across the range as the linear term does
 _PRIOR_INPUTS = 4  # coefficients have a prior variance of 1 up to so many inputs; more inputs share that total
 _NEWTON_STEPS = 25
-_FLOOR = 0.5  # the least variance anywhere, as a share of the average: for what no run happened to show
+_FLOOR = 0.5  # the least variance anywhere, as a share of the average. It allows for errors that no run showed.
 _LEAST_AVERAGE = 0.25  # the least average variance ratio that is believed, however well the runs are predicted
 _FEW_RUNS = 8  # so few left-out runs cannot show that the error is smaller than the process expects
 _MOST_OVERFIT = 2.5  # caps a second factor, which allows for lengthscales that were fitted to the left-out runs too
@@ -83,7 +83,7 @@ class VarianceInflation:
 
 
 def _finite_or_zero(values: Tensor) -> Tensor:
-    """A score that never changes has 0/0 for its ratios."""
+    """Replace undefined ratios by 0. A score that never changes gives 0/0."""
     return values.nan_to_num(0.0, 0.0, 0.0)
 
 
@@ -104,9 +104,9 @@ def _fit_log_variance(features: Tensor, squares: Tensor) -> tuple[Tensor, Tensor
     return coefficients[0], coefficients[1:].view(features.shape[1:])
 
 
-_TERMS = 4  # with so many, a draw's 97.5% point is within 5% of a normal one's
-_FEATURES = 768  # of all the processes together
-_FEWEST_FEATURES = 256  # of each
+_TERMS = 4  # with this many terms, a draw's 97.5% point is within 5% of a normal one's
+_FEATURES = 768  # the Fourier features that the processes share out
+_FEWEST_FEATURES = 256  # for each process
 
 
 class PreparedRows(NamedTuple):

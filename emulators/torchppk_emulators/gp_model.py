@@ -210,7 +210,7 @@ class EmulatorModel(gpytorch.models.GP):
         return self._first.outputscale.squeeze(-1)
 
     def scaled(self, values: Tensor, columns: slice = _ALL) -> Tensor:
-        """``values`` of these ``columns`` of the runs, centred and in lengthscales."""
+        """Centre the ``values`` of these ``columns`` of the runs, and divide them by the lengthscales."""
         return self._first.scaled(self._warp(values, columns), columns)
 
     def correlation(self, values: Tensor, columns: slice = _ALL) -> Tensor:
@@ -252,7 +252,7 @@ def grid_margin(grid: Tensor) -> float:
 def beyond_range(
     asked: Tensor, covered: Tensor, logarithmic: Tensor, margins: Tensor, names: Sequence[str]
 ) -> list[str]:
-    """A sentence for each input whose range ``asked`` passes the range ``covered``. Both are (p, 2)."""
+    """Return a sentence for each input whose range ``asked`` passes the range ``covered``. Both are (p, 2)."""
     least, most = with_logs(asked.T, logarithmic)
     low, high = with_logs(covered.T, logarithmic)
     slack = torch.where(high > low, margins * (high - low), _SAME * high.abs())
@@ -268,7 +268,7 @@ def beyond_range(
 
 
 def in_hole(interpolation: Interpolation, along: Tensor, names: Sequence[str]) -> list[str]:
-    """A sentence if any of the points ``along`` lies where a scattered grid has none."""
+    """Return a sentence if any of the points ``along`` lies where a scattered grid has none."""
     stray = interpolation.in_holes(along)
     if not len(stray):
         return []

@@ -23,7 +23,7 @@ __all__ = ["MAX_COORDINATES", "Interpolation", "points_per_axis"]
 
 
 MAX_COORDINATES = 4
-"""Space and time. In more, a point has too many neighbours to interpolate from."""
+"""This allows for space and time. In more dimensions, a point has too many neighbours to interpolate from."""
 
 _STEP = 1e-6  # of a central difference, as a share of the grid's range
 
@@ -72,10 +72,10 @@ def _fit_splines(axes: list[np.ndarray], values: np.ndarray, degrees: list[int])
     return NdBSpline(tuple(knots), values, tuple(degrees))
 
 
-_NEIGHBOURS_PER_TERM = 5  # of the polynomial: enough to surround a point even where the grid is uneven
+_NEIGHBOURS_PER_TERM = 5  # this many for each monomial surround a point even where the grid is uneven
 _RIDGE = 1e-9  # far below the other entries, which are about 1, and far above rounding
 _HOLE = 2.0  # a point is in a hole if the nearest grid point is this many of its own neighbourhoods away
-_NEIGHBOURHOOD = 8  # points
+_NEIGHBOURHOOD = 8  # a grid point's neighbourhood reaches to this many points
 
 
 class _Scattered:

@@ -25,7 +25,7 @@ __all__ = ["JITTER", "HyperparameterSearch", "Kriging"]
 JITTER = 1e-13
 """The nugget of an emulator that interpolates."""
 
-_JITTER_IN_FLOAT32 = 1e-6  # about ten times its rounding
+_JITTER_IN_FLOAT32 = 1e-6  # about ten times the rounding error of float32
 _ALL = slice(None)
 
 
@@ -106,7 +106,7 @@ class Kriging(nn.Module):
         return torch.cat([correlation[:, None], slopes / self.lengthscale[columns, None]], 1)
 
     def _explained(self, correlation: Tensor) -> tuple[Tensor, Tensor]:
-        """Roots of the variance that the runs remove, (m, n), and of what the unknown constant adds, (n,)."""
+        """Return roots of the covariance that the runs remove, (m, n), and that the unknown mean adds, (n,)."""
         white = self._whiten(correlation.T)
         return white, (1 - self.ones @ white) / self.ones.norm()
 
@@ -265,6 +265,6 @@ def _best_nugget(posterior: LogMarginalPosterior, point: Tensor) -> Tensor:
 
 
 def _with_more_runs(posterior: LogMarginalPosterior, mode: Minima) -> Minima:
-    """Noise too faint for a subset can show in the whole, so the nugget is free here."""
+    """Refine ``mode`` on more runs. The nugget is free, since they may show noise too faint for a subset."""
     identity = torch.diag(torch.ones_like(mode.point[0]))
     return refine_mode(posterior, _best_nugget(posterior, mode.point), _FREE, mode.hessian + identity)

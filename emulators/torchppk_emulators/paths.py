@@ -19,7 +19,7 @@ __all__ = ["ErrorPaths", "continue_draws"]
 
 
 _SCALES = 4  # geometrically spaced factors by which the proposals widen the spectrum
-_FIRST_SCALE = 3.0  # when one input is widened; when all are, the factors start from 1
+_FIRST_SCALE = 3.0  # the first factor when one input is widened. When all are, the factors start from 1.
 _LEAST_TOP_FREQUENCY = 30.0
 _PAST_THE_ERROR = 2.0  # the factors reach this far past the frequencies that make up a small error
 _SMALL_ERROR = 0.1  # the quantile of the left-out variances that counts as small
@@ -141,7 +141,7 @@ class ErrorPaths:
 
 
 _FEATURES = 384
-_FITTED_DRAWS = 32  # on which the lengthscales are fitted
+_FITTED_DRAWS = 32  # the lengthscales are fitted to this many of the draws
 _NUGGET = 1e-8  # keeps the interpolant from oscillating where the draws hold a little rounding
 
 
@@ -156,7 +156,7 @@ def continue_draws(anchors: Tensor, draws: Tensor, controls: int, rng: np.random
     lengthscales, nuggets = search.hyperparameters(search.find(sample))
     process = Kriging(anchors, sample, lengthscales[0], nuggets[0])
     held_out = process.held_out()
-    # A posterior's variance soars outside its runs, so a mean would speak for the corners alone.
+    # The median is taken, since the variance soars outside the model's runs and the corners would dominate a mean.
     variance = (held_out.error.square().mean(1) / held_out.share).quantile(0.5)
     paths = ErrorPaths(process, controls, draws.shape[1], _FEATURES, rng)
     paths.pass_through(draws, variance.sqrt())

@@ -21,10 +21,10 @@ __all__ = ["FORMS", "OutputExpansion", "Predictor", "find_folds"]
 
 
 _ROUNDING = 1e-11  # a principal component this much smaller than the first is not kept
-_MOST_COMPONENTS = 8  # with a process of their own. Later ones are rough, and gain little from one.
+_MOST_COMPONENTS = 8  # later components are rough, and gain little from a process of their own
 _WORTH_FITTING = 0.05  # the share of the error that a component must hold for its own lengthscales to matter
-_MOST_SEPARATE = 24  # responses, since fitting and predicting cost as many times more
-_MOST_LOADINGS = 50_000_000  # of separate curves, which take a factor of the number of responses more than y
+_MOST_SEPARATE = 24  # each response with a process of its own adds as much again to the cost
+_MOST_LOADINGS = 50_000_000  # the loadings of r separate curves take up to r times the memory of y
 
 
 class OutputExpansion(NamedTuple):
@@ -90,7 +90,7 @@ FORMS = {"shared": Shared(), "separate": Separate(), "components": Components()}
 
 
 def _principal_components(y: Tensor) -> OutputExpansion:
-    """Responses may be in different units, so each is scaled. The points of one curve are not."""
+    """Expand ``y`` in principal components. Each response is scaled as a whole, since their units may differ."""
     runs, points, responses = y.shape
     offset = y[0] + (y - y[0]).mean(0)  # exact where an output never changes
     centred = y - offset
@@ -231,7 +231,7 @@ class Predictor(nn.Module):
 
 
 _FEWEST_FOLDS = 5  # with fewer, what is left is too little to predict from
-_FEWEST_ROWS = 4  # in the average fold. A θ that recurs now and then is chance, not a curve.
+_FEWEST_ROWS = 4  # the least mean size of a fold. A θ that recurs only now and then does not mark a curve.
 
 
 def find_folds(theta: Tensor) -> list[list[int]] | None:

@@ -101,11 +101,11 @@ def _read_coordinates(along: Mapping[Any, Any], y: Tensor) -> tuple[_Controls, T
     return _Controls(points, [str(name) for name in along], codings), y
 
 
-_FEWEST_POINTS = 5  # along a long table's coordinate. The process models fewer values better, as a control's levels.
+_FEWEST_POINTS = 5  # a coordinate with fewer values is modelled better as a control than as part of a grid
 _FEWEST_LONG_RUNS = 4
 _COMPLETE = 0.8  # the least share of runs that cover the grid. Below it, gaps are the design and not failures.
 _MANY_ROWS = 2000  # with more, a process over all the rows is so slow that even a sparse grid is the better reading
-_MOST_CELLS = 2  # of runs × grid points, for each row of the table
+_MOST_CELLS = 2  # runs × grid points may be at most this many times the rows of the table
 
 
 class _LongTable(NamedTuple):
@@ -301,7 +301,7 @@ def _drop_failures(runs: Runs) -> Runs:
 
 
 def _drop_repeats(runs: Runs) -> Runs:
-    """A run that is listed twice says nothing new."""
+    """Keep one copy of each run that is listed more than once."""
     if len(runs.y) == 0 or len(runs.inputs.unique(dim=0)) == len(runs.y):
         return runs
     whole = torch.cat([runs.inputs, runs.y.flatten(1)], 1).cpu().numpy()
@@ -343,7 +343,7 @@ def read_log(log: Sequence[int | str], runs: Runs) -> list[int]:
 
 
 def _numbers(values: Any, argument: str, reference: Tensor) -> Tensor:
-    """Missing and masked values become NaN, as do the predictions for them."""
+    """Convert ``values`` to a tensor. Missing and masked values become NaN, as do the predictions for them."""
     if not isinstance(values, Tensor) or isinstance(values, torch.masked.MaskedTensor):
         values = as_tensor(values, argument, reference.device, gaps=True)
     return like(values, reference)

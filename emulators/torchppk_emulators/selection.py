@@ -15,8 +15,8 @@ from .shared.bfgs import Minima
 __all__ = ["LeaveOneOut", "choose_form", "leave_one_out", "poor_fit"]
 
 
-_MOST_ENTRIES = 10**8  # in the correlation matrices of all the processes: as many as one has at the most runs
-_CLEAR_GAIN = 2.0  # standard errors. One run can sway the mean of the left-out errors.
+_MOST_ENTRIES = 10**8  # all the correlation matrices together may be as large as one is at the most runs
+_CLEAR_GAIN = 2.0  # a gain must be this many standard errors, since one run can sway the mean left-out error
 _POOR_R2 = 0.7
 
 
@@ -91,7 +91,7 @@ class LeaveOneOut(NamedTuple):
 
 
 def _scores(errors: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
-    """Each response's mean square error and R². One that never changes is predicted perfectly."""
+    """Return each response's mean square error and R². One that never changes is predicted perfectly."""
     squared = errors.square().mean((0, 1))
     between_runs = (outputs - outputs[0]).reshape(errors.shape).var(0, correction=0).mean(0)
     return squared, 1 - (squared / between_runs).nan_to_num(0.0, 0.0)
@@ -106,7 +106,7 @@ def leave_one_out(predictor: Predictor, outputs: Tensor) -> LeaveOneOut:
 
 
 def poor_fit(predictor: Predictor, outputs: Tensor, names: list[str] | None) -> list[str]:
-    """A sentence on the worst of the responses ``names``, if it is predicted poorly."""
+    """Return a sentence on the worst of the responses ``names``, if it is predicted poorly."""
     squared, r2 = _scores(predictor.held_out_errors(), outputs)
     worst, poor = int(r2.argmin()), int((r2 < _POOR_R2).sum())
     if not poor:

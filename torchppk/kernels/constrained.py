@@ -77,7 +77,7 @@ class _SensitivityKernel(gpytorch.kernels.Kernel):
 
     @property
     def dtype(self) -> torch.dtype:
-        """That of the hyperparameters. θ starts in float64, so that ``.double()`` finds none of its digits lost."""
+        """The dtype is that of the hyperparameters. θ starts in float64, so that it has lost no digits later."""
         dtypes = {parameter.dtype for parameter in self.parameters() if parameter is not self.theta}
         if len(dtypes) > 1:
             raise RuntimeError(f"The kernel's parameters have multiple dtypes: {dtypes}.")
@@ -120,7 +120,7 @@ class _SensitivityKernel(gpytorch.kernels.Kernel):
         return [self._pair_batches(part, x) for part, x in zip(parts, (nodes, *inputs), strict=True)]
 
     def _pair_batches(self, every_pair: Tensor, x: Tensor) -> Tensor:
-        """From e for every θ at every row of ``x``, keep the pairs that broadcasting their batches makes."""
+        """``every_pair`` holds e for each θ at each row of ``x``. Keep the pairs that broadcasting matches up."""
         shapes = self.theta.shape[:-1], x.shape[:-2]
         of_theta, of_x = (torch.arange(math.prod(shape), device=x.device).view(shape) for shape in shapes)
         table = every_pair.reshape(of_theta.numel(), of_x.numel(), x.shape[-2], every_pair.shape[-1])
@@ -143,7 +143,7 @@ class _SensitivityKernel(gpytorch.kernels.Kernel):
         return self._with(base, self.theta.expand(*shape, -1))
 
     def _with(self, base_kernel: gpytorch.kernels.Kernel, theta: Tensor) -> _SensitivityKernel:
-        """A view of this kernel. Gradients flow back through ``theta``."""
+        """Return a view of this kernel with another base kernel and θ. Gradients flow back through ``theta``."""
         view = light_copy(self, replacing=[(self.base_kernel, base_kernel), (self.theta, None)])
         del view.theta
         view.register_buffer("theta", theta)

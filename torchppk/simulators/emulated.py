@@ -60,7 +60,7 @@ class EmulatorAdapter(SimulatorAdapter):
         self.outputs = len(places)
 
     def pick(self, outputs: Tensor) -> Tensor:
-        """The selected responses, from all of the emulator's along the last axis."""
+        """Keep the selected responses of ``outputs``, which has all of the emulator's along its last axis."""
         return outputs if self.selected == list(range(outputs.shape[-1])) else outputs[..., self.selected]
 
     def extrapolation(self, x: Tensor, theta: Tensor) -> list[str]:
@@ -150,7 +150,10 @@ class UsersGPAdapter(SimulatorAdapter):
             raise ValueError("The model's posterior is not finite, or changes with the shape of its input.")
 
     def _reproduces(self, inputs: Tensor, expected: Tensor, skip_variances: bool) -> bool:
-        """Skipping the variances is faster, but some models fail then, and a transformed outcome's mean changes."""
+        """Say whether :meth:`_mean` gives the ``expected`` values.
+
+        Skipping the variances is faster, but some models fail then, and a transformed outcome's mean changes.
+        """
         try:
             gap = self._mean(inputs, skip_variances) - expected.reshape(len(inputs), -1)
         except RuntimeError:
@@ -229,7 +232,7 @@ class _ContinuedDraws:
 
 
 def _copy_without_caches(model: nn.Module) -> nn.Module:
-    """What GPyTorch has cached may hold a graph, which cannot be copied, and would not follow ``.to()``."""
+    """Copy the model without GPyTorch's caches, whose graphs cannot be copied and which ignore ``.to()``."""
     caches = [vars(module)["_memoize_cache"] for module in model.modules() if "_memoize_cache" in vars(module)]
     return copy.deepcopy(model, {id(cache): {} for cache in caches})
 

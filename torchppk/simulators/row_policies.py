@@ -29,13 +29,13 @@ _RowFunction = Callable[[Tensor], Tensor]
 
 SOLVER_ERROR = 1e-2
 """The share of the outputs' spread by which an adaptive solver's own error may move them."""
-_SINGLE_PRECISION = 1e-6  # of an output's size: a few roundings in float32
-_LEAST_SPREAD = 0.1  # of a response's scale: where the outputs hardly vary, a solver's absolute error remains
+_SINGLE_PRECISION = 1e-6  # a few roundings in float32 change an output by this share of its size
+_LEAST_SPREAD = 0.1  # in units of scale. A solver has an absolute error even where the outputs hardly vary.
 _EVEN = 1e-6  # the share of a step by which evenly spaced values may differ
 
 
 def differ(values: Tensor, expected: Tensor, share: float = SOLVER_ERROR) -> bool:
-    """Whether ``values`` (B, n, k) depart by over ``share`` of the spread, wherever those ``expected`` exist."""
+    """Say whether ``values`` (B, n, k) miss any finite ``expected`` value by over ``share`` of their spread."""
     exists = expected.isfinite()
     known = torch.where(exists, expected, torch.nan)
     spread = (known - known.nanmean(1, keepdim=True)).square().nanmean(1, keepdim=True).sqrt()
@@ -56,7 +56,7 @@ class RowPolicy(nn.Module):
         self.register_buffer("rows", rows, persistent=False)
 
     def arrange(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The rows to give the function, and the place among them of each row of ``x``."""
+        """Return the rows to give the function, and the index among them of each row of ``x``."""
         rows, place = distinct_rows(torch.cat([self.rows, x]))
         return rows, place[len(self.rows) :]
 
@@ -203,7 +203,7 @@ _EFFECT = 1e-3  # the share of the outputs' spread from which other rows are tak
 _TRIAL_ROWS = 24  # about how many rows are tried apart from the rest
 _FEWEST_INNER_ROWS = 4  # so that at least two of them are tried
 _GAPS = 12  # about how many intervals between whole numbers a control is tried in
-# Just past a whole number, where even a fast decay has not died out, and short of where rounding gives the next.
+# A control is tried just past a whole number, before even a fast decay dies out, and short of where it rounds up.
 _OFFSETS = (1e-3, 0.4)
 _FLAT = 1e-9  # the share of the jump between two codes below which a change between them counts as none
 
@@ -262,7 +262,7 @@ class Probe:
         return differ(values, self.values, share)
 
     def anchoring(self) -> AnchoredRows | None:
-        """The sorted order, rising or falling, that gives the values which x gives as it stands, if there is one."""
+        """Return a policy that sorts the rows, up or down, if sorting leaves the outputs at x unchanged."""
         place = find_rows(self.x, self.settings)
         as_given = self.values if self.x.equal(self.settings) else self.run(self.x)
         if not self.values.isfinite().any() and not as_given.isfinite().any():
@@ -304,7 +304,7 @@ class Probe:
 
 
 def _inner_rows(settings: Tensor) -> Tensor:
-    """A few rows well away from the first, where a solver starts, and from each control's ends, where a batch may."""
+    """Choose a few rows far from the first and from each control's ends, since a solver may start at those."""
     rows = torch.arange(len(settings), device=settings.device)
     at_an_end = (settings == settings.amin(0)) | (settings == settings.amax(0))
     has_an_inside = ~at_an_end.all(0)

@@ -38,7 +38,7 @@ class Schema:
         return {key: getattr(item, field) for key, field in self._fields.items()}
 
     def arguments(self, saved: Archive) -> dict[str, Any]:
-        """For the constructor. What an older file lacks is left to its default."""
+        """Return the constructor's arguments. A field that an older file lacks is left to its default."""
         return {field: saved[key] for key, field in self._fields.items() if key in saved}
 
 

@@ -26,12 +26,12 @@ __all__ = [
 
 
 def like(values: Any, reference: Tensor) -> Tensor:
-    """``values`` with the dtype and device of ``reference``."""
+    """Convert ``values`` to a tensor with the dtype and device of ``reference``."""
     return torch.as_tensor(values, dtype=reference.dtype, device=reference.device)
 
 
 def choose_device(device: str | torch.device | None, *data: Any) -> torch.device:
-    """``device`` if given, else that of the first tensor in ``data``, else the CPU. It must have float64."""
+    """Return ``device`` if given, else that of the first tensor in ``data``, else the CPU. It must have float64."""
     if device is None:
         device = next((item.device for item in data if isinstance(item, Tensor)), "cpu")
     try:
@@ -114,7 +114,7 @@ def _holds_masks(values: Any) -> bool:
 
 
 def marked_missing(values: Any) -> np.ndarray:
-    """Where the user has said that a value is missing, by a mask or by pandas' NA. A bare NaN may be an accident."""
+    """Mark the values that the user gave as missing, by a mask or by pandas' NA. A bare NaN may be an accident."""
     values = as_frame(values)
     if isinstance(values, torch.masked.MaskedTensor):
         return ~values.get_mask().cpu().numpy()

@@ -16,7 +16,7 @@ from .names import as_frame, fold, hint
 __all__ = ["Coding", "Labels", "Times", "choose_codings", "encode", "restore_coding"]
 
 _UNITS = {"days": "D", "hours": "h", "minutes": "min", "seconds": "s"}  # from the longest down
-_FEWEST_UNITS = 2  # that the values must span, for a unit to be chosen
+_FEWEST_UNITS = 2  # a unit is chosen only if the values span this many of it
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
 _FIGURES = re.compile(r"[\d\s.,/:%+-]*\d[\d\s.,/:%+-]*")  # such as 1,5 or 03/04/2021, which read two ways
 
@@ -132,7 +132,7 @@ def choose_codings(x: Any, argument: str = "x") -> list[Coding] | None:
 
 
 def encode(x: Any, codings: Sequence[Coding] | None, argument: str = "x") -> Any:
-    """``x`` in a form that ``as_tensor`` reads. Its columns must be in the order of ``codings`` already."""
+    """Convert the labels and dates in ``x`` to numbers. Its columns must be in the order of ``codings`` already."""
     table = _as_table(x)
     if table is None or codings is None or table.shape[1] != len(codings):
         return x

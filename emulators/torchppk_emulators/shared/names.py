@@ -29,15 +29,15 @@ __all__ = [
 
 
 def fold(name: str) -> str:
-    """A name without its letter case and spacing: "Flow rate", "flow_rate" and "FlowRate" are one name."""
+    """Strip a name of its letter case and spacing: "Flow rate", "flow_rate" and "FlowRate" are one name."""
     plain = unicodedata.normalize("NFKC", str(name)).casefold()
     return "".join(plain.replace("_", " ").split())
 
 
 def match_names(given: Sequence[str], wanted: Sequence[str], argument: str) -> list[int] | None:
-    """Where each of the ``wanted`` names stands among the ``given`` ones, whatever the case or spacing.
+    """Return the position of each ``wanted`` name among the ``given`` ones, whatever the case or spacing.
 
-    None if no name matches, so that positions must serve. Names that match only in part are an error.
+    If no name matches, return None, so that positions can serve. Names that match only in part are an error.
     """
     found = find_names(given, wanted, argument)
     if not found:
@@ -55,7 +55,7 @@ def positions(given: Sequence[str], wanted: Sequence[str] | None, argument: str,
 
 
 def match_keys(given: Mapping[Any, Any], known: Sequence[str], argument: str, kind: str) -> dict[str, Any]:
-    """``given`` with its keys spelt as in ``known``. It may leave names out, but every key must be a ``kind``."""
+    """Spell the keys of ``given`` as in ``known``. It may leave names out, but every key must be a ``kind``."""
     keys = [str(key) for key in given]
     spelling = {place: name for name, place in find_names(keys, known, argument).items()}
     for i, key in enumerate(keys):
@@ -141,7 +141,7 @@ def as_frame(values: Any) -> Any:
 
 
 def _as_column(values: Any) -> Any:
-    """An array, so that pandas aligns nothing by index. Masked values become NA."""
+    """Convert a column to an array, so that pandas aligns nothing by index. Masked values become NA."""
     if isinstance(values, Tensor):
         values = values.detach().cpu().numpy()
     if np.ma.is_masked(values) and values.dtype.kind in "fiu":
