@@ -25,7 +25,7 @@ __all__ = ["JITTER", "HyperparameterSearch", "Kriging"]
 JITTER = 1e-13
 """The nugget of an emulator that interpolates."""
 
-_JITTER_IN_FLOAT32 = 1e-6  # about ten times its rounding
+_JITTER_IN_FLOAT32 = 1e-6  # about ten times the rounding error of float32
 _ALL = slice(None)
 
 
@@ -106,7 +106,7 @@ class Kriging(nn.Module):
         return torch.cat([correlation[:, None], slopes / self.lengthscale[columns, None]], 1)
 
     def _explained(self, correlation: Tensor) -> tuple[Tensor, Tensor]:
-        """Roots of the variance that the runs remove, (m, n), and of what the unknown constant adds, (n,)."""
+        """Return roots of the covariance that the runs remove, (m, n), and that the unknown mean adds, (n,)."""
         white = self._whiten(correlation.T)
         return white, (1 - self.ones @ white) / self.ones.norm()
 
@@ -173,6 +173,7 @@ def _factorise(runs: Tensor, nugget: Tensor) -> tuple[Tensor, Tensor]:
 
 
 _FIT_SIZE = 1024  # runs on which the lengthscales are fitted
+_ADAPT_SIZE = 512  # runs on which each of several processes is fitted
 _FIT_COLUMNS = 128  # outputs on which a shared correlation is fitted: neighbours on a grid say much the same
 _CONSTANT_OUTPUT = 1e-9  # an output that varies this much less than the most varied one holds only rounding
 _NOISE_EVIDENCE = 3.0  # the log density that a nugget must gain to be accepted
@@ -219,11 +220,11 @@ class HyperparameterSearch:
         modes = [noisy, exact] if _shows_noise(noisy, exact) else [exact]
         return modes if small is posterior else [_with_more_runs(posterior.subset(_FIT_SIZE), modes[0])]
 
-    def adapt(self, mode: Minima, targets: Tensor, size: int) -> Minima:
-        """Find the mode for ``targets`` on at most ``size`` runs, starting from the ``mode`` of related targets."""
+    def adapt(self, mode: Minima, targets: Tensor) -> Minima:
+        """Find the mode for ``targets``, starting from the ``mode`` of related targets."""
         if (targets.amax(0) == targets.amin(0)).all():
             return mode
-        posterior = self._posterior(targets).subset(size)
+        posterior = self._posterior(targets).subset(_ADAPT_SIZE)
         if self._limits is not None:
             return refine_mode(posterior, mode.point, self._limits)
         noisy = refine_mode(posterior, _best_nugget(posterior, mode.point), _FREE)
@@ -264,6 +265,6 @@ def _best_nugget(posterior: LogMarginalPosterior, point: Tensor) -> Tensor:
 
 
 def _with_more_runs(posterior: LogMarginalPosterior, mode: Minima) -> Minima:
-    """Noise too faint for a subset can show in the whole, so the nugget is free here."""
+    """Refine ``mode`` on more runs. The nugget is free, since they may show noise too faint for a subset."""
     identity = torch.diag(torch.ones_like(mode.point[0]))
     return refine_mode(posterior, _best_nugget(posterior, mode.point), _FREE, mode.hessian + identity)

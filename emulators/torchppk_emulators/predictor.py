@@ -7,7 +7,7 @@ n rows to predict. Inputs are on the scale that the processes see, that is, with
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,10 +21,10 @@ __all__ = ["FORMS", "OutputExpansion", "Predictor", "find_folds"]
 
 
 _ROUNDING = 1e-11  # a principal component this much smaller than the first is not kept
-_MOST_COMPONENTS = 8  # with a process of their own. Later ones are rough, and gain little from one.
+_MOST_COMPONENTS = 8  # later components are rough, and gain little from a process of their own
 _WORTH_FITTING = 0.05  # the share of the error that a component must hold for its own lengthscales to matter
-_MOST_SEPARATE = 24  # responses, since fitting and predicting cost as many times more
-_MOST_LOADINGS = 50_000_000  # of separate curves, which take a factor of the number of responses more than y
+_MOST_SEPARATE = 24  # each response with a process of its own adds as much again to the cost
+_MOST_LOADINGS = 50_000_000  # the loadings of r separate curves take up to r times the memory of y
 
 
 class OutputExpansion(NamedTuple):
@@ -35,21 +35,15 @@ class OutputExpansion(NamedTuple):
     offset: Tensor  # (k, r)
 
 
-class _OutputForm(Protocol):
+class Shared:
+    """One correlation for all the outputs, each with its own mean and variance, as in RobustGaSP's ``ppgasp``."""
+
     def plan(self, y: Tensor, scores: Tensor, shares: Tensor) -> list[Tensor | None]:
         """For each process, the columns to fit its lengthscales to, or None to keep those of the shared form.
 
         ``y`` is (m, k, r). ``scores`` (m, c) are the shared form's, and ``shares`` (c,) their shares of its error.
         The list is empty if the form has nothing to offer beyond the shared one.
         """
-
-    def expand(self, y: Tensor, processes: int) -> OutputExpansion: ...
-
-
-class Shared:
-    """One correlation for all the outputs, each with its own mean and variance, as in RobustGaSP's ``ppgasp``."""
-
-    def plan(self, y: Tensor, scores: Tensor, shares: Tensor) -> list[Tensor | None]:
         return []
 
     def expand(self, y: Tensor, processes: int) -> OutputExpansion:
@@ -58,7 +52,7 @@ class Shared:
         return _principal_components(y)
 
 
-class Components:
+class Components(Shared):
     """A process for each leading principal component, and one that the others share."""
 
     def plan(self, y: Tensor, scores: Tensor, shares: Tensor) -> list[Tensor | None]:
@@ -75,7 +69,7 @@ class Components:
         return whole._replace(scores=list(scores))
 
 
-class Separate:
+class Separate(Shared):
     """A process for each of a few responses."""
 
     def plan(self, y: Tensor, scores: Tensor, shares: Tensor) -> list[Tensor | None]:
@@ -91,12 +85,12 @@ class Separate:
         return OutputExpansion([part.scores[0] for part in parts], torch.cat(loadings, 1), offset)
 
 
-FORMS: dict[str, _OutputForm] = {"shared": Shared(), "separate": Separate(), "components": Components()}
+FORMS = {"shared": Shared(), "separate": Separate(), "components": Components()}
 """The forms in order of complexity."""
 
 
 def _principal_components(y: Tensor) -> OutputExpansion:
-    """Responses may be in different units, so each is scaled. The points of one curve are not."""
+    """Expand ``y`` in principal components. Each response is scaled as a whole, since their units may differ."""
     runs, points, responses = y.shape
     offset = y[0] + (y - y[0]).mean(0)  # exact where an output never changes
     centred = y - offset
@@ -237,7 +231,7 @@ class Predictor(nn.Module):
 
 
 _FEWEST_FOLDS = 5  # with fewer, what is left is too little to predict from
-_FEWEST_ROWS = 4  # in the average fold. A θ that recurs now and then is chance, not a curve.
+_FEWEST_ROWS = 4  # the least mean size of a fold. A θ that recurs only now and then does not mark a curve.
 
 
 def find_folds(theta: Tensor) -> list[list[int]] | None:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from torch import Tensor
 
 from .interpolation import MAX_COORDINATES, points_per_axis
 from .shared.archive import Archive
-from .shared.arrays import as_matrix, as_tensor, count_earlier, like
+from .shared.arrays import as_matrix, as_tensor, count_earlier, like, pair_ranks, ranks
 from .shared.codings import Coding, choose_codings, encode, restore_coding
 from .shared.names import arrange, as_frame, column_names, labels, match_names, reorder
 
@@ -67,8 +68,15 @@ def _read_grid(along: Any, y: Tensor) -> tuple[_Controls, Tensor]:
         grid, y = _read_coordinates(along, y)
     else:
         grid = _read_table(along, "along", y.device)
-    _check_shapes(grid.values, y)
-    return grid, y.reshape(len(y), len(grid.values), -1)
+    points, axes = grid.values.shape
+    if y.ndim not in (2, 3) or y.shape[1] != points:
+        advice = " Transpose y." if y.ndim == 2 and len(y) == points else ""
+        raise ValueError(
+            f"along has {points} points, so y needs the shape (runs, {points}), not {tuple(y.shape)}.{advice}"
+        )
+    if axes > MAX_COORDINATES:
+        raise ValueError(f"along has {axes} coordinates, and an emulator takes at most {MAX_COORDINATES}.")
+    return grid, y.reshape(len(y), points, -1)
 
 
 def _read_coordinates(along: Mapping[Any, Any], y: Tensor) -> tuple[_Controls, Tensor]:
@@ -93,22 +101,11 @@ def _read_coordinates(along: Mapping[Any, Any], y: Tensor) -> tuple[_Controls, T
     return _Controls(points, [str(name) for name in along], codings), y
 
 
-def _check_shapes(grid: Tensor, y: Tensor) -> None:
-    points, axes = grid.shape
-    if y.ndim not in (2, 3) or y.shape[1] != points:
-        advice = " Transpose y." if y.ndim == 2 and len(y) == points else ""
-        raise ValueError(
-            f"along has {points} points, so y needs the shape (runs, {points}), not {tuple(y.shape)}.{advice}"
-        )
-    if axes > MAX_COORDINATES:
-        raise ValueError(f"along has {axes} coordinates, and an emulator takes at most {MAX_COORDINATES}.")
-
-
-_FEWEST_POINTS = 5  # along a long table's coordinate. The process models fewer values better, as a control's levels.
+_FEWEST_POINTS = 5  # a coordinate with fewer values is modelled better as a control than as part of a grid
 _FEWEST_LONG_RUNS = 4
 _COMPLETE = 0.8  # the least share of runs that cover the grid. Below it, gaps are the design and not failures.
 _MANY_ROWS = 2000  # with more, a process over all the rows is so slow that even a sparse grid is the better reading
-_MOST_CELLS = 2  # of runs × grid points, for each row of the table
+_MOST_CELLS = 2  # runs × grid points may be at most this many times the rows of the table
 
 
 class _LongTable(NamedTuple):
@@ -119,11 +116,7 @@ class _LongTable(NamedTuple):
 
 def _group_numbers(columns: list[np.ndarray]) -> np.ndarray:
     """Number the distinct combinations of ``columns`` from 0, in their sorted order."""
-    numbers = np.zeros(len(columns[0]), np.int64)
-    for column in columns:
-        levels, codes = np.unique(column, return_inverse=True)
-        numbers = np.unique(numbers * len(levels) + codes, return_inverse=True)[1]
-    return numbers
+    return reduce(pair_ranks, map(ranks, columns))
 
 
 def _as_long_table(x: np.ndarray, setting: np.ndarray, finished: np.ndarray, along: list[int]) -> _LongTable | None:
@@ -218,7 +211,10 @@ def read_runs(x: Any, theta: Any, y: Any, along: Any, device: torch.device) -> R
 
 
 def _read(x: Any, theta: Any, y: Any, along: Any, device: torch.device) -> Runs:
-    parameters, outputs = as_matrix(theta, "theta", device), _read_outputs(y, device)
+    parameters = as_matrix(theta, "theta", device)
+    outputs = as_tensor(_mask_infinite(as_frame(y)), "y", device, gaps=True)  # whatever a failed run left is NaN
+    if outputs.ndim == 0 or outputs.numel() == 0:
+        raise ValueError(f"y must have a row for each run, but its shape is {tuple(outputs.shape)}.")
     if x is None or getattr(x, "shape", ())[1:] == (0,):
         controls = _Controls(parameters[:, :0], [], [])
     else:
@@ -244,14 +240,6 @@ def _read(x: Any, theta: Any, y: Any, along: Any, device: torch.device) -> Runs:
 
 def _unless_plain(codings: list[Coding]) -> list[Coding] | None:
     return None if all(coding == Coding() for coding in codings) else codings
-
-
-def _read_outputs(y: Any, device: torch.device) -> Tensor:
-    """Read ``y``, with NaN for whatever a failed run left in it."""
-    outputs = as_tensor(_mask_infinite(as_frame(y)), "y", device, gaps=True)
-    if outputs.ndim == 0 or outputs.numel() == 0:
-        raise ValueError(f"y must have a row for each run, but its shape is {tuple(outputs.shape)}.")
-    return outputs
 
 
 def _mask_infinite(y: Any) -> Any:
@@ -313,7 +301,7 @@ def _drop_failures(runs: Runs) -> Runs:
 
 
 def _drop_repeats(runs: Runs) -> Runs:
-    """A run that is listed twice says nothing new."""
+    """Keep one copy of each run that is listed more than once."""
     if len(runs.y) == 0 or len(runs.inputs.unique(dim=0)) == len(runs.y):
         return runs
     whole = torch.cat([runs.inputs, runs.y.flatten(1)], 1).cpu().numpy()
@@ -355,7 +343,7 @@ def read_log(log: Sequence[int | str], runs: Runs) -> list[int]:
 
 
 def _numbers(values: Any, argument: str, reference: Tensor) -> Tensor:
-    """Missing and masked values become NaN, as do the predictions for them."""
+    """Convert ``values`` to a tensor. Missing and masked values become NaN, as do the predictions for them."""
     if not isinstance(values, Tensor) or isinstance(values, torch.masked.MaskedTensor):
         values = as_tensor(values, argument, reference.device, gaps=True)
     return like(values, reference)

@@ -60,7 +60,9 @@ class _SensitivityKernel(gpytorch.kernels.Kernel):
         super().__init__(batch_shape=batch_shape, **kwargs)
         self.base_kernel = base_kernel
         self.quadrature = copy.deepcopy(quadrature)
-        self.quadrature.nodes = _active(self.quadrature.nodes, self.active_dims)
+        # The nodes may be given for the active columns alone, or for all the columns of x.
+        if self.active_dims is not None and quadrature.nodes.shape[1] != len(self.active_dims):
+            self.quadrature.nodes = self.quadrature.nodes[:, self.active_dims]
         nodes, controls = self.quadrature.nodes.double(), quadrature.columns or []
         if len(controls) > nodes.shape[1]:
             controls = [controls[i] for i in self.active_dims.tolist()]
@@ -75,7 +77,7 @@ class _SensitivityKernel(gpytorch.kernels.Kernel):
 
     @property
     def dtype(self) -> torch.dtype:
-        """That of the hyperparameters. θ starts in float64, so that ``.double()`` finds none of its digits lost."""
+        """The dtype is that of the hyperparameters. θ starts in float64, so that it has lost no digits later."""
         dtypes = {parameter.dtype for parameter in self.parameters() if parameter is not self.theta}
         if len(dtypes) > 1:
             raise RuntimeError(f"The kernel's parameters have multiple dtypes: {dtypes}.")
@@ -118,7 +120,7 @@ class _SensitivityKernel(gpytorch.kernels.Kernel):
         return [self._pair_batches(part, x) for part, x in zip(parts, (nodes, *inputs), strict=True)]
 
     def _pair_batches(self, every_pair: Tensor, x: Tensor) -> Tensor:
-        """From e for every θ at every row of ``x``, keep the pairs that broadcasting their batches makes."""
+        """``every_pair`` holds e for each θ at each row of ``x``. Keep the pairs that broadcasting matches up."""
         shapes = self.theta.shape[:-1], x.shape[:-2]
         of_theta, of_x = (torch.arange(math.prod(shape), device=x.device).view(shape) for shape in shapes)
         table = every_pair.reshape(of_theta.numel(), of_x.numel(), x.shape[-2], every_pair.shape[-1])
@@ -141,7 +143,7 @@ class _SensitivityKernel(gpytorch.kernels.Kernel):
         return self._with(base, self.theta.expand(*shape, -1))
 
     def _with(self, base_kernel: gpytorch.kernels.Kernel, theta: Tensor) -> _SensitivityKernel:
-        """A view of this kernel. Gradients flow back through ``theta``."""
+        """Return a view of this kernel with another base kernel and θ. Gradients flow back through ``theta``."""
         view = light_copy(self, replacing=[(self.base_kernel, base_kernel), (self.theta, None)])
         del view.theta
         view.register_buffer("theta", theta)
@@ -154,13 +156,6 @@ def _broadcast(asked: Any, of_theta: torch.Size) -> torch.Size:
         return torch.broadcast_shapes(asked, of_theta)
     except RuntimeError:
         raise ValueError(f"batch_shape {tuple(asked)} does not suit theta's batch, {tuple(of_theta)}.") from None
-
-
-def _active(nodes: Tensor, active_dims: Tensor | None) -> Tensor:
-    """The nodes may be given for the active columns alone, or for all the columns of x."""
-    if active_dims is None or nodes.shape[1] == len(active_dims):
-        return nodes
-    return nodes[:, active_dims]
 
 
 class ProjectedKernel(_SensitivityKernel):

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchppk_emulators.shared.archive import Archive
 from torchppk_emulators.shared.arrays import like
 from torchppk_emulators.shared.codings import Labels, Times
-from torchppk_emulators.shared.names import fold, match_keys, match_names
+from torchppk_emulators.shared.names import fold, match_keys, match_names, positions
 
 from .axes import Axis, DomainBox, around, read_axis
 from .log_scales import check_positive, is_spread_over_decades, wants_log_scale
@@ -48,7 +48,7 @@ class _Combinations(NamedTuple):
     rows: list[list[float]]
 
     def collapse(self, box: DomainBox) -> DomainBox:
-        """``box`` without these controls, and with a last axis whose levels count the combinations inside it."""
+        """Replace these controls in ``box`` by one last axis, whose levels index the combinations inside the box."""
         values = np.array(self.rows)
         inside = np.all([box[column].holds(values[:, i]) for i, column in enumerate(self.columns)], axis=0)
         others = [axis for i, axis in enumerate(box) if i not in self.columns]
@@ -90,7 +90,7 @@ class Domain:
         return self.boxes[response % len(self.boxes)]
 
     def describe(self, data: Measurements) -> dict[str, str]:
-        """Each control's axis, in the user's labels and dates."""
+        """Describe each control's axis, in the user's labels and dates."""
         parts = zip(data.controls, data.codings, self.axes, strict=True)
         return {name: axis.describe(coding.text) for name, coding, axis in parts}
 
@@ -105,7 +105,7 @@ class Domain:
         return Quadrature(self.combinations.expand(rule.nodes.numpy()), rule.weights)
 
     def finer(self, rule: Quadrature) -> Quadrature | None:
-        """The next standard rule after ``rule``, if there is one."""
+        """Return the next standard rule that is finer than ``rule``, if there is one."""
         if not self.given:
             return self.standard_rule(len(rule.nodes))
         return standard_rule([rule.axes], None, len(rule.nodes), self.seed) if rule.axes else None
@@ -146,7 +146,7 @@ class MeasuredDomain(Domain):
     """(N, k): whether each response was measured at each node."""
 
     def at(self, data: Measurements) -> tuple[Domain, Quadrature]:
-        """The domain of these measurements, and the rule whose nodes are their settings."""
+        """Return the domain of these measurements, and the rule whose nodes are their settings."""
         return replace(self, measured=data.measured().cpu().numpy()), UnlimitedQuadrature(data.settings)
 
     def for_share(self, data: Measurements, rule: Quadrature) -> tuple[Domain, Quadrature]:
@@ -175,10 +175,10 @@ def restore_domain(saved: Archive) -> Domain:
     return Domain(boxes, given=True, combinations=combinations, notes=saved["notes"])
 
 
-# Finding the controls that have levels: nothing between their measured values, alone or together
+# Finding the controls that take only their measured values, singly or in fixed combinations
 
 _MOST_CODES = 4  # more values 0, 1, 2, ... are as likely to be times or doses as the codes of a category
-_MOST_LEVELS = 6  # of one control; more are a grid over a range
+_MOST_LEVELS = 6  # a control with more values is taken to be a grid over a range
 _MOST_COMBINATIONS = 12
 _REPEATS = 3  # runs at each level, on average, which show that the levels were chosen and not drawn
 _ROUNDING = 1e-4  # of a control's range: what two files that were written with different precision may differ by
@@ -229,7 +229,7 @@ def _shared_combinations(x: np.ndarray, block: RunControls, free: Sequence[int])
         return None
     run, measured = _combinations(in_runs, columns), _combinations(in_field, columns)
     fill_a_grid = len(run) == math.prod(len(set(in_runs[column])) for column in columns)
-    if fill_a_grid:  # the runs may well stand for the whole box, so more is asked of them
+    if fill_a_grid:  # a full factorial design may well stand for the whole box, so the test is stricter
         is_few = len(columns) > 1 or len(run) <= _MOST_LEVELS
         shared = measured == run and is_few and len(columns) == len(in_runs) and x.shape[1] > 1
     else:
@@ -284,13 +284,18 @@ class DomainRequest:
             return
         keys = [str(key) for key in domain]
         if not set(keys) & set(data.controls):
-            places = match_names(keys, data.controls, "domain") or range(len(keys))
+            places = positions(keys, data.controls, "domain", len(keys))
             data.controls, data.named = [keys[place] for place in places], True
 
     def read(self, data: Measurements) -> tuple[Domain, Quadrature]:
         """Return Ω, and the user's rule or else the coarsest standard one."""
-        if self.is_measured or not data.controls:
-            self._check_nothing_to_choose()
+        if self.is_measured:
+            if self.quadrature is not None:
+                raise ValueError('With domain="measured" the measured settings are the nodes, so give no quadrature.')
+            return _measured_domain(data)
+        if not data.controls:
+            if self.domain is not None or self.quadrature is not None:
+                raise ValueError("With x=None there are no controls, so there is no domain or quadrature to give.")
             return _measured_domain(data)
         chosen = _read_choices(plain(self.domain), data)
         if isinstance(self.quadrature, Quadrature):
@@ -300,18 +305,10 @@ class DomainRequest:
         assert coarsest is not None
         return domain, coarsest.to(data.x.device)
 
-    def _check_nothing_to_choose(self) -> None:
-        if self.is_measured and self.quadrature is not None:
-            raise ValueError('With domain="measured" the measured settings are the nodes, so give no quadrature.')
-        if not self.is_measured and (self.domain is not None or self.quadrature is not None):
-            raise ValueError("With x=None there are no controls, so there is no domain or quadrature to give.")
-
     def _fill_in(self, chosen: list[_Chosen], data: Measurements, rule: Quadrature | None = None) -> Domain:
         """Complete the ``chosen`` axes with the range or the levels at which each response was measured."""
-        d = len(data.controls)
-        free = [i for i in range(d) if not any(i in axes for axes in chosen)]
+        free = [i for i in range(len(data.controls)) if not any(i in axes for axes in chosen)]
         discrete, combinations = _find_levels(data, self.runs, free)
-        discrete |= {i for i in range(d) if data.codings[i].discrete}
         boxes = []
         for axes, box in zip(chosen, _measured_boxes(data, discrete), strict=True):
             boxes.append([axes.get(i, default) for i, default in enumerate(box)])
@@ -336,13 +333,14 @@ class DomainRequest:
 
 def _measured_domain(data: Measurements) -> tuple[Domain, Quadrature]:
     """Return the domain whose nodes are the measured settings. With no controls there is one node."""
-    discrete = {i for i, coding in enumerate(data.codings) if coding.discrete}
-    boxes, _ = _with_scales(_one_if_alike(_measured_boxes(data, discrete)), [], data)
+    boxes, _ = _with_scales(_one_if_alike(_measured_boxes(data, set())), [], data)
     notes = {"judged at": f'the {len(data.settings):,} measured settings (domain="measured")'} if data.controls else {}
     return MeasuredDomain(boxes, notes=notes).at(data)
 
 
-def _measured_boxes(data: Measurements, discrete: set[int]) -> list[DomainBox]:
+def _measured_boxes(data: Measurements, with_levels: set[int]) -> list[DomainBox]:
+    """Return the box around each response's settings. Controls of a discrete type have levels in any case."""
+    discrete = with_levels | {i for i, coding in enumerate(data.codings) if coding.discrete}
     tables = (data.settings[measured] for measured in data.measured().T)
     return [[Axis.around(column, i in discrete) for i, column in enumerate(table.T)] for table in tables]
 
@@ -350,7 +348,7 @@ def _measured_boxes(data: Measurements, discrete: set[int]) -> list[DomainBox]:
 def _with_scales(
     boxes: list[DomainBox], chosen: list[_Chosen], data: Measurements, rule: Quadrature | None = None
 ) -> tuple[list[DomainBox], dict[str, str]]:
-    """The boxes with one scale for each control, and a row for the summary on the log scales that were assumed.
+    """Give each control one scale in all the boxes. Also return a row for the summary on any assumed log scales.
 
     A control has the scale of the ranges that the user gave for it, in the domain or else in their own ``rule``.
     Without one, it has a log scale if the measurements, and the nodes of any such rule, are spread over decades.
@@ -432,7 +430,7 @@ def _read_choice(domain: Any, data: Measurements, argument: str) -> _Chosen:
 
 
 def _read_entry(entry: Any, data: Measurements, i: int, label: str) -> Axis:
-    """One control's axis, which may be written in its labels or dates."""
+    """Read the axis of control ``i``, which may be written in its labels or dates."""
     coding = data.codings[i]
     if isinstance(coding, Labels | Times) and not isinstance(entry, Axis):
         entry = _as_numbers(entry, data, i, label)
@@ -453,14 +451,16 @@ def _as_numbers(entry: Any, data: Measurements, i: int, label: str) -> Any:
     """Convert the labels or dates in ``entry`` to numbers. Labels are levels, even in a list or a pair."""
     if isinstance(entry, str) or not hasattr(entry, "__iter__"):
         return data.read_value(i, entry, label)
-    entry, scale = split_scale(entry) if isinstance(data.codings[i], Times) else (entry, [])
+    entry, is_log = split_scale(entry) if isinstance(data.codings[i], Times) else (entry, False)
     numbers = [data.read_value(i, value, label) for value in entry]
     are_labels = isinstance(data.codings[i], Labels) and any(isinstance(value, str) for value in entry)
-    return set(numbers) if are_labels or isinstance(entry, set | frozenset) else [*numbers, *scale]
+    if are_labels or isinstance(entry, set | frozenset):
+        return set(numbers)
+    return [*numbers, "log"] if is_log else numbers
 
 
 def _copy_in_order(quadrature: Quadrature, data: Measurements) -> Quadrature:
-    """A private copy of the user's rule, with its columns in the order of x."""
+    """Copy the user's rule, and put its columns in the order of x."""
     rule = copy.deepcopy(quadrature).to(data.x)
     if rule.nodes.shape[1] != len(data.controls):
         raise ValueError(f"The quadrature's nodes have {rule.nodes.shape[1]} column(s) but x has {len(data.controls)}.")

@@ -25,8 +25,8 @@ from .noise.structures import FittedNoise, NoiseFamily, NoiseStructure, SeriesLa
 __all__ = ["Observations", "Response"]
 
 
-_QUANTILES = 64  # of |ζ|^power, which stand for all the measurements when a typical variance is found
-_FAINTEST = 1e-30  # the least mean of that, so that a response of zeros causes no division by zero
+_QUANTILES = 64  # so many quantiles of |ζ|^power stand for all the measurements when a typical variance is found
+_FAINTEST = 1e-30  # the least mean of |ζ|^power, so that a response of zeros causes no division by zero
 _COPIED = 1e-20  # replicates that scatter less were copied, which is no evidence that there is no noise
 
 
@@ -34,7 +34,7 @@ class Response(nn.Module):
     """The m observations of one measured quantity, in units of its scale.
 
     Args:
-        setting, y: (n,), for each measurement.
+        setting, y: The index of each measurement's setting, and its value. Both are (n,).
         noise: Their covariance, relative to the variance of a typical measurement.
         known_variance: That variance, if it is known.
         alone: Whether the noise is independent of the other responses'.
@@ -64,19 +64,21 @@ class Response(nn.Module):
             precision = 1 / noise.variances
             noise = IndependentNoise(1 / sum_by_group(precision, observation))
             share = precision * noise.variances[observation]
-            y = self._pool(y, precision, share, observation)
+            mean = sum_by_group(share * y, observation)
+            self.scatter = float((precision * (y - mean[observation]).square()).sum())
+            if self.scatter > _COPIED * len(y):
+                self.repeats = len(y) - len(mean)
+            y = mean
         self.noise = noise
         self.register_buffer("rows", setting)
         self.register_buffer("mean", y)
         self.register_buffer("observation", observation)
         self.register_buffer("share", share)
 
-    def _pool(self, y: Tensor, precision: Tensor, share: Tensor, observation: Tensor) -> Tensor:
-        mean = sum_by_group(share * y, observation)
-        self.scatter = float((precision * (y - mean[observation]).square()).sum())
-        if self.scatter > _COPIED * len(y):
-            self.repeats = len(y) - len(mean)
-        return mean
+    def known_noise(self) -> NoiseCovariance:
+        """Return the covariance of noise whose size is known, in units of the response's scale."""
+        assert self.known_variance is not None
+        return self.noise.scaled(self.known_variance)
 
     def adopt_weights(self, weights: Tensor, other: Response) -> Tensor:
         """Convert ``weights`` on the observations of ``other``, which pools the same measurements, to these (r, m)."""
@@ -95,11 +97,9 @@ class Observations(nn.Module):
     joint: NoiseCovariance | None
     """If noise is correlated across responses, the covariance of all M, in units of each response's scale."""
 
-    def __init__(
-        self, data: Measurements, stated: StatedNoise | None = None, fitted: FittedNoise | None = None
-    ) -> None:
+    def __init__(self, data: Measurements, stated: StatedNoise, fitted: FittedNoise | None = None) -> None:
         super().__init__()
-        self.data, self.stated = data, stated or StatedNoise()
+        self.data, self.stated = data, stated
         self.fitted = fitted or FittedNoise.plain(len(data.names))
         responses = []
         for column, (form, shape) in enumerate(self.fitted.forms):
@@ -115,11 +115,11 @@ class Observations(nn.Module):
         self.joint = self.join(responses, torch.ones_like(data.scale)) if self.stated.joins_responses else None
 
     def measured(self, column: int) -> Tensor:
-        """The rows of y that hold this response."""
+        """Return the rows of y in which this response was measured."""
         return (~self.data.y[:, column].isnan()).nonzero()[:, 0]
 
     def family(self, column: int, form: NoiseStructure, reality: Tensor | None = None) -> NoiseFamily:
-        """The covariances that this response may have under ``form``. ``reality`` (n,) overrides the fitted ζ̂."""
+        """Return the covariances that this response may have under ``form``. ``reality`` (n,) overrides ζ̂."""
         rows, fitted = self.measured(column), self.fitted
         if reality is None and fitted.reality is not None:
             reality = fitted.reality[rows, column]
@@ -142,19 +142,20 @@ class Observations(nn.Module):
         return Response(data.setting[rows], y, family.covariance(shape), family.known_variance, alone)
 
     def join(self, responses: Sequence[Response], sizes: Tensor) -> NoiseCovariance:
-        """The covariance of ``responses``, which a known covariance links, once each is divided by its size (k,)."""
+        """Return the joint covariance of correlated ``responses``, after each is divided by its entry of ``sizes``."""
         known, units = self.stated.covariance, self.data.scale * sizes
         assert known is not None
         products = units[:, None] * units
         known = known / (products if known.ndim == 3 else products[:, None])
-        pairs = zip(_known_covariances(responses), sizes.tolist(), strict=True)
-        return join_responses([noise.scaled(size**-2) for noise, size in pairs], known, ~self.data.y.isnan())
+        pairs = zip(responses, sizes.tolist(), strict=True)
+        own = [response.known_noise().scaled(size**-2) for response, size in pairs]
+        return join_responses(own, known, ~self.data.y.isnan())
 
     def dense(self) -> Tensor:
         """Return the covariance (M, M) of noise whose size is known, in units of each response's scale."""
         if self.joint is not None:
             return self.joint.matrix()
-        return torch.block_diag(*(noise.matrix() for noise in _known_covariances(self.responses)))
+        return torch.block_diag(*(response.known_noise().matrix() for response in self.responses))
 
     @property
     def responses(self) -> list[Response]:
@@ -186,7 +187,7 @@ class Observations(nn.Module):
 
     @property
     def mean_scatter(self) -> float:
-        """What replicates add to the least-squares loss, whatever θ is."""
+        """The scatter of replicates adds this to the least-squares loss, whatever θ is."""
         return sum(response.scatter / response.count for response in self.responses)
 
     def under(self, fitted: FittedNoise) -> Observations:
@@ -199,7 +200,7 @@ class Observations(nn.Module):
         return self.under(FittedNoise.plain(len(self.responses), self.fitted.extra))
 
     def subset(self, data: Measurements, rows: Tensor) -> Observations:
-        """The same noise for ``data``, which are these ``rows`` of the measurements."""
+        """Return the observations of ``data``, which are these ``rows`` of the measurements, under the same noise."""
         return Observations(data, self.stated.subset(rows), self.fitted.subset(rows))
 
     def record(self) -> Archive:
@@ -210,14 +211,6 @@ class Observations(nn.Module):
         """Invert :meth:`record`. Version 1 has ``sd`` alone."""
         stated = StatedNoise(**STATED_NOISE.arguments(saved))
         return cls(data, stated, FittedNoise.restore(saved["fitted"]) if "fitted" in saved else None)
-
-
-def _known_covariances(responses: Sequence[Response]) -> list[NoiseCovariance]:
-    covariances = []
-    for response in responses:
-        assert response.known_variance is not None
-        covariances.append(response.noise.scaled(response.known_variance))
-    return covariances
 
 
 def _known_family(

@@ -19,17 +19,17 @@ def plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def split_scale(entry: Any) -> tuple[Any, list[str]]:
-    """The two ends and ``["log"]`` of a range on a log scale. Any other entry comes back whole, with an empty list."""
-    if isinstance(entry, list | tuple) and len(entry) == 3 and isinstance(entry[2], str) and entry[2] == "log":
-        return entry[:2], ["log"]
-    return entry, []
+def split_scale(entry: Any) -> tuple[Any, bool]:
+    """Return ``entry`` without the "log" of ``(low, high, "log")``, and whether it had one."""
+    is_log = isinstance(entry, list | tuple) and len(entry) == 3 and isinstance(entry[2], str) and entry[2] == "log"
+    return entry[:2] if is_log else entry, is_log
 
 
 def read_range(entry: Any, label: str, forms: str, open_ends: tuple[float, float] | None = None) -> tuple[float, float]:
     """Read (low, high) from a pair, or from a number that stands for both. ``forms`` is for the error message.
 
-    Bounds have ``open_ends``, which take the place of an end that is None. They may be infinite, and end in "log".
+    A parameter's bounds are read with ``open_ends``, the values that replace an end given as None. Only then may an
+    end be infinite, or the pair be followed by "log".
     """
     ends = split_scale(entry)[0] if open_ends else entry
     try:

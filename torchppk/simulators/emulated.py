@@ -24,7 +24,7 @@ from torchppk_emulators.errors import EmulatorErrors, PreparedRows
 from torchppk_emulators.paths import ErrorPaths, continue_draws
 from torchppk_emulators.shared.archive import Archive
 from torchppk_emulators.shared.arrays import like
-from torchppk_emulators.shared.names import match_names
+from torchppk_emulators.shared.names import positions
 
 from ..problem.copies import light_copy
 from ..problem.parameters import ParameterSpace
@@ -47,9 +47,9 @@ class EmulatorAdapter(SimulatorAdapter):
         self._hold(light_copy(emulator).to(x.device, x.dtype).requires_grad_(False), owned=True)
         self.outputs, self.responses = emulator.responses, emulator.response_names
         self.work = emulator.run_count * emulator.nugget.numel() // _CORRELATIONS_PER_OUTPUT
-        self.controls = _order(emulator.control_names, controls, "x")
+        self.controls = positions(controls, emulator.control_names, "x", len(controls))
         """Where each of the emulator's controls stands among the problem's."""
-        self.parameters_order = _order(emulator.parameter_names, parameters, "bounds")
+        self.parameters_order = positions(parameters, emulator.parameter_names, "bounds", len(parameters))
         self.selected = list(range(emulator.responses))
         """Which of the emulator's responses it gives."""
         self._names = [controls[i] for i in self.controls] + [parameters[i] for i in self.parameters_order]
@@ -60,7 +60,7 @@ class EmulatorAdapter(SimulatorAdapter):
         self.outputs = len(places)
 
     def pick(self, outputs: Tensor) -> Tensor:
-        """The selected responses, from all of the emulator's along the last axis."""
+        """Keep the selected responses of ``outputs``, which has all of the emulator's along its last axis."""
         return outputs if self.selected == list(range(outputs.shape[-1])) else outputs[..., self.selected]
 
     def extrapolation(self, x: Tensor, theta: Tensor) -> list[str]:
@@ -117,11 +117,6 @@ class _ErrorsInProblemOrder:
         return adapter.pick(self._errors.at_runs(x[:, adapter.controls], theta[:, adapter.parameters_order]))
 
 
-def _order(wanted: list[str] | None, given: list[str], argument: str) -> list[int]:
-    """Return the position in ``given`` of each ``wanted`` name. If none matches, they are paired by position."""
-    return match_names(given, wanted or [], argument) or list(range(len(given)))
-
-
 # The user's own GPyTorch or BoTorch model
 
 _ANCHORS = 384  # points at which the model's own joint posterior is drawn from
@@ -155,7 +150,10 @@ class UsersGPAdapter(SimulatorAdapter):
             raise ValueError("The model's posterior is not finite, or changes with the shape of its input.")
 
     def _reproduces(self, inputs: Tensor, expected: Tensor, skip_variances: bool) -> bool:
-        """Skipping the variances is faster, but some models fail then, and a transformed outcome's mean changes."""
+        """Say whether :meth:`_mean` gives the ``expected`` values.
+
+        Skipping the variances is faster, but some models fail then, and a transformed outcome's mean changes.
+        """
         try:
             gap = self._mean(inputs, skip_variances) - expected.reshape(len(inputs), -1)
         except RuntimeError:
@@ -234,7 +232,7 @@ class _ContinuedDraws:
 
 
 def _copy_without_caches(model: nn.Module) -> nn.Module:
-    """What GPyTorch has cached may hold a graph, which cannot be copied, and would not follow ``.to()``."""
+    """Copy the model without GPyTorch's caches, whose graphs cannot be copied and which ignore ``.to()``."""
     caches = [vars(module)["_memoize_cache"] for module in model.modules() if "_memoize_cache" in vars(module)]
     return copy.deepcopy(model, {id(cache): {} for cache in caches})
 

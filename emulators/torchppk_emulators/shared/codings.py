@@ -16,7 +16,7 @@ from .names import as_frame, fold, hint
 __all__ = ["Coding", "Labels", "Times", "choose_codings", "encode", "restore_coding"]
 
 _UNITS = {"days": "D", "hours": "h", "minutes": "min", "seconds": "s"}  # from the longest down
-_FEWEST_UNITS = 2  # that the values must span, for a unit to be chosen
+_FEWEST_UNITS = 2  # a unit is chosen only if the values span this many of it
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
 _FIGURES = re.compile(r"[\d\s.,/:%+-]*\d[\d\s.,/:%+-]*")  # such as 1,5 or 03/04/2021, which read two ways
 
@@ -95,24 +95,15 @@ class Times(Coding):
     origin: str | None = None
     """The origin is a date in ISO form."""
 
-    @property
-    def _step(self) -> pd.Timedelta:
-        return pd.Timedelta(1, _UNITS[self.unit])
-
     def encode(self, column: pd.Series, label: str) -> pd.Series:
         if _is_numeric(column):
             return column
         try:
-            elapsed = self._elapsed(column)
+            elapsed = pd.to_timedelta(column) if self.origin is None else _as_dates(column) - pd.Timestamp(self.origin)
         except (TypeError, ValueError) as error:
             wanted = "durations" if self.origin is None else f"dates like {self.origin}"
             raise ValueError(f"{label} must hold {wanted}, or numbers of {self.unit} ({error}).") from None
-        return (elapsed / self._step).astype("Float64")
-
-    def _elapsed(self, column: pd.Series) -> pd.Series:
-        if self.origin is None:
-            return pd.to_timedelta(column)
-        return _as_dates(column) - pd.Timestamp(self.origin)
+        return (elapsed / pd.Timedelta(1, _UNITS[self.unit])).astype("Float64")
 
     def decode(self, numbers: Sequence[float]) -> Any:
         elapsed = pd.to_timedelta(np.asarray(numbers, dtype=float), unit=_UNITS[self.unit]).round("us")
@@ -141,7 +132,7 @@ def choose_codings(x: Any, argument: str = "x") -> list[Coding] | None:
 
 
 def encode(x: Any, codings: Sequence[Coding] | None, argument: str = "x") -> Any:
-    """``x`` in a form that ``as_tensor`` reads. Its columns must be in the order of ``codings`` already."""
+    """Convert the labels and dates in ``x`` to numbers. Its columns must be in the order of ``codings`` already."""
     table = _as_table(x)
     if table is None or codings is None or table.shape[1] != len(codings):
         return x
