@@ -26,8 +26,8 @@ def listing(items: Iterable[Any]) -> str:
 
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "#n/a", "-", "–", "—", ".", "?", "<na>"}
-_GAPS = " \xa0\u202f'’"  # between thousands, whatever the decimal mark
-_THOUSANDS = {".": ",", ",": "."}  # for each decimal mark
+_GAPS = " \xa0\u202f'’"  # these may stand between thousands, whatever the decimal mark
+_THOUSANDS = {".": ",", ",": "."}  # the separator of thousands that goes with each decimal mark
 
 
 def _pattern(mark: str) -> re.Pattern[str]:

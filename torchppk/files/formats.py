@@ -26,7 +26,7 @@ from torchppk_emulators.shared.names import fold, hint
 from ..extras import require
 from .cells import is_missing, looks_numeric
 
-__all__ = ["COMMENT", "SEPARATORS", "Cell", "Row", "Sheet", "locate", "read_source", "sheet_of_array", "split_lines"]
+__all__ = ["COMMENT", "SEPARATORS", "Cell", "Row", "Sheet", "locate", "read_source", "sheet_of", "split_lines"]
 
 
 Cell = str | float
@@ -69,16 +69,14 @@ def _as_cell(value: Any) -> Cell:
     return str(value).strip()
 
 
-def _rows(values: Iterable[Iterable[Any]]) -> list[Row]:
-    return [Row(line, [_as_cell(value) for value in row]) for line, row in enumerate(values, start=1)]
+def sheet_of(values: Iterable[Iterable[Any]], names: list[str] | None = None, data_frame: bool = False) -> Sheet:
+    """Make a sheet from rows of typed values."""
+    rows = [Row(line, [_as_cell(value) for value in row]) for line, row in enumerate(values, start=1)]
+    return Sheet(rows, names=names, data_frame=data_frame)
 
 
 def _sheet_of_columns(columns: Mapping[str, Sequence[Any] | np.ndarray], data_frame: bool = False) -> Sheet:
-    return Sheet(_rows(zip(*columns.values(), strict=True)), names=list(columns), data_frame=data_frame)
-
-
-def sheet_of_array(values: np.ndarray, names: list[str] | None = None) -> Sheet:
-    return Sheet(_rows(values.tolist()), names=names)
+    return sheet_of(zip(*columns.values(), strict=True), list(columns), data_frame)
 
 
 # Text files.
@@ -99,12 +97,12 @@ _PROBED_BYTES = 400  # enough to see that every other byte is zero
 _ZERO_SHARE = 1 / 3  # half the bytes of Latin text in UTF-16 are zero, and none in UTF-8
 _FROM_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(0x80, 0x100)}
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0e-\x19]")
-_STRONG_SEPARATOR = re.compile(r"\d[;\t]\S|[;\t]\d")
+_STRONG_SEPARATOR = re.compile(r"\d[;\t]\S|[;\t]\d")  # left in a cell by a wrong split, as of 1,5;2,5 at its commas
 _BLANKS = ' \t\n,;|"'
-_SAMPLE_LINES = 200  # on which the separator is chosen: a long preamble is still the lesser part
+_SAMPLE_LINES = 200  # the separator is chosen on so many lines, which is enough to outweigh a long preamble
 _SAMPLE_CHARACTERS = 100_000  # so that a matrix with thousands of columns is judged on a few lines
 _FEWEST_SAMPLE_LINES = 5
-_HEADER_LINES = 30  # how far down a header may stand and still speak for a separator
+_HEADER_LINES = 30  # a header further down than this does not count in favour of a separator
 
 
 def _read_text(raw: bytes, path: Path) -> Sheet:
@@ -160,7 +158,7 @@ def _decode(raw: bytes, path: Path) -> str:
 
 
 def _sample(lines: list[str]) -> list[str]:
-    """The first lines that are neither blank nor comments."""
+    """Return the first lines that are neither blank nor comments."""
     filled = [line for line in lines if line.strip(_BLANKS)]
     plain = [line for line in filled if not COMMENT.match(line)] or filled
     count = max(_SAMPLE_CHARACTERS // max(map(len, plain)), _FEWEST_SAMPLE_LINES)
@@ -177,17 +175,12 @@ def _separator_score(lines: list[str], separator: str) -> tuple[bool, float, boo
     regular = [row for row in rows if len(row) == width]
     cells = [cell for row in regular for cell in row if not is_missing(cell)]
     numbers = sum(map(looks_numeric, cells))
-    clean = [row for row in regular if not _is_cut_wrongly(row)]
+    clean = [row for row in regular if not any(_STRONG_SEPARATOR.search(str(cell)) for cell in row)]
     share = numbers / max(len(cells), 1) * len(clean) / len(rows)
     headed = any(
         len(row) > 1 and abs(len(row) - width) <= 1 and not any(map(looks_numeric, row)) for row in rows[:_HEADER_LINES]
     )
     return width > 1 and headed and numbers > 0, round(share, 1), width > 1
-
-
-def _is_cut_wrongly(cells: list[Cell]) -> bool:
-    """Whether a cell holds a stronger separator beside a digit, as when 1,5;2,5 is split at its commas."""
-    return any(_STRONG_SEPARATOR.search(str(cell)) for cell in cells)
 
 
 # Excel, NumPy and MATLAB.
@@ -199,7 +192,7 @@ def _read_workbook(raw: bytes, path: Path) -> dict[str, Content]:
         sheets = pd.read_excel(io.BytesIO(raw), None, header=None, dtype=object, engine="openpyxl", na_filter=False)
     except Exception as error:
         raise ValueError(f"{path} is damaged or no xlsx workbook ({error}).") from None
-    return {name: sheet_of_array(sheet.to_numpy()) for name, sheet in sheets.items()}
+    return {name: sheet_of(sheet.to_numpy().tolist()) for name, sheet in sheets.items()}
 
 
 _REAL_KINDS = "biuf"
@@ -302,7 +295,7 @@ class _RReader:
         self.convert = converter.convert
 
     def pairs(self, link: Any) -> dict[str, Any]:
-        """A linked list with a name on each entry, as a workspace and an object's attributes are."""
+        """Read a linked list of named entries, which is how R stores a workspace and an object's attributes."""
         entries = {}
         while link is not None and _kind(link) == "LIST" and link.tag is not None:
             entries[self.convert(link.tag)] = link.value[0]
@@ -314,12 +307,12 @@ class _RReader:
         return [] if value is None else self.plain(value).tolist()
 
     def plain(self, item: Any) -> np.ndarray:
-        """A vector without its attributes. A missing number is NaN."""
+        """Convert a vector without its attributes. A missing number is NaN."""
         values = self.convert(dataclasses.replace(item, attributes=None))
         return values if _kind(item) == "STR" else np.ma.filled(values.astype(float), np.nan)
 
     def members(self, item: Any) -> dict[str, Any]:
-        """The objects of a workspace, or of a plain list with names."""
+        """Return the objects of a workspace, or of a plain list with names."""
         if _kind(item) == "VEC" and not self.attribute(item, "class"):
             return dict(zip(self.attribute(item, "names"), item.value, strict=False))
         return self.pairs(item)
@@ -327,7 +320,7 @@ class _RReader:
     def contents(self, name: str, item: Any) -> Iterator[tuple[str, Content]]:
         if _kind(item) in _VECTORS:
             values, names = self.array(item), self.column_names(item)
-            yield name, sheet_of_array(values, names) if names and values.ndim == 2 else values
+            yield name, sheet_of(values.tolist(), names) if names and values.ndim == 2 else values
         elif _kind(item) == "VEC" and "data.frame" in self.attribute(item, "class"):
             yield name, self.data_frame(item)
         else:
@@ -370,8 +363,9 @@ class _RReader:
 
 Reader = Callable[[bytes, Path], dict[str, Content]]
 
+_ZIP = b"PK\x03\x04"
 _BY_SUFFIX: dict[str, Reader] = {".rda": _read_r, ".rdata": _read_r, ".rds": _read_r, ".npz": _read_numpy}
-_BY_START: dict[bytes, Reader] = {b"\x93NUMPY": _read_numpy, b"MATLAB ": _read_matlab, b"PK\x03\x04": _read_workbook}
+_BY_START: dict[bytes, Reader] = {b"\x93NUMPY": _read_numpy, b"MATLAB ": _read_matlab, _ZIP: _read_workbook}
 
 
 def locate(source: str) -> tuple[Path, str | None]:
@@ -400,32 +394,24 @@ def read_source(source: str, *, table: bool, name: str | None = None) -> Content
         contents = reader(raw, path)
     if not contents:
         raise ValueError(f"{path} holds no table.")
-    if part is not None:
-        return _named_part(contents, part, path)
-    if name in contents:
-        return contents[name]
-    return _only_part(contents, table, path)
+    if part is None:
+        return contents[name] if name in contents else _only_part(contents, table, path)
+    matches = [part] if part in contents else [other for other in contents if fold(other) == fold(part)]
+    if len(matches) != 1:
+        raise ValueError(f"{path} has no table {part!r}. {hint(part, contents)}")
+    return contents[matches[0]]
 
 
 def _reader(raw: bytes, path: Path) -> Reader | None:
     """Return the reader for a binary format, or None for text."""
     if path.suffix.lower() in _BY_SUFFIX:
         return _BY_SUFFIX[path.suffix.lower()]
-    if b"\0" not in raw:  # MATLAB's save -ascii writes text, whatever the suffix
-        return _read_workbook if raw.startswith(b"PK\x03\x04") else None
+    if b"\0" not in raw and not raw.startswith(_ZIP):  # MATLAB's save -ascii writes text, whatever the suffix
+        return None
     for start, reader in _BY_START.items():
         if raw.startswith(start):
             return reader
     return _read_matlab if path.suffix.lower() == ".mat" else None  # version 4 has no mark
-
-
-def _named_part(contents: dict[str, Content], part: str, path: Path) -> Content:
-    if part in contents:
-        return contents[part]
-    matches = [name for name in contents if fold(name) == fold(part)]
-    if len(matches) == 1:
-        return contents[matches[0]]
-    raise ValueError(f"{path} has no table {part!r}. {hint(part, contents)}")
 
 
 def _only_part(contents: dict[str, Content], table: bool, path: Path) -> Content:
@@ -435,7 +421,9 @@ def _only_part(contents: dict[str, Content], table: bool, path: Path) -> Content
         candidates = {name: item for name, item in candidates.items() if _likeness_to_a_table(item) == best}
     if len(candidates) == 1:
         return next(iter(candidates.values()))
-    vectors = _vectors(candidates)
+    # Equally long vectors are the columns of one table. MATLAB's vectors are matrices of one row or column.
+    arrays = {name: item for name, item in candidates.items() if isinstance(item, np.ndarray)}
+    vectors = {name: array.reshape(-1) for name, array in arrays.items() if array.squeeze().ndim <= 1}
     if len(vectors) == len(candidates) and len({len(vector) for vector in vectors.values()}) == 1:
         return _sheet_of_columns(vectors)
     example = next(iter(candidates))
@@ -453,9 +441,3 @@ def _likeness_to_a_table(item: Content) -> tuple[bool, bool]:
     if isinstance(item, Sheet):
         return True, item.data_frame
     return False, item.squeeze().ndim <= 2
-
-
-def _vectors(contents: dict[str, Content]) -> dict[str, np.ndarray]:
-    """Return the arrays that may be the columns of one table. MATLAB's vectors are matrices of one row or column."""
-    arrays = {name: item.squeeze() for name, item in contents.items() if isinstance(item, np.ndarray)}
-    return {name: array.reshape(-1) for name, array in arrays.items() if array.ndim <= 1}

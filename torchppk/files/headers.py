@@ -22,7 +22,7 @@ __all__ = ["ColumnNaming", "NoHeader", "first_data_row", "is_comment", "lay_out"
 
 
 _SUMMARIES = {"total", "totals", "sum", "mean", "average", "subtotal", "grandtotal"}
-_SEARCHED_ROWS = 100  # for a header, and to tell the columns of numbers; an instrument's preamble is shorter
+_SEARCHED_ROWS = 100  # searched for a header and for columns of numbers; an instrument's preamble is shorter
 _MEASURED_ROWS = 10 * _SEARCHED_ROWS  # so that the data outnumber any preamble
 _GAP_BEFORE_A_NAME = re.compile(r"\s+(?![\s(\[])")  # and not before a unit, as in "time (s)"
 _MARKED_LABEL = re.compile(r"[%!/]+[^\W\d]")  # such as //server/run, which may begin a row of data
@@ -58,7 +58,7 @@ def _name(cell: Cell) -> str:
 
 
 def names_in(row: Row, separator: str, width: int, wanted: Sequence[str] = ()) -> list[str]:
-    """The row as a header for ``width`` columns. A comment may have another separator than the data."""
+    """Read the row as a header for ``width`` columns. A comment may have another separator than the data."""
     names = [_name(cell) for cell in row.cells]
     marked = is_comment(row) and not _mark_is_a_name(names, separator, width, wanted)
     if not row.text or row.text.lstrip().startswith('"'):
@@ -105,7 +105,7 @@ def _find_header(rows: Sequence[Row], separator: str, wanted: Sequence[str]) -> 
 
 
 def _value_columns(rows: Sequence[Row]) -> list[int]:
-    """The columns in which most cells are numbers or dates."""
+    """Find the columns in which most cells are numbers or dates."""
     values, others = Counter[int](), Counter[int]()
     for row in rows:
         for i, cell in enumerate(row.cells[:_SEARCHED_ROWS]):
@@ -128,7 +128,7 @@ def first_data_row(rows: Sequence[Row]) -> int:
 
 
 def split_remarks(rows: Sequence[Row]) -> tuple[list[Row], list[int]]:
-    """The rows of data, and the lines of the others: comments, totals, footnotes, units, the header again."""
+    """Return the rows of data, and the line numbers of any comments, totals, footnotes, units or repeated headers."""
     sample = [row.cells for row in rows[:_SEARCHED_ROWS] if not is_comment(row)]
     width = min(max(map(len, sample), default=0), _SEARCHED_ROWS)
     numeric = [any(i < len(cells) and looks_numeric(cells[i]) for cells in sample) for i in range(width)]
@@ -170,11 +170,14 @@ class ColumnLayout:
 
 def lay_out(sheet: Sheet, source: str, wanted: Sequence[str], naming: ColumnNaming) -> ColumnLayout:
     """Split a sheet into names and rows of data. The header is told from a title by the ``wanted`` names in it."""
-    if sheet.names is not None:
-        return _with_stored_names(sheet.names, sheet.rows, source, naming)
-    rows = [row for row in sheet.rows if row.filled]
+    rows = sheet.rows if sheet.names is not None else [row for row in sheet.rows if row.filled]
     if not rows:
         raise ValueError(f"{source} is empty.")
+    if sheet.names is not None:
+        layout = ColumnLayout(list(naming.names or sheet.names), rows)
+        _refuse_another_order(sheet.names, source, naming)
+        _check_counts(layout, "", source, naming)
+        return layout
     if naming.names is None:
         header, names, below = _own_header(rows, sheet.separator, source, wanted, naming)
     else:
@@ -195,20 +198,10 @@ def lay_out(sheet: Sheet, source: str, wanted: Sequence[str], naming: ColumnNami
     return layout
 
 
-def _with_stored_names(names: list[str], rows: list[Row], source: str, naming: ColumnNaming) -> ColumnLayout:
-    """Lay out a sheet whose format keeps the names apart from the rows."""
-    if not rows:
-        raise ValueError(f"{source} is empty.")
-    layout = ColumnLayout(list(naming.names or names), rows)
-    _refuse_another_order(names, source, naming)
-    _check_counts(layout, "", source, naming)
-    return layout
-
-
 def _own_header(
     rows: list[Row], separator: str, source: str, wanted: Sequence[str], naming: ColumnNaming
 ) -> tuple[Row, list[str], list[Row]]:
-    """The header, its names, and the rows below it."""
+    """Return the header's row, the names in it, and the rows below it."""
     best = _find_header(rows, separator, wanted)
     if not best or (best[0] >= first_data_row(rows) and _is_like_data(rows, best[0], wanted)):
         raise NoHeader(f"{source} has no header row. Name its columns with {naming.option}, as in a,b,c.")
@@ -264,20 +257,13 @@ def _allow_for_row_names(layout: ColumnLayout, separator: str, source: str, nami
     if len(set(labels)) < len(labels):
         return
     quoted = all(row.text.lstrip().startswith('"') for row in rows)
-    if (
-        quoted
-        or not any(map(looks_numeric, labels))
-        or (_are_row_numbers(labels) and not _may_be_split(rows, separator))
-    ):
+    numbered = any(labels == [str(first + i) for i in range(len(labels))] for first in (0, 1))
+    if quoted or not any(map(looks_numeric, labels)) or (numbered and not _may_be_split(rows, separator)):
         layout.names.insert(0, "")
         layout.notes.append(
             f"The header of {source} has no name for the first column, which was taken for row names. "
             f"If it is data, name the columns with {naming.option}."
         )
-
-
-def _are_row_numbers(labels: list[str | float]) -> bool:
-    return any(labels == [str(first + i) for i in range(len(labels))] for first in (0, 1))
 
 
 def _may_be_split(rows: list[Row], separator: str) -> bool:
@@ -287,15 +273,11 @@ def _may_be_split(rows: list[Row], separator: str) -> bool:
     return separator == "," and any(left and right for left, right in pairwise(digits))
 
 
-def _length(cells: Sequence[str | float]) -> int:
-    """Count the cells, leaving out the empty ones at the end."""
-    return max((i + 1 for i, cell in enumerate(cells) if cell != ""), default=0)
-
-
 def _check_counts(layout: ColumnLayout, separator: str, source: str, naming: ColumnNaming) -> None:
     count = len(layout.names)
     if not naming.names:  # remarks at the end may all be left out, with their separators
-        count = _length(["" if fold(name).removesuffix("s") in _REMARKS else name for name in layout.names])
+        needed = [i for i, name in enumerate(layout.names) if name and fold(name).removesuffix("s") not in _REMARKS]
+        count = max(needed, default=-1) + 1
     named_by = naming.option if naming.names else "the header"
     advice = f"Give one name for each column with {naming.option}."
     widest = max(len(row.cells) for row in layout.rows)

@@ -71,9 +71,9 @@ def is_monotone(values: np.ndarray) -> bool:
     return bool((steps > 0).all() or (steps < 0).all())
 
 
-def as_numbers(cells: Sequence[Cell]) -> np.ndarray:
-    """Read cells with the decimal mark that they show. A cell that is no number becomes NaN."""
-    mark = decimal_mark(cells) or "."
+def as_numbers(cells: Sequence[Cell], mark: str | None = None) -> np.ndarray:
+    """Read cells with the decimal ``mark``, or else with the one that they show. What is no number becomes NaN."""
+    mark = mark or decimal_mark(cells) or "."
     return np.array([to_number(cell, mark) for cell in cells], dtype=float)
 
 
@@ -100,7 +100,8 @@ def _from_sheet(sheet: Sheet, source: str, wanted: Sequence[str], decimal: str |
     margins = first, len(body[0].cells) - first - len(cells[0])
     names = sheet.names or _header(rows[:start], sheet.separator, first + len(cells[0]), wanted, source)
     names = names and names[first : first + len(cells[0])]
-    texts = [j for j, column in enumerate(zip(*cells, strict=True)) if _is_text(column)]
+    columns = enumerate(zip(*cells, strict=True))
+    texts = [j for j, column in columns if not any(map(looks_numeric, column)) and any(map(_is_word, column))]
     labels = [str(row[texts[0]]) for row in cells] if texts else None
     if len(texts) == len(cells[0]):
         raise ValueError(f"{source} has no rows of numbers.")
@@ -119,15 +120,14 @@ def _from_sheet(sheet: Sheet, source: str, wanted: Sequence[str], decimal: str |
 
 
 def _data_start(rows: list[Row]) -> int:
-    """The first row of data. A header may be numbers but for its corner, as in "run, 0, 0.5, 1"."""
+    """Find the first row of data. A header may be numbers but for its corner, as in "run, 0, 0.5, 1"."""
     start = first_data_row(rows)
     below = [row.cells[0] for row in rows[start + 1 :] if not is_comment(row)]
     if not below:
         return start
     corner = rows[start].cells[0]
     if corner == "":
-        numbers = np.array([to_number(cell, ".") for cell in below], dtype=float)
-        is_header = is_counter(numbers) or all(map(_is_word, below))
+        is_header = is_counter(as_numbers(below, ".")) or all(map(_is_word, below))
     else:
         is_header = _is_word(corner) and looks_numeric(below[0]) and is_monotone(as_numbers(rows[start].cells[1:]))
     return start + 1 if is_header else start
@@ -137,12 +137,8 @@ def _is_word(cell: Cell) -> bool:
     return not looks_numeric(cell) and not is_missing(cell) and not _INFINITE.fullmatch(str(cell))
 
 
-def _is_text(column: Sequence[Cell]) -> bool:
-    return not any(map(looks_numeric, column)) and any(map(_is_word, column))
-
-
 def _rectangle(body: list[Row], source: str) -> tuple[list[list[Cell]], int]:
-    """The cells without empty columns at either side, and how many of those were on the left."""
+    """Return the cells without the empty columns at either side, and how many of those were on the left."""
     width = len(body[0].cells)
     for row in body:
         if len(row.cells) != width:
@@ -155,7 +151,7 @@ def _rectangle(body: list[Row], source: str) -> tuple[list[list[Cell]], int]:
 
 
 def _header(above: list[Row], separator: str, width: int, wanted: Sequence[str], source: str) -> list[str] | None:
-    """The row with a name for each column. Other rows are titles, unless they list the ``wanted`` names."""
+    """Find the row with a name for each column. Other rows are titles, unless they list the ``wanted`` names."""
     folded = set(map(fold, wanted))
     readings = []
     for row in above:
@@ -197,7 +193,7 @@ def _numbers(cells: list[list[Cell]], lines: list[int], source: str, decimal: st
 
 
 def read_grid(names: Sequence[str], source: str, decimal: str | None = None) -> Grid:
-    """The columns called ``names``, or else all the columns or rows of a file that has just as many."""
+    """Read the columns called ``names``, or else all the columns or rows of a file that has just as many."""
     matrix = read_matrix(source, names, decimal)
     places = [matrix.place(name) for name in names]
     if None not in places:
@@ -207,18 +203,12 @@ def read_grid(names: Sequence[str], source: str, decimal: str | None = None) -> 
     else:
         if matrix.names and matrix.names[0] == "" and is_counter(matrix.values[:, 0]):
             matrix = matrix.without([0])
-        columns = _by_position(matrix.values, names, f"{source} is {matrix.size}")
+        if matrix.values.ndim != 2 or len(names) not in matrix.values.shape:
+            raise ValueError(
+                f"{source} is {matrix.size}, with no column called {names[0]!r}, but --along names {len(names)} "
+                "control(s) for it. Name one for each column, as in --along x,y=FILE, and write decimals with a point."
+            )
+        columns = list(matrix.values.T if matrix.values.shape[1] == len(names) else matrix.values)
     if not np.isfinite(columns).all():
         raise ValueError(f"The grid in {source} has a missing or infinite value.")
     return dict(zip(names, columns, strict=True))
-
-
-def _by_position(values: np.ndarray, names: Sequence[str], description: str) -> list[np.ndarray]:
-    if values.ndim == 2 and values.shape[1] == len(names):
-        return list(values.T)
-    if values.ndim == 2 and len(values) == len(names):
-        return list(values)
-    raise ValueError(
-        f"{description}, with no column called {names[0]!r}, but --along names {len(names)} control(s) for it. "
-        "Name one for each column, as in --along x,y=FILE, and write decimals with a point."
-    )

@@ -43,7 +43,8 @@ def _orientations(matrix: Matrix, design: Table, runs_in: str | None) -> list[tu
     """List the orientations that ``runs_in`` allows, without the columns that only say which run a row is."""
     runs = len(design.lines)
     matrix = _with_blank_runs(matrix, runs)
-    shared = [i for i, name in enumerate(matrix.names or []) if _is_in(design, name)]
+    named = [(i, name) for i, name in enumerate(matrix.names or []) if not _DEFAULT_NAME.fullmatch(name)]
+    shared = [i for i, name in named if design.get(name) is not None and design.is_numeric(name)]
     if shared and len(matrix.values) == runs:
         return [("rows", _in_order_of(design, matrix, shared))]
     first = matrix.names[0] if matrix.names else None
@@ -56,10 +57,6 @@ def _orientations(matrix: Matrix, design: Table, runs_in: str | None) -> list[tu
         matrix = matrix.without([0])
     orientations = {"rows": _by_label(design, matrix), "columns": _by_label(design, matrix.transposed())}
     return [(way, oriented) for way, oriented in orientations.items() if runs_in in (None, way)]
-
-
-def _is_in(design: Table, name: str) -> bool:
-    return not _DEFAULT_NAME.fullmatch(name) and design.get(name) is not None and design.is_numeric(name)
 
 
 def _with_blank_runs(matrix: Matrix, runs: int) -> Matrix:
@@ -80,17 +77,14 @@ def _in_order_of(design: Table, matrix: Matrix, shared: list[int]) -> Matrix:
     names = [(matrix.names or [])[i] for i in shared]
     theirs, ours = np.stack([design.numbers(name) for name in names], 1), matrix.values[:, shared]
     rows = np.arange(len(ours))
-    if not np.allclose(ours, theirs, rtol=_PRINTED, atol=0, equal_nan=True) or _is_a_shuffle(ours, theirs):
+    # Large run numbers differ by less than rounding would, so a shuffle of them is looked for exactly.
+    is_shuffled = not np.array_equal(ours, theirs) and np.array_equal(np.sort(ours, 0), np.sort(theirs, 0))
+    if is_shuffled or not np.allclose(ours, theirs, rtol=_PRINTED, atol=0, equal_nan=True):
         rows[np.lexsort(theirs.T)] = np.lexsort(ours.T)
         distinct = len(np.unique(ours, axis=0)) == len(ours)
         if not distinct or not np.allclose(ours[rows], theirs, rtol=_PRINTED, atol=0):
             raise ValueError(f"{matrix.source} and {design.source} disagree on {', '.join(names)}.")
     return replace(matrix, values=matrix.values[rows]).without(shared)
-
-
-def _is_a_shuffle(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """Large run numbers differ by less than rounding would."""
-    return not np.array_equal(ours, theirs) and np.array_equal(np.sort(ours, 0), np.sort(theirs, 0))
 
 
 def _by_label(design: Table, matrix: Matrix) -> Matrix:
@@ -109,11 +103,11 @@ def _by_label(design: Table, matrix: Matrix) -> Matrix:
 
 
 def _possible_readings(
-    matrix: Matrix, design: Table, runs_in: str | None, points: int | None, grid: np.ndarray | None
+    orientations: list[tuple[str, Matrix]], runs: int, points: int | None = None, grid: np.ndarray | None = None
 ) -> list[_Reading]:
-    """Each way in which the matrix has a row for each run, with ``points`` values if that is known."""
-    runs, readings = len(design.lines), []
-    for way, oriented in _orientations(matrix, design, runs_in):
+    """List each way in which the matrix has a row for each run, with ``points`` values if that is known."""
+    readings = []
+    for way, oriented in orientations:
         values, heading = oriented.values, _numeric_heading(oriented.names)
         spare_row = len(values) == runs + 1 and heading is None
         if spare_row:
@@ -142,7 +136,7 @@ def _numeric_heading(names: list[str] | None) -> np.ndarray | None:
 @dataclass
 class Outputs:
     values: np.ndarray
-    """(runs, k), with the runs in the order of the design."""
+    """The values are (runs, k), with the runs in the order of the design."""
     grid: Grid
     notes: list[str]
 
@@ -151,13 +145,11 @@ def as_responses(matrix: Matrix, design: Table, responses: Sequence[str], runs_i
     """Read a number for each response from each run: by name if the matrix has names, and else in order."""
     runs = len(design.lines)
     _refuse_more_axes(matrix, "Give --outputs once for each response, with --along for each axis of its grid.")
-    named = [
-        (way, oriented) for way, oriented in _orientations(matrix, design, runs_in) if _names_any(oriented, responses)
-    ]
+    orientations = _orientations(matrix, design, runs_in)
+    named = [(way, one) for way, one in orientations if any(one.place(name) is not None for name in responses)]
     if not named:
-        reading = _only_reading(
-            _possible_readings(matrix, design, runs_in, len(responses), None), matrix, runs, len(responses)
-        )
+        readings = _possible_readings(orientations, runs, len(responses))
+        reading = _only_reading(readings, matrix, runs, len(responses))
         order = f"of {responses[0]}" if len(responses) == 1 else f"taken to be {', '.join(responses)}, in that order"
         return Outputs(reading.values, {}, [*matrix.notes, f"{_describe(matrix, reading)}, {order}."])
     way, oriented = named[0]
@@ -179,9 +171,8 @@ def as_curves(matrix: Matrix, design: Table, grid: dict[str, np.ndarray | None],
         return _on_axes(matrix, len(design.lines), known, runs_in)
     points = _common_length(known)
     axis = next(iter(known.values())) if len(known) == 1 else None
-    reading = _only_reading(
-        _possible_readings(matrix, design, runs_in, points, axis), matrix, len(design.lines), points
-    )
+    readings = _possible_readings(_orientations(matrix, design, runs_in), len(design.lines), points, axis)
+    reading = _only_reading(readings, matrix, len(design.lines), points)
     if axis is not None and is_monotone(axis):
         _refuse_shuffled_names(matrix.names if reading.runs_in == "rows" else matrix.labels, matrix.source)
     heading = reading.heading
@@ -193,10 +184,6 @@ def as_curves(matrix: Matrix, design: Table, grid: dict[str, np.ndarray | None],
 def _describe(matrix: Matrix, reading: _Reading) -> str:
     runs, points = reading.values.shape
     return f"{matrix.source}: {runs} runs in {reading.runs_in}, each with {points} value(s)"
-
-
-def _names_any(matrix: Matrix, names: Sequence[str]) -> bool:
-    return any(matrix.place(name) is not None for name in names)
 
 
 def _refuse_more_axes(matrix: Matrix, advice: str) -> None:
@@ -243,9 +230,8 @@ def _take_grid_columns(
 def _with_own_grid(matrix: Matrix, design: Table, names: list[str], runs_in: str | None) -> Outputs:
     advice = f"Give it as --along {names[-1]}=FILE."
     _refuse_more_axes(matrix, advice)
-    readings = [
-        reading for reading in _possible_readings(matrix, design, runs_in, None, None) if _is_headed_by_a_grid(reading)
-    ]
+    possible = _possible_readings(_orientations(matrix, design, runs_in), len(design.lines))
+    readings = [reading for reading in possible if reading.heading is not None and is_monotone(reading.heading)]
     if len(names) > 1 or not readings:
         raise ValueError(f"{matrix.source} does not hold the grid, in a named column or above the outputs. {advice}")
     reading = _only_reading(readings, matrix, len(design.lines), 0)
@@ -254,12 +240,8 @@ def _with_own_grid(matrix: Matrix, design: Table, names: list[str], runs_in: str
     return Outputs(reading.values, {names[0]: grid}, [*matrix.notes, note])
 
 
-def _is_headed_by_a_grid(reading: _Reading) -> bool:
-    return reading.heading is not None and is_monotone(reading.heading)
-
-
 def _on_axes(matrix: Matrix, runs: int, axes: Grid, runs_in: str | None) -> Outputs:
-    """An array with the runs on its first or last axis, and the others in the order of ``axes``."""
+    """Read an array that has the runs on its first or last axis, and the others in the order of ``axes``."""
     shape = (runs, *map(len, axes.values()))
     orientations = {"rows": matrix.values, "columns": np.moveaxis(matrix.values, -1, 0)}
     readings = [

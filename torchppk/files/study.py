@@ -73,7 +73,7 @@ def _assign_roles(measured: Table, runs: Table | None, choices: Choices) -> dict
 
 
 def _shared_spelling(measured: Table, runs: Table) -> dict[str, str]:
-    """The measured table's spelling of the runs' names. An exact match comes first, since t and T may be two things."""
+    """Map the runs' names to the measured table's spelling. An exact match comes first, since t and T may differ."""
     spelling = {}
     for name in measured.columns:
         alike = [other for other in runs.columns if fold(other) == fold(name) and other not in measured.columns]
@@ -89,7 +89,13 @@ def _stated_roles(measured: Table, runs: Table | None, choices: Choices) -> dict
     both = [measured] if runs is None else [measured, runs]
     along = [measured.find(name) for name in choices.along]
     if runs is not None and choices.separate_outputs:
-        _check_design(runs, along, [measured.find(name) for name in choices.responses])
+        of_outputs = along + [measured.find(name) for name in choices.responses]
+        for name in runs.columns:
+            if name in of_outputs:
+                raise ValueError(
+                    f"{name!r} belongs to --outputs, but {runs.source} has such a column too. "
+                    "Rename it or leave it out, with --run-columns."
+                )
     controls = [name for name in (*choices.controls, *choices.ranged) if measured.find(name) not in along]
     statements = [
         ("response", choices.responses, [measured] if choices.separate_outputs else both),
@@ -111,15 +117,6 @@ def _stated_roles(measured: Table, runs: Table | None, choices: Choices) -> dict
         if group not in (runs.columns if runs else ()) and not _is_mentioned(group, choices):
             roles.setdefault(group, "groups")
     return roles
-
-
-def _check_design(design: Table, along: list[str], responses: list[str]) -> None:
-    for name in design.columns:
-        if name in along or name in responses:
-            raise ValueError(
-                f"{name!r} belongs to --outputs, but {design.source} has such a column too. "
-                "Rename it or leave it out, with --run-columns."
-            )
 
 
 def _is_mentioned(name: str, choices: Choices) -> bool:
@@ -164,7 +161,7 @@ def _guess_shared(name: str, measured: Table, runs: Table, choices: Choices, cou
 
 
 def _is_a_category(name: str, measured: Table, runs: Table) -> bool:
-    """Whether text in both tables is a setting, such as a material, and no remark."""
+    """Whether text in both tables is a setting, such as a material, rather than a remark."""
     if is_label(name):
         return False
     ours, theirs = (set(map(fold, table.labels(name).dropna())) for table in (measured, runs))
@@ -211,7 +208,7 @@ class Study:
     """Without runs, this is the study with its incomplete rows too, which a simulator with a memory needs."""
 
     def without(self, lines: list[int]) -> Study:
-        """The same study, less the measurements on these lines of the file."""
+        """Return the same study without the measurements on these lines of the file."""
         kept = ~self.y.index.isin(lines)
         return replace(
             self,

@@ -17,8 +17,9 @@ import pandas as pd
 from torchppk_emulators.shared.names import fold, hint
 
 from .cells import decimal_mark, is_missing, listing, looks_like_time, looks_numeric, to_number, to_times
-from .formats import Cell, Sheet, read_source, sheet_of_array
+from .formats import Cell, Sheet, read_source, sheet_of
 from .headers import ColumnNaming, NoHeader, lay_out
+from .matrices import as_numbers
 
 __all__ = [
     "TEXT",
@@ -52,7 +53,7 @@ class Table:
     date_format: str | None = None
 
     def get(self, name: str) -> str | None:
-        """The column that ``name`` means, if there is one."""
+        """Return the column that ``name`` means, if there is one."""
         if name in self.columns:
             return name
         matches = [column for column in self.columns if fold(column) == fold(name)]
@@ -78,7 +79,7 @@ class Table:
         return len(set(values)) > 1
 
     def is_numeric(self, name: str) -> bool:
-        """Whether most of the column is numbers, be it with a unit attached."""
+        """Whether most of the column is numbers, with or without a unit attached."""
         cells = self._sample(name)
         numbers = [cell for cell in cells if looks_numeric(cell) or _NUMBER_WITH_A_UNIT.fullmatch(str(cell))]
         return 2 * len(numbers) > len(cells)
@@ -93,25 +94,22 @@ class Table:
         return 2 * sum(map(looks_like_time, cells)) > len(cells)
 
     def values(self, name: str) -> pd.Series:
-        """The column as numbers, dates, durations or text, whichever it holds."""
+        """Read the column as numbers, dates, durations or text, whichever it holds."""
         if self.is_time(name):
-            return self.times(name)
+            texts = [None if is_missing(cell) else _text(cell) for cell in self.columns[self.find(name)]]
+            return to_times(texts, self.date_format, f"{self.source}, column {name!r}")
         if self.is_numeric(name) or not self.filled(name):
             return pd.Series(self.numbers(name))
         return self.labels(name)
 
     def labels(self, name: str) -> pd.Series:
-        """The column as text, with None where a value is missing."""
+        """Read the column as text, with None where a value is missing."""
         texts = [_text(cell) for cell in self.columns[self.find(name)]]
         gaps = [is_missing(text) and text.casefold() not in _WORDS_THAT_ARE_LEVELS for text in texts]
         return pd.Series([None if gap else text for text, gap in zip(texts, gaps, strict=True)], dtype=object)
 
-    def times(self, name: str) -> pd.Series:
-        texts = [None if is_missing(cell) else _text(cell) for cell in self.columns[self.find(name)]]
-        return to_times(texts, self.date_format, f"{self.source}, column {name!r}")
-
     def numbers(self, name: str) -> np.ndarray:
-        """The column, with NaN where a value is missing."""
+        """Read the column as numbers, with NaN where a value is missing."""
         name = self.find(name)
         mark = self._mark_of(name)
         values = []
@@ -169,7 +167,7 @@ def read_table(
     """Read a table from ``FILE`` or ``FILE:NAME``. The header is told from a title by the ``wanted`` names in it."""
     naming, habits = naming or ColumnNaming(), habits or ReadOptions()
     content = read_source(source, table=True)
-    sheet = content if isinstance(content, Sheet) else _sheet_of(content, source, naming)
+    sheet = content if isinstance(content, Sheet) else _array_as_sheet(content, source, naming)
     layout = lay_out(sheet, source, wanted, naming)
     table = Table(source, {}, [row.line for row in layout.rows], notes=layout.notes, date_format=habits.date_format)
     for i, name in enumerate(layout.names):
@@ -184,7 +182,7 @@ def read_table(
     return table
 
 
-def _sheet_of(array: np.ndarray, source: str, naming: ColumnNaming) -> Sheet:
+def _array_as_sheet(array: np.ndarray, source: str, naming: ColumnNaming) -> Sheet:
     """Make a sheet of a plain array, which has a column for each name. A vector is one column, or one row."""
     if array.ndim > 2:
         raise ValueError(f"{source} has {array.ndim} axes, of sizes {listing(array.shape)}, but a table has two.")
@@ -197,7 +195,7 @@ def _sheet_of(array: np.ndarray, source: str, naming: ColumnNaming) -> Sheet:
             f"{source} has {array.shape[1]} columns but {naming.option} has {len(naming.names)} names, as many as it "
             "has rows. Save it transposed."
         )
-    return sheet_of_array(array, [""] * array.shape[1])
+    return sheet_of(array.tolist(), [""] * array.shape[1])
 
 
 # The reasons that `why_not_an_input` gives, and that callers tell apart.
@@ -217,7 +215,7 @@ _FEWEST_COUNTED = 4  # fewer whole numbers rise by chance too often
 
 
 def _words(name: str) -> list[str]:
-    """Both RunID and run_id give run and id."""
+    """Split a name into words. Both RunID and run_id give run and id."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
     return re.findall(r"[^\W\d_]+|#", spaced.casefold())
 
@@ -228,13 +226,8 @@ def is_label(name: str) -> bool:
     return bool(words) and (set(words) <= _LABELS or words[-1] in _LABEL_ENDINGS)
 
 
-def _values(table: Table, name: str) -> np.ndarray:
-    """Return the column's filled cells as numbers, with NaN where a cell is no number."""
-    return np.array([to_number(cell, table.mark or ".") for cell in table.filled(name)], dtype=float)
-
-
 def why_not_an_input(table: Table, name: str) -> str | None:
-    """Why the column seems to be bookkeeping, if it does."""
+    """Say why the column seems to be bookkeeping, if it does."""
     cells, words = table.filled(name), _words(name)
     if not cells:
         return "it is empty"
@@ -244,14 +237,14 @@ def why_not_an_input(table: Table, name: str) -> str | None:
         return TEXT
     if _CLOCKS & {*words, "".join(words)} or all(_PACKED_DATE.fullmatch(str(cell)) for cell in cells):
         return TIME
-    if is_label(name) and (np.nan_to_num(_values(table, name)) % 1 == 0).all():
+    if is_label(name) and (np.nan_to_num(as_numbers(cells, table.mark or ".")) % 1 == 0).all():
         return "it looks like a label or a run number"
     return None
 
 
 def counts_rows(table: Table, name: str) -> bool:
     """Whether the column holds whole numbers that rise from row to row, or each of 1 to n once."""
-    values = _values(table, name)
+    values = as_numbers(table.filled(name), table.mark or ".")
     if len(values) < _FEWEST_COUNTED or not (values % 1 == 0).all():
         return False
     return bool((np.diff(values) > 0).all() or (np.diff(np.sort(values)) == 1).all())

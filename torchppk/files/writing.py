@@ -29,9 +29,10 @@ def as_columns(table: pd.DataFrame) -> dict[str, list[Any]]:
 
 
 def csv_text(columns: Mapping[str, Sequence[Any]]) -> str:
-    """CSV in which no text can be taken for a spreadsheet formula. NaN is an empty cell."""
+    """Make CSV in which no text can be taken for a spreadsheet formula. NaN is an empty cell."""
     rows = [list(columns), *zip(*columns.values(), strict=True)]
-    risky = any(_holds_a_separator(cell) for row in rows for cell in row)
+    # A spreadsheet that splits at another separator would cut such text in two, unless it is quoted.
+    risky = any(isinstance(cell, str) and (";" in cell or "\t" in cell) for row in rows for cell in row)
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL)
     writer.writerows([_safe(cell) for cell in row] for row in rows)
@@ -44,7 +45,7 @@ def write_csv(path: str | PathLike[str], columns: Mapping[str, Sequence[Any]]) -
 
 
 def json_text(content: Any) -> str:
-    """JSON has no word for an infinite bound or for NaN, so they are null."""
+    """Make strict JSON. It has no word for an infinite bound or for NaN, so they become null."""
     return json.dumps(_finite(content), indent=2, allow_nan=False)
 
 
@@ -60,8 +61,3 @@ def _safe(cell: Any) -> Any:
     if isinstance(cell, str) and cell.lstrip(" ").startswith(FORMULA):
         return "'" + cell
     return "" if pd.isna(cell) else cell
-
-
-def _holds_a_separator(cell: Any) -> bool:
-    """Whether a spreadsheet that splits at another separator would cut the text in two."""
-    return isinstance(cell, str) and (";" in cell or "\t" in cell)
