@@ -1,4 +1,7 @@
-"""The commands and their flags, parsed and checked before anything heavy is imported."""
+"""The commands and their flags, parsed and checked before anything heavy is imported.
+
+First come the functions that read one flag's value, then the checks of flags that conflict, and then the parser.
+"""
 
 from __future__ import annotations
 
@@ -28,12 +31,12 @@ def pair(text: str) -> tuple[str, str]:
 
 
 def names(text: str) -> list[str]:
-    """``a,b,c``. An empty name leaves its column out."""
+    """Read ``a,b,c``. An empty name leaves its column out."""
     return [word.strip() for word in text.split(",")]
 
 
 def _float(word: str) -> float:
-    """NaN for what is no number."""
+    """Read a number, or return NaN if the word is not one."""
     try:
         return float(word)
     except ValueError:
@@ -59,7 +62,7 @@ def number_or(*rules: str) -> Callable[[str], float | str]:
 
 
 def numbers_by_name(text: str) -> list[tuple[str | None, float]]:
-    """``a=1``, ``a=1,k=2`` or ``1,2``. The name is None for a number that goes by position."""
+    """Read ``a=1``, ``a=1,k=2`` or ``1,2``. The name is None for a number that is given by position."""
     entries: list[tuple[str | None, float]] = []
     for word in text.split(","):
         name, _, value = word.rpartition("=")
@@ -74,7 +77,7 @@ def _in_order(low: float, high: float, text: str) -> tuple[float, float]:
 
 
 def bounds(text: str) -> tuple[str, Any]:
-    """An end that is empty or ``inf`` is open."""
+    """Read a parameter's range or fixed value. An end that is empty or ``inf`` leaves that side unbounded."""
     name, value = pair(text)
     forms = "NAME=LOW:HIGH, NAME=LOW:HIGH:log or NAME=VALUE"
     words = value.split(":")
@@ -89,7 +92,7 @@ def bounds(text: str) -> tuple[str, Any]:
 
 
 def domain(text: str) -> tuple[str, Any]:
-    """A range, a constant or a set of levels. Labels and dates stay text. The word "measured" has no entry."""
+    """Read a control's range, constant or levels. Labels and dates stay text. The word "measured" comes with None."""
     if text == MEASURED:
         return MEASURED, None
     name, value = pair(text)
@@ -113,7 +116,7 @@ def domain(text: str) -> tuple[str, Any]:
 
 
 def along(text: str) -> tuple[list[str], str | None]:
-    """``h=FILE``, ``x,y=FILE``, or ``h`` alone."""
+    """Read ``h=FILE``, ``x,y=FILE`` or ``h`` alone, as the controls' names and the file of their values, if any."""
     left, equals, file = text.partition("=")
     if not all(names(left)) or (equals and not file):
         raise ArgumentTypeError(f"{text!r} must be NAME=FILE, or NAME")
@@ -121,21 +124,14 @@ def along(text: str) -> tuple[list[str], str | None]:
 
 
 def prior(text: str) -> tuple[str, str]:
-    """The distribution stays text, since reading it needs SciPy."""
+    """Split ``NAME=DISTRIBUTION(...)``. The distribution stays text, since reading it needs SciPy."""
     name, _, formula = text.partition("=")
     if not name.strip() or "(" not in formula:
         raise ArgumentTypeError(f"{text!r} must be NAME=DISTRIBUTION(...), as in 'a=norm(1.25, 0.02)'")
     return name.strip(), formula.strip()
 
 
-def first_conflict(arguments: Namespace) -> str | None:
-    checks = [_in_names]
-    if arguments.command == "calibrate":
-        checks += [_in_the_simulator, _in_the_budget, _in_the_outputs]
-    return next((message for check in checks for message in check(arguments)), None)
-
-
-def _in_names(arguments: Namespace) -> Iterator[str]:
+def _name_conflicts(arguments: Namespace) -> Iterator[str]:
     for option in ("bounds", "domain", "where", "start", "prior", "scales"):
         names = [name for name, _ in getattr(arguments, option, [])]
         if None in names and any(names):
@@ -148,7 +144,7 @@ def _in_names(arguments: Namespace) -> Iterator[str]:
         yield "--domain measured goes with 'calibrate', and with no other --domain"
 
 
-def _in_the_simulator(arguments: Namespace) -> Iterator[str]:
+def _simulator_conflicts(arguments: Namespace) -> Iterator[str]:
     if not arguments.response and (arguments.along or not arguments.outputs):
         yield "the following arguments are required: --response"
     if not arguments.runs and not (arguments.bounds or arguments.start or arguments.prior):
@@ -161,7 +157,7 @@ def _in_the_simulator(arguments: Namespace) -> Iterator[str]:
         yield "--run-columns goes with --runs"
 
 
-def _in_the_budget(arguments: Namespace) -> Iterator[str]:
+def _budget_conflicts(arguments: Namespace) -> Iterator[str]:
     if (arguments.budget is None) != (arguments.journal is None) or (arguments.program and not arguments.journal):
         yield "--budget and --journal go together, and --program needs both"
     if arguments.runs and arguments.journal:
@@ -172,7 +168,7 @@ def _in_the_budget(arguments: Namespace) -> Iterator[str]:
         yield "--scheduler goes with --budget and --journal, in place of --workers"
 
 
-def _in_the_outputs(arguments: Namespace) -> Iterator[str]:
+def _output_conflicts(arguments: Namespace) -> Iterator[str]:
     outputs, fields = len(arguments.outputs), len(arguments.field)
     if outputs and not arguments.runs:
         yield "--outputs goes with --runs. For the table that a program writes, use --output"
@@ -216,32 +212,89 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     ):
         add_options(commands.add_parser(name, help=text, description=text.capitalize() + "."))
     arguments = parser.parse_args(argv)
-    conflict = first_conflict(arguments)
-    if conflict:
-        commands.choices[arguments.command].error(conflict)
+    conflicts = [*_name_conflicts(arguments)]
+    if arguments.command == "calibrate":
+        conflicts += [*_simulator_conflicts(arguments), *_budget_conflicts(arguments), *_output_conflicts(arguments)]
+    if conflicts:
+        commands.choices[arguments.command].error(conflicts[0])
     return arguments
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--write", metavar="DIR", help="keep its field.csv and runs.csv here, as templates")
-    _method(parser.add_argument_group("method"))
-    _output(parser.add_argument_group("output"))
+    _method_and_output(parser)
 
 
 def _calibrate(parser: argparse.ArgumentParser) -> None:
     text = "the measurements: CSV, text, xlsx, npy, npz, mat, rda or rds (FILE:NAME picks a sheet or an array)"
     parser.add_argument("field", nargs="+", help=text)
-    _simulator(parser.add_argument_group("simulator (one of --runs, --simulator and --program)"))
-    _outputs_of_runs(parser.add_argument_group("runs that give a curve, a field or several numbers"))
-    _budget(parser.add_argument_group("a budget of runs"))
-    _roles(parser.add_argument_group("columns (each option can be repeated)"))
-    _parameters_and_domain(parser.add_argument_group("parameters and domain (each option can be repeated)"))
-    _noise(parser.add_argument_group("noise (the forms combine, and what is not given is estimated)"))
-    reading = parser.add_argument_group("reading the files")
-    _reading(reading)
-    reading.add_argument("--run-columns", type=names, metavar="A,B,C", help="as --columns, for --runs")
-    _method(parser.add_argument_group("method"))
-    _output(parser.add_argument_group("output"))
+
+    group = parser.add_argument_group("simulator (one of --runs, --simulator and --program)")
+    source = group.add_mutually_exclusive_group(required=True)
+    source.add_argument("--runs", metavar="TABLE", help="a table of runs, to be emulated")
+    source.add_argument("--simulator", metavar="FILE.py:NAME", help="a Python function simulator(x, theta)")
+    source.add_argument("--program", metavar="COMMAND", help="a command with {name} placeholders, run with no shell")
+    _repeated(group, "--input", "FILE", "a file for the program, with {name} filled in, in a folder for each run")
+    group.add_argument("--output", metavar="FILE", help="the table that the program writes in that folder")
+
+    group = parser.add_argument_group("runs that give a curve, a field or several numbers")
+    _repeated(group, "--outputs", "FILE", "the results of --runs, with a row or a column for each run")
+    text = "the control along which a run gives its curve, and its values; x,y=FILE for a field"
+    _repeated(group, "--along", "NAME[=FILE]", text, type=along)
+    group.add_argument("--runs-in", choices=["rows", "columns"], help="which way round --outputs is, if it is square")
+    text = "multiply --outputs by this, to bring them to the unit of the measurements"
+    group.add_argument("--outputs-factor", type=number, metavar="NUMBER", help=text)
+
+    group = parser.add_argument_group("a budget of runs")
+    group.add_argument("--budget", type=int, metavar="N", help="run the simulator or program only N times")
+    group.add_argument("--journal", metavar="FILE", help="where those runs are kept, and resumed from")
+    text = f"for one run of the program (default: {_TIMEOUT})"
+    group.add_argument("--timeout", type=float, default=_TIMEOUT, metavar="SECONDS", help=text)
+    group.add_argument("--workers", type=int, default=1, metavar="N", help="runs of the program at a time (default: 1)")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="send the runs to this Dask scheduler")
+
+    group = parser.add_argument_group("columns (each option can be repeated)")
+    _repeated(group, "--response", "NAME", "the measured quantity")
+    _repeated(group, "--where", "NAME=VALUE", "use only these rows", type=pair)
+    _repeated(group, "--control", "NAME", "the controls, in order (default: the columns in both tables)")
+    _repeated(group, "--parameter", "NAME", "the parameters (default: the columns only in the runs)")
+    _repeated(group, "--ignore", "NAME", "leave this column out")
+
+    group = parser.add_argument_group("parameters and domain (each option can be repeated)")
+    text = "a parameter's range, which may reach inf; add :log for a log scale, or give one number to hold it fixed"
+    _repeated(group, "--bounds", "NAME=LOW:HIGH", text, type=bounds)
+    text = "a parameter's starting value, or all of them in order as 1,0.5; with a start, bounds may be left out"
+    _repeated(group, "--start", "NAME=VALUE", text, "extend", type=numbers_by_name)
+    text = "one of scipy.stats, as in 'a=norm(1.25, 0.02)', or a mixture, as in 'a=0.3*norm(1, 0.1) + 0.7*expon()'"
+    _repeated(group, "--prior", "NAME=DISTRIBUTION(...)", text, type=prior)
+    text = (
+        "a control's range, with :log for a log scale, or its levels as NAME=A,B,C "
+        "(default: the range of the data, on a log scale if they are spread over decades); "
+        "RESPONSE:NAME=... for one response; "
+        "or the word 'measured', for a simulator that must see the measured rows whole and in order"
+    )
+    _repeated(group, "--domain", "NAME=LOW:HIGH", text, type=domain)
+    text = "the misfit of a response that counts as one unit, or all of them in order as 1,0.5"
+    _repeated(group, "--scales", "NAME=VALUE", text, "extend", type=numbers_by_name)
+
+    group = parser.add_argument_group("noise (the forms combine, and what is not given is estimated)")
+    text = "known standard deviations: a column, a number or RESPONSE=NUMBER, once or for each response"
+    _repeated(group, "--noise", "NAME|SD", text)
+    group.add_argument("--covariance", metavar="FILE", help="a known covariance, of the rows or of the responses")
+    text = "the noise grows with the response (default: the evidence decides)"
+    group.add_argument("--proportional", action=argparse.BooleanOptionalAction, help=text)
+    group.add_argument("--counts", action="store_true", help="the variance grows with the mean, as that of counts does")
+    serial = group.add_mutually_exclusive_group()
+    text = "errors are correlated along this control (default: the evidence decides)"
+    serial.add_argument("--serial", metavar="CONTROL", help=text)
+    serial.add_argument("--no-serial", dest="serial", action="store_const", const=False, help="they are not")
+    group.add_argument("--groups", metavar="COLUMN", help="rows with the same label here share an offset")
+    group.add_argument("--heavy-tails", action="store_true", help="give less weight to outlying measurements")
+
+    group = parser.add_argument_group("reading the files")
+    _reading(group)
+    group.add_argument("--run-columns", type=names, metavar="A,B,C", help="as --columns, for --runs")
+    _method_and_output(parser)
 
 
 def _design(parser: argparse.ArgumentParser) -> None:
@@ -269,74 +322,6 @@ def _repeated(group: Any, flag: str, metavar: str, text: str, action: str = "app
     group.add_argument(flag, action=action, default=[], metavar=metavar, help=text, **options)
 
 
-def _simulator(group: Any) -> None:
-    source = group.add_mutually_exclusive_group(required=True)
-    source.add_argument("--runs", metavar="TABLE", help="a table of runs, to be emulated")
-    source.add_argument("--simulator", metavar="FILE.py:NAME", help="a Python function simulator(x, theta)")
-    source.add_argument("--program", metavar="COMMAND", help="a command with {name} placeholders, run with no shell")
-    _repeated(group, "--input", "FILE", "a file for the program, with {name} filled in, in a folder for each run")
-    group.add_argument("--output", metavar="FILE", help="the table that the program writes in that folder")
-
-
-def _outputs_of_runs(group: Any) -> None:
-    _repeated(group, "--outputs", "FILE", "the results of --runs, with a row or a column for each run")
-    text = "the control along which a run gives its curve, and its values; x,y=FILE for a field"
-    _repeated(group, "--along", "NAME[=FILE]", text, type=along)
-    group.add_argument("--runs-in", choices=["rows", "columns"], help="which way round --outputs is, if it is square")
-    text = "multiply --outputs by this, to bring them to the unit of the measurements"
-    group.add_argument("--outputs-factor", type=number, metavar="NUMBER", help=text)
-
-
-def _budget(group: Any) -> None:
-    group.add_argument("--budget", type=int, metavar="N", help="run the simulator or program only N times")
-    group.add_argument("--journal", metavar="FILE", help="where those runs are kept, and resumed from")
-    text = f"for one run of the program (default: {_TIMEOUT})"
-    group.add_argument("--timeout", type=float, default=_TIMEOUT, metavar="SECONDS", help=text)
-    group.add_argument("--workers", type=int, default=1, metavar="N", help="runs of the program at a time (default: 1)")
-    group.add_argument("--scheduler", metavar="ADDRESS", help="send the runs to this Dask scheduler")
-
-
-def _roles(group: Any) -> None:
-    _repeated(group, "--response", "NAME", "the measured quantity")
-    _repeated(group, "--where", "NAME=VALUE", "use only these rows", type=pair)
-    _repeated(group, "--control", "NAME", "the controls, in order (default: the columns in both tables)")
-    _repeated(group, "--parameter", "NAME", "the parameters (default: the columns only in the runs)")
-    _repeated(group, "--ignore", "NAME", "leave this column out")
-
-
-def _parameters_and_domain(group: Any) -> None:
-    text = "a parameter's range, which may reach inf; add :log for a log scale, or give one number to hold it fixed"
-    _repeated(group, "--bounds", "NAME=LOW:HIGH", text, type=bounds)
-    text = "a parameter's starting value, or all of them in order as 1,0.5; with a start, bounds may be left out"
-    _repeated(group, "--start", "NAME=VALUE", text, "extend", type=numbers_by_name)
-    text = "one of scipy.stats, as in 'a=norm(1.25, 0.02)', or a mixture, as in 'a=0.3*norm(1, 0.1) + 0.7*expon()'"
-    _repeated(group, "--prior", "NAME=DISTRIBUTION(...)", text, type=prior)
-    text = (
-        "a control's range, with :log for a log scale, or its levels as NAME=A,B,C "
-        "(default: the range of the data, on a log scale if they are spread over decades); "
-        "RESPONSE:NAME=... for one response; "
-        "or the word 'measured', for a simulator that must see the measured rows whole and in order"
-    )
-    _repeated(group, "--domain", "NAME=LOW:HIGH", text, type=domain)
-    text = "the misfit of a response that counts as one unit, or all of them in order as 1,0.5"
-    _repeated(group, "--scales", "NAME=VALUE", text, "extend", type=numbers_by_name)
-
-
-def _noise(group: Any) -> None:
-    text = "known standard deviations: a column, a number or RESPONSE=NUMBER, once or for each response"
-    _repeated(group, "--noise", "NAME|SD", text)
-    group.add_argument("--covariance", metavar="FILE", help="a known covariance, of the rows or of the responses")
-    text = "the noise grows with the response (default: the evidence decides)"
-    group.add_argument("--proportional", action=argparse.BooleanOptionalAction, help=text)
-    group.add_argument("--counts", action="store_true", help="the variance grows with the mean, as that of counts does")
-    serial = group.add_mutually_exclusive_group()
-    text = "errors are correlated along this control (default: the evidence decides)"
-    serial.add_argument("--serial", metavar="CONTROL", help=text)
-    serial.add_argument("--no-serial", dest="serial", action="store_const", const=False, help="they are not")
-    group.add_argument("--groups", metavar="COLUMN", help="rows with the same label here share an offset")
-    group.add_argument("--heavy-tails", action="store_true", help="give less weight to outlying measurements")
-
-
 def _reading(group: Any) -> None:
     text = "the names of the table's columns, where it has no header or a wrong one; a,,c leaves one out"
     group.add_argument("--columns", type=names, metavar="A,B,C", help=text)
@@ -344,7 +329,8 @@ def _reading(group: Any) -> None:
     group.add_argument("--date-format", metavar="FORMAT", help="as in %%d/%%m/%%Y, where dates read two ways")
 
 
-def _method(group: Any) -> None:
+def _method_and_output(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("method")
     group.add_argument("--method", choices=["ppk", "pk", "l2", "ls", "ko", "sgp"], default="ppk", help="default: ppk")
     group.add_argument("--compare", action="store_true", help="also run all six methods side by side")
     text = "the penalty's weight, nlo or amp (default: 1)"
@@ -356,8 +342,7 @@ def _method(group: Any) -> None:
     group.add_argument("--seed", type=int, default=0, help="default: 0")
     group.add_argument("--device", help=_DEVICE)
 
-
-def _output(group: Any) -> None:
+    group = parser.add_argument_group("output")
     group.add_argument("--out", metavar="DIR", help="write report.html, result.json, predictions.csv and fit.ppk here")
     group.add_argument("--save", metavar="FILE", help="write the fit, for 'torchppk predict'")
     group.add_argument("--json", action="store_true", help="print the result as one JSON object")

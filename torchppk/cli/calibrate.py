@@ -10,7 +10,7 @@ from typing import Any
 from torchppk_emulators.shared.names import fold
 
 from ..calibration import calibrate
-from ..comparison import Comparison, compare
+from ..comparison import compare
 from ..files.cells import listing
 from ..files.study import Study
 from ..files.writing import json_text
@@ -55,12 +55,17 @@ def run(arguments: Namespace, preface: str | None = None) -> None:
             simulator = emulate(study, results, options.get("bounds", {}), arguments.device)
         elif arguments.budget is not None:
             simulator = with_budget(function, arguments, stack)
-        fit, comparison = _calibrate(simulator, study, options, arguments)
+        x = None if study.x.columns.empty else study.x
+        if arguments.compare:
+            comparison = compare(simulator, x, study.y, **options)
+            fit = comparison[arguments.method]
+        else:
+            fit = calibrate(simulator, x, study.y, method=arguments.method, **options)
         if by_position:
             fit.warnings += check_positions(fit, simulator, study, options, asked_for)
         _locate_outliers(fit, study, arguments)
         result = fit.to_dict()
-        if comparison is not None:
+        if arguments.compare:
             result["comparison"] = comparison.to_dict()
         result |= {"roles": study.roles, "notes": [preface, *study.notes] if preface else study.notes}
         _write(fit, result, arguments)
@@ -85,16 +90,6 @@ def _describe(study: Study, arguments: Namespace) -> None:
     say("Columns: " + "; ".join(f"{name}: {role}" for name, role in study.roles.items()))
     for note in study.notes:
         say(note)
-
-
-def _calibrate(
-    simulator: Any, study: Study, options: dict[str, Any], arguments: Namespace
-) -> tuple[Fit, Comparison | None]:
-    x = None if study.x.columns.empty else study.x
-    if not arguments.compare:
-        return calibrate(simulator, x, study.y, method=arguments.method, **options), None
-    comparison = compare(simulator, x, study.y, **options)
-    return comparison[arguments.method], comparison
 
 
 def _locate_outliers(fit: Fit, study: Study, arguments: Namespace) -> None:

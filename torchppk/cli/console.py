@@ -1,4 +1,4 @@
-"""Where the commands write: the two streams, and files that are none of the inputs."""
+"""Writing to standard output, to standard error and to files, without ever overwriting an input."""
 
 from __future__ import annotations
 

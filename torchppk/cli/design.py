@@ -51,7 +51,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _in_numbers(name: str, entry: Any) -> tuple[Any, Coding]:
-    """A control's range or levels as numbers, and the coding that turns them back."""
+    """Return a control's range or levels as numbers, and the coding that turns them back."""
     if isinstance(entry, float) or not isinstance(next(iter(entry)), str):
         return entry, Coding()
     if isinstance(entry, set):

@@ -1,4 +1,4 @@
-"""The flags and the files of ``torchppk calibrate``, as the data and the options of a calibration."""
+"""Turning the flags and the files of ``torchppk calibrate`` into the data and the options of a calibration."""
 
 from __future__ import annotations
 
@@ -29,14 +29,16 @@ from .arguments import MEASURED
 __all__ = ["Results", "habits_of", "read_options", "read_study"]
 
 
+# Priors, which are read from their syntax tree and never evaluated as code.
+
 _ALIASES = {"normal": "norm", "gaussian": "norm"}
 _WORDS = {"inf": math.inf, "pi": math.pi}
-_BRACKET = 1e-9  # a quantile lies between those of the parts, but for rounding
+_BRACKET = 1e-9  # a mixture's quantile lies between those of its components; this margin allows for rounding
 _WEIGHT_ROUNDING = 0.011  # three weights of 0.33 are meant to sum to 1
 
 
 class Mixture:
-    """Frozen distributions with weights that sum to 1. SciPy's own Mixture does not take frozen ones."""
+    """A finite mixture of SciPy's frozen distributions, which SciPy's own ``Mixture`` does not accept."""
 
     def __init__(self, weights: Sequence[float], parts: Sequence[Any]) -> None:
         self.weights, self.parts = np.array(weights) / sum(weights), parts
@@ -69,7 +71,7 @@ class Mixture:
 
 
 def read_distribution(text: str) -> Any:
-    """``norm(1, 0.1)``, or a sum such as ``0.3*norm(1, 0.1) + 0.7*gamma(2, scale=3)``."""
+    """Read ``norm(1, 0.1)``, or a mixture such as ``0.3*norm(1, 0.1) + 0.7*gamma(2, scale=3)``."""
     try:
         terms = _terms(ast.parse(text, mode="eval").body)
     except (SyntaxError, RecursionError):
@@ -132,9 +134,11 @@ def _number(node: ast.expr) -> float:
     raise ValueError(f"In --prior, {ast.unparse(node)!r} must be a plain number.")
 
 
+# The options.
+
 _MARKS = {"point": ".", "comma": ",", None: None}
 _PASSED_ON = ("search", "max_iterations", "seed", "device", "lam", "eta")
-_TAIL = 0.025  # of a prior, on each side of the range that a note gives
+_TAIL = 0.025  # the prior probability on each side of the interval that a note reports
 
 
 def habits_of(arguments: Namespace) -> ReadOptions:
@@ -142,7 +146,7 @@ def habits_of(arguments: Namespace) -> ReadOptions:
 
 
 def read_options(arguments: Namespace, study: Study) -> dict[str, Any]:
-    """All but the simulator, the data and the method. What a reader should check is added to the study's notes."""
+    """Return the options of ``calibrate`` but for ``method``. What the user should check joins the study's notes."""
     options = {name: getattr(arguments, name) for name in _PASSED_ON}
     options["bounds"] = _by_parameter(dict(arguments.bounds), study, "--bounds") or None
     options["theta0"] = _start(arguments, study)
@@ -156,7 +160,7 @@ def read_options(arguments: Namespace, study: Study) -> dict[str, Any]:
 
 
 def _by_parameter(entries: dict[str, Any], study: Study, flag: str) -> dict[str, Any]:
-    """Spelt as the runs spell them, if there are runs."""
+    """Spell the parameters' names as the table of runs does, if there is one."""
     return match_keys(entries, study.parameters, flag, "a parameter") if study.parameters else entries
 
 
@@ -183,7 +187,7 @@ def _domain(arguments: Namespace, study: Study) -> dict[str, Any] | str | None:
         return MEASURED
     entries: dict[str | None, dict[str, Any]] = {}
     for name, entry in arguments.domain:
-        response, control = split_domain_name(name, arguments.response)
+        response, control = _split_domain_name(name, arguments.response)
         entries.setdefault(response, {})[control] = entry
     spelt = {key: match_keys(given, list(study.x), "--domain", "a control") for key, given in entries.items()}
     shared = spelt.pop(None, {})
@@ -193,8 +197,8 @@ def _domain(arguments: Namespace, study: Study) -> dict[str, Any] | str | None:
     return {response: shared | own.get(response, {}) for response in study.y}
 
 
-def split_domain_name(name: str, responses: Sequence[str]) -> tuple[str | None, str]:
-    """``RESPONSE:CONTROL``, or a control alone, whose domain then serves every response."""
+def _split_domain_name(name: str, responses: Sequence[str]) -> tuple[str | None, str]:
+    """Split ``RESPONSE:CONTROL``. For a control alone the response is None, and the domain serves them all."""
     response, colon, control = name.partition(":")
     if colon and fold(response) in map(fold, responses):
         return response.strip(), control.strip()
@@ -202,7 +206,7 @@ def split_domain_name(name: str, responses: Sequence[str]) -> tuple[str | None, 
 
 
 def _for_each_response(entries: Sequence[tuple[str | None, float]], study: Study, flag: str) -> list[float] | None:
-    """Numbers given by name or by position, in the order of the responses. One alone serves for all."""
+    """Put numbers given by name or by position in the order of the responses. One unnamed number serves them all."""
     responses = list(study.y)
     if not entries:
         return None
@@ -218,7 +222,7 @@ def _for_each_response(entries: Sequence[tuple[str | None, float]], study: Study
 
 
 def _stated_noise(arguments: Namespace) -> list[tuple[str | None, float]] | None:
-    """None if ``--noise`` names columns."""
+    """Return the standard deviations that ``--noise`` gives as numbers, or None if it names columns instead."""
     entries = []
     for text in arguments.noise:
         name, _, value = text.rpartition("=")
@@ -231,14 +235,10 @@ def _stated_noise(arguments: Namespace) -> list[tuple[str | None, float]] | None
     return entries
 
 
-def noise_columns(arguments: Namespace) -> list[str]:
-    return arguments.noise if _stated_noise(arguments) is None else []
-
-
 def _noise(arguments: Namespace, study: Study) -> Any:
     sd = study.sd
     stated = _for_each_response(_stated_noise(arguments) or [], study, "--noise")
-    if stated:  # a row of them for each measurement, since a plain list reads two ways if y is square
+    if stated:  # repeat them for each row, since a plain list is ambiguous if y is square
         sd = np.tile(stated, (len(study.y), 1))
     forms = {
         "covariance": arguments.covariance and read_covariance(arguments.covariance, study, _MARKS[arguments.decimal]),
@@ -252,17 +252,20 @@ def _noise(arguments: Namespace, study: Study) -> Any:
     return Noise(sd, **declared) if declared else sd
 
 
+# The measurements and the runs.
+
+
 @dataclass
 class Results:
-    """What one emulator is fitted to."""
+    """The outputs of the runs, to which one emulator is fitted."""
 
     values: pd.DataFrame
-    """A row for each run, indexed as the study's runs are, and a column for each response or point of the grid."""
+    """It has a row for each run, indexed as the study's runs are, and a column for each response or grid point."""
     grid: Grid
 
 
 def read_study(arguments: Namespace, mentioned: Sequence[str]) -> tuple[Study, list[Results]]:
-    """``mentioned`` are the names that the simulator asks for."""
+    """Read the measurements and any runs. ``mentioned`` holds the names that the simulator asks for."""
     choices, habits = _choices(arguments, mentioned), habits_of(arguments)
     fields = [_read_field(source, arguments, choices, habits) for source in arguments.field]
     if not arguments.runs:
@@ -271,7 +274,11 @@ def read_study(arguments: Namespace, mentioned: Sequence[str]) -> tuple[Study, l
     design = read_table(arguments.runs, wanted, ColumnNaming("--run-columns", arguments.run_columns), habits)
     if not arguments.outputs:
         study = arrange(fields[0], design, choices)
-        return study, _results_in_the_table(study)
+        assert study.runs is not None
+        if study.x.columns.empty:
+            return study, [Results(study.runs[list(study.y)], {})]
+        # With controls each response has its own emulator, so that a gap in one costs the others no runs.
+        return study, [Results(study.runs[[name]].dropna(), {}) for name in study.y]
     if len(fields) == 1:
         return _with_outputs(fields[0], design, arguments.outputs, arguments, choices)
     pairs = zip(fields, arguments.outputs, strict=True)
@@ -281,14 +288,16 @@ def read_study(arguments: Namespace, mentioned: Sequence[str]) -> tuple[Study, l
 
 def _choices(arguments: Namespace, mentioned: Sequence[str]) -> Choices:
     parameters = [name for name, _ in (*arguments.bounds, *arguments.start, *arguments.prior) if name]
-    controls = [split_domain_name(name, arguments.response)[1] for name, entry in arguments.domain if entry is not None]
+    controls = [
+        _split_domain_name(name, arguments.response)[1] for name, entry in arguments.domain if entry is not None
+    ]
     return Choices(
         responses=arguments.response,
         controls=arguments.control,
         parameters=arguments.parameter,
         ignored=arguments.ignore,
         where=arguments.where,
-        noise=noise_columns(arguments),
+        noise=arguments.noise if _stated_noise(arguments) is None else [],
         groups=arguments.groups,
         bounded=parameters,
         ranged=[*controls, arguments.serial] if arguments.serial else controls,
@@ -304,23 +313,16 @@ def _read_field(source: str, arguments: Namespace, choices: Choices, habits: Rea
     except NoHeader:
         if choices.responses:
             raise
-    values = read_matrix(source, decimal=habits.decimal).values  # nothing but responses, which need no names
+    values = read_matrix(source, decimal=habits.decimal).values  # all are responses, so they need no names
     rows = values.T if values.shape[1] == 1 else values.reshape(len(values), -1)
     columns = {f"y{j + 1}": ["" if np.isnan(v) else v for v in column.tolist()] for j, column in enumerate(rows.T)}
     return Table(source, columns, list(range(1, len(rows) + 1)))
 
 
-def _results_in_the_table(study: Study) -> list[Results]:
-    """With controls each response has its own emulator, so that a gap in one costs the others nothing."""
-    assert study.runs is not None
-    if study.x.columns.empty:
-        return [Results(study.runs[list(study.y)], {})]
-    return [Results(study.runs[[name]].dropna(), {}) for name in study.y]
-
-
 def _with_outputs(
     field: Table, design: Table, sources: Sequence[str], arguments: Namespace, choices: Choices
 ) -> tuple[Study, list[Results]]:
+    """Read runs whose inputs are in the table ``design`` and whose outputs are in the files ``sources``."""
     wanted = [*(choices.responses or field.columns), *choices.along]
     one_each = len(sources) == len(choices.responses)
     matrices = [
@@ -348,7 +350,7 @@ def _with_outputs(
 
 
 def _likely_responses(field: Table, design: Table, matrix: Matrix, choices: Choices) -> list[str]:
-    """The measured columns that the outputs name too, or else all that have no other part to play."""
+    """Guess the responses: the measured columns that the outputs name too, or else all that have no other role."""
     spoken_for = {field.get(name) for name in (*choices.noise, *choices.ignored, choices.groups or "")}
     spoken_for |= {field.get(name) for name, _ in choices.where}
     left = [name for name in field.columns if name not in spoken_for and not design.get(name)]
@@ -360,7 +362,7 @@ def _likely_responses(field: Table, design: Table, matrix: Matrix, choices: Choi
 
 
 def _grid(arguments: Namespace, position: int) -> dict[str, np.ndarray | None]:
-    """For the outputs at this ``position``. A control's values are None if no file is given for them."""
+    """Read the grid of the ``--outputs`` at this ``position``. A control that has no file of values gets None."""
     choices: dict[str, list[np.ndarray | None]] = {}
     for names, source in arguments.along:
         grid = read_grid(names, source, habits_of(arguments).decimal) if source else {}
@@ -370,7 +372,7 @@ def _grid(arguments: Namespace, position: int) -> dict[str, np.ndarray | None]:
 
 
 def _side_by_side(parts: list[tuple[Study, list[Results]]], sources: Sequence[str]) -> tuple[Study, list[Results]]:
-    """Experiments with no controls, as one. Each one's responses end in its number."""
+    """Join several experiments that have no controls into one. Each response's name gets its experiment's number."""
     ys, sds, outputs, notes = [], [], [], []
     roles: dict[str, str] = {}
     for number, ((study, results), source) in enumerate(zip(parts, sources, strict=True), start=1):

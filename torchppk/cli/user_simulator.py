@@ -91,7 +91,7 @@ def users_function(reference: str | None) -> Iterator[Any]:
 
 
 def columns_asked_for(function: Any) -> list[str | int]:
-    """Each name in ``x["t"]`` and each position in ``x[:, 0]``, where ``x`` is the function's first argument."""
+    """List each name in ``x["t"]`` and each position in ``x[:, 0]``, where ``x`` is the function's first argument."""
     try:
         x = next(iter(inspect.signature(function).parameters))
         tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
@@ -109,7 +109,7 @@ def columns_asked_for(function: Any) -> list[str | int]:
 
 _CLEARLY = 2.0  # a ratio of two root mean square misfits that is too large for a mere difference between methods
 _MOST_SWAPS = 6  # each costs a fit by least squares
-_NUDGE = 0.1  # by which a column that does not vary is moved, relative to its size
+_NUDGE = 0.1  # a column that does not vary is moved by this share of its size
 _ADVICE = "Name the controls, in the simulator's order, with --control."
 
 
@@ -201,7 +201,7 @@ def choose_rows(function: Any, study: Study, arguments: Namespace) -> Study:
     series = whole.without(lacking)
     series.y = series.y.astype("Float64")  # pandas' NA marks a gap as meant, whereas NaN is taken for an accident
     filled = whole.y.index[whole.x.notna().any(axis=1) | whole.y.notna().any(axis=1)]
-    holes = [line for line in lacking if filled[0] <= line <= filled[-1]]  # a row of units or a footnote is none
+    holes = [line for line in lacking if filled[0] <= line <= filled[-1]]  # units and footnotes do not count
     is_declared = (MEASURED, None) in arguments.domain
     if arguments.budget is not None:  # no run can be spared for a trial
         kind = WholeSeries.kind if is_declared else RowPolicy.kind
@@ -223,9 +223,9 @@ def choose_rows(function: Any, study: Study, arguments: Namespace) -> Study:
 
 
 def _kind_by_trial(function: Any, series: Study, arguments: Namespace) -> str:
-    """The kind of :class:`RowPolicy` that a few calls show the function to need."""
+    """Return the kind of :class:`RowPolicy` that a few calls show the function to need."""
     options = read_options(arguments, replace(series, notes=[]))
-    if options.get("domain") == MEASURED:  # which would settle the matter without a trial
+    if options.get("domain") == MEASURED:  # that would settle the matter without a trial
         del options["domain"]
     call = inspect.signature(calibrate).bind(function, series.x, series.y, **options)
     call.apply_defaults()
@@ -262,16 +262,13 @@ def emulate(study: Study, results: list[Results], bounds: dict[str, Any], device
     for result in results:
         runs = study.runs.loc[result.values.index]
         x, theta = runs[controls] if controls else None, runs[study.parameters]
-        if result.grid:
-            emulator = GPEmulator.fit(x, theta, result.values.to_numpy(), along=result.grid, log=log, device=device)
-        else:
-            emulator = GPEmulator.fit(x, theta, result.values, log=log, device=device)
-        emulators.append(emulator)
+        y = result.values.to_numpy() if result.grid else result.values
+        emulators.append(GPEmulator.fit(x, theta, y, along=result.grid or None, log=log, device=device))
     return emulators
 
 
 def placeholders(arguments: Namespace) -> list[str]:
-    """Each ``{name}`` in the program's command and input files."""
+    """List each ``{name}`` in the program's command and input files."""
     files = [path for name in arguments.input for path in (Path(name), *Path(name).rglob("*")) if path.is_file()]
     texts = [arguments.program or "", *(path.read_text("utf-8", errors="replace") for path in files)]
     return [name for text in texts for name in _PLACEHOLDER.findall(text)]
@@ -279,16 +276,20 @@ def placeholders(arguments: Namespace) -> list[str]:
 
 def with_budget(function: Any, arguments: Namespace, stack: ExitStack) -> Expensive:
     """Wrap the function, or the program if ``function`` is None, as ``Expensive``. ``stack`` ends the workers."""
-    executor, workers = _executor(arguments, stack)
-    simulator = _program(arguments) if function is None else function
+    executor, workers = None, arguments.workers
+    if arguments.scheduler:
+        executor = stack.enter_context(connect(arguments.scheduler))
+        workers = sum(executor.nthreads().values())
+        sys.modules.pop(_MODULE, None)  # so that the function is pickled by value: the workers cannot import its file
+    elif workers > 1:
+        executor = stack.enter_context(ThreadPoolExecutor(workers))
+    simulator = function
+    if function is None:
+        command = arguments.program.replace("\\", "\\\\") if os.name == "nt" else arguments.program
+        simulator = Program(shlex.split(command), arguments.timeout, inputs=arguments.input, output=arguments.output)
     expensive = Expensive(simulator, arguments.budget, arguments.journal, executor=executor, along=_along(arguments))
     expensive.batch = max(expensive.batch, workers)
     return expensive
-
-
-def _program(arguments: Namespace) -> Program:
-    command = arguments.program.replace("\\", "\\\\") if os.name == "nt" else arguments.program
-    return Program(shlex.split(command), arguments.timeout, inputs=arguments.input, output=arguments.output)
 
 
 def _along(arguments: Namespace) -> list[str] | dict[str, Any] | None:
@@ -298,14 +299,3 @@ def _along(arguments: Namespace) -> list[str] | dict[str, Any] | None:
         raise ValueError("Give every --along a file of its values, or none.")
     grids = [read_grid(names, source, habits_of(arguments).decimal) for names, source in arguments.along]
     return {name: values for grid in grids for name, values in grid.items()}
-
-
-def _executor(arguments: Namespace, stack: ExitStack) -> tuple[Any, int]:
-    """Return the executor, if any, and how many runs it makes at a time."""
-    if arguments.scheduler:
-        client = stack.enter_context(connect(arguments.scheduler))
-        sys.modules.pop(_MODULE, None)  # so that the function travels whole: the workers cannot import its file
-        return client, sum(client.nthreads().values())
-    if arguments.workers > 1:
-        return stack.enter_context(ThreadPoolExecutor(arguments.workers)), arguments.workers
-    return None, 1
