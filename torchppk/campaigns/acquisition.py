@@ -1,8 +1,8 @@
 """Where to run an expensive simulator: first a Latin hypercube, and then where runs tell most about θ.
 
 Each posterior draw of θ* comes with a draw of the emulator's error. A run reveals that error at one point, or along
-one curve, so it is score the variance of θ* that a regression on the error there explains. Runs are chosen greedily
-by that measure from a set of candidates.
+one curve, so its score is the variance of θ* that a regression on the error there explains. Runs are chosen greedily
+by that score from a set of candidates.
 """
 
 from __future__ import annotations
@@ -46,7 +46,7 @@ def place(unit: np.ndarray, axes: Sequence[Axis], space: ParameterSpace) -> Tens
 
 
 def space_filling(count: int, axes: Sequence[Axis], space: ParameterSpace, seed: int) -> Tensor:
-    """A Latin hypercube of low discrepancy that reaches both ends of every range: (count, d + q)."""
+    """Make a Latin hypercube (count, d + q) of low discrepancy that reaches both ends of every range."""
     improve = "random-cd" if count <= _MOST_IMPROVED else None
     centres = qmc.LatinHypercube(len(axes) + space.size, scramble=False, optimization=improve, rng=seed).random(count)
     cells = centres * count - 0.5
@@ -133,5 +133,5 @@ def _most_telling(draws: Tensor, errors: Tensor, count: int) -> list[int]:
 
 
 def _residuals(values: Tensor, basis: Tensor) -> Tensor:
-    """``values`` (draws, ...) less their regression on the orthonormal ``basis`` (draws, k)."""
+    """Return the residuals of ``values`` (draws, ...) after regression on the orthonormal ``basis`` (draws, k)."""
     return values - torch.tensordot(basis, torch.tensordot(basis.T, values, 1), 1)

@@ -7,7 +7,7 @@ with them, and its posterior chooses the next batch. Every run goes through the 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -21,7 +21,6 @@ from torchppk_emulators.run_tables import FEWEST_RUNS
 from torchppk_emulators.shared.arrays import like
 
 from ..inference.estimate import Solution
-from ..problem.parameters import ParameterSpace
 from ..problem.specification import Specification
 from ..progress import Bar
 from .acquisition import next_runs, place, space_filling
@@ -29,7 +28,7 @@ from .expensive import Expensive
 from .function_runner import FunctionRunner
 from .journal import Journal, sole_use
 from .program import Program, ProgramRunner
-from .runs import Outcome, Output, Run, RunLayout, Runner, on_one_grid, read_layout
+from .runs import Outcome, Run, Runner, on_one_grid, read_layout
 from .workers import make_runs, notify
 
 __all__ = ["Campaign"]
@@ -125,9 +124,30 @@ class Campaign:
         )
 
     def _emulators(self) -> list[GPEmulator]:
-        if len(self.journal.finished) < FEWEST_RUNS:
+        """Fit an emulator for each response. With no controls one serves them all, so that their errors may covary."""
+        finished, layout, space = self.journal.finished, self.layout, self.space
+        if len(finished) < FEWEST_RUNS:
             raise self._too_few()
-        return _fit_emulators(self.journal.finished, self.layout, self.space)
+        order = sorted(finished)  # so that the result does not depend on which run ended first
+        outputs = [finished[run] for run in order]
+        x, theta = np.hsplit(np.array(order), [len(layout.fixed)])
+        log = [i for i, (_, _, logarithmic) in enumerate(space.entries) if logarithmic]
+        fit = partial(GPEmulator.fit, log=log, device=space.low.device)
+        with warnings.catch_warnings():
+            warnings.simplefilter(
+                "ignore", CalibrationWarning
+            )  # the final calibration repeats any warning that remains
+            if not layout.along:
+                values = np.stack([output.values for output in outputs])
+                if not layout.controls:
+                    return [fit(None, theta, values)]
+                return [fit(x, theta, column, along=False) for column in values.T]
+            # The inputs are named, since the grid's controls come last in an emulator but anywhere in the problem.
+            grid, values = on_one_grid(outputs)
+            controls = pd.DataFrame(x, columns=[layout.controls[i] for i in layout.fixed]) if layout.fixed else None
+            parameters = pd.DataFrame(theta, columns=layout.parameters)
+            along = pd.DataFrame(grid, columns=layout.along_names)
+            return [fit(controls, parameters, curves, along=along) for curves in np.moveaxis(values, -1, 0)]
 
     def _choose(self, solve: Solve) -> list[Run]:
         """Choose the design, or a batch of further runs. Random runs make up the number if too few are chosen."""
@@ -146,25 +166,3 @@ class Campaign:
 
     def _tensor(self, runs: Iterable[Run]) -> Tensor:
         return like(sorted(runs), self.space.low).view(-1, len(self.layout.inputs))
-
-
-def _fit_emulators(finished: Mapping[Run, Output], layout: RunLayout, space: ParameterSpace) -> list[GPEmulator]:
-    """Fit an emulator for each response. With no controls one serves them all, and models how their errors covary."""
-    order = sorted(finished)  # so that the result does not depend on which run ended first
-    outputs = [finished[run] for run in order]
-    x, theta = np.hsplit(np.array(order), [len(layout.fixed)])
-    log = [i for i, (_, _, logarithmic) in enumerate(space.entries) if logarithmic]
-    fit = partial(GPEmulator.fit, log=log, device=space.low.device)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CalibrationWarning)  # the final calibration repeats any warning that remains
-        if not layout.along:
-            values = np.stack([output.values for output in outputs])
-            if not layout.controls:
-                return [fit(None, theta, values)]
-            return [fit(x, theta, column, along=False) for column in values.T]
-        # The inputs are named, since the grid's controls come last in an emulator but anywhere in the problem.
-        grid, values = on_one_grid(outputs)
-        controls = pd.DataFrame(x, columns=[layout.controls[i] for i in layout.fixed]) if layout.fixed else None
-        parameters = pd.DataFrame(theta, columns=layout.parameters)
-        along = pd.DataFrame(grid, columns=layout.along_names)
-        return [fit(controls, parameters, curves, along=along) for curves in np.moveaxis(values, -1, 0)]

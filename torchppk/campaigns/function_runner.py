@@ -67,7 +67,7 @@ class FunctionRunner:
             return self.function(x, ArgumentNames("theta", layout.parameters)(theta))
 
     def _convert(self, values: np.ndarray, convention: Convention) -> Any:
-        """A module gets the dtype and the device of its own weights."""
+        """Make an array or a tensor. A torch module gets the dtype and the device of its own weights."""
         if convention is None:
             return values
         tensor = torch.from_numpy(values)
@@ -102,7 +102,7 @@ def _is_mismatch(error: Exception) -> bool:
 
 
 def _as_array(returned: Any) -> np.ndarray:
-    """A tuple holds one entry for each response."""
+    """Convert the function's output to real numbers. A tuple holds one entry for each response."""
     if isinstance(returned, tuple):
         return np.stack([_as_array(entry).squeeze() for entry in returned], -1)
     values = np.array(returned.tolist() if hasattr(returned, "tolist") else returned)

@@ -85,7 +85,7 @@ def _allow_for_shutdown(status: int) -> None:
 
 
 def _describe_status(status: int) -> str:
-    """How a process ended, as in "ended with status 1"."""
+    """Say how a process ended, as in "ended with status 1"."""
     if status >= 0:
         return f"ended with status {status}"
     return f"ended with status {status} ({signal.strsignal(-status)})"
@@ -124,7 +124,7 @@ def _wait_for_command(process: subprocess.Popen[bytes], timeout: float, wanted: 
 
 
 def last_line(path: Path) -> str:
-    """The last line of a file that is not blank."""
+    """Return the file's last line that is not blank."""
     with path.open("rb") as file:
         size = file.seek(0, os.SEEK_END)
         file.seek(max(size - _TAIL, 0))
@@ -144,7 +144,7 @@ def call_in_child(call: Callable[[], Outcome], wanted: Wanted) -> Outcome:
 
 
 def _attempt(call: Callable[[], Outcome], wanted: Wanted) -> Outcome | int:
-    """The outcome, or else the status with which the child ended."""
+    """Return the outcome, or else the status with which the child ended."""
     if not wanted():
         raise Abandoned
     with contextlib.ExitStack() as reaping, contextlib.ExitStack() as guarding:

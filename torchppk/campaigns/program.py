@@ -16,7 +16,6 @@ import shutil
 import tempfile
 import threading
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 
@@ -58,23 +57,17 @@ def _fill_arguments(arguments: Sequence[str], values: Mapping[str, float | str])
     return [_IN_ARGUMENT.sub(fill, argument) for argument in arguments]
 
 
-@dataclass(frozen=True)
 class _InputFile:
-    source: Path
-    target: Path
-    """Where the file goes in a run's folder."""
-    template: bytes | None
-    """The text, if it has braces. It is read once, so that all runs have the same. Other files are copied."""
-    digest: str
+    """A file that is copied from ``source`` to ``target`` in a run's folder, with any placeholders filled in."""
 
-    @classmethod
-    def read(cls, source: Path, target: Path) -> _InputFile:
+    def __init__(self, source: Path, target: Path) -> None:
+        self.source, self.target = source, target
         with source.open("rb") as file:
             is_text = b"\0" not in file.read(_PROBED_BYTES)
             file.seek(0)
-            digest = hashlib.file_digest(file, "sha256").hexdigest()[:_DIGEST_LENGTH]
+            self.digest = hashlib.file_digest(file, "sha256").hexdigest()[:_DIGEST_LENGTH]
         text = source.read_bytes() if is_text else b""
-        return cls(source, target, text if _IN_FILE.search(text) else None, digest)
+        self.template = text if _IN_FILE.search(text) else None  # read once, so that all runs have the same text
 
     def mentions(self, name: str) -> bool:
         return name.encode() in _IN_FILE.findall(self.template or b"")
@@ -102,7 +95,7 @@ def _read_inputs(sources: Sequence[Path]) -> list[_InputFile]:
         if names.count(source.name) > 1:
             raise ValueError(f"Two of the program's inputs are named {source.name!r}. List the folders that hold them.")
         inside = sorted(path for path in source.rglob("*") if path.is_file()) if source.is_dir() else [source]
-        files += [_InputFile.read(path, path.relative_to(source.parent)) for path in inside]
+        files += [_InputFile(path, path.relative_to(source.parent)) for path in inside]
     return files
 
 
@@ -123,7 +116,7 @@ def _numbers_in(line: str) -> list[float]:
 
 
 def _read_numbers(path: Path) -> list[float]:
-    """All the numbers in a table, row by row."""
+    """Read all the numbers in a table, row by row."""
     content = _read(path, ())
     if isinstance(content, Table):
         content = np.stack([content.numbers(name) for name in content.columns if content.is_numeric(name)], 1)
@@ -215,7 +208,7 @@ def _curve(content: Table | np.ndarray, layout: RunLayout) -> Output:
 
 
 def _response_columns(table: Table, header: list[str], layout: RunLayout) -> list[str]:
-    """The columns that may be responses: neither labels nor echoes of the run's inputs."""
+    """List the columns that may be responses: neither labels nor echoes of the run's inputs."""
     numeric = [name for name in header if table.is_numeric(name) or not table.filled(name)]
     return [name for name in numeric if name not in layout.inputs]
 
@@ -325,7 +318,7 @@ class Program:
         return name in _placeholders(self.arguments) or any(file.mentions(name) for file in self._files)
 
     def _execute(self, values: Mapping[str, float | str], folder: Path, wanted: Wanted) -> None:
-        """One run, which leaves what it prints and writes in ``folder``."""
+        """Make one run, and leave what it prints and writes in ``folder``."""
         if not self._has_own_folder:
             run_command(_fill_arguments(self.arguments, values), self.cwd, folder, self.timeout, wanted)
             return
@@ -405,16 +398,13 @@ class ProgramRunner:
         program, layout = self.program, self.layout
         values: dict[str, float | str] = dict(zip(layout.inputs, run, strict=True))
         for place, number in zip(layout.fixed, run, strict=False):
-            values[layout.controls[place]] = _as_given(number, layout.codings[place])
+            coding = layout.codings[place]
+            # A program knows a level by its label and a date by the calendar, not by our numbers for them.
+            is_text = isinstance(coding, Labels) or (isinstance(coding, Times) and coding.origin is not None)
+            values[layout.controls[place]] = coding.text(number) if is_text else number
         if type(program).run is not Program.run and not layout.along:  # a subclass that reads its own output
             return Output(np.array(program.run(values), float).reshape(-1))
         program._execute(values, folder, wanted)
         if program.output or layout.along:
             return read_output(folder / (program.output or STDOUT), layout)
         return Output(np.array(_numbers_in(last_line(folder / STDOUT))))
-
-
-def _as_given(number: float, coding: Coding) -> float | str:
-    """A program knows a level by its label and a date by the calendar, not by our numbers for them."""
-    is_date = isinstance(coding, Times) and coding.origin is not None
-    return coding.text(number) if is_date or isinstance(coding, Labels) else number

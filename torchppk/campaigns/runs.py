@@ -131,7 +131,7 @@ def _read_grid(points: Mapping[str, Any], codings: Sequence[Coding]) -> np.ndarr
 
 
 def choose_grid(measured: np.ndarray, axes: Sequence[Axis], seed: int) -> np.ndarray:
-    """The ``measured`` points (n, a) in rising order, and enough others to interpolate over the domain."""
+    """Return the ``measured`` points (n, a) in rising order, and enough others to interpolate over the domain."""
     measured = np.unique(measured, axis=0)
     if len(measured) > _MOST_MEASURED:
         measured = measured[np.linspace(0, len(measured) - 1, _MOST_MEASURED).round().astype(int)]
@@ -167,7 +167,7 @@ def on_one_grid(outputs: Sequence[Output]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _distinct(output: Output) -> tuple[np.ndarray, np.ndarray]:
-    """The points in rising order, and their values. A point that is listed twice has the later value."""
+    """Return the points in rising order, and their values. A point that is listed twice has the later value."""
     assert output.grid is not None
     points, rows = np.unique(output.grid[::-1], axis=0, return_index=True)
     return points, output.values[::-1][rows]
@@ -225,7 +225,7 @@ class RunLayout:
         return [self.controls[i] for i in self.along]
 
     def arguments(self, run: Run) -> tuple[np.ndarray, np.ndarray]:
-        """The x and θ with which a function makes this run."""
+        """Return the x and θ with which a function makes this run."""
         x = np.empty((1 if self.grid is None else len(self.grid), len(self.controls)))
         x[:, self.fixed] = run[: len(self.fixed)]
         if self.grid is not None:
@@ -271,7 +271,7 @@ class RunLayout:
 
 
 def read_along(along: Any) -> dict[str, Any]:
-    """The names that the argument ``along`` gives, each with its points or None."""
+    """Map each name that the argument ``along`` gives to its points, or to None."""
     if along is None:
         return {}
     if isinstance(along, str):
@@ -342,7 +342,7 @@ def _check_bounds(specification: Specification) -> None:
 
 
 def _covering(axis: Axis, measured: np.ndarray) -> Axis:
-    """The emulator must serve the measured settings as well as the domain."""
+    """Widen the domain's ``axis`` to take in the measured settings, since the emulator must serve both."""
     values = sorted({*axis.levels, *measured.tolist()})
     return Axis(min(axis.low, values[0]), max(axis.high, values[-1]), tuple(values) if axis.levels else ())
 

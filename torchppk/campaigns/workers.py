@@ -1,6 +1,6 @@
 """Making a batch of runs, so that none is lost and none is left running, whatever ends the work.
 
-``make_runs`` drives one of three kinds of ``Workers``: this thread, a ``concurrent.futures`` executor, or a Dask
+``make_runs`` makes them in this thread, or hands them to ``Workers``: a ``concurrent.futures`` executor or a Dask
 cluster. Meanwhile SIGINT, SIGTERM and SIGHUP are put off until the runs have been stopped and the journal written.
 """
 
@@ -23,7 +23,7 @@ from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Self
 
 from ..extras import require
 from .guardian import is_alive
@@ -31,23 +31,6 @@ from .processes import call_in_child
 from .runs import Abandoned, Failure, Outcome, Output, Run, Runner, Wanted
 
 __all__ = ["connect", "make_runs", "notify"]
-
-
-class Workers(Protocol):
-    """Serves one batch of runs. A failed run is an outcome; trouble with the workers is a ``RuntimeError``."""
-
-    @property
-    def busy(self) -> bool:
-        """Whether a run was started and has not been collected."""
-
-    def start(self, run: Run) -> None:
-        """Hand over a run, to be made when there is room."""
-
-    def collect(self) -> Iterator[tuple[Run, Outcome]]:
-        """Yield the runs that have ended, after a short wait or one run's time. Any error is raised after them."""
-
-    def stop(self) -> Iterator[tuple[Run, Outcome]]:
-        """End all the work that can be ended, and give the runs that end by themselves meanwhile."""
 
 
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
@@ -83,6 +66,9 @@ class Interrupts:
         if kind is not KeyboardInterrupt:
             raise KeyboardInterrupt from None
 
+    def none_received(self) -> bool:
+        return self.received is None
+
     def _restore(self) -> None:
         for number, handler in self._before.items():
             signal.signal(number, handler)
@@ -111,34 +97,6 @@ class Interrupts:
             self._at_once = False
 
 
-class SerialWorkers:
-    """Makes runs one by one, in the calibration's own thread."""
-
-    def __init__(self, runner: Runner, interrupts: Interrupts) -> None:
-        self._runner, self._interrupts = runner, interrupts
-        self._queue: deque[Run] = deque()
-
-    @property
-    def busy(self) -> bool:
-        return bool(self._queue)
-
-    def start(self, run: Run) -> None:
-        self._queue.append(run)
-
-    def collect(self) -> Iterator[tuple[Run, Outcome]]:
-        run = self._queue.popleft()
-        with nullcontext() if self._runner.own_process else self._interrupts.at_once():
-            outcome = self._runner(run, self._wanted)
-        yield run, outcome
-
-    def stop(self) -> Iterator[tuple[Run, Outcome]]:
-        self._queue.clear()
-        return iter(())
-
-    def _wanted(self) -> bool:
-        return self._interrupts.received is None
-
-
 _RESUME = "The finished runs are in the journal, and the same call resumes from them."
 
 notify = logging.getLogger("torchppk").warning
@@ -161,7 +119,7 @@ class Origin(NamedTuple):
 
 
 def _make_run(runner: Runner, run: Run, origin: Origin, wanted: Wanted) -> Outcome:
-    """A worker's task. Threads of the calibration call a function themselves, as users expect of threads."""
+    """Make a run on a worker. A function gets a child process, unless the worker is a thread of the calibration."""
     if not wanted():
         raise Abandoned
     call = partial(runner, run)
@@ -173,8 +131,8 @@ def _make_run(runner: Runner, run: Run, origin: Origin, wanted: Wanted) -> Outco
         return Failure.of(error)
 
 
-class FutureWorkers(ABC):
-    """What pools and clusters have in common: a future for each run."""
+class Workers(ABC):
+    """Serves one batch, with a future for each run. Trouble with the workers themselves is a ``RuntimeError``."""
 
     patience = 10.0
     """Seconds for which stopping waits for the workers' last results."""
@@ -185,7 +143,7 @@ class FutureWorkers(ABC):
 
     @abstractmethod
     def _submit(self, run: Run) -> Any:
-        """The run's future."""
+        """Hand over the run, and return its future."""
 
     @abstractmethod
     def _withdraw(self) -> None:
@@ -201,10 +159,11 @@ class FutureWorkers(ABC):
 
     @abstractmethod
     def _explain(self, error: BaseException | None) -> str:
-        """Why a future has no outcome. ``error`` is None if it was cancelled."""
+        """Say why a future has no outcome. ``error`` is None if it was cancelled."""
 
     @property
     def busy(self) -> bool:
+        """Whether a run was started and has not been collected."""
         return bool(self._runs)
 
     def start(self, run: Run) -> None:
@@ -214,6 +173,7 @@ class FutureWorkers(ABC):
             raise RuntimeError(f"{self._explain(error)} {_RESUME}") from error
 
     def collect(self) -> Iterator[tuple[Run, Outcome]]:
+        """Yield the runs that have ended, or wait briefly if none has. Any error is raised after them."""
         errors: list[BaseException | None] = []
         yield from self._ended(errors)
         if errors:
@@ -221,6 +181,7 @@ class FutureWorkers(ABC):
         self._check()
 
     def stop(self) -> Iterator[tuple[Run, Outcome]]:
+        """End all the work that can be ended, and yield the runs that end by themselves meanwhile."""
         began, told = time.monotonic(), False
         try:
             if self._runs:
@@ -234,7 +195,7 @@ class FutureWorkers(ABC):
             self._release()
 
     def _ended(self, errors: list[BaseException | None]) -> Iterator[tuple[Run, Outcome]]:
-        """The outcomes that have arrived. What went wrong with other futures is added to ``errors``."""
+        """Yield the outcomes that have arrived. What went wrong with other futures is added to ``errors``."""
         done = [future for future in self._runs if future.done()]
         if not done:
             time.sleep(_POLL)
@@ -270,7 +231,7 @@ class _StopFile:
         return is_alive(self.origin.pid) and not self.stop.exists()
 
 
-class PoolWorkers(FutureWorkers):
+class PoolWorkers(Workers):
     """Makes runs with a ``concurrent.futures`` executor, such as a pool of threads or of processes."""
 
     def __init__(self, runner: Runner, executor: Executor) -> None:
@@ -314,7 +275,7 @@ _COUNT_EVERY = 2.0  # seconds between counts of the workers
 _EMPTY_LIMIT = 30.0  # seconds without a worker, and with none asked for: long enough for one to restart
 
 _withdrawn: set[str] = set()
-"""On a worker, the batches whose runs are no longer wanted."""
+"""On a worker, this holds the batches whose runs are no longer wanted."""
 
 
 def _distributed() -> Any:
@@ -323,7 +284,7 @@ def _distributed() -> Any:
 
 @contextmanager
 def connect(address: str) -> Iterator[Any]:
-    """A client of the scheduler that is running at ``address``."""
+    """Open a client of the scheduler that is running at ``address``."""
     try:
         client = _distributed().Client(address, timeout=_ANSWER, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -347,7 +308,7 @@ def _make_run_on_cluster(runner: Runner, run: Run, origin: Origin, batch: str) -
     return _make_run(runner, run, origin, wanted)
 
 
-class ClusterWorkers(FutureWorkers):
+class ClusterWorkers(Workers):
     """Makes runs on Dask, through the client behind ``executor``, whose own futures hang when the client closes."""
 
     def __init__(self, runner: Runner, executor: Any) -> None:
@@ -357,10 +318,6 @@ class ClusterWorkers(FutureWorkers):
         self._batch = uuid.uuid4().hex
         self._counted_at = self._had_workers_at = time.monotonic()
         self._empty = False
-
-    @property
-    def _closed(self) -> bool:
-        return self._client.status in ("closing", "closed")
 
     def _submit(self, run: Run) -> Any:
         return self._client.submit(_make_run_on_cluster, self._runner, run, Origin.here(), self._batch, **self._options)
@@ -379,7 +336,7 @@ class ClusterWorkers(FutureWorkers):
         self._runs.clear()
 
     def _check(self) -> None:
-        if self._closed:
+        if self._client.status in ("closing", "closed"):
             raise RuntimeError(f"{self._explain(None)} {_RESUME}")
         now = time.monotonic()
         if now < self._counted_at + _COUNT_EVERY:
@@ -433,33 +390,42 @@ def make_runs(runner: Runner, runs: Sequence[Run], executor: Any, record: Record
 
     Once the work is being stopped, a failure may be the stop's doing. It is not recorded, so its run stays planned.
     """
-    with Interrupts() as interrupts:
-        workers = _choose_workers(runner, executor, interrupts)
+    interrupts = Interrupts()
+
+    def keep(run: Run, outcome: Outcome) -> None:
+        if isinstance(outcome, Output):
+            runner.learn(outcome)
+        if isinstance(outcome, Output) or interrupts.none_received():
+            record(run, outcome)
+
+    with interrupts:
+        if executor is None:
+            _make_in_turn(runner, deque(runs), keep, interrupts)
+            return
+        is_dask = type(executor).__module__.startswith("distributed.") and hasattr(executor, "_client")
+        workers = ClusterWorkers(runner, executor) if is_dask else PoolWorkers(runner, executor)
         try:
-            _keep_busy(workers, runner, deque(runs), record, interrupts)
+            _keep_busy(workers, runner, deque(runs), keep, interrupts)
         finally:
             for run, outcome in workers.stop():
                 if isinstance(outcome, Output):
                     record(run, outcome)
 
 
-def _choose_workers(runner: Runner, executor: Any, interrupts: Interrupts) -> Workers:
-    if executor is None:
-        return SerialWorkers(runner, interrupts)
-    if type(executor).__module__.startswith("distributed.") and hasattr(executor, "_client"):  # a Dask client's
-        return ClusterWorkers(runner, executor)
-    return PoolWorkers(runner, executor)
+def _make_in_turn(runner: Runner, waiting: deque[Run], record: Record, interrupts: Interrupts) -> None:
+    """Make the runs one by one, in the calibration's own thread."""
+    while waiting and interrupts.none_received():
+        run = waiting.popleft()
+        with nullcontext() if runner.own_process else interrupts.at_once():
+            outcome = runner(run, interrupts.none_received)
+        record(run, outcome)
 
 
 def _keep_busy(workers: Workers, runner: Runner, waiting: deque[Run], record: Record, interrupts: Interrupts) -> None:
     head_start_ends = time.monotonic() + _HEAD_START
-    while (waiting or workers.busy) and interrupts.received is None:
+    while (waiting or workers.busy) and interrupts.none_received():
         one_at_a_time = not runner.settled and time.monotonic() < head_start_ends
         while waiting and not (one_at_a_time and workers.busy):
             workers.start(waiting.popleft())
         for run, outcome in workers.collect():
-            if isinstance(outcome, Output):
-                runner.learn(outcome)
-                record(run, outcome)
-            elif interrupts.received is None:
-                record(run, outcome)
+            record(run, outcome)
