@@ -16,11 +16,11 @@ from .subject import Subject
 
 __all__ = ["prediction_columns", "write_report"]
 
-_MOST_ROWS = 5000  # of predictions.csv, whose bands cost time
+_MOST_ROWS = 5000  # rows of predictions.csv, since their bands cost time
 
 
 def prediction_columns(data: Measurements, prediction: Prediction) -> dict[str, list[Any]]:
-    """The controls in the user's labels and dates, and for each response the prediction, its band and its two parts."""
+    """Tabulate the controls as the user gave them, and each response's prediction, its band and its two parts."""
     columns = as_columns(data.decode(prediction.x))
     for j, response in enumerate(data.names):
         for part in ("mean", "lower", "upper", "simulator", "discrepancy"):

@@ -11,9 +11,8 @@ import io
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
 from html import escape
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,8 +44,6 @@ _TIMINGS = 3  # the least counts, since a first call may be slow and the machine
 _BRIEF = 0.05  # a share of SECONDS: a timing that took longer is not repeated
 _ROWS_A_PANEL = 20  # named rows in a panel
 
-Item = TypeVar("Item")
-
 
 def _section(title: str, sentences: Sequence[str], *parts: str) -> str:
     """Make a section from ``sentences`` of plain text and ``parts`` of HTML."""
@@ -59,10 +56,9 @@ def _folded(table: str) -> str:
     return f"<details><summary>As a table</summary>{table}</details>"
 
 
-def _in_columns(items: Sequence[Item]) -> list[Sequence[Item]]:
-    """Split ``items`` into about equal parts, each few enough for the rows of a panel."""
-    parts = np.array_split(np.arange(len(items)), math.ceil(len(items) / _ROWS_A_PANEL))
-    return [items[part[0] : part[-1] + 1] for part in parts]
+def _in_columns(indices: Sequence[int]) -> list[list[int]]:
+    """Split ``indices`` into about equal parts, each few enough for the rows of a panel."""
+    return [part.tolist() for part in np.array_split(indices, math.ceil(len(indices) / _ROWS_A_PANEL))]
 
 
 class _Timing:
@@ -113,11 +109,6 @@ _PLOT_STYLE: dict[Any, Any] = {
     "axes.spines.right": False,
     "axes.formatter.limits": (-3, 5),
 }
-
-
-def _plot_style() -> AbstractContextManager[None]:
-    """The page looks the same whatever style the user has chosen, and theirs is put back."""
-    return style.context(_PLOT_STYLE, after_reset=True)
 
 
 def _pictures(panels: Sequence[Panel]) -> str:
@@ -196,7 +187,7 @@ def _image(pixels: np.ndarray, description: str) -> str:
 
 _MOST_PANELS = 12  # in a section, though its first response always gets all of its own
 _FEW_RESPONSES = 3  # up to so many, each has residual plots of its own
-_MOST_CONTROLS = 10  # against which the residuals are drawn
+_MOST_CONTROLS = 10  # controls against which the residuals are drawn
 _MOST_ROWS = 120  # responses that are drawn, each as a row
 _MOST_CHECKED = 6  # responses whose emulator is drawn
 _PLOT_CALL = "fit.plot() and fit.plot_discrepancy()"
@@ -206,7 +197,11 @@ def data_sections(subject: Subject) -> Iterator[str]:
     measured = Measured(subject.solution, subject.findings)
     draws = 0 if subject.findings.draws is None else len(subject.findings.draws)
     if not measured.data.controls:
-        yield from _without_controls(measured, draws)
+        omissions = _omissions(measured, measured.data.settings, draws)
+        parts, notes = _response_rows(measured, with_draws=not omissions)
+        sentences = ["Each response against its measurement.", *notes, *omissions]
+        yield _section("Data and simulator", sentences, _pictures([part.fit_panel() for part in parts]))
+        yield _misfit_section(measured, with_draws=not omissions)
         return
     if len(measured.data.names) > _FEW_RESPONSES:
         yield _misfit_section(measured, with_draws=False)
@@ -215,7 +210,7 @@ def data_sections(subject: Subject) -> Iterator[str]:
 
 
 def _omissions(measured: Measured, x: Tensor, calls: int) -> list[str]:
-    """A sentence, if the bands at ``x`` that need so many ``calls`` of the simulator would take too long."""
+    """Return a sentence if the bands at ``x`` that need so many ``calls`` of the simulator would take too long."""
     timing = _Timing.of_simulator(measured.solution, x)
     if timing.affords(calls):
         return []
@@ -223,7 +218,7 @@ def _omissions(measured: Measured, x: Tensor, calls: int) -> list[str]:
 
 
 def _response_rows(measured: Measured, with_draws: bool) -> tuple[list[ResponseRows], list[str]]:
-    """The rows of each panel, and a sentence if they are not all the responses."""
+    """Return the rows of each panel, and a sentence if they are not all the responses."""
     shown, count = sorted(measured.ranked()[:_MOST_ROWS]), len(measured.data.names)
     notes = [_selection(len(shown), count)] if len(shown) < count else []
     return [ResponseRows(measured, part, with_draws) for part in _in_columns(shown)], notes
@@ -231,15 +226,6 @@ def _response_rows(measured: Measured, with_draws: bool) -> tuple[list[ResponseR
 
 def _selection(shown: int, count: int) -> str:
     return f"Of the {count} responses, these are the {shown} that the simulator misses most, beside their noise."
-
-
-def _without_controls(measured: Measured, draws: int) -> Iterator[str]:
-    omissions = _omissions(measured, measured.data.settings, draws)
-    with_draws = not omissions
-    parts, notes = _response_rows(measured, with_draws)
-    sentences = ["Each response against its measurement.", *notes, *omissions]
-    yield _section("Data and simulator", sentences, _pictures([part.fit_panel() for part in parts]))
-    yield _misfit_section(measured, with_draws)
 
 
 def _misfit_section(measured: Measured, with_draws: bool) -> str:
@@ -273,15 +259,14 @@ def _chosen_views(measured: Measured) -> tuple[list[LongSeries], list[Slice]]:
 
 def _curve_sections(measured: Measured, draws: int) -> Iterator[str]:
     series, slices = _chosen_views(measured)
-    traces = trace(measured, slices) if slices else []
-    # Each band calls the simulator for every draw. The slices share two bands, and a series has one of its own.
-    bands = 2 * bool(traces) + sum(one.with_draws for one in series)
-    x = traces[0].predicted.x if traces else series[-1].measured.predicted.x
-    omissions = _omissions(measured, x, bands * draws)
-    for one in series:
-        one.with_draws &= not omissions
-    sliced = [Curves(measured, traced, with_draws=not omissions) for traced in traces]
+    sliced = trace(measured, slices) if slices else []
     curves: list[LongSeries | Curves] = [*series, *sliced]
+    # Each band calls the simulator for every draw. The slices share two bands, and a series has one of its own.
+    bands = 2 * bool(sliced) + sum(one.with_draws for one in series)
+    x = sliced[0].predicted.x if sliced else series[-1].measured.predicted.x
+    omissions = _omissions(measured, x, bands * draws)
+    for one in curves:
+        one.with_draws &= not omissions
     sentences = ["Shading is a pointwise 95% band."]
     if not all(one.on_slice.all() for one in sliced):
         sentences.append("Hollow points were measured elsewhere, and are moved here by the prediction.")
@@ -293,9 +278,9 @@ def _curve_sections(measured: Measured, draws: int) -> Iterator[str]:
     if shown < count:
         sentences += [_selection(shown, count), "fit.plot(response=...) draws any other."]
     yield _section("Data and prediction", sentences + omissions, _pictures([one.fit_panel() for one in curves]))
-    sentences = ["What the calibrated simulator misses. A band that excludes 0 shows a real fault of the simulator."]
-    if omissions or not draws:
-        sentences = ["What the calibrated simulator misses."]
+    sentences = ["What the calibrated simulator misses."]
+    if draws and not omissions:
+        sentences.append("A band that excludes 0 shows a real fault of the simulator.")
     yield _section("Discrepancy", sentences, _pictures([one.discrepancy_panel() for one in curves]))
 
 
@@ -303,10 +288,7 @@ def _residual_section(measured: Measured) -> str:
     data = measured.data
     responses = list(range(len(data.names)))
     groups = [[response] for response in responses] if len(responses) <= _FEW_RESPONSES else [responses]
-    panels = []
-    for group in groups:
-        residuals = ResidualPanels(measured, group)
-        panels += residuals.control_panels()[:_MOST_CONTROLS] + residuals.other_panels()
+    panels = [panel for group in groups for panel in ResidualPanels(measured, group).panels(_MOST_CONTROLS)]
     sentences = [
         "Each measurement less the corrected prediction. A trend, a funnel or a drift in order puts the interval in "
         "doubt, unless the form of the noise allows for it."
@@ -372,9 +354,8 @@ def _pair_section(draws: Draws) -> str:
     sentences = ["Where the draws lie along a line or a curve, the data fix a combination better than either part."]
     if len(pairs) > _MOST_PAIRS:
         sentences.append(f"Of the {len(pairs)} pairs, these are the {_MOST_PAIRS} most correlated.")
-    return _section(
-        "The parameters in pairs", sentences, _pictures([draws.pair(*pair) for pair in pairs[:_MOST_PAIRS]])
-    )
+    panels = [draws.pair(*pair) for pair in pairs[:_MOST_PAIRS]]
+    return _section("The parameters in pairs", sentences, _pictures(panels))
 
 
 def _sensitivity_section(solution: Solution) -> str:
@@ -397,7 +378,7 @@ def _sensitivity_section(solution: Solution) -> str:
     ]
     parts = [html_warnings(doubts)] if doubts else []
     if len(table) > 1:
-        parts.append(_pictures([indices_panel(table.iloc[list(rows)]) for rows in _in_columns(range(len(table)))]))
+        parts.append(_pictures([indices_panel(table.iloc[rows]) for rows in _in_columns(range(len(table)))]))
     return _section(title, sentences, *parts, _sensitivity_table(table))
 
 
@@ -497,7 +478,7 @@ def render(subject: Subject) -> str:
     parts = [_answer(subject), *_validation(result)]
     if "comparison" in result:
         parts.append(_section("Other methods", ["On the same data."], summary.comparison_html(result["comparison"])))
-    with _plot_style():
+    with style.context(_PLOT_STYLE, after_reset=True):  # the page looks the same whatever the user's own style
         parts += [*data_sections(subject), *_parameter_sections(subject), *_emulator_sections(subject)]
     parts += _provenance(result)
     return (

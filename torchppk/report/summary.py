@@ -42,7 +42,7 @@ Result = dict[str, Any]
 MOST_NAMED = 6
 """The most responses or parameters that one row names."""
 
-_LEAST_SHARE = 0.01  # of the draws: a basin with less has no part in a 95% interval
+_LEAST_SHARE = 0.01  # a basin with a smaller share of the draws has no part in a 95% interval
 _FAINT = 1e-6  # nλ, the noise's variance as a share of the discrepancy's, below which it cannot be told apart
 _NOISE_FORM = "noise form of "
 
@@ -110,7 +110,7 @@ def as_dict(findings: Findings, interval: Tensor | None) -> Result:
 
 
 def _validation(findings: Findings) -> dict[str, dict[str, float | None]] | None:
-    """Each response's row of ``Fit.validation``."""
+    """Return each response's row of ``Fit.validation``."""
     if findings.validation is None:
         return None
     columns = findings.validation.items()
@@ -118,7 +118,7 @@ def _validation(findings: Findings) -> dict[str, dict[str, float | None]] | None
 
 
 def shared_basins(findings: Findings) -> list[tuple[Tensor, float]]:
-    """The basins that hold some of the draws, the fullest first."""
+    """List the basins that hold some of the draws, the fullest first."""
     if findings.basins is None or findings.shares is None:
         return []
     pairs = zip(findings.basins, findings.shares.tolist(), strict=True)
@@ -140,7 +140,8 @@ def details(result: Result) -> Rows:
     if result["domain"]:
         rows.append(["domain", ", ".join(f"{name} in {axis}" for name, axis in result["domain"].items())])
     rows += [["noise sd", _noise(result)], *_validation_rows(result)]
-    rows += [["simulator", _simulator(result)], ["loss", _loss(result)]]
+    source = f"an emulator of {result['emulator_runs']} runs" if result["emulator_runs"] else "called directly"
+    rows += [["simulator", f"{source}; derivatives by {result['derivatives']}"], ["loss", _loss(result)]]
     rows += _remarks(result["remarks"])
     if result["runs"]:
         rows.append(["runs", ", ".join(f"{count} {kind}" for kind, count in result["runs"].items())])
@@ -166,7 +167,7 @@ def _noise(result: Result) -> str:
 
 
 def _validation_rows(result: Result) -> Rows:
-    """How well the simulator and the corrected prediction do."""
+    """Say how well the simulator and the corrected prediction do."""
     validation = result["validation"]
     if validation is None:
         return []
@@ -182,11 +183,6 @@ def _validation_rows(result: Result) -> Rows:
         error = f"{_by_response(columns['rmse_left_out'])} on left-out {result['left_out']}"
         rows.append(["prediction RMSE", f"{error}, with {covers:.0%} of the measurements in their 95% band"])
     return rows
-
-
-def _simulator(result: Result) -> str:
-    source = f"an emulator of {result['emulator_runs']} runs" if result["emulator_runs"] else "called directly"
-    return f"{source}; derivatives by {result['derivatives']}"
 
 
 def _loss(result: Result) -> str:
@@ -260,8 +256,8 @@ def _where(theta: dict[str, float], result: Result) -> str:
 # The estimates, and whole summaries.
 
 _FEWEST_FIGURES, _MOST_FIGURES = 4, 12
-_FIGURES_ALONE = 6  # of a number that has no interval
-_NARROW = 1e-3  # of their size: six figures would hardly tell such bounds apart
+_FIGURES_ALONE = 6  # significant figures of a number that has no interval
+_NARROW = 1e-3  # six figures would hardly tell apart bounds whose relative difference is smaller
 _SIDE_BY_SIDE = 3  # parameters that fit across a comparison; with more, each gets a row
 _LONG_TABLE = 12  # parameters
 _MISFIT = "The misfit is the RMS distance from the calibrated simulator to one estimate of reality, over the domain."
@@ -278,7 +274,7 @@ def _figures(*numbers: float) -> list[str]:
 
 
 def _estimate(result: Result, name: str) -> list[str]:
-    """The estimate and its interval."""
+    """Format the estimate and its interval."""
     value = result["theta"][name]
     if result["interval"] is None:
         return [*_figures(value), "not valid"]
@@ -330,7 +326,7 @@ def as_text(result: Result) -> str:
 
 
 def answer_html(result: Result) -> str:
-    """The estimates and the warnings, which a long table must not push out of sight."""
+    """Show the estimates and the warnings, which a long table must not push out of sight."""
     parts = [html_table(_parameters(result)), html_warnings(result["warnings"])]
     if len(result["theta"]) > _LONG_TABLE:
         parts.reverse()

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib import dates, rcParams, ticker
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.font_manager import FontProperties
 from torch import Tensor
 
@@ -30,13 +29,12 @@ __all__ = [
     "array",
     "draw_panels",
     "few_ticks",
+    "given_axes",
     "legend_entries",
     "literal",
-    "mark_logarithms",
-    "name_parameter",
+    "log_scale",
     "name_rows",
     "rows_height",
-    "some_axes",
     "spaced",
 ]
 
@@ -65,7 +63,7 @@ class Panel(NamedTuple):
 
 
 def literal(name: str, longest: int = _LONGEST_NAME) -> str:
-    """``name`` on one line, cut in the middle if it is too long, and so that matplotlib reads no mathematics in it."""
+    """Put ``name`` on one line, cut its middle if it is too long, and keep matplotlib from reading it as a formula."""
     name = " ".join(name.split())
     if len(name) > longest:
         half = (longest - 1) // 2
@@ -82,30 +80,28 @@ def spaced(count: int, most: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def some_axes(axes: Any, count: int, height: float = PANEL_HEIGHT, is_wide: bool = False) -> list[Axes]:
-    """The user's axes, or new ones on a pyplot figure."""
-    if axes is None:
-        return _new_axes(count, height, is_wide)
+def given_axes(axes: Any, count: int) -> list[Axes]:
+    """Return the first ``count`` of the user's axes."""
     given = list(np.ravel(axes))
     if len(given) < count:
         raise ValueError(f"This plot needs {count} axes, but it was given {len(given)}.")
     return given[:count]
 
 
-def _new_axes(count: int, height: float, is_wide: bool) -> list[Axes]:
+def _new_axes(panels: Sequence[Panel]) -> list[Axes]:
     from matplotlib import pyplot
 
+    count, height = len(panels), max(panel.height for panel in panels)
     columns = min(count, 2 if count in (2, 4) else 3)
     rows = math.ceil(count / columns)
-    size = _WIDE_FIGURE if is_wide else _FIGURE_WIDTH[count > 1], max(rows * (height + _ROW_MARGIN), 4.0)
-    figure = pyplot.figure(figsize=size, layout="constrained")
+    width = _WIDE_FIGURE if any(panel.is_wide for panel in panels) else _FIGURE_WIDTH[count > 1]
+    figure = pyplot.figure(figsize=(width, max(rows * (height + _ROW_MARGIN), 4.0)), layout="constrained")
     return [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
 def draw_panels(panels: Sequence[Panel], axes: Any) -> list[Axes]:
     """Draw on the user's axes or on new ones, with one legend for them all."""
-    height, is_wide = max(panel.height for panel in panels), any(panel.is_wide for panel in panels)
-    drawn = some_axes(axes, len(panels), height, is_wide)
+    drawn = _new_axes(panels) if axes is None else given_axes(axes, len(panels))
     for ax, panel in zip(drawn, panels, strict=True):
         panel.draw(ax)
     add_legend(drawn[0], legend_entries(drawn))
@@ -113,7 +109,7 @@ def draw_panels(panels: Sequence[Panel], axes: Any) -> list[Axes]:
 
 
 def legend_entries(axes: Iterable[Axes]) -> dict[str, Any]:
-    """A handle for each label."""
+    """Collect one handle for each label."""
     entries: dict[str, Any] = {}
     for ax in axes:
         for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
@@ -157,8 +153,8 @@ def _make_room(ax: Axes, points: float) -> None:
 
 # Axes in the user's terms: a control's levels, labels or dates, a parameter's scale, and rows of names.
 
-_MOST_LEVELS = 12  # that get a tick
-_UPRIGHT_LETTERS = 36  # of all the ticks together, which fit side by side under a panel
+_MOST_LEVELS = 12  # levels that get a tick
+_UPRIGHT_LETTERS = 36  # so many letters, in all the ticks together, fit side by side under a panel
 _LONGEST_TICK = 18  # characters
 _ROW_HEIGHT = 0.17  # inches, for one name
 _ROUND_STEPS = (1, 2, 5, 10)
@@ -176,7 +172,7 @@ class ControlAxis:
         self.is_discrete = bool(levels) and (isinstance(self.coding, Labels) or len(levels) <= _MOST_LEVELS)
 
     def place(self, numbers: Any) -> Any:
-        """Where these values of the control are drawn."""
+        """Return the places on the axis at which these values of the control are drawn."""
         return self.coding.decode(numbers).to_pydatetime() if self.has_dates else np.asarray(numbers)
 
     def finish(self, ax: Axes) -> None:
@@ -185,8 +181,7 @@ class ControlAxis:
             unit = f" ({self.coding.unit})"
         ax.set_xlabel(literal(self.name) + unit)
         if self.range.log and not self.has_dates:
-            ax.set_xscale("log")
-            mark_logarithms(ax.xaxis)
+            log_scale(ax, "x")
         if self.is_discrete:
             self._mark_levels(ax)
         elif self.has_dates:
@@ -210,13 +205,15 @@ class ControlAxis:
 
 
 def few_ticks(ax: Axes) -> None:
-    """Long numbers then fit under a small panel. Ticks also take much of the time that a drawing does."""
+    """Use few ticks, so that long numbers fit under a small panel. Ticks also take much of a drawing's time."""
     ax.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=_ROUND_STEPS, min_n_ticks=3))
     ax.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=_ROUND_STEPS, min_n_ticks=3))
 
 
-def mark_logarithms(axis: Axis) -> None:
-    """Ticks for a log scale, once its data are drawn. They are plain numbers: mathematics is slow to typeset."""
+def log_scale(ax: Axes, side: str) -> None:
+    """Put the axis "x" or "y" on a log scale, after drawing. Its ticks are plain numbers, which are fast to typeset."""
+    ax.set(**{f"{side}scale": "log"})
+    axis = ax.xaxis if side == "x" else ax.yaxis
     low, high = axis.get_view_interval()
     decades = np.log10(high / low)
     if decades < 1:
@@ -227,14 +224,6 @@ def mark_logarithms(axis: Axis) -> None:
         axis.set_major_locator(ticker.LogLocator(numticks=6))
     axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     axis.set_minor_locator(ticker.NullLocator())
-
-
-def name_parameter(ax: Axes, side: str, name: str, is_log: bool) -> None:
-    """Label the axis ``side``, "x" or "y", and give it the parameter's scale."""
-    ax.set(**{f"{side}label": literal(name)})
-    if is_log:
-        ax.set(**{f"{side}scale": "log"})
-        mark_logarithms(ax.xaxis if side == "x" else ax.yaxis)
 
 
 def rows_height(count: int) -> float:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,7 +20,7 @@ from ...problem.rows import RowError
 from ...simulators.row_policies import WholeSeries
 from ..subject import position
 from .canvas import BLUE, GREY, INK, ORANGE, ControlAxis, Panel, literal, spaced
-from .data_plots import Measured, Predicted, dot_size, emulated, ring_outliers, run_curves
+from .data_plots import Measured, Predicted, dot_size, emulated, ring_outliers
 
 __all__ = ["Curves", "Slice", "choose_slices", "slice_at", "trace"]
 
@@ -30,7 +30,7 @@ _VALUES = 1000  # points times responses: a band is computed for every response 
 _MOST_LEVELS = 400
 _SAME = 1e-9  # of a control's range
 _MOST_SLICES = 9  # of one response
-_LEAST_ON_A_CURVE = 3  # settings, on average, for the data to count as a few curves
+_LEAST_ON_A_CURVE = 3  # the data count as a few curves if each has so many settings, on average
 _TITLE_LETTERS = 44  # on a line
 _TITLE_LINES = 2
 _LONGEST_WORD = 20  # characters of a name or a label in a title
@@ -71,23 +71,12 @@ class Slice:
         return self.through(axis.at(np.linspace(0, 1, points)))
 
 
-class Trace(NamedTuple):
-    """A slice with the prediction along it."""
-
-    slice: Slice
-    x: np.ndarray
-    """The settings (n, d) along the slice."""
-    predicted: Predicted
-    rows: np.ndarray
-    """The indices (n,) of ``x`` in ``predicted``, which other traces share."""
-
-
 def _agree(x: np.ndarray, other: np.ndarray, measured: Measured) -> np.ndarray:
     return (np.abs(x - other) <= _SAME * np.ptp(measured.x, axis=0)).all(1)
 
 
 def _central(x: np.ndarray, control: int) -> np.ndarray:
-    """The row of ``x`` that is nearest their middle in the other controls."""
+    """Return the row of ``x`` that is nearest their middle in the other controls."""
     spread = np.ptp(x, axis=0)
     offsets = (x - x.mean(0)) / np.where(spread > 0, spread, 1.0)
     return x[np.square(np.delete(offsets, control, axis=1)).sum(1).argmin()].copy()
@@ -114,7 +103,7 @@ def slice_at(measured: Measured, response: int, control: int, at: Mapping[Any, A
 
 
 def _curve_control(measured: Measured, response: int) -> int:
-    """The control along which the data may be curves: an emulator's grid, or else that with the most values."""
+    """Find the control along which the data may be curves: an emulator's grid, or else that with the most values."""
     source = emulated(measured.problem, response)
     if source is not None and source.curve_control is not None:
         return source.curve_control
@@ -123,7 +112,7 @@ def _curve_control(measured: Measured, response: int) -> int:
 
 
 def _measured_curves(measured: Measured, response: int) -> list[Slice]:
-    """A slice for each setting of the other controls, if there are few and the data lie on curves at them."""
+    """Make a slice for each setting of the other controls, if there are few and the data lie on curves at them."""
     control, shown = _curve_control(measured, response), measured.of(response)
     x = measured.x[shown]
     others = np.where(np.arange(x.shape[1]) == control, 0.0, x)
@@ -144,38 +133,40 @@ def choose_slices(measured: Measured, response: int) -> list[Slice]:
     return _measured_curves(measured, response) or [slice_at(measured, response, i) for i in varied or [0]]
 
 
-def trace(measured: Measured, slices: Sequence[Slice]) -> list[Trace]:
-    """One prediction serves all the ``slices``, since a band costs hundreds of calls of the simulator."""
+def trace(measured: Measured, slices: Sequence[Slice]) -> list[Curves]:
+    """Predict along all the ``slices`` at once, since a band costs hundreds of calls of the simulator."""
     try:
-        return _trace(measured, slices)
+        predicted, rows = _predict_along(measured, slices)
     except RowError:  # the measured rows can always be served
-        return _trace(measured, [replace(one, base=None) for one in slices])
+        slices = [replace(one, base=None) for one in slices]
+        predicted, rows = _predict_along(measured, slices)
+    return [Curves(measured, one, predicted, own) for one, own in zip(slices, rows, strict=True)]
 
 
-def _trace(measured: Measured, slices: Sequence[Slice]) -> list[Trace]:
+def _predict_along(measured: Measured, slices: Sequence[Slice]) -> tuple[Predicted, list[np.ndarray]]:
     lines = [one.settings(measured) for one in slices]
     x, place = np.unique(np.concatenate(lines), axis=0, return_inverse=True)
-    predicted = Predicted(measured.solution, like(x, measured.data.x))
     rows = np.split(place.ravel(), np.cumsum([len(line) for line in lines[:-1]], dtype=int))
-    return [Trace(one, line, predicted, own) for one, line, own in zip(slices, lines, rows, strict=True)]
+    return Predicted(measured.solution, like(x, measured.data.x)), rows
 
 
 class Curves:
-    """The panels of one trace. ``with_draws`` says whether to draw the bands that need the draws of θ*."""
+    """The panels of one slice, whose settings are the ``rows`` of a prediction that other slices share."""
 
-    def __init__(self, measured: Measured, trace: Trace, with_draws: bool) -> None:
-        self.measured, self.trace, self.slice = measured, trace, trace.slice
-        self.with_draws = with_draws and measured.solution.formula.targets_l2
-        self.response, self.control = trace.slice.response, trace.slice.control
+    def __init__(self, measured: Measured, slice: Slice, predicted: Predicted, rows: np.ndarray) -> None:
+        self.measured, self.slice, self.predicted, self.rows = measured, slice, predicted, rows
+        self.with_draws = measured.solution.formula.targets_l2  # whether to draw the bands that need the draws of θ*
+        self.response, self.control = slice.response, slice.control
+        self.x = slice.settings(measured)
         self.name = measured.data.names[self.response]
         self.axis = ControlAxis(measured.problem, self.control, self.response)
-        self.along = trace.x[:, self.control]
+        self.along = self.x[:, self.control]
         self.is_line = not self.axis.is_discrete and bool((np.diff(self.along) > 0).all())
         self.on_slice = self.slice.holds(measured)
         self.at_dots = self._predict_at_dots()
 
     def _predict_at_dots(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the discrepancy on the slice, at each measurement's value of the control."""
+        """Return the mean and the discrepancy on the slice, at each measurement's value of the control."""
         measured, shown = self.measured, self.slice.shown
         predicted, rows = measured.predicted, shown
         if not self.on_slice.all():
@@ -190,11 +181,10 @@ class Curves:
         return Panel(f"The discrepancy of {self.name} along {self.axis.name}", self._draw_discrepancy)
 
     def _draw_fit(self, ax: Axes) -> None:
-        predicted = self.trace.predicted
-        self._draw_curve(ax, predicted.simulator, "calibrated simulator", ORANGE, "--")
+        self._draw_curve(ax, self.predicted.simulator, "calibrated simulator", ORANGE, "--")
         if self.with_draws:
             self._draw_band(ax, "simulator", ORANGE)
-        self._draw_curve(ax, predicted.mean, "corrected prediction", BLUE, "-")
+        self._draw_curve(ax, self.predicted.mean, "corrected prediction", BLUE, "-")
         self._draw_band(ax, "reality", BLUE)
         self._draw_runs(ax)
         self._draw_dots(ax, self.at_dots[0], "measured")
@@ -202,20 +192,20 @@ class Curves:
 
     def _draw_discrepancy(self, ax: Axes) -> None:
         ax.axhline(0, color=ORANGE, linestyle="--", linewidth=1)
-        self._draw_curve(ax, self.trace.predicted.discrepancy, "discrepancy", BLUE, "-")
+        self._draw_curve(ax, self.predicted.discrepancy, "discrepancy", BLUE, "-")
         if self.with_draws:
             self._draw_band(ax, "discrepancy", BLUE)
         self._draw_dots(ax, self.at_dots[1], "measured − simulator")
         self._finish(ax, f"discrepancy of {literal(self.name)}")
 
     def _draw_curve(self, ax: Axes, values: np.ndarray, label: str, colour: str, style: str) -> None:
-        heights = values[self.trace.rows, self.response]
+        heights = values[self.rows, self.response]
         layer = 2.1 if style == "--" else 2.0  # dashes go on top, so that both curves show where they coincide
         form = style if self.is_line else "D"
         ax.plot(self.axis.place(self.along), heights, form, color=colour, zorder=layer, label=label)
 
     def _draw_band(self, ax: Axes, of: str, colour: str) -> None:
-        low, high = self.trace.predicted.band(of)[:, self.trace.rows, self.response]
+        low, high = self.predicted.band(of)[:, self.rows, self.response]
         if self.is_line:
             ax.fill_between(self.axis.place(self.along), low, high, color=colour, alpha=0.18, linewidth=0)
         else:
@@ -223,16 +213,17 @@ class Curves:
 
     def _draw_runs(self, ax: Axes) -> None:
         """Draw an emulator's runs over the slice's own range, since they may reach far past the data."""
-        if self.slice.base is None:
+        source = emulated(self.measured.problem, self.response)
+        if self.slice.base is None or source is None:
             return
-        runs = run_curves(self.measured.problem, self.response, self.control, self.trace.x)
-        if runs is None:
+        if source.adapter.controls.index(self.control) not in source.emulator.along_columns:
             return
-        ends = self.along[[0, -1]].clip(runs.along[0], runs.along[-1])
-        along = np.union1d(ends, runs.along[(ends[0] < runs.along) & (runs.along < ends[1])])
+        grid, curves, label = source.runs_along(self.control, self.x)
+        ends = self.along[[0, -1]].clip(grid[0], grid[-1])
+        along = np.union1d(ends, grid[(ends[0] < grid) & (grid < ends[1])])
         places = ax.convert_xunits(self.axis.place(along))
-        lines = [np.column_stack([places, np.interp(along, runs.along, values)]) for values in runs.values]
-        ax.add_collection(LineCollection(lines, colors=GREY, linewidths=0.6, alpha=0.7, zorder=0.5, label=runs.label))
+        lines = [np.column_stack([places, np.interp(along, grid, values)]) for values in curves]
+        ax.add_collection(LineCollection(lines, colors=GREY, linewidths=0.6, alpha=0.7, zorder=0.5, label=label))
 
     def _draw_dots(self, ax: Axes, fitted: np.ndarray, label: str) -> None:
         """Draw each measurement as ``fitted`` on the slice plus its own residual."""
@@ -254,7 +245,7 @@ class Curves:
         ax.set_title(self._title(), fontsize="small")
 
     def _title(self) -> str:
-        """Where the other controls are held."""
+        """Say where the other controls are held."""
         data, base = self.measured.data, self.slice.base
         if base is None:
             return "at the measured rows"

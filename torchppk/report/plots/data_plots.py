@@ -5,8 +5,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from collections.abc import Sequence
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +36,7 @@ from .canvas import (
     Panel,
     array,
     literal,
-    mark_logarithms,
+    log_scale,
     name_rows,
     rows_height,
     spaced,
@@ -51,11 +51,10 @@ __all__ = [
     "emulated",
     "left_out",
     "ring_outliers",
-    "run_curves",
 ]
 
 
-_MOST_DOTS = 2000  # of one response: more only darken a plot
+_MOST_DOTS = 2000  # dots of one response; more only darken a plot
 _MOST_RUNS = 60  # more curves only darken a panel
 _SAME = 1e-6  # a share of a control's value, which may have been through float32
 _CROWD = 300  # more dots than this are drawn small
@@ -65,7 +64,7 @@ _MOST_DOTS_A_ROW = 100
 _WIDE = 100.0  # responses whose sizes differ by a greater factor need a log scale
 _MARGIN = 0.05  # a share of an axis
 _MOST_LEFT_OUT_DOTS = 1000
-_MOST_LEFT_OUT_RUNS = 100  # drawn as curves
+_MOST_LEFT_OUT_RUNS = 100  # runs whose errors are drawn as curves
 
 
 class Predicted:
@@ -103,7 +102,7 @@ class Measured:
         self.solution, self.problem, self.data = solution, solution.problem, solution.problem.data
         if rows is None:
             rows = np.union1d(array(self.data.sample_rows(_MOST_DOTS)), findings.outliers).astype(int)
-        self.rows, self._findings = rows, findings
+        self.rows, self.findings = rows, findings
         self._index = torch.as_tensor(self.rows, device=self.data.x.device)
         self.x, self.y = array(self.data.x[self._index]), array(self.data.y[self._index])
         outlying = np.zeros(self.data.y.shape, dtype=bool)
@@ -112,10 +111,6 @@ class Measured:
         self.outlying = outlying[rows]
         self.noise = np.array(findings.noise)
         self.is_sample = len(self.rows) < int((~self.data.y.isnan()).any(1).sum())
-
-    def at(self, rows: np.ndarray) -> Measured:
-        """Return the same measurements at other rows of y, in their order."""
-        return Measured(self.solution, self._findings, rows)
 
     def of(self, response: int) -> np.ndarray:
         """Return the indices among the rows at which ``response`` was measured."""
@@ -128,7 +123,7 @@ class Measured:
 
     @cached_property
     def misfit(self) -> np.ndarray:
-        """(k,): the root mean square of the measurements less the calibrated simulator."""
+        """The root mean square (k,) of the measurements less the calibrated simulator."""
         return np.sqrt(np.nanmean(np.square(self.y - self.predicted.simulator), axis=0))
 
     def ranked(self) -> list[int]:
@@ -167,11 +162,19 @@ class Emulated(NamedTuple):
         order = np.argsort(grid)
         return grid[order], order
 
-
-class RunCurves(NamedTuple):
-    along: np.ndarray  # (n,)
-    values: np.ndarray  # (runs, n)
-    label: str
+    def runs_along(self, control: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:
+        """Return values (n,) of ``control``, the runs' curves (runs, n) on the slice ``x``, and a label for them."""
+        emulator, settings = self.emulator, x[:, self.adapter.controls]
+        held = settings[0, emulator.run_columns]
+        made_here = np.flatnonzero(np.isclose(array(emulator.run_controls), held, rtol=_SAME, atol=0).all(1))
+        if len(made_here) and self.curve_control is not None:
+            runs = made_here[spaced(len(made_here), _MOST_RUNS)]
+            grid, order = self.sorted_grid()
+            return grid, self.outputs()[runs][:, order], "runs"
+        theta = array(emulator.runs)[spaced(emulator.run_count, _MOST_RUNS), len(emulator.run_columns) :]
+        with no_graph():
+            mean = emulator.at(like(settings, emulator.runs))(like(theta, emulator.runs))
+        return x[:, control], self.pick(array(mean)), "runs, emulated here"
 
 
 def emulated(problem: Problem, response: int) -> Emulated | None:
@@ -179,32 +182,6 @@ def emulated(problem: Problem, response: int) -> Emulated | None:
         if first <= response < first + adapter.outputs:
             return Emulated(adapter, adapter.selected[response - first])
     return None
-
-
-def run_curves(problem: Problem, response: int, control: int, x: np.ndarray) -> RunCurves | None:
-    """The runs along the slice ``x`` (n, d), if each gives a curve in ``control``."""
-    source = emulated(problem, response)
-    if source is None:
-        return None
-    emulator, settings = source.emulator, x[:, source.adapter.controls]
-    if source.adapter.controls.index(control) not in emulator.along_columns:
-        return None
-    held = settings[0, emulator.run_columns]
-    made_here = np.flatnonzero(np.isclose(array(emulator.run_controls), held, rtol=_SAME, atol=0).all(1))
-    if not len(made_here) or source.curve_control is None:
-        return RunCurves(x[:, control], _emulated_runs(source, settings), "runs, emulated here")
-    runs = made_here[spaced(len(made_here), _MOST_RUNS)]
-    grid, order = source.sorted_grid()
-    return RunCurves(grid, source.outputs()[runs][:, order], "runs")
-
-
-def _emulated_runs(source: Emulated, settings: np.ndarray) -> np.ndarray:
-    """Evaluate the emulator at each run's θ, giving (runs, n)."""
-    emulator = source.emulator
-    theta = array(emulator.runs)[spaced(emulator.run_count, _MOST_RUNS), len(emulator.run_columns) :]
-    with no_graph():
-        mean = emulator.at(like(settings, emulator.runs))(like(theta, emulator.runs))
-    return source.pick(array(mean))
 
 
 def dot_size(count: int) -> float:
@@ -236,23 +213,22 @@ class ResidualPanels:
             self.name, self.ylabel = "all responses", "residual, in noise sd"
             self.xlabel = "predicted, as a share of each response's range"
         outlying = measured.outlying[:, responses]
-        self.rows, columns = _drawn(residuals, outlying)
+        # Of many residuals only a sample is drawn, with all the outliers.
+        is_present = ~np.isnan(residuals)
+        is_sampled = np.random.default_rng(0).random(residuals.shape) * is_present.sum() < _MOST_POOLED
+        self.rows, columns = np.nonzero(is_present & (is_sampled | outlying))
         self.residuals, self.predicted = residuals[self.rows, columns], predicted[self.rows, columns]
         self.outlying = outlying[self.rows, columns]
 
-    def control_panels(self) -> list[Panel]:
+    def panels(self, most_controls: int | None = None) -> list[Panel]:
         data = self.measured.data
-        controls = range(len(data.controls) - data.numbered)
-        return [self._panel(f"against {data.controls[i]}", partial(self._against_control, i)) for i in controls]
-
-    def other_panels(self) -> list[Panel]:
+        controls = data.controls[: len(data.controls) - data.numbered][:most_controls]
+        title = f"Residuals of {self.name}"
         return [
-            self._panel("against the prediction", self._against_prediction),
-            self._panel("in order", self._in_order),
+            *(Panel(f"{title} against {name}", partial(self._against_control, i)) for i, name in enumerate(controls)),
+            Panel(f"{title} against the prediction", self._against_prediction),
+            Panel(f"{title} in order", self._in_order),
         ]
-
-    def _panel(self, title: str, draw: Callable[[Axes], None]) -> Panel:
-        return Panel(f"Residuals of {self.name} {title}", draw)
 
     def _draw(self, ax: Axes, places: Any) -> None:
         ax.scatter(places, self.residuals, dot_size(len(places)), color=INK, linewidths=0, zorder=3)
@@ -288,13 +264,6 @@ def _as_shares(values: np.ndarray) -> np.ndarray:
     return (values - least) / np.where(greatest > least, greatest - least, 1.0)
 
 
-def _drawn(residuals: np.ndarray, outlying: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The row and the column of each dot: all, or a sample of many that holds the outliers."""
-    is_present = ~np.isnan(residuals)
-    is_sampled = np.random.default_rng(0).random(residuals.shape) * is_present.sum() < _MOST_POOLED
-    return np.nonzero(is_present & (is_sampled | outlying))
-
-
 class ResponseRows:
     """A row for each of the ``responses``, with the calibrated simulator against its measurements.
 
@@ -324,8 +293,7 @@ class ResponseRows:
         self._draw_dots(ax, measured.y)
         least, greatest = ax.dataLim.intervalx
         if 0 < _WIDE * least < greatest:
-            ax.set_xscale("log")
-            mark_logarithms(ax.xaxis)
+            log_scale(ax, "x")
         ax.set_xlabel("value")
 
     def _draw_runs(self, ax: Axes) -> None:
@@ -410,13 +378,6 @@ class LeftOut:
 
 def left_out(problem: Problem, responses: list[int]) -> list[LeftOut]:
     """Return the leave-one-out check of each of the ``responses`` that is emulated."""
-    checks: dict[int, LeaveOneOut] = {}
-    found = []
-    for response in responses:
-        source = emulated(problem, response)
-        if source is None:
-            continue
-        if id(source.adapter) not in checks:
-            checks[id(source.adapter)] = source.emulator.leave_one_out()
-        found.append(LeftOut(problem, response, source, checks[id(source.adapter)]))
-    return found
+    check = cache(lambda adapter: adapter.function.leave_one_out())  # one emulator may serve many responses
+    sources = {response: emulated(problem, response) for response in responses}
+    return [LeftOut(problem, j, source, check(source.adapter)) for j, source in sources.items() if source is not None]

@@ -12,11 +12,10 @@ from ...findings import Findings
 from ...inference.estimate import Solution
 from ...problem.priors import Prior
 from ..subject import position
-from . import parameter_plots
 from .canvas import draw_panels
 from .curves import Curves, slice_at, trace
 from .data_plots import Measured, ResidualPanels, ResponseRows, left_out
-from .parameter_plots import Landscapes
+from .parameter_plots import Draws, Landscapes, draw_pairs
 from .series import LongSeries, is_long_series
 
 __all__ = [
@@ -41,8 +40,7 @@ def _view(measured: Measured, along: Key, at: Any, response: Key) -> Curves | Lo
     control, column = position(along, data.controls, "along"), position(response, data.names, "response")
     if not at and is_long_series(measured, column, control):
         return LongSeries(measured, column, control)
-    (traced,) = trace(measured, [slice_at(measured, column, control, at)])
-    return Curves(measured, traced, with_draws=True)
+    return trace(measured, [slice_at(measured, column, control, at)])[0]
 
 
 def plot_fit(solution: Solution, findings: Findings, ax: Axes | None, along: Key, at: Any, response: Key) -> Axes:
@@ -62,7 +60,7 @@ def plot_residuals(solution: Solution, findings: Findings, axes: Any, response: 
     if not data.controls:
         raise ValueError("With no controls, plot_discrepancy() shows what the simulator leaves of each response.")
     residuals = ResidualPanels(Measured(solution, findings), [position(response, data.names, "response")])
-    return draw_panels(residuals.control_panels() + residuals.other_panels(), axes)
+    return draw_panels(residuals.panels(), axes)
 
 
 def plot_landscape(solution: Solution, axes: Any) -> list[Axes]:
@@ -70,25 +68,24 @@ def plot_landscape(solution: Solution, axes: Any) -> list[Axes]:
 
 
 def plot_draws(findings: Findings, interval: Tensor, prior: Prior | None, axes: Any) -> list[Axes]:
-    drawn = parameter_plots.Draws(findings, interval, prior)
+    drawn = Draws(findings, interval, prior)
     return draw_panels([drawn.histogram(i) for i in range(len(drawn.names))], axes)
 
 
 def plot_pairs(
     findings: Findings, interval: Tensor, prior: Prior | None, axes: Any, parameters: Sequence[Key] | None
 ) -> list[Axes]:
-    drawn = parameter_plots.Draws(findings, interval, prior)
+    drawn = Draws(findings, interval, prior)
     if parameters is None:
-        return parameter_plots.plot_pairs(drawn, axes, None)
+        return draw_pairs(drawn, axes, None)
     if isinstance(parameters, str | int) or not len(parameters):
         raise ValueError(f"parameters must be a list of names or positions, not {parameters!r}.")
-    names = [
-        list(findings.bounds)[position(key, list(findings.bounds), "An entry of parameters")] for key in parameters
-    ]
+    known = list(findings.bounds)
+    names = [known[position(key, known, "An entry of parameters")] for key in parameters]
     fixed = [name for name in names if name not in drawn.names]
     if fixed:
         raise ValueError(f"{fixed[0]} is fixed by its bounds, so it has no draws to plot.")
-    return parameter_plots.plot_pairs(drawn, axes, [drawn.names.index(name) for name in names])
+    return draw_pairs(drawn, axes, [drawn.names.index(name) for name in names])
 
 
 def plot_emulator(solution: Solution, ax: Axes | None, response: Key) -> Axes:

@@ -36,25 +36,32 @@ from .canvas import (
     add_legend,
     array,
     few_ticks,
+    given_axes,
     legend_entries,
-    mark_logarithms,
-    name_parameter,
+    literal,
+    log_scale,
     name_rows,
     rows_height,
-    some_axes,
 )
 
-__all__ = ["COARSE", "Draws", "Landscapes", "indices_panel", "plot_pairs"]
+__all__ = ["COARSE", "Draws", "Landscapes", "draw_pairs", "indices_panel"]
 
 
 _BINS = 40
 _DOTS = 1000
 _CURVE_POINTS = 200
-_LOG_RATIO = 5.0  # of the ends of a view, above which a parameter on a log scale is drawn on one
+_LOG_RATIO = 5.0  # a parameter on a log scale is drawn on one if the ends of its view differ by this factor
 _PRIOR_REACH = 4.0  # a view grows by at most this factor to take in the prior, so that the draws keep their shape
-_MARGIN = 0.04  # of a view
+_MARGIN = 0.04  # a share of the view
 _CELL = 2.2  # inches, for each axes of a matrix of pairs
 _MOST_PAIRED = 6  # parameters in that matrix, by default
+
+
+def _name_axis(ax: Axes, side: str, name: str, is_log: bool) -> None:
+    """Label the axis ``side``, "x" or "y", and give it the parameter's scale."""
+    ax.set(**{f"{side}label": literal(name)})
+    if is_log:
+        log_scale(ax, side)
 
 
 class _Marginal:
@@ -106,7 +113,7 @@ class _Marginal:
         low, high = np.log(self.view) if self.is_log else self.view
         limits = np.array([low, high]) + _MARGIN * (high - low) * np.array([-1, 1])
         ax.set(**{f"{side}lim": np.exp(limits) if self.is_log else limits})
-        name_parameter(ax, side, self.name, self.is_log)
+        _name_axis(ax, side, self.name, self.is_log)
 
 
 class Draws:
@@ -163,7 +170,7 @@ class Draws:
         ax.set_title(f"rank correlation {self.correlation[i, j]:z.2f}", fontsize="small")
 
     def _under_prior(self, marginal: _Marginal) -> np.ndarray:
-        """Draws from the prior, or spread over the view if it is flat. Those out of bounds are NaN."""
+        """Return draws from the prior, or values spread over the view if it is flat. Those out of bounds are NaN."""
         assert self._prior_draws is not None
         values = self._prior_draws[:, marginal.column]
         if marginal.prior_sample is None:
@@ -171,21 +178,18 @@ class Draws:
         return np.where((marginal.bounds[0] <= values) & (values <= marginal.bounds[1]), values, np.nan)
 
 
-def _most_correlated(draws: Draws) -> list[int]:
-    in_turn = dict.fromkeys(i for pair in draws.strongest_pairs() for i in pair)
-    return sorted(list(in_turn)[:_MOST_PAIRED]) or [0]
-
-
-def plot_pairs(draws: Draws, axes: Any, chosen: Sequence[int] | None) -> list[Axes]:
-    """A square of axes, row by row: histograms on its diagonal, pairs below it, and nothing above."""
-    chosen = chosen or _most_correlated(draws)
+def draw_pairs(draws: Draws, axes: Any, chosen: Sequence[int] | None) -> list[Axes]:
+    """Draw a scatter plot matrix, with histograms on its diagonal and nothing above. Return its axes row by row."""
+    if chosen is None:
+        by_correlation = dict.fromkeys(i for pair in draws.strongest_pairs() for i in pair)
+        chosen = sorted(list(by_correlation)[:_MOST_PAIRED]) or [0]
     size = len(chosen)
     if axes is None:
         from matplotlib import pyplot
 
         side = _CELL * max(size, 3)
         axes = pyplot.figure(figsize=(side, side), layout="constrained").subplots(size, size)
-    square = some_axes(axes, size * size)
+    square = given_axes(axes, size * size)
     for place, ax in enumerate(square):
         row, column = divmod(place, size)
         few_ticks(ax)
@@ -251,7 +255,7 @@ class Landscapes:
         self.resolution = resolution or (_FINE if self.landscape.cheap else COARSE)
         self.prior_term = PriorTerm(self.space, temperature(solution.model))
         self.labels = ["PK", f"PPK, η = {self.loss.eta:.3g}"]
-        self.estimate = self._in_users_units(self.point)
+        self.estimate = array(self.space.free_values(self.point))
 
     def panels(self) -> list[Panel]:
         """Make a panel for each free parameter. With two parameters, each panel has the contours of one loss."""
@@ -262,7 +266,7 @@ class Landscapes:
 
     @property
     def values_a_panel(self) -> int:
-        """What a panel costs, in values of the loss."""
+        """The cost of one panel, in evaluations of the loss."""
         if self.space.size == 1:
             return self.resolution.curve
         if self.space.size == 2:
@@ -276,11 +280,8 @@ class Landscapes:
             losses = torch.stack([projected, projected + self.loss.eta * penalty]) + self.prior_term(points)
         return array(losses * loss_units(self.loss.problem))
 
-    def _in_users_units(self, points: Tensor) -> np.ndarray:
-        return array(self.space.free_values(points))
-
     def _line(self, i: int, count: int) -> Tensor:
-        """Values of one coordinate across the box, and the estimate's."""
+        """Return ``count`` values of coordinate ``i`` across the box, with the estimate's own value added."""
         across = torch.lerp(self.lower[i], self.upper[i], like(np.linspace(0, 1, count), self.point))
         return torch.cat([across, self.point[i, None]]).sort().values
 
@@ -301,22 +302,21 @@ class Landscapes:
         points[:, i] = line
         values = self.values(points) if is_alone else self._profile(i, points)
         values[~np.isfinite(values)] = np.nan
-        theta = self._in_users_units(points)[:, i]
+        theta = array(self.space.free_values(points))[:, i]
         ax.plot(theta, values[0], "--", color=ORANGE, label=self.labels[0])
         ax.plot(theta, values[1], "-", color=BLUE, label=self.labels[1])
         ax.axvline(self.estimate[i], color=INK, linewidth=0.8, label="estimate")
         ax.set_ylabel("loss" if is_alone else "profile loss")
         if 0 < _STEEP * np.fmin.reduce(values, None) < np.fmax.reduce(values, None):
-            ax.set_yscale("log")
-            mark_logarithms(ax.yaxis)
-        self._name_axis(ax, i, "x")
+            log_scale(ax, "y")
+        _name_axis(ax, "x", self.space.free_names[i], bool(self.space.in_logs[i]))
 
     @cached_property
     def _surfaces(self) -> tuple[np.ndarray, np.ndarray]:
         """Two parameters on a grid, and both losses there: each is (2, rows, columns)."""
         lines = [self._line(i, self.resolution.contour) for i in range(2)]
         points, shape = torch.cartesian_prod(*lines), (2, len(lines[0]), len(lines[1]))
-        return self._in_users_units(points).T.reshape(shape), self.values(points).reshape(shape)
+        return array(self.space.free_values(points)).T.reshape(shape), self.values(points).reshape(shape)
 
     def _draw_contours(self, loss: int, ax: Axes) -> None:
         theta, values = self._surfaces
@@ -325,8 +325,5 @@ class Landscapes:
         ax.figure.colorbar(shades, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="log₁₀ loss", ticks=MaxNLocator(4))
         ax.plot(*self.estimate, "x", color=ORANGE, markersize=9, markeredgewidth=2, clip_on=False, label="estimate")
         ax.set_title(self.labels[loss], fontsize="medium")
-        self._name_axis(ax, 0, "x")
-        self._name_axis(ax, 1, "y")
-
-    def _name_axis(self, ax: Axes, i: int, side: str) -> None:
-        name_parameter(ax, side, self.space.free_names[i], bool(self.space.in_logs[i]))
+        for i, side in enumerate("xy"):
+            _name_axis(ax, side, self.space.free_names[i], bool(self.space.in_logs[i]))

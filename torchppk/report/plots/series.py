@@ -18,11 +18,11 @@ from .data_plots import Measured, dot_size, emulated, ring_outliers
 
 __all__ = ["LongSeries", "is_long_series", "series_views"]
 
-_LONG = 200  # rows, from which a panel of the usual width has less than two pixels for each
-_MOST_ROWS = 2500  # that are all drawn, at two or three to a pixel
-_STRETCHES = 250  # of a longer series, each about four pixels wide, of which only the extremes are drawn
+_LONG = 200  # with so many rows, a panel of the usual width has less than two pixels for each
+_MOST_ROWS = 2500  # up to so many rows are all drawn, at two or three to a pixel
+_STRETCHES = 250  # a longer series is cut into stretches of about four pixels, and only their extremes are drawn
 _CLOSE_UP = 400  # rows, which can be told apart across the page
-_COVERED = 0.9  # of the domain's width. If the rows cover less, a slice shows the rest too.
+_COVERED = 0.9  # if the rows cover less than this share of the domain, a slice is drawn, to show the rest too
 # Lines break at a step that is over so many typical ones, and over this share of the series, so that it would show.
 _GAP_STEPS, _GAP_SHARE = 10, 0.01
 
@@ -48,7 +48,7 @@ def is_long_series(measured: Measured, response: int, control: int) -> bool:
 
 
 def series_views(measured: Measured, response: int) -> list[LongSeries]:
-    """The response as a long series, with a close-up if it is too long to draw whole. Empty if it is no such series."""
+    """View the response as a long series, if it is one. A close-up is added if it is too long to draw whole."""
     for control in range(len(measured.data.controls)):
         if is_long_series(measured, response, control):
             whole = LongSeries(measured, response, control)
@@ -80,10 +80,10 @@ class LongSeries:
             self.title = f"the outline of {len(rows):,} rows"
             rows = rows[self._extremes(measured, rows, along[rows])]
         self.with_draws = measured.solution.formula.targets_l2 and not self.is_outline
-        self.measured, self._along = measured.at(rows), along[rows]
+        self.measured, self._along = Measured(measured.solution, measured.findings, rows), along[rows]
 
     def _extremes(self, measured: Measured, rows: np.ndarray, along: np.ndarray) -> np.ndarray:
-        """The places of the outliers, and of each stretch's least and greatest measurement, simulation and misfit."""
+        """Find the outliers, and each stretch's least and greatest measurement, simulation and misfit."""
         data = measured.data
         with no_graph():
             at_settings = measured.problem.at_data(measured.solution.point[None])[0, :, self.response]
@@ -94,7 +94,7 @@ class LongSeries:
         return np.unique(np.r_[stretches.idxmin().to_numpy().ravel(), stretches.idxmax().to_numpy().ravel(), outliers])
 
     def _by_stretch(self, table: np.ndarray, along: np.ndarray) -> Any:
-        """The rows of ``table``, grouped by the stretch of the axis in which their values ``along`` it lie."""
+        """Group the rows of ``table`` by the stretch of the axis in which their values ``along`` it lie."""
         stretch = (self.axis.range.share(along) * _STRETCHES).astype(int).clip(max=_STRETCHES - 1)
         return pd.DataFrame(table).groupby(stretch)
 
@@ -145,13 +145,13 @@ class LongSeries:
         ax.fill_between(places, low, high, color=BLUE, alpha=0.18, linewidth=0)
 
     def _outline(self, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The middle (s,) of each stretch, and the least and greatest (2, s) of the ``heights`` in it."""
+        """Return the middle (s,) of each stretch, and the least and greatest (2, s) of the ``heights`` in it."""
         stretches = self._by_stretch(np.column_stack([self._along, heights]), self._along)
         (first, low), (last, high) = stretches.min().to_numpy().T, stretches.max().to_numpy().T
         return (first + last) / 2, np.stack([low, high])
 
     def _broken_at_gaps(self, along: np.ndarray, curves: np.ndarray) -> tuple[Any, np.ndarray]:
-        """The places for ``along`` (n,), and the ``curves`` (c, n) with NaN wherever the response went unmeasured."""
+        """Return the places for ``along`` (n,), and the ``curves`` (c, n) with NaN at each gap in the measurements."""
         steps = np.diff(self.axis.range.coordinate(along))
         after = np.flatnonzero(steps > max(_GAP_STEPS * np.median(steps), _GAP_SHARE * steps.sum())) + 1
         return self.axis.place(np.insert(along, after, along[after])), np.insert(curves, after, np.nan, axis=1)
