@@ -98,11 +98,11 @@ def calibrate(
     """
     method_options = read_method_options(method, eta, penalty)
     search_options = SearchOptions(search, max_iterations)
-    tuning = GPOptions(kernel, lam, nu, folds, beta, solver, seed)
-    options = {"quadrature": quadrature, "noise": noise, "scales": scales, "seed": seed, "device": device}
+    options = GPOptions(kernel, lam, nu, folds, beta, solver, seed)
+    others = {"quadrature": quadrature, "noise": noise, "scales": scales, "seed": seed, "device": device}
     with no_graph():
-        specification = parse_arguments(simulator, x, y, bounds, domain, theta0=theta0, prior=prior, **options)
-    (fit,) = calibrate_each([method_options], simulator, specification, tuning, search_options, progress)
+        specification = parse_arguments(simulator, x, y, bounds, domain, theta0=theta0, prior=prior, **others)
+    (fit,) = calibrate_each([method_options], simulator, specification, options, search_options, progress)
     for sentence in fit.warnings:
         warnings.warn(sentence, CalibrationWarning, stacklevel=2)
     return fit
@@ -112,23 +112,23 @@ def calibrate_each(
     each_method: Sequence[MethodOptions],
     simulator: Any,
     specification: Specification,
-    tuning: GPOptions,
+    options: GPOptions,
     search: SearchOptions,
     progress: bool,
 ) -> list[Fit]:
-    """A fit for each method. They share the runs, the least-squares search, the discrepancy and the draws."""
+    """Make a fit for each method. They share the runs, the least-squares search, the discrepancy and the draws."""
     with no_graph():
         campaign = Campaign(simulator, specification) if isinstance(simulator, Expensive) else None
         if campaign is not None:
-            simulator = campaign.spend(partial(_solve_roughly, specification, tuning, search), progress)
+            simulator = campaign.spend(partial(_solve_roughly, specification, options, search), progress)
         fits = []
         with Bar("Fitting the discrepancy", 1 + 2 * len(each_method), progress) as bar:
             problem = build_problem(specification, simulator, search)
             with bar.watching(problem.simulator), problem.simulator.sparingly():
-                uncertainty = TargetPosterior.of(model_class(problem).fit(problem, tuning))
+                target = TargetPosterior.of(model_class(problem).fit(problem, options))
                 for method_options in each_method:
                     bar.next_step("Minimising the loss")
-                    solution = estimate(uncertainty, method_options)
+                    solution = estimate(target, method_options)
                     bar.next_step("Checking the result")
                     findings = gather(solution, method_options.method)
                     if campaign is not None:
@@ -138,7 +138,7 @@ def calibrate_each(
     return fits
 
 
-def _solve_roughly(specification: Specification, tuning: GPOptions, search: SearchOptions, emulators: Any) -> Solution:
-    """For a campaign, which needs only the draws. All methods share those, so the cheapest serves."""
+def _solve_roughly(specification: Specification, options: GPOptions, search: SearchOptions, emulators: Any) -> Solution:
+    """Solve for a campaign, which needs only the draws. All methods share those, so the cheapest serves."""
     problem = build_problem(specification, emulators, search)
-    return solve(TargetPosterior.of(model_class(problem).fit(problem, tuning)), MethodOptions("ls"))
+    return solve(TargetPosterior.of(model_class(problem).fit(problem, options)), MethodOptions("ls"))

@@ -45,7 +45,7 @@ class Comparison:
         results = {}
         for method, fit in self.fits.items():
             with no_graph():
-                squared = reference.uncertainty.loss(fit._solution.point[None]) * loss_units(reference.problem)
+                squared = reference.target.loss(fit._solution.point[None]) * loss_units(reference.problem)
             whole = fit.to_dict()
             results[method] = {key: whole[key] for key in ("theta", "interval", "warnings")}
             results[method]["misfit"] = float(squared.sqrt())
@@ -85,11 +85,11 @@ def compare(
     bound.apply_defaults()
     given = bound.arguments
     each_method = [_method_options(method, given) for method in dict.fromkeys(methods)]
-    tuning = GPOptions(**{field.name: given[field.name] for field in dataclasses.fields(GPOptions)})
+    gp_options = GPOptions(**{field.name: given[field.name] for field in dataclasses.fields(GPOptions)})
     with no_graph():
         specification = parse_arguments(**{name: given[name] for name in inspect.signature(parse_arguments).parameters})
     search = SearchOptions(given["search"], given["max_iterations"])
-    made = calibrate_each(each_method, simulator, specification, tuning, search, given["progress"])
+    made = calibrate_each(each_method, simulator, specification, gp_options, search, given["progress"])
     fits = {fit.method: fit for fit in made}
     for sentence in summary.shared_warnings({method: fit.warnings for method, fit in fits.items()}):
         warnings.warn(sentence, CalibrationWarning, stacklevel=2)

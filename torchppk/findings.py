@@ -112,7 +112,7 @@ def gather(solution: Solution, method: str) -> Findings:
         nodes=len(problem.quadrature.nodes),
         derivatives=str(problem.simulator.differentiator),
         emulator_runs=max((c.function.run_count for c in problem.simulator.emulators.values()), default=0),
-        seed=int(solution.model.tuning.seed),
+        seed=int(solution.model.options.seed),
         warnings=diagnosis.warnings,
         asymptotic=_asymptotic_covariance(solution) if formula.efficient else None,
         remarks=problem.remarks() | diagnosis.remarks,

@@ -111,7 +111,7 @@ class Fit:
             solution = self._solution
             simulator, bar = solution.problem.simulator, Bar("Computing the interval", 1, self._progress)
             with no_graph(), bar, bar.watching(simulator), simulator.sparingly():
-                draws = solution.uncertainty.draws
+                draws = solution.target.draws
                 self._findings.draws = simulator.space.report(draws.points)
                 self._findings.shares = None if self._findings.basins is None else solution.shares()
             self._findings.warnings += draws.doubts()
@@ -145,12 +145,12 @@ class Fit:
         return torch.stack(torch.cat(held, 1).aminmax(dim=1), 1)
 
     def _within_bounds(self, values: Tensor) -> Tensor:
-        """``values`` has a row for each parameter."""
+        """Clamp ``values``, which have a row for each parameter, to the bounds."""
         ends = like([e[:2] if isinstance(e, list) else [e, e] for e in self._findings.bounds.values()], values)
         return values.clamp(ends[:, :1], ends[:, 1:])
 
     def _tail_end(self, level: float) -> Tensor | None:
-        """(q, 1): how far inward an interval must reach, for each estimate that is on a bound or an edge."""
+        """Return how far inward (q, 1) an interval must reach, for each estimate that is on a bound or an edge."""
         findings = self._findings
         if findings.bound_error is None or findings.overshoot is None:
             return None

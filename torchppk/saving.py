@@ -30,12 +30,12 @@ __all__ = ["needs", "record", "restore", "upgrade"]
 
 _SAME = 1e-5  # the difference in a fingerprint that another machine, or float32, could explain
 
-_TUNING = Schema("lam", "nu", "folds", "beta", "solver", "seed")
+_OPTIONS = Schema("lam", "nu", "folds", "beta", "solver", "seed")
 _MINIMA = Schema("point", "value", "hessian", "remaining")
 
 
 def _fingerprint(solution: Solution) -> dict[str, Tensor]:
-    """A few values of what the user must give back, to tell whether they are the same."""
+    """Compute a few values of what the user must give back, to tell whether they are the same."""
     simulator = solution.problem.simulator
     return {
         "simulator": simulator.at(simulator.sample)(solution.point[None])[0],
@@ -48,19 +48,19 @@ def record(solution: Solution) -> Archive:
     return {
         "space": model.problem.space.record(),
         "problem": record_problem(model.problem),
-        "tuning": {**_TUNING.record(model.tuning), "kernel": model.tuning.kernel is not None},
+        "tuning": {**_OPTIONS.record(model.options), "kernel": model.options.kernel is not None},
         "pilot": model.pilot.record(),
         "priors": record_priors(model.priors),
         "loss_priors": None if own is model else record_priors(own.priors),
         "loss_settings": solution.formula.record(),
         "minima": _MINIMA.record(solution.minima),
-        "basins": solution.uncertainty.basins,
+        "basins": solution.target.basins,
         "fingerprint": _fingerprint(solution),
     }
 
 
 def needs(saved: Archive) -> list[str]:
-    """The arguments of ``load`` without which there is no solution."""
+    """List the arguments of ``load`` without which there is no solution."""
     needed = {"simulator": needs_simulator(saved["problem"]), "kernel": saved["tuning"]["kernel"]}
     return [name for name, is_needed in needed.items() if is_needed]
 
@@ -69,11 +69,11 @@ def restore(saved: Archive, findings: Findings, function: Any, kernel: Any) -> S
     start, prior = saved["space"]["theta0"], saved["space"]["prior"]
     space = ParameterSpace(findings.bounds, findings.theta.device, start, prior and Prior.restore(prior))
     problem = restore_problem(saved["problem"], space, function)
-    tuning = GPOptions(kernel if saved["tuning"]["kernel"] else None, **_TUNING.arguments(saved["tuning"]))
-    priors = restore_priors(saved["priors"], tuning.kernel, problem.data.settings)
-    own = model = model_class(problem).factor(problem, priors, tuning, Pilot.restore(saved["pilot"]))
+    options = GPOptions(kernel if saved["tuning"]["kernel"] else None, **_OPTIONS.arguments(saved["tuning"]))
+    priors = restore_priors(saved["priors"], options.kernel, problem.data.settings)
+    own = model = model_class(problem).factor(problem, priors, options, Pilot.restore(saved["pilot"]))
     if saved["loss_priors"] is not None:
-        own = model.under(restore_priors(saved["loss_priors"], tuning.kernel, problem.data.settings))
+        own = model.under(restore_priors(saved["loss_priors"], options.kernel, problem.data.settings))
     formula = METHODS[findings.method].formula.restore(own, saved["loss_settings"])
     solution = Solution(
         formula, Minima(**_MINIMA.arguments(saved["minima"])), TargetPosterior(EstimatedL2Loss(model), saved["basins"])
@@ -94,6 +94,7 @@ def _warn_of_changes(solution: Solution, saved: Archive) -> None:
 
 
 def upgrade(content: Archive) -> Archive:
+    """Convert the content of a file of version 1 to that of version 2."""
     findings, state = content["findings"], dict(content["state"])
     space = ParameterSpace(findings["bounds"], findings["theta"].device)
     table = dict(state.pop("data"))

@@ -219,13 +219,13 @@ class EmulatorErrors:
             total = sum(part.paired(x_part, rows, theta, draws), total)
         return total.expand(-1, len(rows.place), -1)
 
-    def summed(self, rows: PreparedRows, theta: Tensor, loads: Tensor) -> Tensor:
-        """Return each draw's error at ``theta[i]``, summed with the weights ``loads[i]`` (n, r), as (count, b)."""
+    def summed(self, rows: PreparedRows, theta: Tensor, weighted: Tensor) -> Tensor:
+        """Return each draw's error at ``theta[i]``, summed with the weights ``weighted[i]`` (n, r), as (count, b)."""
         theta = self._emulator._warp_theta(theta)
         root = rows.of_interpolation.expand(len(rows.place), -1, -1)
-        total = self._interpolation_scores(root) @ torch.einsum("bnr,ncr->cb", loads, root)
+        total = self._interpolation_scores(root) @ torch.einsum("bnr,ncr->cb", weighted, root)
         for part, x_part in zip(self._parts, rows.x_parts, strict=True):
-            total = sum(part.summed(x_part, rows, theta, loads), total)
+            total = sum(part.summed(x_part, rows, theta, weighted), total)
         return total
 
     def at_runs(self, x: Tensor, theta: Tensor) -> Tensor:

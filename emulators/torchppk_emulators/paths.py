@@ -123,15 +123,15 @@ class ErrorPaths:
         prior = (a * cos + b * sin) @ x_cos.T + (b * cos - a * sin) @ x_sin.T
         return prior - (self.weights[draws] * correlation) @ x_correlation.T - self.constant[draws, None]
 
-    def summed(self, x_part: Tensor, theta_part: _Features, loads: Tensor) -> Tensor:
-        """Return each draw's error at the i-th θ, summed over x with the weights ``loads[i]``, as (count, b)."""
+    def summed(self, x_part: Tensor, theta_part: _Features, weighted: Tensor) -> Tensor:
+        """Return each draw's error at the i-th θ, summed over x with the weights ``weighted[i]``, as (count, b)."""
         cos, sin, correlation = theta_part
-        x_cos, x_sin, x_correlation = self._split(loads @ x_part)
+        x_cos, x_sin, x_correlation = self._split(weighted @ x_part)
         return (
             self.cosine @ (x_cos * cos - x_sin * sin).T
             + self.sine @ (x_sin * cos + x_cos * sin).T
             - self.weights @ (x_correlation * correlation).T
-            - self.constant[:, None] * loads.sum(-1)
+            - self.constant[:, None] * weighted.sum(-1)
         )
 
     def at_points(self, inputs: Tensor) -> Tensor:

@@ -146,3 +146,8 @@ def test_the_points_of_a_field(content, tmp_path):
     (tmp_path / "grid.txt").write_text(content)
     grid = read_grid(["u", "v"], str(tmp_path / "grid.txt"))
     assert {name: values.tolist() for name, values in grid.items()} == {"u": [1, 2, 4], "v": [5, 6, 7]}
+
+
+def test_outputs_that_are_only_run_numbers_are_refused(design, matrix):
+    with pytest.raises(ValueError, match="does not hold the grid"):
+        as_curves(matrix("run\n11\n12\n13\n14\n15\n"), design, {"t": None}, None)

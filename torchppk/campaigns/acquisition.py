@@ -62,13 +62,13 @@ def next_runs(
     if not len(candidates):
         return candidates
     errors = _main_shapes(_errors(solution, layout, candidates))
-    chosen = _most_telling(solution.uncertainty.draws.points, errors, min(count, len(candidates)))
+    chosen = _most_telling(solution.target.draws.points, errors, min(count, len(candidates)))
     return candidates[chosen]
 
 
 def _candidates(solution: Solution, layout: RunLayout, rng: np.random.Generator) -> Tensor:
     space, d = solution.problem.space, len(layout.fixed)
-    draws = space.to_cube(solution.uncertainty.draws.points).cpu().numpy()
+    draws = space.to_cube(solution.target.draws.points).cpu().numpy()
     unit = sobol_points(_CANDIDATES, d + space.size, rng)
     unit[:, :d] = ((1 + 2 * _EDGE) * unit[:, :d] - _EDGE).clip(0, 1)
     unit[_ANYWHERE:, d:] = rng.choice(draws, _CANDIDATES - _ANYWHERE)
@@ -92,7 +92,7 @@ def _errors(solution: Solution, layout: RunLayout, candidates: Tensor) -> Tensor
     parts = []
     for position in _positions(problem.data.settings[:, layout.along]):
         x[:, layout.along] = position
-        parts.append(solution.uncertainty.draws.error.at_runs(x, points) / problem.data.scale)
+        parts.append(solution.target.draws.error.at_runs(x, points) / problem.data.scale)
     errors = torch.cat(parts, -1)
     return errors - errors.mean(0)
 

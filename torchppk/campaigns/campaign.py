@@ -133,10 +133,8 @@ class Campaign:
         x, theta = np.hsplit(np.array(order), [len(layout.fixed)])
         log = [i for i, (_, _, logarithmic) in enumerate(space.entries) if logarithmic]
         fit = partial(GPEmulator.fit, log=log, device=space.low.device)
-        with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", CalibrationWarning
-            )  # the final calibration repeats any warning that remains
+        with warnings.catch_warnings():  # the final calibration repeats any warning that remains
+            warnings.simplefilter("ignore", CalibrationWarning)
             if not layout.along:
                 values = np.stack([output.values for output in outputs])
                 if not layout.controls:

@@ -26,7 +26,7 @@ from ..files.tables import ReadOptions, Table, read_table, why_not_an_input
 from ..problem.noise.declaration import Noise
 from .arguments import MEASURED
 
-__all__ = ["Results", "habits_of", "read_options", "read_study"]
+__all__ = ["Results", "file_conventions", "read_options", "read_study"]
 
 
 # Priors, which are read from their syntax tree and never evaluated as code.
@@ -141,7 +141,7 @@ _PASSED_ON = ("search", "max_iterations", "seed", "device", "lam", "eta")
 _TAIL = 0.025  # the prior probability on each side of the interval that a note reports
 
 
-def habits_of(arguments: Namespace) -> ReadOptions:
+def file_conventions(arguments: Namespace) -> ReadOptions:
     return ReadOptions(_MARKS[arguments.decimal], arguments.date_format)
 
 
@@ -266,12 +266,12 @@ class Results:
 
 def read_study(arguments: Namespace, mentioned: Sequence[str]) -> tuple[Study, list[Results]]:
     """Read the measurements and any runs. ``mentioned`` holds the names that the simulator asks for."""
-    choices, habits = _choices(arguments, mentioned), habits_of(arguments)
-    fields = [_read_field(source, arguments, choices, habits) for source in arguments.field]
+    choices, reading = _choices(arguments, mentioned), file_conventions(arguments)
+    fields = [_read_field(source, arguments, choices, reading) for source in arguments.field]
     if not arguments.runs:
         return arrange(fields[0], None, choices), []
     wanted = [*choices.bounded, *choices.parameters, *fields[0].columns] if arguments.outputs else arguments.response
-    design = read_table(arguments.runs, wanted, ColumnNaming("--run-columns", arguments.run_columns), habits)
+    design = read_table(arguments.runs, wanted, ColumnNaming("--run-columns", arguments.run_columns), reading)
     if not arguments.outputs:
         study = arrange(fields[0], design, choices)
         assert study.runs is not None
@@ -288,9 +288,8 @@ def read_study(arguments: Namespace, mentioned: Sequence[str]) -> tuple[Study, l
 
 def _choices(arguments: Namespace, mentioned: Sequence[str]) -> Choices:
     parameters = [name for name, _ in (*arguments.bounds, *arguments.start, *arguments.prior) if name]
-    controls = [
-        _split_domain_name(name, arguments.response)[1] for name, entry in arguments.domain if entry is not None
-    ]
+    ranged = [name for name, entry in arguments.domain if entry is not None]
+    controls = [_split_domain_name(name, arguments.response)[1] for name in ranged]
     return Choices(
         responses=arguments.response,
         controls=arguments.control,
@@ -307,13 +306,13 @@ def _choices(arguments: Namespace, mentioned: Sequence[str]) -> Choices:
     )
 
 
-def _read_field(source: str, arguments: Namespace, choices: Choices, habits: ReadOptions) -> Table:
+def _read_field(source: str, arguments: Namespace, choices: Choices, reading: ReadOptions) -> Table:
     try:
-        return read_table(source, choices.responses, ColumnNaming("--columns", arguments.columns), habits)
+        return read_table(source, choices.responses, ColumnNaming("--columns", arguments.columns), reading)
     except NoHeader:
         if choices.responses:
             raise
-    values = read_matrix(source, decimal=habits.decimal).values  # all are responses, so they need no names
+    values = read_matrix(source, decimal=reading.decimal).values  # all are responses, so they need no names
     rows = values.T if values.shape[1] == 1 else values.reshape(len(values), -1)
     columns = {f"y{j + 1}": ["" if np.isnan(v) else v for v in column.tolist()] for j, column in enumerate(rows.T)}
     return Table(source, columns, list(range(1, len(rows) + 1)))
@@ -326,7 +325,7 @@ def _with_outputs(
     wanted = [*(choices.responses or field.columns), *choices.along]
     one_each = len(sources) == len(choices.responses)
     matrices = [
-        read_matrix(source, [wanted[i], *wanted] if one_each else ["", *wanted], habits_of(arguments).decimal)
+        read_matrix(source, [wanted[i], *wanted] if one_each else ["", *wanted], file_conventions(arguments).decimal)
         for i, source in enumerate(sources)
     ]
     if not choices.responses:
@@ -365,7 +364,7 @@ def _grid(arguments: Namespace, position: int) -> dict[str, np.ndarray | None]:
     """Read the grid of the ``--outputs`` at this ``position``. A control that has no file of values gets None."""
     choices: dict[str, list[np.ndarray | None]] = {}
     for names, source in arguments.along:
-        grid = read_grid(names, source, habits_of(arguments).decimal) if source else {}
+        grid = read_grid(names, source, file_conventions(arguments).decimal) if source else {}
         for name in names:
             choices.setdefault(name, []).append(grid.get(name))
     return {name: given[position if len(given) > 1 else 0] for name, given in choices.items()}

@@ -16,7 +16,7 @@ from ..fit import Fit, load
 from ..report.output import prediction_columns
 from ..simulators.row_policies import WholeSeries
 from .console import check_target, emit_table, say
-from .inputs import habits_of
+from .inputs import file_conventions
 from .user_simulator import users_function
 
 __all__ = ["run"]
@@ -50,7 +50,7 @@ def _settings(arguments: Namespace, controls: list[str], is_series: bool) -> pd.
         return None
     if not arguments.settings:
         raise ValueError(f"Give a table of settings, with the columns {', '.join(controls)}.")
-    table = read_table(arguments.settings, controls, ColumnNaming(names=arguments.columns), habits_of(arguments))
+    table = read_table(arguments.settings, controls, ColumnNaming(names=arguments.columns), file_conventions(arguments))
     x = pd.DataFrame({name: table.values(name) for name in controls})
     gaps = x.isna().any(axis=1).to_numpy()
     if gaps.all():

@@ -42,7 +42,7 @@ from ..simulators.derivatives import no_graph
 from ..simulators.row_policies import AnchoredRows, RowPolicy, WholeSeries
 from ..simulators.simulator import silent
 from .arguments import MEASURED
-from .inputs import Results, habits_of, read_options
+from .inputs import Results, file_conventions, read_options
 
 __all__ = [
     "check_positions",
@@ -297,5 +297,5 @@ def _along(arguments: Namespace) -> list[str] | dict[str, Any] | None:
         return [name for names, _ in arguments.along for name in names] or None
     if not all(source for _, source in arguments.along):
         raise ValueError("Give every --along a file of its values, or none.")
-    grids = [read_grid(names, source, habits_of(arguments).decimal) for names, source in arguments.along]
+    grids = [read_grid(names, source, file_conventions(arguments).decimal) for names, source in arguments.along]
     return {name: values for grid in grids for name, values in grid.items()}

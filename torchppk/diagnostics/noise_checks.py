@@ -87,7 +87,7 @@ def cannot_match(solution: Solution) -> Iterator[str]:
     problem, local = solution.problem, solution.linearisation
     if problem.data.scale_given or not problem.observations.stated.is_known:
         return
-    misfit = 2 * float(solution.uncertainty.loss(local.point[None])) / temperature(solution.model)
+    misfit = 2 * float(solution.target.loss(local.point[None])) / temperature(solution.model)
     freedom = max(len(problem.data.names) - int((~local.on_bound).sum()), 1)
     if special.chdtrc(freedom, misfit) < _UNLIKELY:
         yield (
@@ -109,10 +109,10 @@ def find_outliers(solution: Solution) -> tuple[Tensor, list[str]]:
     outliers, cleaned = set_outliers_aside(fit)
     if not outliers.any():
         return outliers, []
-    landscape = solution.formula.replace(model.of(cleaned)).tuned().landscape()
+    objective = solution.formula.replace(model.of(cleaned)).tuned().objective()
     starts = torch.stack([solution.point, cleaned.pilot.point])
-    start = starts[landscape.values(starts).nan_to_num(torch.inf).argmin()]
-    moves = _moves(solution, find_again(landscape, start[None]).point[0])
+    start = starts[objective.values(starts).nan_to_num(torch.inf).argmin()]
+    moves = _moves(solution, find_again(objective, start[None]).point[0])
     is_one = int(outliers.sum()) == 1
     subject, pronoun = ("is an outlier", "it") if is_one else ("are outliers", "them")
     sentence = (
@@ -124,7 +124,7 @@ def find_outliers(solution: Solution) -> tuple[Tensor, list[str]]:
 
 
 def _places(outliers: Tensor, data: Measurements) -> str:
-    """Such as "Rows 3 and 17"."""
+    """Name the outliers, as in "Rows 3 and 17"."""
     places = outliers.nonzero().tolist()
     has_one_response = len(data.names) == 1
     words = [str(row) if has_one_response else f"{row} of {data.names[column]}" for row, column in places[:_NAMED]]
@@ -134,7 +134,7 @@ def _places(outliers: Tensor, data: Measurements) -> str:
 
 
 def _moves(solution: Solution, point: Tensor) -> str:
-    """How each free parameter would change, were θ̂ at ``point``."""
+    """Say how each free parameter would change, were θ̂ at ``point``."""
     space = solution.problem.space
     before, after = (dict(zip(space.names, space.report(p).tolist(), strict=True)) for p in (solution.point, point))
     return listed([f"{name} goes from {before[name]:.5g} to {after[name]:.5g}" for name in space.free_names])
@@ -145,7 +145,7 @@ _WIDER = 1.5  # times the standard error under the working noise; chance alone m
 
 
 def noise_remarks(solution: Solution) -> dict[str, str]:
-    """Rows for the summary."""
+    """Describe each response's noise, as rows for the summary."""
     data, forms = solution.problem.data, solution.model.noise_forms()
     remarks = {}
     for name, residuals, weighed in zip(data.names, forms.residuals, forms.weighed, strict=True):
@@ -154,7 +154,7 @@ def noise_remarks(solution: Solution) -> dict[str, str]:
 
 
 def _name(form: NoiseStructure, observations: Observations) -> str:
-    """Such as "proportional, serial along t"."""
+    """Name a form, as in "proportional, serial along t"."""
     stated, parts = observations.stated, []
     if stated.is_known:
         parts.append("of the given size" if stated.covariance is None else "of the given covariance")
@@ -172,7 +172,7 @@ def _name(form: NoiseStructure, observations: Observations) -> str:
 
 
 def _describe(residuals: Residuals, weighed: list[WeighedStructure]) -> str:
-    """The likeliest form with its parameters, its rivals, and the form of the estimate if that is another."""
+    """Describe the likeliest form with its parameters, its rivals, and the estimate's form if that is another."""
     observations, likeliest = residuals.observations, weighed[0].mode
     shares: dict[str, float] = defaultdict(float)
     for item in weighed:
@@ -211,7 +211,7 @@ def _figures(mode: Hyperparameters) -> list[str]:
 
 
 def _explain_width(solution: Solution) -> dict[str, str]:
-    """A row if the interval is wide because what may be detail was allowed to be noise."""
+    """Return a row for the summary if the interval is wide because what may be detail was allowed to be noise."""
     forms, local = solution.model.noise_forms(), solution.linearisation
     pairs = zip(forms.residuals, forms.weighed, strict=True)
     others = [(item.form, own.working.form) for own, weighed in pairs for item in weighed]

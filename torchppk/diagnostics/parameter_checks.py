@@ -63,7 +63,7 @@ def moves_in_steps(solution: Solution) -> Iterator[str]:
 
 
 def _saturated(local: Linearisation) -> Tensor:
-    """(q,): whether one standard error to some side, the simulator has all but ceased to respond."""
+    """Mark the parameters (q,) to which the simulator has all but ceased to respond within one standard error."""
     sensitivity = local.gram.diagonal().sqrt()
     typical_change = ((local.gram * local.covariance).sum().abs() / len(sensitivity)).sqrt()
     moves = torch.diag((typical_change / sensitivity).nan_to_num(0.0, 0.0))
@@ -103,7 +103,7 @@ _CLEARLY = 6.0  # standard errors of a lead; within one basin, the test above is
 
 
 def _compromise(local: Linearisation, optimum: Tensor) -> tuple[Tensor, float]:
-    """The point that best suits both the prior and the data's ``optimum``, and its χ² from the latter."""
+    """Find the point that best suits both the prior and the data's ``optimum``, and its χ² from the latter."""
     prior = PriorTerm(local.space, 2.0)
 
     def of_data(points: Tensor) -> QuadraticModel:
@@ -115,8 +115,8 @@ def _compromise(local: Linearisation, optimum: Tensor) -> tuple[Tensor, float]:
     def expand(points: Tensor) -> QuadraticModel:
         return of_data(points).plus(prior.expand(points))
 
-    landscape = BoxObjective(lambda points: expand(points).value, expand, local.space, len(optimum), Budget())
-    found = landscape.minima(torch.stack([local.point, local.space.clamp(optimum)])).point
+    objective = BoxObjective(lambda points: expand(points).value, expand, local.space, len(optimum), Budget())
+    found = objective.minima(torch.stack([local.point, local.space.clamp(optimum)])).point
     point = found[0] if len(found) else local.point
     return point, float(of_data(point[None]).value)
 
@@ -149,12 +149,12 @@ def at_odds_with_data(solution: Solution) -> Iterator[str]:
 def _data_prefer_another_basin(solution: Solution) -> bool:
     """A linearisation cannot see that the prior has led away from a much better fit."""
     points = torch.stack([solution.model.pilot.point, solution.linearisation.point])
-    lead, error = solution.uncertainty.loss_difference(points)
+    lead, error = solution.target.loss_difference(points)
     return bool(lead > _CLEARLY * error.clamp(min=temperature(solution.model)))
 
 
-_RULED_OUT = 2.0  # standard errors
-_BIASED = 4.0
+_RULED_OUT = 2.0  # standard errors, as for a 95% interval
+_BIASED = 4.0  # standard errors, which chance and a few points' rough errors hardly explain
 
 
 def not_converged(solution: Solution) -> Iterator[str]:
@@ -203,7 +203,7 @@ def rival_minimum(solution: Solution) -> Iterator[str]:
     if not len(others):
         return
     points = torch.cat([point[None], others])
-    lead, error = solution.uncertainty.loss_difference(points)
+    lead, error = solution.target.loss_difference(points)
     of_prior = PriorTerm(space, temperature(solution.model))(points)
     score = ((lead + of_prior[1:] - of_prior[0]) / error.clamp(min=1e-9)).nan_to_num(torch.inf)
     where = space.describe(others[score.argmin()])

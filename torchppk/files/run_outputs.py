@@ -112,7 +112,7 @@ def _possible_readings(
         spare_row = len(values) == runs + 1 and heading is None
         if spare_row:
             values, heading = values[1:], values[0]
-        if len(values) != runs:
+        if len(values) != runs or not values.size:
             continue
         if points in (None, values.shape[1] - 1) and is_counter(values[:, 0]):
             values = values[:, 1:]
@@ -231,7 +231,7 @@ def _with_own_grid(matrix: Matrix, design: Table, names: list[str], runs_in: str
     advice = f"Give it as --along {names[-1]}=FILE."
     _refuse_more_axes(matrix, advice)
     possible = _possible_readings(_orientations(matrix, design, runs_in), len(design.lines))
-    readings = [reading for reading in possible if reading.heading is not None and is_monotone(reading.heading)]
+    readings = [one for one in possible if one.values.size and one.heading is not None and is_monotone(one.heading)]
     if len(names) > 1 or not readings:
         raise ValueError(f"{matrix.source} does not hold the grid, in a named column or above the outputs. {advice}")
     reading = _only_reading(readings, matrix, len(design.lines), 0)

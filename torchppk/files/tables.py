@@ -162,14 +162,14 @@ class ReadOptions:
 
 
 def read_table(
-    source: str, wanted: Sequence[str] = (), naming: ColumnNaming | None = None, habits: ReadOptions | None = None
+    source: str, wanted: Sequence[str] = (), naming: ColumnNaming | None = None, reading: ReadOptions | None = None
 ) -> Table:
     """Read a table from ``FILE`` or ``FILE:NAME``. The header is told from a title by the ``wanted`` names in it."""
-    naming, habits = naming or ColumnNaming(), habits or ReadOptions()
+    naming, reading = naming or ColumnNaming(), reading or ReadOptions()
     content = read_source(source, table=True)
     sheet = content if isinstance(content, Sheet) else _array_as_sheet(content, source, naming)
     layout = lay_out(sheet, source, wanted, naming)
-    table = Table(source, {}, [row.line for row in layout.rows], notes=layout.notes, date_format=habits.date_format)
+    table = Table(source, {}, [row.line for row in layout.rows], notes=layout.notes, date_format=reading.date_format)
     for i, name in enumerate(layout.names):
         cells = [row.cells[i] if i < len(row.cells) else "" for row in layout.rows]
         if name in table.columns:
@@ -178,7 +178,7 @@ def read_table(
             table.columns[name] = cells
         elif any(cell != "" for cell in cells) and not naming.names:
             table.notes.append(f"Ignored column {i + 1} of {source}, which has no name.")
-    table.mark = habits.decimal or decimal_mark(cell for cells in table.columns.values() for cell in cells)
+    table.mark = reading.decimal or decimal_mark(cell for cells in table.columns.values() for cell in cells)
     return table
 
 

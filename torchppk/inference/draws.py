@@ -26,7 +26,7 @@ __all__ = ["ParameterDraws"]
 _EMULATED_DRAWS = 1024  # at most, since each draw of an emulator's error has a search of its own
 _BASINS = 8
 _TIE = 1e-3  # gains that differ by less than this share are equal
-_WITHIN_REACH = 3.0  # a basin is looked at if some draw is no further behind there than this many of the largest gain
+_WITHIN_REACH = 3.0  # a basin competes if some draw's loss there is within this many of the largest Newton decrease
 _FIRST_SAMPLE = 8  # draws that are searched on an expensive simulator; each later sample is twice the one before
 # The error allowed in such a sample, in standard deviations. That of the linearised draws has one sign throughout a
 # tail, and so moves an interval's end. What is left after a regression has both signs, and adds 4% at most.
@@ -38,13 +38,16 @@ _MANY_FAILED = 0.05  # of the draws: as many as lie outside a 95% interval, so t
 
 
 def _outer_first(count: int) -> list[int]:
-    """The ranks of ``count`` draws, in an order whose every beginning is spread out but favours the low ranks."""
+    """Order the ranks of ``count`` draws so that every beginning is spread out but favours the low ranks."""
     evenly = np.arange(1, count + 1) * (math.sqrt(5) - 1) / 2 % 1
     return list(dict.fromkeys([*(count * evenly**2).astype(int).tolist(), *range(count)]))
 
 
 class ParameterDraws:
-    """``basins`` (B, q) are the minima of the estimated L2 loss, and ``local`` is at the best.
+    """The draws of θ*. ``basins`` (B, q) are the minima of the estimated L2 loss, and ``local`` is at the best.
+
+    Each draw starts as one Newton step from a basin, and is searched for where a check shows that to be too rough. Its
+    *gain* is the decrease in its loss that the step predicts.
 
     Attributes:
         fitted: (count, q), the θ that fits each draw of reality best.
@@ -55,7 +58,7 @@ class ParameterDraws:
     def __init__(self, local: Linearisation, basins: Tensor, mixture: RealityMixture) -> None:
         self.local, self.problem = local, local.problem
         model = local.loss.model
-        rng, self.budget = np.random.default_rng([model.tuning.seed, 3]), local.loss.landscape.budget
+        rng, self.budget = np.random.default_rng([model.options.seed, 3]), local.loss.objective.budget
         count = min(self.budget.draws, _EMULATED_DRAWS) if self.problem.simulator.emulators else self.budget.draws
         self.draws = torch.arange(count, device=basins.device)
         candidates, changes = self._candidates(basins)
@@ -88,7 +91,7 @@ class ParameterDraws:
         self.points = local.space.clamp(model.pilot.steps.spread(self.points, rng))
 
     def _candidates(self, basins: Tensor) -> tuple[Tensor, Tensor]:
-        """The basins and the scan's best points, and how the simulator differs there from the best basin."""
+        """Return the basins and the scan's best points, and how the simulator differs there from the best basin."""
         scan, at_nodes = self.local.loss.scan, self.problem.at_nodes
         candidates = torch.cat([basins, scan.best(self.budget.candidates)])
         changes = by_rows(at_nodes, candidates, width=at_nodes.width) - self.local.values
@@ -96,7 +99,7 @@ class ParameterDraws:
         return candidates[works], changes[works]
 
     def _losses_at(self, candidates: Tensor, changes: Tensor) -> Tensor:
-        """(count, candidates): each draw's loss at each candidate, less that at the best basin."""
+        """Compute each draw's loss at each candidate (count, candidates), less that at the best basin."""
         local = self.local
         losses = self.problem.squared_norm(changes) - 2 * self.realities.products(changes, local.values)
         discrepancy = local.loss.reality.values - local.values
@@ -104,7 +107,7 @@ class ParameterDraws:
         return losses + self.error.on_loss(candidates, discrepancy - changes) - here
 
     def _rivals(self, basins: Tensor, losses: Tensor) -> tuple[list[int], list[Linearisation]]:
-        """The best basin and those that some draw might prefer: their rows, and their linearisations."""
+        """Return the rows and the local models of the best basin, and of those that some draw might prefer."""
         local = self.local
         rows = [0]
         if not local.unresolved.any():
@@ -114,7 +117,7 @@ class ParameterDraws:
         return rows, [local, *(Linearisation(local.loss, basins[i], self.error) for i in rows[1:])]
 
     def _gradients(self, basin: Linearisation) -> Tensor:
-        """(count, q): of each draw's loss, at this basin's minimum."""
+        """Compute the gradient (count, q) of each draw's loss at this basin's minimum."""
         of_reality = -2 * self.realities.products(basin.jacobian.permute(2, 0, 1), basin.values)
         return of_reality + basin.error_gradients(self.error)
 
@@ -199,7 +202,7 @@ class ParameterDraws:
         self.fitted = torch.where(as_good[:, None], found.point, self.fitted)
 
     def doubts(self) -> list[str]:
-        """A warning, if so many searches failed that the interval depends on them."""
+        """Return a warning if so many searches failed that the interval depends on them."""
         if self.failures <= _MANY_FAILED * len(self.draws):
             return []
         return [
@@ -214,11 +217,11 @@ class ParameterDraws:
         return other
 
     def simulated(self, x: Tensor) -> Tensor:
-        """(count, n, k): the true simulator at ``x`` and θ*, as each draw has it."""
+        """Return the true simulator (count, n, k) at ``x`` and θ*, as each draw has it."""
         return self._simulate(x, self.points)
 
     def discrepancies(self, x: Tensor) -> Tensor:
-        """(count, n, k): each draw of reality at ``x``, less the simulator that fits it best."""
+        """Return each draw of reality (count, n, k) at ``x``, less the simulator that fits it best."""
         return self.realities.at(x) - self._simulate(x, self.fitted)
 
     def _simulate(self, x: Tensor, points: Tensor) -> Tensor:
@@ -231,6 +234,6 @@ class ParameterDraws:
 
 
 def _linearised_minima(basin: Linearisation, gradients: Tensor) -> tuple[Tensor, Tensor]:
-    """Each draw's Newton step from this basin's minimum, and by how much that lowers its loss."""
+    """Return each draw's Newton step from this basin's minimum, and its gain."""
     steps = basin.newton(gradients)
     return steps, -(steps * (gradients + steps @ basin.hessian / 2)).sum(1)

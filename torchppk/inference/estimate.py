@@ -25,22 +25,24 @@ __all__ = ["MethodOptions", "Solution", "estimate", "read_method_options", "solv
 
 @dataclass(frozen=True)
 class Solution:
+    """A method's formula and minima, with the posterior of θ* that all methods share."""
+
     formula: BatchLoss
     minima: Minima
-    """The formula's, with θ̂ first."""
-    uncertainty: TargetPosterior
+    """The formula's local minima, with θ̂ first."""
+    target: TargetPosterior
     shift: float = 0.0
     """How far θ̂ moved on other nodes, in standard errors."""
 
     @property
     def point(self) -> Tensor:
-        """θ̂."""
+        """The estimate θ̂."""
         return self.minima.point[0]
 
     @property
     def model(self) -> CalibrationModel:
-        """With the default priors, whatever the method has made of them."""
-        return self.uncertainty.model
+        """The model with the default priors, whatever the method has made of them."""
+        return self.target.model
 
     @property
     def problem(self) -> Problem:
@@ -48,45 +50,39 @@ class Solution:
 
     @property
     def linearisation(self) -> Linearisation:
-        return self.uncertainty.linearisation
+        return self.target.linearisation
 
     def basins(self) -> Tensor:
-        """(B, q): the estimated L2 loss's minima. Each is given as the method's own minimum there, if it has one."""
-        basins, local = self.uncertainty.basins, self.linearisation
+        """Return the estimated L2 loss's minima (B, q), each as the method's own minimum there if it has one."""
+        basins, local = self.target.basins, self.linearisation
         gaps = ((basins[:, None] - self.minima.point).abs() / local.span).amax(-1)
         gap, nearest = gaps.min(1)
         is_mutual = gaps.argmin(0)[nearest] == torch.arange(len(basins), device=basins.device)
         return torch.where((is_mutual & (gap < 2 * NEAR))[:, None], self.minima.point[nearest], basins)
 
     def shares(self) -> Tensor:
-        """(B,): the share of the draws that is nearest to each of :meth:`basins`."""
-        local, basins = self.linearisation, self.uncertainty.basins
+        """Return the share (B,) of the draws that is nearest to each of :meth:`basins`."""
+        local, basins = self.linearisation, self.target.basins
         scale = torch.maximum(basins.amax(0) - basins.amin(0), 6 * local.standard_error).clamp(min=1e-300)
-        nearest = ((self.uncertainty.draws.points[:, None] - basins) / scale).square().sum(-1).argmin(1)
+        nearest = ((self.target.draws.points[:, None] - basins) / scale).square().sum(-1).argmin(1)
         return torch.nn.functional.one_hot(nearest, len(basins)).to(basins).mean(0)
 
 
-# The rule for bounds.
-#
-# Where the discrepancy is least on a bound, δ is not orthogonal to that parameter's sensitivity. So the parameter is
-# held there and left out of the projection, and the loss is minimised over the rest.
-
-
 def minimise_pinned(formula: BatchLoss, start: Tensor, others: Minima, span: Tensor) -> Minima:
-    """The minimum from ``start`` (1, q) with the pinned parameters held, ahead of those ``others`` apart from it."""
-    found = working_minima(formula.landscape().minima(start, formula.box(start)))
+    """Minimise from ``start`` (1, q) with the pinned parameters held, and keep those ``others`` apart from it."""
+    found = working_minima(formula.objective().minima(start, formula.box(start)))
     apart = ((others.point - found.point).abs() > NEAR * span).any(1)
     return join(found, select(others, apart))
 
 
-def pressed_parameters(local: Linearisation) -> tuple[int, ...]:
-    """Those whose best value is on a bound. On a ridge the interior is as good."""
-    return tuple((local.on_bound & ~local.on_ridge).nonzero()[:, 0].tolist())
-
-
 def prefer_bound(solution: Solution) -> Solution:
+    """Apply the rule for bounds.
+
+    Where the discrepancy is least on a bound, δ is not orthogonal to that parameter's sensitivity. So the parameter is
+    held there and left out of the projection, and the loss is minimised over the rest.
+    """
     local = solution.linearisation
-    formula = solution.formula.holding(pressed_parameters(local))
+    formula = solution.formula.holding(local.pressed)
     if not formula.pinned:
         return solution
     minima = minimise_pinned(formula, local.point[None], solution.minima, local.span)
@@ -98,12 +94,13 @@ _EXACT = 1e-6  # of the span: the least standard error that is counted, for data
 
 
 def refine(solution: Solution) -> Solution:
+    """Move to finer quadrature until neither θ̂ nor the interval's centre shifts by a noticeable amount."""
     domain = solution.problem.domain
     if domain.given:
         return _checked(solution)
     # The largest of q shifts is larger than a typical one by about this factor.
     settled = _SETTLED * math.sqrt(max(math.log(solution.problem.space.size), 1))
-    coarse = solution.uncertainty
+    coarse = solution.target
     while rule := domain.finer(coarse.model.problem.quadrature):
         finer = coarse.on(rule)
         # While the interval's centre still moves, the method's own loss need not be minimised.
@@ -116,8 +113,8 @@ def refine(solution: Solution) -> Solution:
 
 
 def _checked(solution: Solution) -> Solution:
-    """The solution on the user's own nodes, with how far a standard rule would move it."""
-    own, rule = solution.uncertainty, solution.problem.domain.finer(solution.problem.quadrature)
+    """Keep the solution on the user's own nodes, and note how far a standard rule would move it."""
+    own, rule = solution.target, solution.problem.domain.finer(solution.problem.quadrature)
     try:
         return replace(solution, shift=_solve_on(solution, own, own.on(rule)).shift) if rule else solution
     except ValueError:  # the user's nodes may be avoiding where the simulator fails
@@ -125,22 +122,22 @@ def _checked(solution: Solution) -> Solution:
 
 
 def _solve_on(solution: Solution, coarse: TargetPosterior, finer: TargetPosterior) -> Solution:
-    """The same minima on the nodes of ``finer``, and the larger shift from ``coarse``: of θ̂, or of the centre."""
+    """Find the same minima on the nodes of ``finer``, and note how far θ̂ or the centre is from ``coarse``."""
     own, minima = solution.formula.model, solution.minima
     model = finer.model if own is solution.model else own.on(finer.model.problem.quadrature)
     formula = solution.formula.replace(model)
     if formula.pinned:
         minima = minimise_pinned(formula, minima.point[:1], minima, solution.linearisation.span)
     elif formula.uses_nodes:
-        minima = find_again(formula.landscape(), minima.point)
+        minima = find_again(formula.objective(), minima.point)
     shift = _shift(coarse, coarse.basins, finer.basins[0])
-    if coarse is solution.uncertainty:
+    if coarse is solution.target:
         shift = max(shift, _shift(coarse, solution.minima.point, minima.point[0]))
     return Solution(formula, minima, finer, shift)
 
 
 def _shift(coarse: TargetPosterior, before: Tensor, after: Tensor) -> float:
-    """How far the point ``after`` is from the nearest of the minima ``before``, in standard errors."""
+    """Measure how far the point ``after`` is from the nearest of the minima ``before``, in standard errors."""
     local = coarse.linearisation
     exempt = local.on_ridge | local.on_bound | local.discrete
     error = torch.where(exempt, torch.inf, local.working_error.clamp(min=_EXACT * local.span))
@@ -153,7 +150,7 @@ class MethodOptions:
 
     method: str
     settings: dict[str, Any] = field(default_factory=dict)
-    """Of the method's formula."""
+    """The arguments of the method's formula."""
 
 
 def read_method_options(method: str, eta: float | str, penalty: str | None) -> MethodOptions:
@@ -164,38 +161,38 @@ def read_method_options(method: str, eta: float | str, penalty: str | None) -> M
     return MethodOptions(method, settings if method == "ppk" else {})
 
 
-def solve(uncertainty: TargetPosterior, method_options: MethodOptions) -> Solution:
-    """``uncertainty`` holds the model, and all else that does not depend on the method."""
-    tuned = find_method(method_options.method).formula(uncertainty.model, **method_options.settings).tuned()
+def solve(target: TargetPosterior, method_options: MethodOptions) -> Solution:
+    """Minimise a method's loss. ``target`` holds the model, and all else that does not depend on the method."""
+    tuned = find_method(method_options.method).formula(target.model, **method_options.settings).tuned()
     if tuned.targets_l2 and not tuned.model.learns_discrepancy:
-        return _best_fit(tuned, uncertainty)
-    formula, minima = minimise(tuned, uncertainty.basins)
-    solution = Solution(formula, minima, uncertainty.extended(minima.point))
+        return _best_fit(tuned, target)
+    formula, minima = minimise(tuned, target.basins)
+    solution = Solution(formula, minima, target.extended(minima.point))
     return refine(prefer_bound(solution))
 
 
-def _best_fit(formula: BatchLoss, uncertainty: TargetPosterior) -> Solution:
+def _best_fit(formula: BatchLoss, target: TargetPosterior) -> Solution:
     """With no controls, every method that aims at θ* has the minima of the estimated L2 loss."""
-    minima = uncertainty.loss.landscape.minima(uncertainty.basins, iterations=0)
-    formula = formula.holding(pressed_parameters(uncertainty.linearisation))
-    return Solution(formula, minima._replace(value=formula.landscape().values(minima.point)), uncertainty)
+    minima = target.loss.objective.minima(target.basins, iterations=0)
+    formula = formula.holding(target.linearisation.pressed)
+    return Solution(formula, minima._replace(value=formula.objective().values(minima.point)), target)
 
 
-def estimate(uncertainty: TargetPosterior, method_options: MethodOptions) -> Solution:
-    """As :func:`solve`. If that finds a better least-squares point, the model is fitted again to its residuals."""
-    solution = solve(uncertainty, method_options)
-    model = uncertainty.model.refit(torch.cat([solution.minima.point, solution.uncertainty.basins]))
-    if model is not uncertainty.model:
+def estimate(target: TargetPosterior, method_options: MethodOptions) -> Solution:
+    """Solve, and if that finds a better least-squares point, fit the model to its residuals and solve again."""
+    solution = solve(target, method_options)
+    model = target.model.refit(torch.cat([solution.minima.point, solution.target.basins]))
+    if model is not target.model:
         solution = solve(TargetPosterior.of(model), method_options)
     return _polish_with_autograd(solution)
 
 
 def _polish_with_autograd(solution: Solution) -> Solution:
-    """θ̂ as the minimum of the loss with exact sensitivities, if it was found by differences and autograd works."""
+    """Move θ̂ to the minimum with exact sensitivities, if it was found by differences and autograd works."""
     formula, start = solution.formula, solution.minima.point[:1]
     if not check_autograd(solution.problem, solution.point) or not formula.needs_sensitivities:
         return solution
     with solution.problem.simulator.with_autograd():
-        polished = formula.landscape().minima(start, formula.box(start))
+        polished = formula.objective().minima(start, formula.box(start))
     others = select(solution.minima, slice(len(polished.point), None))
     return replace(solution, minima=join(polished, others))

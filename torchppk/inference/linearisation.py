@@ -21,7 +21,7 @@ __all__ = ["Linearisation", "least_interval", "tail_length", "truncation"]
 
 
 _SPAN = 10.0  # sizes of a parameter, beyond which wider bounds say nothing more about it
-_SILENT = 1e-9  # of the output: a smaller change across the whole span is rounding
+_INSENSITIVE = 1e-9  # of the output: a smaller change across the whole span is rounding
 _ERROR_STEP = 1e-4  # of the span, for the slope of a simulator's error
 _FLAT = 1e-8  # an eigenvalue of the sensitivities' correlation below which they are dependent
 _STRAIGHT = 1e-2  # of the curvature along the axes: with less along a flat direction, it is a ridge
@@ -31,7 +31,7 @@ _TINY = 1e-30
 
 
 class Linearisation:
-    """``point`` (q,) is the minimum. Errors are in the coordinates of points, at fixed hyperparameters.
+    """The local model of the loss about its minimum ``point`` (q,), with the errors of θ* at fixed hyperparameters.
 
     Attributes:
         span: (q,), the range that is plausible for each parameter: its bounds, unless those are careless.
@@ -67,20 +67,25 @@ class Linearisation:
         return orthonormalise(rows, self.problem.inner.flat_weights(), tolerance).view(-1, *self.values.shape)
 
     def _hessian(self, discrepancy: Tensor) -> Tensor:
-        """2E − 2⟨δ, ∂²yˢ⟩. δ's part along g, which a prior leaves, would tie V to how θ is parametrised."""
+        """Compute V = 2E − 2⟨δ, ∂²yˢ⟩, without δ's part along g, which would tie V to how θ is parametrised."""
         inner, free = self.problem.inner, self._orthonormal(~self.on_bound)
         along = inner.weigh(free).flatten(1) @ discrepancy.flatten()
-        loads = inner.weigh(discrepancy - torch.tensordot(along, free, 1))
-        bend = self.problem.at_nodes.weighted_hessian(self.point, loads)
-        return 2 * self.gram - torch.where(bend.isfinite().all(), bend + bend.T, 0.0)
+        weighted = inner.weigh(discrepancy - torch.tensordot(along, free, 1))
+        curvature = self.problem.at_nodes.weighted_hessian(self.point, weighted)
+        return 2 * self.gram - torch.where(curvature.isfinite().all(), curvature + curvature.T, 0.0)
+
+    @property
+    def pressed(self) -> tuple[int, ...]:
+        """The parameters whose best value is on a bound. On a ridge the interior is as good."""
+        return tuple((self.on_bound & ~self.on_ridge).nonzero()[:, 0].tolist())
 
     @cached_property
     def edge(self) -> Tensor | None:
         """The outward normal of the edge of the simulator's working region, if the minimum is on one."""
-        return None if self.problem.simulator.trusted else find_edge(self.loss.landscape, self.point)
+        return None if self.problem.simulator.trusted else find_edge(self.loss.objective, self.point)
 
     def _inverse(self, held: Tensor) -> Tensor:
-        """V⁻¹ for the parameters that are not held."""
+        """Invert V in the parameters that are not ``held``."""
         size = self.hessian.diagonal().sqrt()
         weight = ~held / size
         outer = weight * weight[:, None]
@@ -96,7 +101,7 @@ class Linearisation:
         return self._inverse(self.discrete | self.on_bound)
 
     def newton(self, gradients: Tensor, points: Tensor | None = None, hessians: Tensor | None = None) -> Tensor:
-        """(B, q): the steps that these gradients call for, within the bounds and any edge. By default from here."""
+        """Return Newton's steps (B, q) for ``gradients``, within the bounds and any edge. By default from here."""
         points = self.point.expand_as(gradients) if points is None else points
         size = self.hessian.diagonal().sqrt()
         system = ((self.hessian if hessians is None else hessians) / size / size[:, None]).expand(len(points), -1, -1)
@@ -108,11 +113,11 @@ class Linearisation:
         return steps - (steps @ self.edge / (back @ self.edge)).clamp(min=0).nan_to_num(0.0)[:, None] * back
 
     def _finite_bounds(self) -> tuple[Tensor, Tensor]:
-        far = self.span / _SILENT
+        far = self.span / _INSENSITIVE
         return self.space.clamp(self.point - far), self.space.clamp(self.point + far)
 
     def error_gradients(self, error: SimulatorError) -> Tensor:
-        """(count, q): how each draw of the simulator's error tilts the loss here."""
+        """Return the gradient (count, q) that each draw of the simulator's error adds to the loss here."""
         q = len(self.point)
         if not error:
             return self.point.new_zeros(error.count, q)
@@ -137,17 +142,17 @@ class Linearisation:
 
     @cached_property
     def simulator_covariance(self) -> Tensor:
-        """What the simulator's own error adds."""
+        """The covariance that the simulator's own error adds."""
         return self._inverse_within @ self._of_simulator @ self._inverse_within
 
     @cached_property
     def unbounded_covariance(self) -> Tensor:
-        """As if there were no bounds and no prior."""
+        """The covariance of θ* as if there were no bounds and no prior."""
         return self.inverse @ (self._of_data + self._of_simulator) @ self.inverse
 
     @cached_property
     def information(self) -> Tensor:
-        """(q, q): the precision of θ* from the data alone. It is 0 along a ridge, where a covariance has no meaning."""
+        """The precision (q, q) of θ* from the data alone. It is 0 along a ridge, where a covariance has no meaning."""
         return self._information(self._of_data)
 
     def _information(self, of_data: Tensor) -> Tensor:
@@ -183,7 +188,7 @@ class Linearisation:
         return self._covariance(of_data).diagonal().clamp(min=0).sqrt()
 
     def asymptotic_covariance(self) -> Tensor:
-        """The paper's 4σ²V⁻¹EV⁻¹/n."""
+        """Compute the paper's 4σ²V⁻¹EV⁻¹/n."""
         pairs = zip(self.loss.model.priors, self.problem.observations.responses, strict=True)
         noise = self.point.new_tensor([prior.noise_variance / response.count for prior, response in pairs])
         if self.problem.metric is not None:  # noise is then all that the posterior holds
@@ -192,24 +197,24 @@ class Linearisation:
 
     @cached_property
     def insensitive(self) -> Tensor:
-        """(q,): whether the simulator's sensitivity to each parameter vanishes."""
+        """A mask (q,) of the parameters to which the simulator's sensitivity vanishes."""
         effect = self.gram.diagonal().sqrt() * self.span
         output = self.problem.squared_norm(self.values).sqrt()
-        return effect <= _SILENT * torch.maximum(effect.max(), _ERROR_STEP * output) + _TINY
+        return effect <= _INSENSITIVE * torch.maximum(effect.max(), _ERROR_STEP * output) + _TINY
 
     @cached_property
     def on_ridge(self) -> Tensor:
-        """(q,): whether each parameter takes part in a change of θ that leaves the simulator as it is."""
+        """A mask (q,) of the parameters that take part in a change of θ that leaves the simulator as it is."""
         return self._on_ridge(self.discrete)
 
     @cached_property
     def unresolved(self) -> Tensor:
-        """(q,): as :attr:`on_ridge`, once the prior has had its say."""
+        """A mask (q,) of those that are still on a ridge once the prior has had its say."""
         return self._on_ridge(self.discrete | self.informed)
 
     @property
     def informed(self) -> Tensor:
-        """(q,): whether a prior says more of each parameter than its span does."""
+        """A mask (q,) of the parameters of which a prior says more than their span does."""
         return self.prior_precision.diagonal() * self.span.square() > 1
 
     def _on_ridge(self, held: Tensor) -> Tensor:
@@ -217,14 +222,14 @@ class Linearisation:
         values, vectors = torch.linalg.eigh(self.gram / size / size[:, None] + torch.diag(held.to(size)))
         directions = vectors * torch.where(self.insensitive, self.span, 1 / size)[:, None]
         # Where a sensitivity only passes through zero, the loss still curves.
-        bend = ((self._raw @ directions) * directions).sum(0)
-        straight = bend <= _STRAIGHT * self._raw.diagonal().abs() @ directions.square() + _SILENT**2
+        curvature = ((self._raw @ directions) * directions).sum(0)
+        straight = curvature <= _STRAIGHT * self._raw.diagonal().abs() @ directions.square() + _INSENSITIVE**2
         flat = values < _FLAT + self.problem.simulator.differentiator.rank_tolerance**2
         return vectors[:, flat & straight].square().sum(1) > _INVOLVED
 
 
 def _positive(hessian: Tensor, gram: Tensor) -> Tensor:
-    """``hessian``, with curvature that is negative or nearly nil raised to a share of Gauss–Newton's."""
+    """Raise any curvature of ``hessian`` that is negative or nearly nil to a share of Gauss–Newton's."""
     diagonal = 2 * gram.diagonal() + hessian.diagonal().abs()
     size = (diagonal + 1e-14 * diagonal.max() + _TINY).sqrt()
     outer = size * size[:, None]
@@ -238,17 +243,11 @@ def _positive(hessian: Tensor, gram: Tensor) -> Tensor:
     return root @ root.T * outer
 
 
-# The narrowest interval that is honest. Draws alone may give less: on a bound or an edge they all coincide.
-#
-# There the interval reaches inward by a quantile of the normal distribution of the best fit without the bound,
-# truncated
-# to the side that is allowed.
-
 _DIGITS = 1e-9  # of a parameter's size: about what a search resolves
 
 
 def least_interval(local: Linearisation, estimate: Tensor) -> Tensor:
-    """(2, q): the ends about the point ``estimate`` that an interval holds at any level, for steps and rounding."""
+    """Return the ends (2, q) about ``estimate`` that an interval holds at any level, for steps and rounding."""
     space, steps = local.space, local.loss.model.pilot.steps
     middle, rounding = steps.middle(estimate), _DIGITS * space.magnitude(estimate)
     lower = torch.minimum(middle - steps.width / 2, estimate - rounding)
@@ -257,9 +256,11 @@ def least_interval(local: Linearisation, estimate: Tensor) -> Tensor:
 
 
 def truncation(local: Linearisation, estimate: Tensor) -> tuple[Tensor, Tensor]:
-    """The standard error (q,) of the best fit without the bounds, and by how many of them (q,) it overshoots.
+    """Return the standard error (q,) of the best fit without the bounds, and by how many of them it overshoots.
 
-    The error is negative where the allowed side is below ``estimate``. Both are 0 away from any bound or edge.
+    On a bound or an edge the draws may all coincide, so an interval there reaches inward by a quantile of that fit's
+    truncated normal distribution. The error is negative where the allowed side is below ``estimate``, and 0 elsewhere
+    than on a bound or an edge.
     """
     space = local.space
     outward = torch.zeros_like(estimate) if local.edge is None else local.edge
@@ -271,7 +272,7 @@ def truncation(local: Linearisation, estimate: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def tail_length(overshoot: Tensor, level: float) -> Tensor:
-    """The t, in standard errors, with P(Z < m + t | Z > m) = ``level``, for a standard normal Z and overshoot m."""
+    """Solve P(Z < m + t | Z > m) = ``level`` for t, where Z is standard normal and m is the ``overshoot``."""
     cuts = overshoot.cpu().numpy()
     log_beyond = math.log1p(-level) + special.log_ndtr(-cuts)  # in logarithms, since far out the tail underflows
     return like(-special.ndtri_exp(log_beyond) - cuts, overshoot).clamp(min=0)

@@ -117,7 +117,7 @@ class Prediction:
 
     def _ends_about_mean(self, noisy: bool) -> Tensor:
         centre = self._simulator + self._discrepancy
-        function = partial(half_width, self._solution.uncertainty, level=self.level, noisy=noisy)
+        function = partial(half_width, self._solution.target, level=self.level, noisy=noisy)
         half = self._in_chunks(function, self._width, centre)
         return torch.stack([centre - half, centre + half], -1)
 
@@ -128,7 +128,7 @@ class Prediction:
         return self._in_chunks(lambda x, part: quantiles(self._draws(x, of), self.level, part), _DRAWS_WIDTH, estimate)
 
     def _draws(self, x: Tensor, of: str) -> Tensor:
-        draws = self._solution.uncertainty.draws
+        draws = self._solution.target.draws
         return draws.simulated(x) if of == "simulator" else draws.discrepancies(x)
 
     def __repr__(self) -> str:

@@ -1,4 +1,10 @@
-"""Draws of θ* under the user's prior, by Metropolis chains."""
+"""Draws of θ* under the user's prior, by Metropolis chains.
+
+The data speak of θ* through z(θ) = ⟨yˢ(·, θ), e⟩, where e spans the sensitivities. In z the draws of reality are nearly
+Student's, however curved or flat the problem is in θ. That density times the prior is sampled by one chain for each
+draw. Each starts at the best compromise between a draw of z and a draw of the prior, which is already right for a
+normal prior, and for any prior on a ridge.
+"""
 
 from __future__ import annotations
 
@@ -35,13 +41,13 @@ class Student(NamedTuple):
 
     @classmethod
     def fit(cls, draws: Tensor) -> Student:
-        """By maximum likelihood."""
+        """Fit the multivariate t distribution to ``draws`` by maximum likelihood."""
         fits = [cls.fit_with(draws, freedom) for freedom in _FREEDOMS]
         return max(fits, key=lambda fit: float(fit.log_density(fit.distance(draws)).sum()))
 
     @classmethod
     def fit_with(cls, draws: Tensor, freedom: float) -> Student:
-        """By EM, for these degrees of freedom."""
+        """Fit it by the EM algorithm, for these degrees of freedom."""
         weights = torch.ones_like(draws[:, 0])
         for _ in range(_EM_STEPS):
             centre = weights @ draws / weights.sum()
@@ -52,11 +58,11 @@ class Student(NamedTuple):
         return fit
 
     def whiten(self, rows: Tensor) -> Tensor:
-        """(..., r) -> (..., r), in units of the scale."""
+        """Put ``rows`` (..., r) in units of the scale."""
         return torch.linalg.solve_triangular(self.root.T, rows, upper=True, left=False)
 
     def distance(self, points: Tensor) -> Tensor:
-        """(B,): Mahalanobis's, squared."""
+        """Return the squared Mahalanobis distances (B,)."""
         return self.whiten(points - self.centre).square().sum(-1)
 
     def log_density(self, distance: Tensor) -> Tensor:
@@ -68,14 +74,6 @@ class Student(NamedTuple):
         stretch = np.sqrt(self.freedom / rng.chisquare(self.freedom, (count, 1)))
         return self.centre + like(stretch * rng.standard_normal((count, len(self.centre))), self.root) @ self.root.T
 
-
-# Draws of θ* under the user's prior.
-#
-# The data speak of θ* through z(θ) = ⟨yˢ(·, θ), e⟩, where e spans the sensitivities. In z the draws of reality are
-# nearly
-# Student's, however curved or flat the problem is in θ. That density times the prior is sampled by Metropolis chains,
-# one for each draw. Each starts at the best compromise between a draw of z and a draw of the prior, which is already
-# right for a normal prior, and for any prior on a ridge.
 
 _STARTING_STEPS = 12
 _STARTED = 0.05  # squared standard errors that a chain's start may be from its compromise
@@ -92,7 +90,7 @@ class Basin:
     def __init__(self, local: Linearisation, gradients: Tensor, share: float) -> None:
         self.local, self.space, self.problem = local, local.space, local.problem
         self.share = max(share, 0.1 / len(gradients))
-        self._loads = self.problem.inner.weigh(local.basis).flatten(1)
+        self._weighted = self.problem.inner.weigh(local.basis).flatten(1)
         self.targets = -gradients @ local.inverse @ local.in_basis.T
         """(count, r): the z that fits each draw best."""
 
@@ -109,32 +107,32 @@ class Basin:
 
     @cached_property
     def _log_volume(self) -> Tensor:
-        """log |dz / dθ|."""
+        """The log Jacobian, log |dz / dθ|."""
         return torch.linalg.svdvals(self.local.in_basis).log().sum()
 
     def log_likelihood(self, values: Tensor) -> Tensor:
-        """(B,), for the simulator's ``values`` (B, N, k). Other outputs with the same z are ruled out by their loss."""
+        """Return that of the simulator's ``values`` (B, N, k). Other outputs with the same z fail by their loss."""
         local = self.local
         if not len(local.basis):
             return values.new_zeros(len(values))
         misfits = self.problem.squared_norm(local.loss.reality.values - torch.cat([local.values[None], values]))
         by_loss = (misfits[1:] - misfits[0]) / self._loss_of_one_error / _SLACK
-        distance = self._student.distance((values - local.values).flatten(1) @ self._loads.T)
+        distance = self._student.distance((values - local.values).flatten(1) @ self._weighted.T)
         return math.log(self.share) + self._log_volume + self._student.log_density(torch.maximum(distance, by_loss))
 
     def starts(self, draws: Tensor, rng: np.random.Generator) -> Tensor:
-        """For each of ``draws``, the best compromise between its z and a draw of the prior."""
+        """Find the best compromise between the z of each of ``draws`` and a draw of the prior."""
         local, space = self.local, self.space
         anchors, pull = self._anchors(len(draws), rng)
         if not len(local.basis):
             return anchors
-        loads, targets = self._student.whiten(self._loads.T), self._student.whiten(self.targets[draws])
+        weighted, targets = self._student.whiten(self._weighted.T), self._student.whiten(self.targets[draws])
 
         def objective(points: Tensor, rows: Tensor, linearised: bool = False) -> QuadraticModel:
             simulate = self._tangent if linearised else partial(self.problem.at_nodes.linearise, rough=True)
             values, jacobian = simulate(points)
-            reached = (values - local.values).flatten(1) @ loads
-            of_data = sum_of_squares(targets[rows] - reached, jacobian.flatten(1, 2).mT @ loads)
+            reached = (values - local.values).flatten(1) @ weighted
+            of_data = sum_of_squares(targets[rows] - reached, jacobian.flatten(1, 2).mT @ weighted)
             of_prior = sum_of_squares((anchors[rows] - points) @ pull, pull.expand(len(points), -1, -1))
             return of_data.plus(of_prior)
 
@@ -155,13 +153,13 @@ class Basin:
         return torch.where(failed[:, None], optimiser.minimise(on_tangent, start, box).point, found.point)
 
     def _tangent(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The values and the Jacobian at ``points`` (B, q), of the simulator as linearised about the minimum."""
+        """Return the values and the Jacobian at ``points`` (B, q) of the simulator, linearised about the minimum."""
         local = self.local
         values = local.values + torch.einsum("nkq,bq->bnk", local.jacobian, points - local.point)
         return values, local.jacobian.expand(len(points), -1, -1, -1)
 
     def _anchors(self, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """Draws (count, q) of the prior, flat over the span where none is given, and a root of their precision."""
+        """Return draws (count, q) of the prior, flat over the span where none is given, and a root of its precision."""
         local, space = self.local, self.space
         assert space.prior is not None
         lowest = torch.minimum(space.clamp(local.point - local.span / 2), space.upper - local.span)
@@ -178,7 +176,7 @@ def _has_prior(space: ParameterSpace) -> Tensor:
 
 
 def _by_volume(hessians: Tensor, rng: np.random.Generator) -> list[int]:
-    """Rows resampled by how wide the posterior is at each, which a minimum does not heed and a thin ridge varies in."""
+    """Resample minima along a ridge in proportion to the posterior's width at each, which minimising ignores."""
     logs = -torch.linalg.slogdet(hessians)[1].nan_to_num(0.0, 0.0, 0.0) / 2
     weights = (logs - logs.median()).clamp(-_MOST_LOG_WEIGHT, _MOST_LOG_WEIGHT).softmax(0).cpu().numpy()
     marks = (np.arange(len(weights)) + rng.random()) / len(weights)
@@ -194,12 +192,12 @@ class _Posterior:
         return torch.stack([basin.log_likelihood(values) for basin in self.basins]).logsumexp(0)
 
     def _log_prior(self, points: Tensor) -> Tensor:
-        """As a density of points: one given for θ gains the slope of a log scale."""
+        """Return the log density of points. A prior that was given for θ gains the Jacobian of a log scale."""
         space = self.space
         return (space.stretch(points).log() * _has_prior(space)).sum(1) - PriorTerm(space, 1.0)(points)
 
     def __call__(self, points: Tensor) -> Tensor:
-        """(B,): the log density, up to a constant."""
+        """Return the log density (B,), up to a constant."""
         logs = torch.full_like(points[:, 0], -torch.inf)
         inside = (self.space.clamp(points) == points).all(1).nonzero()[:, 0]
         if len(inside):
@@ -208,7 +206,7 @@ class _Posterior:
         return logs
 
     def shares(self) -> np.ndarray:
-        """Each basin's, by Laplace's approximation."""
+        """Estimate each basin's probability by Laplace's approximation."""
         heights = self(torch.stack([basin.local.point for basin in self.basins]))
         volumes = torch.stack([torch.linalg.slogdet(basin.local.covariance)[1] / 2 for basin in self.basins])
         return (heights + volumes).nan_to_num(-1e300, neginf=-1e300).softmax(0).cpu().numpy()
@@ -250,7 +248,7 @@ class _Chains:
 
 
 def update_by_prior(basins: list[Basin], sweeps: int, rng: np.random.Generator) -> tuple[Tensor, int]:
-    """The draws (count, q), and how many chains failed to reach any point that the posterior allows.
+    """Return the draws (count, q), and how many chains failed to reach any point that the posterior allows.
 
     Each of those takes the draw of a chain that did, chosen by lot. If none did, they stay at their starts.
     """

@@ -29,17 +29,20 @@ _PROBES = 16
 _QUICK_STEPS = 4
 _STEPS = 40
 _OPEN = 0.5  # a parameter is left open if its draws have this share of the spread of its whole bounds
-_DEAR = 2**13  # a simulator's inner work for a Jacobian, above which a draw's search is cut short
-_DEAR_STEPS = 10
-_DEAR_TOLERANCE = 0.01  # of a typical gain: errors of about a tenth of a standard deviation
+_LARGE_WORK = 2**13  # a simulator's inner work for a Jacobian, above which a draw's search is cut short
+_FEW_STEPS = 10
+_ROUGH_TOLERANCE = 0.01  # of a typical gain: errors of about a tenth of a standard deviation
 _CLOSE_ENOUGH = 0.06  # standard deviations of error in the outer draws; an interval's end moves by much less
-_BEND = 0.3  # the size of the quadratic terms beside the linear ones, so that the ridge shrinks them more
+_QUADRATIC = 0.3  # the size of the quadratic terms beside the linear ones, so that the ridge shrinks them more
 _RIDGE = 0.3  # light, since a search finds a correction with little noise
 
 
 @dataclass(frozen=True)
 class Refitting:
-    """``draws`` (b,) are numbers of draws, and ``points`` (b, q) go with them. ``gain`` is a typical draw's."""
+    """Searches for the best fit to draws of reality. ``gain`` is the decrease that a typical Newton step predicts.
+
+    The methods take ``draws`` (b,), which are indices, and the ``points`` (b, q) that go with them.
+    """
 
     local: Linearisation
     realities: RealityDraws
@@ -62,7 +65,7 @@ class Refitting:
         return by_rows(self._loss, points, draws, width=self.width).nan_to_num(torch.inf)
 
     def _expand(self, points: Tensor, draws: Tensor) -> QuadraticModel:
-        """With each point's own curvature."""
+        """Build each point's own Gauss–Newton model."""
         values, jacobian = self.simulator.linearise(points, rough=True)
         if self.error:
             nothing = torch.zeros_like(values)
@@ -71,7 +74,7 @@ class Refitting:
         return distance_on_nodes(self.local.problem, self.realities.on_nodes(draws), values, jacobian)
 
     def _expand_quickly(self, points: Tensor, draws: Tensor) -> QuadraticModel:
-        """With the curvature of the minimum, so that autograd needs one pass."""
+        """Build models that share the curvature at the minimum, so that autograd needs one pass."""
         with torch.enable_grad():
             leaves = points.detach().requires_grad_()
             value = self._loss(leaves, draws)
@@ -86,12 +89,12 @@ class Refitting:
 
     @property
     def _tolerance(self) -> float:
-        return self.local.loss.landscape.budget.draw_settled * self.gain
+        return self.local.loss.objective.budget.draw_settled * self.gain
 
     def descend(self, draws: Tensor, start: Tensor) -> Minima:
-        """Most draws need a step or two. The rest get their own curvature."""
+        """Minimise each draw's loss. Most need a step or two with the shared curvature, and the rest get their own."""
         problem = self.local.problem
-        if self.error and not problem.data.controls and problem.simulator.work * len(self.local.point) > _DEAR:
+        if self.error and not problem.data.controls and problem.simulator.work * len(self.local.point) > _LARGE_WORK:
             return self._descend_with_fixed_errors(draws, start)
         thorough = in_chunks(self._expand, self.width * (1 + len(self.local.point) // TEMPORARIES))
         if not self.local.problem.simulator.differentiator.uses_autograd:
@@ -105,7 +108,7 @@ class Refitting:
         return found
 
     def _descend_with_fixed_errors(self, draws: Tensor, start: Tensor) -> Minima:
-        """For a large emulator of a few responses. Each draw keeps the error that it has at one point.
+        """Minimise on a large emulator of a few responses, with each draw's error held as it is at one point.
 
         That error has the right covariance. Following it would double the price of a step, and its roughness would
         keep the search from settling.
@@ -120,7 +123,7 @@ class Refitting:
         def expand(points: Tensor, rows: Tensor) -> QuadraticModel:
             return distance_on_nodes(problem, targets[rows], *self.simulator.linearise(points, rough=True))
 
-        optimiser = Marquardt(_DEAR_STEPS, rtol=0.0, atol=_DEAR_TOLERANCE * self.gain)
+        optimiser = Marquardt(_FEW_STEPS, rtol=0.0, atol=_ROUGH_TOLERANCE * self.gain)
         return optimiser.minimise(in_chunks(expand, self.width), start, Box(space.lower, space.upper))
 
     def _typical_points(self, start: Tensor) -> Tensor:
@@ -131,7 +134,7 @@ class Refitting:
         return torch.where(is_open, anywhere, start)
 
     def farthest(self, points: Tensor) -> Tensor:
-        """The draws, in falling order of how far their ``points`` are from the minimum."""
+        """Sort the draws by how far their ``points`` are from the minimum, the farthest first."""
         steps = points - self.local.point
         return (steps @ self.local.hessian * steps).sum(1).argsort(descending=True)
 
@@ -143,12 +146,12 @@ class Refitting:
         return bool(gradient.isfinite().all() and (missed.square().mean(0).sqrt() <= _CLOSE_ENOUGH).all())
 
     def spread(self, points: Tensor) -> Tensor:
-        """(q,): standard deviations from the mean absolute deviation, which is robust to a far draw."""
+        """Estimate standard deviations (q,) from the mean absolute deviation, which is robust to a far draw."""
         return (points - points.mean(0)).abs().mean(0) * math.sqrt(math.pi / 2) + 1e-12 * self.local.span
 
 
 def predict_corrections(moves: Tensor, known: Tensor, corrections: Tensor) -> Tensor:
-    """(count, q): each draw's true minimum less its linearised one, by ridge regression on the draws ``known``.
+    """Predict each draw's true minimum less its linearised one (count, q), by ridge regression on those ``known``.
 
     The regressors are the linear and quadratic terms of the linearised ``moves`` (count, q), whitened. What a quadratic
     misses grows with the move, so far draws weigh less.
@@ -156,7 +159,7 @@ def predict_corrections(moves: Tensor, known: Tensor, corrections: Tensor) -> Te
     left, singular, _ = torch.linalg.svd(moves / moves.std(0).clamp(min=1e-300), full_matrices=False)
     scores = left[:, singular > 1e-6 * singular[0]] * math.sqrt(len(moves))
     first, second = torch.triu_indices(scores.shape[1], scores.shape[1], device=moves.device)
-    terms = torch.cat([scores, _BEND * scores[:, first] * scores[:, second]], 1)
+    terms = torch.cat([scores, _QUADRATIC * scores[:, first] * scores[:, second]], 1)
     weights = 1 / (1 + scores[known].square().sum(1, keepdim=True))
     weights = weights / weights.mean()
     design = weights * terms[known]

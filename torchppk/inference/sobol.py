@@ -36,7 +36,7 @@ __all__ = [
 FEWEST_SAMPLES = 64
 """With fewer, an index is typically out by more than 0.1."""
 MOST_MEASUREMENTS = 256
-"""Of each response. So many, taken at random, stand for any more."""
+"""So many measurements of a response, taken at random, stand for any more."""
 
 _MOST_SAMPLES = 1024  # by default: they place the indices of a smooth simulator to about 0.01
 _CALLS = 4096  # by default, of a simulator that cannot be batched: about as many as a fit with its interval takes
@@ -63,7 +63,7 @@ def calls_for(problem: Problem, samples: int) -> int:
 
 
 def default_samples(problem: Problem) -> int:
-    """It goes by calls and not by time, so that the result is the same on any machine."""
+    """Choose the number of samples by calls and not by time, so that the result is the same on any machine."""
     data, samples = problem.data, _MOST_SAMPLES
     most_calls = _MOST_NUMBERS // (len(data.names) * min(len(data.y), _FEWEST_MEASUREMENTS))
     if not problem.simulator.is_cheap:
@@ -74,7 +74,7 @@ def default_samples(problem: Problem) -> int:
 
 
 def plausible_box(local: Linearisation, centre: Tensor) -> tuple[Tensor, Tensor]:
-    """The bounds, as points. Where they are careless or infinite, a span about ``centre`` that keeps a sure sign."""
+    """Return the bounds or, where they are careless or infinite, a span about ``centre`` that keeps a sure sign."""
     space = local.space
     has_sign = ~space.in_logs & (centre.abs() > _SURE_OF_SIGN * local.standard_error)
     lowest = torch.where(has_sign & (centre > 0), space.lower.clamp(min=0), space.lower)
@@ -86,7 +86,7 @@ def plausible_box(local: Linearisation, centre: Tensor) -> tuple[Tensor, Tensor]
 
 
 def _prior_draws(local: Linearisation, i: int) -> np.ndarray | None:
-    """Of coordinate ``i`` of a point, within its bounds. None if it has no prior, or a vague one."""
+    """Return the prior's draws of coordinate ``i`` within its bounds, or None if it has no prior or a vague one."""
     space = local.space
     column = int(space.free[i])
     sample = None if space.prior is None else space.prior.sample_of(column)
@@ -101,7 +101,7 @@ def _prior_draws(local: Linearisation, i: int) -> np.ndarray | None:
 
 
 def _spread(local: Linearisation, unit: np.ndarray) -> Tensor:
-    """Uniform places (..., q) in the unit cube, as points that follow the priors or fill the plausible box."""
+    """Map uniform places (..., q) in the unit cube to points that follow the priors or fill the plausible box."""
     lower, upper = plausible_box(local, local.point)
     points = torch.lerp(lower, upper, like(unit, lower))
     for i in range(local.space.size):
@@ -112,14 +112,14 @@ def _spread(local: Linearisation, unit: np.ndarray) -> Tensor:
 
 
 def _design(samples: int, size: int, seed: int) -> np.ndarray:
-    """(q + 2, samples, q): Saltelli's A, B, and A with each of its columns in turn taken from B."""
+    """Make Saltelli's design (q + 2, samples, q): A, B, and A with each of its columns in turn taken from B."""
     first, second = np.hsplit(sobol_points(samples, 2 * size, seed), 2)
     mixed = [np.where(np.arange(size) == i, second, first) for i in range(size)]
     return np.stack([first, second, *mixed])
 
 
 def _simulate(problem: Problem, points: Tensor, responses: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """The outputs (q + 2, M, samples) at M measurements of ``responses``, and which response each of those is of."""
+    """Return the outputs (q + 2, M, samples) at M measurements of ``responses``, and the response of each."""
     data, flat = problem.data, points.flatten(0, 1)
     count = int(np.clip(_NUMBERS // (len(flat) * len(responses)), _FEWEST_MEASUREMENTS, MOST_MEASUREMENTS))
     rows = data.sample_rows(count)
@@ -131,7 +131,7 @@ def _simulate(problem: Problem, points: Tensor, responses: list[int]) -> tuple[n
 
 
 def _variances(outputs: np.ndarray) -> np.ndarray:
-    """(3, M, q): each output's first-order, total and whole variance, from ``outputs`` (q + 2, M, any number)."""
+    """Estimate each output's first-order, total and whole variance (3, M, q), from ``outputs`` (q + 2, M, samples)."""
     centred = outputs - outputs[:2].mean((0, 2))[:, None]
     size, measurements, count = len(outputs) - 2, outputs.shape[1], outputs.shape[2]
     # SciPy takes 2ⁿ samples, and more than one output. Zeros add nothing to either sum in an index.
@@ -143,14 +143,14 @@ def _variances(outputs: np.ndarray) -> np.ndarray:
 
 
 def _indices(variances: np.ndarray) -> np.ndarray:
-    """(2, q): first-order and total, from the ``variances`` (3, responses, q) of those that vary."""
+    """Average the first-order and total indices (2, q) over the ``variances`` (3, responses, q)."""
     if not variances.shape[1]:
         return np.zeros((2, variances.shape[2]))
     return (variances[:2] / variances[2].clip(min=np.finfo(float).tiny)).mean(1)
 
 
 def _working(outputs: np.ndarray) -> np.ndarray:
-    """The samples in which no call failed."""
+    """Keep the samples in which no call failed."""
     works = np.isfinite(outputs).all((0, 1))
     if works.sum() < _FEWEST_WORKING:
         raise ValueError(
@@ -182,11 +182,11 @@ def _read_samples(samples: int) -> int:
 
 
 def sobol_sensitivity(local: Linearisation, samples: int, response: int | None = None) -> Sensitivity:
-    """Of one ``response``, or of all. ``samples`` is rounded up to a power of two."""
+    """Estimate the indices of one ``response``, or of all. ``samples`` is rounded up to a power of two."""
     problem, space, model = local.problem, local.space, local.loss.model
     samples = _read_samples(samples)
     responses = list(range(len(problem.data.names))) if response is None else [response]
-    points = _spread(local, _design(samples, space.size, model.tuning.seed))
+    points = _spread(local, _design(samples, space.size, model.options.seed))
     outputs, columns = _simulate(problem, points, responses)
     outputs = _working(outputs)
 

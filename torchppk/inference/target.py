@@ -25,7 +25,7 @@ __all__ = ["NEAR", "TargetPosterior", "check_level", "half_width", "quantiles"]
 
 
 NEAR = 0.05
-"""Of the span: a minimum of one loss that is this near one of another is the same."""
+"""The share of the span within which the minima of two losses count as the same."""
 
 _SAME_CENTRE = 3.0  # standard errors
 _SAME_SPREAD = 0.1  # of a standard error, for the worst parameter
@@ -33,10 +33,10 @@ _ERROR_DRAWS = 128  # enough for a standard error, to about 6%
 
 
 class TargetPosterior:
-    """``basins`` (B, q) are the minima of ``loss``, best first. Each part is computed on first use."""
+    """The posterior of θ*, about the minima ``basins`` (B, q) of ``loss``. Each part is computed on first use."""
 
     def __init__(self, loss: EstimatedL2Loss, basins: Tensor, coarser: Sequence[TargetPosterior] = ()) -> None:
-        """``coarser`` are the same on earlier rules."""
+        """``coarser`` holds the same posterior on earlier rules."""
         self._coarser = list(coarser)
         self.loss, self.basins, self.model = loss, basins, loss.model
         self._finer: dict[int, TargetPosterior] = {}
@@ -51,34 +51,34 @@ class TargetPosterior:
 
     def extended(self, guesses: Tensor) -> TargetPosterior:
         """With any further basins that the first of ``guesses`` (B, q), or any better one, leads to."""
-        values = self.loss.landscape.values(torch.cat([self.basins[:1], guesses]))
+        values = self.loss.objective.values(torch.cat([self.basins[:1], guesses]))
         is_promising = values[1:] <= values[:2].max()
         guesses = guesses[is_promising & ~self._is_known(guesses)]
         if not len(guesses):
             return self
-        basins = self.loss.landscape.search(guesses[:0], guesses).point
+        basins = self.loss.objective.search(guesses[:0], guesses).point
         is_known = self._is_known(basins)
         if is_known.all():
             return self
         basins = torch.cat([self.basins, basins[~is_known]])
-        return TargetPosterior(self.loss, basins[self.loss.landscape.values(basins).argsort(stable=True)])
+        return TargetPosterior(self.loss, basins[self.loss.objective.values(basins).argsort(stable=True)])
 
     def on(self, rule: Quadrature) -> TargetPosterior:
-        """The same on the next standard ``rule``. Methods that are compared ask for the same ones."""
+        """Return the same posterior on the next standard ``rule``. Methods that are compared share it."""
         if len(rule.nodes) not in self._finer:
             loss = self.loss.on(rule)
             self._finer[len(rule.nodes)] = TargetPosterior(
-                loss, find_again(loss.landscape, self.basins).point, [*self._coarser, self]
+                loss, find_again(loss.objective, self.basins).point, [*self._coarser, self]
             )
         return self._finer[len(rule.nodes)]
 
     @cached_property
     def _simulator_error(self) -> SimulatorError:
-        return SimulatorError(self.model.problem, _ERROR_DRAWS, np.random.default_rng([self.model.tuning.seed, 1]))
+        return SimulatorError(self.model.problem, _ERROR_DRAWS, np.random.default_rng([self.model.options.seed, 1]))
 
     @cached_property
     def linearisation(self) -> Linearisation:
-        """About the best basin."""
+        """The local model about the best basin."""
         return Linearisation(self.loss, self.basins[0], self._simulator_error)
 
     @cached_property
@@ -88,7 +88,7 @@ class TargetPosterior:
     @cached_property
     def draws(self) -> ParameterDraws:
         """Their centre needs fine nodes, but their spread does not. So a large problem takes them from coarse ones."""
-        if self.loss.landscape.cheap and not self.loss.landscape.budget.is_small:
+        if self.loss.objective.budget.is_cheap and not self.loss.objective.budget.is_small:
             for coarse in self._coarser:
                 if self._spreads_like(coarse):
                     return coarse.draws.moved(self.basins[0] - coarse.basins[0])
@@ -100,7 +100,7 @@ class TargetPosterior:
         return bool((is_near & ((ours - theirs).abs() <= _SAME_SPREAD * ours)).all())
 
     def loss_difference(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """By how much the loss at each of ``points[1:]`` exceeds that at ``points[0]``, and its standard error."""
+        """Return the excess of the loss at each of ``points[1:]`` over that at ``points[0]``, and its error."""
         discrepancy = self.loss.discrepancy(points)
         values = self.model.problem.squared_norm(discrepancy)
         of_data = 4 * self.model.error_covariance(discrepancy[1:] - discrepancy[0]).diagonal()
@@ -116,17 +116,17 @@ def check_level(level: float) -> float:
 
 
 def quantiles(draws: Tensor, level: float, estimate: Tensor) -> Tensor:
-    """(..., 2): the central ``level`` of ``draws`` (D, ...), stretched if need be to hold ``estimate``."""
+    """Return the ends (..., 2) of the central ``level`` of ``draws`` (D, ...), stretched to hold ``estimate``."""
     low, high = draws.nanquantile(like([(1 - level) / 2, (1 + level) / 2], draws), dim=0)
     return torch.stack([torch.minimum(low, estimate), torch.maximum(high, estimate)], -1)
 
 
-def half_width(uncertainty: TargetPosterior, x: Tensor, centre: Tensor, level: float, noisy: bool) -> Tensor:
-    """(n, k), of a band about ``centre`` for reality, or if ``noisy`` for a new measurement.
+def half_width(target: TargetPosterior, x: Tensor, centre: Tensor, level: float, noisy: bool) -> Tensor:
+    """Return the half width (n, k) of a band about ``centre`` for reality, or if ``noisy`` for a new measurement.
 
     It comes from the mixture's mean square about the centre, with Student's quantile within each member.
     """
-    mixture, tangent = uncertainty.mixture, uncertainty.loss.reality.simulator.at(x)
+    mixture, tangent = target.mixture, target.loss.reality.simulator.at(x)
     within, between = torch.zeros_like(centre), torch.zeros_like(centre)
     for i, member in enumerate(mixture.members):
         bases = [solver.basis(x) for solver in member.solvers]

@@ -33,18 +33,13 @@ __all__ = [
 ]
 
 
-# What a prior adds to a loss.
-#
-# The paper's Bayesian form is π(θ) exp(−L(θ) / T) with T = 2λτ², so its mode minimises L(θ) − T log π(θ).
-
-
 def temperature(model: CalibrationModel) -> float:
-    """T = 2λτ², which is 2σ² / n."""
+    """Return the temperature T = 2λτ² = 2σ² / n of the paper's Bayesian form, π(θ) exp(−L(θ) / T)."""
     return 2 * model.process.lam * model.process.typical_variance
 
 
 class PriorTerm:
-    """−``weight`` × log π as a function of points. It is about 0 at the prior's mode, and 0 if there is no prior."""
+    """The term −``weight`` × log π of a prior on θ. It is about 0 at the prior's mode, and 0 if there is no prior."""
 
     def __init__(self, space: ParameterSpace, weight: float) -> None:
         self.space, self.weight = space, weight
@@ -57,7 +52,7 @@ class PriorTerm:
         return torch.where(term.isfinite(), term, torch.nan)
 
     def expand(self, points: Tensor) -> QuadraticModel:
-        """Where the prior curves the wrong way, as between the modes of a mixture, the size of that stands in."""
+        """Build the quadratic model. Where the curvature is negative, as between two modes, its size stands in."""
         space = self.space
         assert space.prior is not None
         gradient, hessian = space.prior.derivatives(space.report(points))
@@ -74,18 +69,8 @@ def _absolute(matrices: Tensor) -> Tensor:
     return vectors * values.abs()[:, None] @ vectors.mT * outer
 
 
-def with_prior(landscape: BoxObjective, model: CalibrationModel) -> BoxObjective:
-    if landscape.space.prior is None:
-        return landscape
-    term = PriorTerm(landscape.space, temperature(model))
-    return landscape._replace(
-        function=lambda points: landscape.function(points) + term(points),
-        expand=lambda points: landscape.expand(points).plus(term.expand(points)),
-    )
-
-
 def distance_on_nodes(problem: Problem, target: Tensor, values: Tensor, jacobian: Tensor) -> QuadraticModel:
-    """Of ‖target − yˢ‖², for the simulator's ``values`` (B, N, k) and ``jacobian`` (B, N, k, q) on the nodes."""
+    """Build the model of ‖target − yˢ‖², for the simulator's ``values`` (B, N, k) and ``jacobian`` (B, N, k, q)."""
     return sum_of_squares(problem.inner.whiten(target - values), problem.inner.whiten(jacobian.permute(0, 3, 1, 2)))
 
 
@@ -96,26 +81,34 @@ def objective_of(
     model: CalibrationModel,
     roughly: bool = False,
 ) -> BoxObjective:
-    """A loss with the term of any prior on θ."""
-    problem = model.problem
-    landscape = BoxObjective(function, expand, problem.space, width, problem.simulator.budget(width))
-    return with_prior(landscape.loosened(problem.observations.count, roughly), model)
+    """Add the term of any prior to a loss. Its minimum is then the mode of the Bayesian form."""
+    problem, prior = model.problem, PriorTerm(model.problem.space, temperature(model))
+    objective = BoxObjective(function, expand, problem.space, width, problem.simulator.budget(width))
+    if problem.space.prior is not None:
+        objective = objective._replace(
+            function=lambda points: function(points) + prior(points),
+            expand=lambda points: expand(points).plus(prior.expand(points)),
+        )
+    return objective.loosened(problem.observations.count, roughly)
 
 
-def _rescan(landscape: BoxObjective, model: CalibrationModel) -> Scan:
+def _rescan(objective: BoxObjective, model: CalibrationModel) -> Scan:
     """Scan a later loss on points of its own or, if the budget has none, on those that least squares found best."""
-    pilot, count = model.pilot, landscape.budget.rescan
-    points = scan_points(landscape.space, count, model.tuning.seed, held=pilot.point) if count else pilot.promising
-    return landscape.scan(points)
+    pilot, count = model.pilot, objective.budget.rescan
+    points = scan_points(objective.space, count, model.options.seed, held=pilot.point) if count else pilot.promising
+    return objective.scan(points)
 
 
 class BatchLoss(nn.Module):
-    """A loss as a function of points (B, q) -> (B,), for responses in units of their scale. It never changes."""
+    """The formula of a loss, from points (B, q) to values (B,), for responses in units of their scale.
+
+    It never changes. A :class:`Loss` joins one to a trainable θ, and to the user's units.
+    """
 
     label: ClassVar[str]
     """The method's name in a checkpoint."""
     schema: ClassVar[Schema] = Schema()
-    """Of the settings."""
+    """The settings that are saved."""
     targets_l2: ClassVar[bool] = True
     """Whether the minimiser estimates θ*, the best fit in L2 over the domain."""
     efficient: ClassVar[bool] = False
@@ -133,7 +126,7 @@ class BatchLoss(nn.Module):
         return self.model.problem
 
     def box(self, points: Tensor) -> Box:
-        """The bounds, with the pinned parameters held where ``points`` (B, q) have them."""
+        """Return the bounds, with the pinned parameters held where ``points`` (B, q) have them."""
         space = self.problem.space
         pinned = points.new_tensor([i in self.pinned for i in range(space.size)]) > 0
         return Box(space.lower, space.upper).holding(pinned, points)
@@ -155,19 +148,19 @@ class BatchLoss(nn.Module):
         return type(self)(model or self.model, **(self.settings() | settings))
 
     def tuned(self) -> Self:
-        """The formula once the method has chosen whatever it needs beyond the default model."""
+        """Return the formula once the method has chosen whatever it needs beyond the default model."""
         return self
 
     def corrected(self, point: Tensor) -> Self:
-        """Another formula, if the minimum ``point`` (q,) shows this one to be biased and that may be mended."""
+        """Return another formula if the minimum ``point`` (q,) shows this one to be biased, and that may be mended."""
         return self
 
     def holding(self, pinned: tuple[int, ...]) -> Self:
-        """The formula to minimise when θ* has these parameters on a bound. Most methods have no such rule."""
+        """Return the formula to minimise when θ* has these parameters on a bound. Most methods have no such rule."""
         return self
 
     def expand(self, points: Tensor) -> QuadraticModel:
-        """The loss, its gradient and its Gauss–Newton curvature."""
+        """Compute the loss, its gradient and its Gauss–Newton curvature."""
         raise NotImplementedError
 
     @property
@@ -180,19 +173,19 @@ class BatchLoss(nn.Module):
         """Whether a value costs a Jacobian."""
         return False
 
-    def landscape(self) -> BoxObjective:
-        """What is minimised: the formula, and the term of any prior on θ."""
+    def objective(self) -> BoxObjective:
+        """Return what is minimised, which is the formula plus the term of any prior on θ."""
         return objective_of(self, self.expand, self.width, self.model, roughly=self.needs_sensitivities)
 
     def discrepancy(self, point: Tensor, x: Tensor) -> Tensor:
-        """δ̂ (n, k) at ``x`` for ``point`` (q,): by default the kernel ridge smoother of the residuals."""
+        """Estimate δ (n, k) at ``x`` for ``point`` (q,), by default by kernel ridge regression of the residuals."""
         process = self.model.process
         residuals = self.problem.observations.residuals(self.problem.at_data(point[None]))
         return process.smooth(process.gram_and_coefficients(residuals)[1][0], x)
 
 
 class EstimatedL2Loss:
-    """ζ̂ is the posterior mean of reality under the model's own priors."""
+    """The loss ‖ζ̂ − yˢ‖², for the posterior mean ζ̂ of reality. Intervals and diagnostics centre on its minima."""
 
     def __init__(self, model: CalibrationModel, scan: Scan | None = None) -> None:
         """``scan`` may come from other nodes, since it only tells where to look."""
@@ -201,10 +194,10 @@ class EstimatedL2Loss:
 
     def on(self, rule: Quadrature) -> EstimatedL2Loss:
         """The same loss on other nodes. A scan of its own is carried over."""
-        return EstimatedL2Loss(self.model.on(rule), self.scan if self.landscape.budget.rescan else None)
+        return EstimatedL2Loss(self.model.on(rule), self.scan if self.objective.budget.rescan else None)
 
     def discrepancy(self, points: Tensor) -> Tensor:
-        """(B, q) -> (B, N, k)."""
+        """Return ζ̂ − yˢ (B, N, k) on the nodes, at ``points`` (B, q)."""
         return self.reality.values - self.problem.at_nodes(points)
 
     def __call__(self, points: Tensor) -> Tensor:
@@ -214,49 +207,49 @@ class EstimatedL2Loss:
         return distance_on_nodes(self.problem, self.reality.values, *self.problem.at_nodes.linearise(points))
 
     @property
-    def landscape(self) -> BoxObjective:
-        """With the term of any prior on θ."""
+    def objective(self) -> BoxObjective:
+        """The loss plus the term of any prior on θ."""
         roughly = not self.problem.quadrature.nodes.equal(self.problem.data.settings)  # a quadrature errs more
         return objective_of(self, self.expand, 2 * self.problem.at_nodes.width, self.model, roughly)
 
     @cached_property
     def scan(self) -> Scan:
-        return self._scan or _rescan(self.landscape, self.model)
+        return self._scan or _rescan(self.objective, self.model)
 
     def search(self) -> Minima:
-        """The local minima, best first, from those of least squares and from a scan."""
-        landscape = self.landscape
+        """Find the local minima, best first, from those of least squares and from a scan."""
+        objective = self.objective
         known = self.model.pilot.contenders(self.problem)
-        found = landscape.search(known, landscape.starts(self.scan) if landscape.budget.rescan else known[:0])
-        return follow_edge(landscape, working_minima(found))
+        found = objective.search(known, objective.starts(self.scan) if objective.budget.rescan else known[:0])
+        return follow_edge(objective, working_minima(found))
 
 
 _FEW_PARAMETERS = 4  # in more, a scan that needs a Jacobian at each point is too sparse for its price
 
 
 def points_to_scan(formula: BatchLoss, density: int = 1) -> Tensor:
-    model, count = formula.model, density * formula.landscape().budget.survey
-    return even_points(model.problem.space, count, model.tuning.seed, held=model.pilot.point)
+    model, count = formula.model, density * formula.objective().budget.survey
+    return even_points(model.problem.space, count, model.options.seed, held=model.pilot.point)
 
 
 def _starts(formula: BatchLoss, basins: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Minima of like losses, and guesses."""
-    model, landscape = formula.model, formula.landscape()
+    """Return the minima of similar losses, and further guesses from a scan where one is affordable."""
+    model, objective = formula.model, formula.objective()
     known = model.pilot.contenders(formula.problem)
     if sketch := model.sketch():
         return global_minima(formula.replace(sketch)).point[:4], known[:0]
-    is_too_sparse = formula.needs_sensitivities and landscape.space.size > _FEW_PARAMETERS
-    if (landscape.budget.rescan and not is_too_sparse) or not formula.targets_l2:
-        return known, landscape.starts(_rescan(landscape, model))
+    is_too_sparse = formula.needs_sensitivities and objective.space.size > _FEW_PARAMETERS
+    if (objective.budget.rescan and not is_too_sparse) or not formula.targets_l2:
+        return known, objective.starts(_rescan(objective, model))
     judge = EstimatedL2Loss(model)
     basins = judge.search().point if basins is None else basins
-    return judge.landscape.contenders(basins), known[:0]
+    return judge.objective.contenders(basins), known[:0]
 
 
 def global_minima(formula: BatchLoss, basins: Tensor | None = None, iterations: int | None = None) -> Minima:
-    """The distinct local minima, best first. ``basins`` are those of the estimated L2 loss, if they are known."""
-    landscape = formula.landscape()
-    return follow_edge(landscape, working_minima(landscape.search(*_starts(formula, basins), iterations)))
+    """Find the distinct local minima, best first. ``basins`` are those of the estimated L2 loss, if known."""
+    objective = formula.objective()
+    return follow_edge(objective, working_minima(objective.search(*_starts(formula, basins), iterations)))
 
 
 def check_autograd(problem: Problem, point: Tensor) -> bool:
@@ -269,9 +262,9 @@ def check_autograd(problem: Problem, point: Tensor) -> bool:
 
 
 def minimise(formula: BatchLoss, basins: Tensor | None = None) -> tuple[BatchLoss, Minima]:
-    """The formula, corrected if its minimum shows a bias, and the minima of that one."""
+    """Minimise the formula, and correct it if its minimum shows a bias. Return the one used, and its minima."""
     minima = global_minima(formula, basins)
     corrected = formula.corrected(minima.point[0])
     if corrected is formula:
         return formula, minima
-    return corrected, find_again(corrected.landscape(), minima.point)
+    return corrected, find_again(corrected.objective(), minima.point)

@@ -1,4 +1,8 @@
-"""A loss's ``state_dict``, in the present layout and in that of the first release."""
+"""A loss's ``state_dict``, which holds θ and all that was fitted or chosen, now and in the first release.
+
+Factorisations are not stored but made again on loading, so a loss is never part one checkpoint and part another. Every
+entry is a tensor. The entry ``settings`` is UTF-8 JSON, in which ``{"$array": key}`` stands for another entry.
+"""
 
 from __future__ import annotations
 
@@ -27,8 +31,10 @@ from .batch_loss import BatchLoss
 __all__ = ["load_checkpoint", "save_checkpoint"]
 
 
-FIRST_LAYOUT = "model.typical"
-"""An entry that only those checkpoints have."""
+State = dict[str, Any]
+
+FIRST_LAYOUT = "model.typical"  # an entry that only the first release's checkpoints have
+_ROUNDINGS = 4  # of the coarser precision, by which the same data may differ after a cast
 
 
 def _under(entries: dict[str, Any], prefix: str) -> dict[str, Tensor]:
@@ -36,7 +42,7 @@ def _under(entries: dict[str, Any], prefix: str) -> dict[str, Tensor]:
 
 
 def read_first_layout(entries: dict[str, Any], target: BatchLoss) -> Archive:
-    """What those checkpoints left out, such as ν and the least-squares start, is taken from ``target``."""
+    """Read a checkpoint of the first release. What it left out, such as ν and θ₀, is taken from ``target``."""
     data, space = _under(entries, "model.problem.data."), _under(entries, "model.problem.simulator.space.")
     bounds = torch.stack([space["low"], space["high"], space["logarithmic"].to(space["low"])])
     covariance = _under(entries, "model._smoothers.0.solver.covariance.")
@@ -48,24 +54,24 @@ def read_first_layout(entries: dict[str, Any], target: BatchLoss) -> Archive:
         "data": {"x": data["x"], "y": data["y"], "scales": data["scale"], "bounds": bounds, "priors": bounds[0, :0]},
         "noise": {"sd": data.get("sd")},
         "quadrature": _under(entries, "model.problem.quadrature."),
-        "priors": [_read_prior(entries, j, target.model.tuning, kernel) for j in range(data["y"].shape[1])],
+        "priors": [_read_prior(entries, j, target.model.options, kernel) for j in range(data["y"].shape[1])],
         "pilot": target.model.pilot.record(),
         "kernel": kernel or None,
     }
 
 
-def _read_prior(entries: dict[str, Any], response: int, tuning: GPOptions, kernel_state: dict[str, Tensor]) -> Archive:
-    """nλ was stored as such only for one response. For several it is found in the factorisation."""
+def _read_prior(entries: dict[str, Any], response: int, options: GPOptions, kernel_state: dict[str, Tensor]) -> Archive:
+    """Read one response's prior. With several responses nλ was not stored, and is found in the factorisation."""
     solver = _under(entries, f"model._smoothers.{response}.solver.")
     weights = entries[f"model.problem.data._responses.{response}.weights"]
     variance = float(entries["model.typical"] * entries["model.variances"][response])
-    prior = {"covariance": _read_covariance(_under(solver, "covariance."), tuning.nu), "variance": variance}
+    prior = {"covariance": _read_covariance(_under(solver, "covariance."), options.nu), "variance": variance}
     if len(entries["model.variances"]) == 1:
         nugget = entries["model.lam"] * weights.sum()
     elif "precision" in solver:  # the low-rank solver: at an inducing point it misses nothing of the kernel
         nugget = (weights / solver["precision"].square()).min()
     else:
-        kernel = copy.deepcopy(tuning.kernel)
+        kernel = copy.deepcopy(options.kernel)
         if kernel is not None:
             kernel.double().load_state_dict(kernel_state, strict=False)
         (restored,) = restore_priors([{**prior, "nugget": 0.0}], kernel, solver["x"])
@@ -80,16 +86,6 @@ def _read_covariance(buffers: dict[str, Tensor], nu: float) -> Archive:
     if "centre" in buffers:
         return {"kind": "matern", "centre": buffers["centre"], "lengthscale": buffers["lengthscale"], "nu": nu}
     return {"kind": "given"}
-
-
-# A loss's `state_dict`: θ, and all that was fitted or chosen.
-#
-# Factorisations are not stored but made again on loading, so a loss is never part one checkpoint and part another.
-# Every entry is a tensor. The entry `settings` is UTF-8 JSON, in which `{"$array": key}` stands for another entry.
-
-State = dict[str, Any]
-
-_ROUNDINGS = 4  # of the coarser precision, by which the same data may differ after a cast
 
 
 def save_checkpoint(loss: Any, state: State, prefix: str, metadata: Any) -> None:
@@ -138,7 +134,7 @@ def _take(state: State, prefix: str, but: str | None = None) -> State:
 
 
 def _flatten(item: Any, path: str, arrays: State) -> Any:
-    """``item`` with its tensors moved to ``arrays``."""
+    """Return ``item`` with its tensors moved to ``arrays``."""
     if isinstance(item, Tensor):
         arrays[path] = item
         return {"$array": path}
@@ -150,7 +146,7 @@ def _flatten(item: Any, path: str, arrays: State) -> Any:
 
 
 def _identity(formula: BatchLoss) -> Archive:
-    """What the user gave, which a checkpoint cannot replace."""
+    """Collect what the user gave, which a checkpoint cannot replace."""
     data, space = formula.problem.data, formula.problem.space
     bounds = torch.stack([space.low, space.high, space.logarithmic.to(space.low)])
     prior = data.y[:0, 0] if space.prior is None else like(space.prior.fingerprint(), data.y)
@@ -159,7 +155,7 @@ def _identity(formula: BatchLoss) -> Archive:
 
 def _record(formula: BatchLoss) -> Archive:
     model = formula.model
-    kernel = model.tuning.kernel
+    kernel = model.options.kernel
     return {
         "method": formula.label,
         "formula": formula.record(),
@@ -179,7 +175,7 @@ def _record(formula: BatchLoss) -> Archive:
 def _check(formula: BatchLoss, saved: Archive) -> None:
     if saved["method"] != formula.label:
         raise RuntimeError(f"The checkpoint is of a {saved['method']} loss, but this is a {formula.label} loss.")
-    if (saved["kernel"] is None) != (formula.model.tuning.kernel is None):
+    if (saved["kernel"] is None) != (formula.model.options.kernel is None):
         raise RuntimeError("Only one of the checkpoint and this loss was given a kernel. Build the loss as before.")
     for name, ours in _identity(formula).items():
         theirs = saved["data"][name].to(ours.device)
@@ -192,7 +188,7 @@ def _check(formula: BatchLoss, saved: Archive) -> None:
 
 
 def _cast(item: Any, device: torch.device) -> Any:
-    """A record with its own copies of the tensors, those of real numbers in float64."""
+    """Copy the tensors of a record, with those of real numbers in float64."""
     if isinstance(item, Tensor):
         return item.to(device, torch.float64 if item.is_floating_point() else item.dtype, copy=True)
     if isinstance(item, dict):
@@ -201,7 +197,7 @@ def _cast(item: Any, device: torch.device) -> Any:
 
 
 def _on_saved_scales(domain: Domain, saved: Archive) -> Domain:
-    """The domain to go with a checkpoint's nodes and kernels. One that holds no boxes has every control linear."""
+    """Put the domain on a checkpoint's scales. In one that holds no boxes, every control is linear."""
     linear = [[axis._replace(log=False) for axis in box] for box in domain.boxes]
     theirs = replace(domain, boxes=restore_boxes(saved.get("boxes", linear)))
     return domain if theirs.log == domain.log else theirs
@@ -209,20 +205,20 @@ def _on_saved_scales(domain: Domain, saved: Archive) -> Domain:
 
 def _restore(formula: BatchLoss, saved: Archive) -> BatchLoss:
     _check(formula, saved)
-    reference, tuning = formula.problem.data.x, formula.model.tuning
+    reference, options = formula.problem.data.x, formula.model.options
     with no_graph():
         saved = _cast(saved, reference.device)
         if saved["kernel"] is not None:
-            kernel = copy.deepcopy(tuning.kernel).double()
+            kernel = copy.deepcopy(options.kernel).double()
             kernel.load_state_dict(saved["kernel"])
-            tuning = replace(tuning, kernel=kernel)
+            options = replace(options, kernel=kernel)
         problem = light_copy(formula.problem).double()
         problem.domain = _on_saved_scales(problem.domain, saved)
         problem = problem.on(restore_rule(saved["quadrature"]))
         problem = problem.measured_by(saved.get("metric"))
         problem = problem.observing(Observations.restore(saved["noise"], problem.data))
-        priors = restore_priors(saved["priors"], tuning.kernel, problem.data.settings)
-        model = formula.model.factor(problem, priors, tuning, Pilot.restore(saved["pilot"]))
+        priors = restore_priors(saved["priors"], options.kernel, problem.data.settings)
+        model = formula.model.factor(problem, priors, options, Pilot.restore(saved["pilot"]))
         restored = formula.restore(model, saved["formula"])
         for name, buffer in saved["buffers"].items():
             restored.register_buffer(name, buffer)

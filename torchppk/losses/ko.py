@@ -48,12 +48,12 @@ class KO(BatchLoss):
         return family.prior(evidence)
 
     def tuned(self) -> Self:
-        """θ and the hyperparameters at their joint mode, which is found by turns."""
+        """Fit θ and the hyperparameters by turns, until they reach their joint mode."""
         if not self.model.learns_discrepancy:
             return self
         formula, point = self, self.model.pilot.point
         for _ in range(_ROUNDS):
-            priors = [self.fit_prior(*pair) for pair in residual_evidence(self.problem, self.model.tuning, point)]
+            priors = [self.fit_prior(*pair) for pair in residual_evidence(self.problem, self.model.options, point)]
             formula = self.replace(self.model.under(priors))
             previous, point = point, global_minima(formula).point[0]
             if ((point - previous).abs() < _SETTLED * self.problem.space.magnitude(point)).all():
@@ -80,7 +80,7 @@ _CONSTRAINTS = 256  # the most nodes on which ‖δ‖ is measured, since their 
 
 
 def _constraints(nodes: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The nodes that have a weight, thinned by systematic sampling if they are many."""
+    """Keep the nodes that have a weight, and thin them by systematic sampling if they are many."""
     nodes, weights = nodes[weights > 0], weights[weights > 0]
     if len(nodes) <= _CONSTRAINTS:
         return nodes, weights
@@ -90,10 +90,10 @@ def _constraints(nodes: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _scaled_correlation(family: PriorFamily, nodes: Tensor, weights: Tensor, x: Tensor, points: Tensor) -> Tensor:
-    """The scaled process's correlation (B, m, m) at ``x``, for each point in hyperparameter space."""
+    """Compute the scaled process's correlation (B, m, m) at ``x``, for each point in hyperparameter space."""
     size, rates, nuggets = len(nodes), points[:, None, :-1].exp(), points[:, -1:].exp()
     inputs = family.standardise(torch.cat([nodes, x]))[:, family.varies] * rates
-    matrix = matern(inputs, inputs, family.tuning.nu)
+    matrix = matern(inputs, inputs, family.options.nu)
     strength = (family.response.count / nuggets).sqrt()
     root = (weights * strength).sqrt()
     factor = scaled_matrix(matrix[:, :size, :size], root)

@@ -34,7 +34,7 @@ class L2(BatchLoss):
         self.register_buffer("reality", self._regression())
 
     def _regression(self, x: Tensor | None = None) -> Tensor:
-        """Ordinary kriging of y, at ``x`` or else on the nodes."""
+        """Estimate reality by ordinary kriging of y, at ``x`` or else on the nodes."""
         observations, process = self.problem.observations, self.model.process
         means = torch.stack([response.mean.mean() for response in observations.responses])
         constants = torch.diag(torch.ones_like(means))[:, observations.columns]
@@ -48,7 +48,7 @@ class L2(BatchLoss):
         if not self.model.learns_discrepancy:
             return self
         priors = []
-        for family in families(self.problem, self.model.tuning):
+        for family in families(self.problem, self.model.options):
             y = family.response.mean
             priors.append(family.prior(family.evidence(y - y.mean(), torch.ones_like(y)[None])))
         return self.replace(self.model.under(priors))

@@ -13,7 +13,7 @@ __all__ = ["LeastSquares", "LeastSquaresLoss"]
 
 
 class LeastSquares(BatchLoss):
-    """Generalised to the working noise, which is even unless the user declared otherwise."""
+    """Least squares, generalised to the working noise, which is even unless the user declared otherwise."""
 
     label = "LeastSquares"
     uses_nodes = False

@@ -30,26 +30,26 @@ __all__ = ["LevenbergMarquardt", "Loss", "Setting", "loss_units"]
 
 
 def _slopes(space: ParameterSpace, unit: Tensor) -> Tensor:
-    """d point / d unit."""
+    """Differentiate each coordinate of a point with respect to its place in the unit cube."""
     with torch.enable_grad():
         leaf = unit.detach().requires_grad_()
         return torch.autograd.grad(space.from_cube(leaf).sum(), leaf)[0]
 
 
-def landscape_in_cube(landscape: BoxObjective) -> BoxObjective:
-    space = landscape.space
+def _objective_in_cube(objective: BoxObjective) -> BoxObjective:
+    space = objective.space
 
     def expand(unit: Tensor) -> QuadraticModel:
-        (value, gradient, curvature), slopes = landscape.expand(space.from_cube(unit)), _slopes(space, unit)
+        (value, gradient, curvature), slopes = objective.expand(space.from_cube(unit)), _slopes(space, unit)
         return QuadraticModel(value, gradient * slopes, curvature * slopes[:, None] * slopes[:, :, None])
 
     cube = ParameterSpace([(0, 1)] * space.size, space.low.device).to(space.low.dtype)
-    return landscape._replace(
-        function=lambda unit: landscape.function(space.from_cube(unit)), expand=expand, space=cube
+    return objective._replace(
+        function=lambda unit: objective.function(space.from_cube(unit)), expand=expand, space=cube
     )
 
 
-def minima_in_cube(space: ParameterSpace, minima: Minima) -> Minima:
+def _minima_in_cube(space: ParameterSpace, minima: Minima) -> Minima:
     unit = space.to_cube(minima.point)
     slopes = _slopes(space, unit)
     return minima._replace(point=unit, hessian=minima.hessian * slopes[:, None] * slopes[:, :, None])
@@ -59,7 +59,7 @@ _INSIDE = 1e-4  # how far inside its bounds a θ on a bound is put, where an opt
 
 
 def loss_units(problem: Problem) -> Tensor:
-    """The factor from a formula's value to the user's units. Several responses have no common one."""
+    """Return the factor from a formula's value to the user's units. Several responses have no common one."""
     scale = problem.data.scale
     return scale[0].square() if len(scale) == 1 else torch.ones_like(scale[0])
 
@@ -135,15 +135,15 @@ class Loss(nn.Module):
         if isinstance(simulator, BatchLoss):  # from of() or from a fit: there is nothing left to read
             self._adopt(simulator)
             return
-        tuning = GPOptions(kernel, lam, nu, folds, beta, solver, seed)
-        options = {"quadrature": quadrature, "noise": noise, "scales": scales, "seed": seed, "device": device}
+        options = GPOptions(kernel, lam, nu, folds, beta, solver, seed)
+        others = {"quadrature": quadrature, "noise": noise, "scales": scales, "seed": seed, "device": device}
         with no_graph():
-            specification = parse_arguments(simulator, x, y, bounds, domain, theta0=theta0, prior=prior, **options)
+            specification = parse_arguments(simulator, x, y, bounds, domain, theta0=theta0, prior=prior, **others)
             problem = build_problem(specification, simulator, SearchOptions(search, max_iterations))
             if not problem.domain.given:  # no refinement follows, so skip the coarsest rule
                 problem = problem.on(problem.domain.finer(problem.quadrature) or problem.quadrature)
             with problem.simulator.sparingly():
-                model = model_class(problem).fit(problem, tuning)
+                model = model_class(problem).fit(problem, options)
                 formula, minima = minimise(self._first_formula(model).tuned())
             check_autograd(problem, minima.point[0])
             self._adopt(formula)
@@ -163,7 +163,7 @@ class Loss(nn.Module):
         return cls(cls._kind(model, **settings), None, None)
 
     def settings(self) -> dict[str, Any]:
-        """What :meth:`of` needs besides the model."""
+        """Return what :meth:`of` needs besides the model."""
         return self.formula.settings()
 
     def on(self, quadrature: Quadrature) -> Self:
@@ -193,7 +193,7 @@ class Loss(nn.Module):
         raw, space = self.raw_theta, self.problem.space
         points = space.from_raw(raw) if theta is None else space.to_point(space.read(theta))
         flat = points.reshape(-1, points.shape[-1])
-        values = self.formula.landscape().values(flat) if len(flat) else flat[:, 0]
+        values = self.formula.objective().values(flat) if len(flat) else flat[:, 0]
         return values.reshape(points.shape[:-1]) * self.units
 
     def move_to(self, unit: Tensor) -> None:
@@ -206,8 +206,8 @@ class Loss(nn.Module):
             self.raw_theta.copy_(self.problem.space.to_raw(point).nan_to_num(posinf=limit, neginf=-limit))
 
     def evaluate(self, unit: Tensor) -> Tensor:
-        """The loss (B,) at points (B, q) of the unit cube, for responses in units of their scale."""
-        return self.formula.landscape().function(self.problem.space.from_cube(unit))
+        """Compute the loss (B,) at points (B, q) of the unit cube, for responses in units of their scale."""
+        return self.formula.objective().function(self.problem.space.from_cube(unit))
 
     @property
     def may_adapt(self) -> bool:
@@ -220,7 +220,7 @@ class Loss(nn.Module):
             self.formula = self.formula.tuned()
 
     def landscape(self) -> BoxObjective:
-        return landscape_in_cube(self.formula.landscape())
+        return _objective_in_cube(self.formula.objective())
 
     def scan_points(self, density: int = 1) -> Tensor:
         return self.problem.space.to_cube(points_to_scan(self.formula, density))
@@ -229,12 +229,12 @@ class Loss(nn.Module):
         return self.landscape().scan(self.scan_points())
 
     def search(self, iterations: int = ITERATIONS) -> Minima:
-        """The loss's distinct local minima in the unit cube, best first."""
+        """Find the loss's distinct local minima in the unit cube, best first."""
         with no_graph():
-            return minima_in_cube(self.problem.space, global_minima(self.formula, iterations=iterations))
+            return _minima_in_cube(self.problem.space, global_minima(self.formula, iterations=iterations))
 
     def discrepancy(self, unit: Tensor, x: Tensor) -> Tensor:
-        """δ̂ (n, k) at ``x`` for the point ``unit`` (q,)."""
+        """Estimate δ (n, k) at ``x`` for the point ``unit`` (q,)."""
         return self.formula.discrepancy(self.problem.space.from_cube(unit), x)
 
 
@@ -271,12 +271,12 @@ class LevenbergMarquardt(torch.optim.Optimizer):
                 closure()
         loss, (group,) = self.loss, self.param_groups
         with no_graph():
-            before, landscape = loss(), loss.formula.landscape()
+            before, objective = loss(), loss.formula.objective()
             if not before.isfinite():
                 raise ValueError(
                     f"The simulator fails or returns NaN at theta = {loss.theta.tolist()}. Start elsewhere."
                 )
-            start = landscape.space.from_raw(loss.raw_theta.detach())
-            found = landscape.descend(start[None], Marquardt(group["max_iter"], damping=group["damping"]))
+            start = objective.space.from_raw(loss.raw_theta.detach())
+            found = objective.descend(start[None], Marquardt(group["max_iter"], damping=group["damping"]))
             loss._place(found.point[0], inside=torch.finfo(start.dtype).eps)
         return before

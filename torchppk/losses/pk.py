@@ -72,7 +72,7 @@ class PK(BatchLoss):
         return True
 
     def expand(self, points: Tensor) -> QuadraticModel:
-        """The gradient allows for K_θ's moving with θ. The curvature holds it still."""
+        """Build the quadratic model. Its gradient allows for K_θ's moving with θ, and its curvature does not."""
         with torch.enable_grad():
             leaves = points.detach().requires_grad_()
             solve = self.solve(leaves)
@@ -86,7 +86,7 @@ class PK(BatchLoss):
         return solve.value
 
     def _curvature(self, solve: ProjectedSolve) -> Tensor:
-        """(B, q, q): Gauss–Newton's, for moves of the simulator along e."""
+        """Return Gauss–Newton's curvature (B, q, q), for moves of the simulator along e."""
         correction = solve.of_basis.mT @ torch.linalg.solve_ex(solve.system, solve.of_basis)[0]
         return 2 * self.model.process.lam * (solve.gram - correction)
 
@@ -94,7 +94,7 @@ class PK(BatchLoss):
         return self.projected_smoother(self.solve(point[None], x), x)[0]
 
     def _basis(self, jacobian: Tensor) -> Tensor:
-        """e (B, q, points, k), from g (B, points, k, q) at the settings, the nodes and any further points."""
+        """Orthonormalise g (B, points, k, q) to e (B, q, points, k), at the settings, nodes and any further points."""
         problem = self.problem
         rows = jacobian.permute(0, 3, 1, 2)
         if self.pinned:
@@ -107,7 +107,7 @@ class PK(BatchLoss):
         return orthonormalise(rows.flatten(2), weights, tolerance).view(rows.shape)
 
     def solve(self, points: Tensor, x: Tensor | None = None) -> ProjectedSolve:
-        """``x`` holds further settings at which e is wanted."""
+        """Solve the system at ``points`` (B, q). ``x`` holds further settings at which e is wanted."""
         problem, process, q = self.problem, self.model.process, points.shape[1]
         nodes = slice(len(problem.data.settings), len(problem.data.settings) + len(problem.weights))
         values, jacobian = problem.at_both.linearise(points)
@@ -119,9 +119,9 @@ class PK(BatchLoss):
         gram, coefficients = process.gram_and_coefficients(
             torch.cat([problem.observations.pick(basis), residuals[:, None]], 1)
         )
-        loads = problem.inner.weigh(basis[:, :, nodes])
-        of_h = process.project(loads)
-        inner = process.integrate(loads).flatten(2) @ loads.flatten(2).mT
+        weighted = problem.inner.weigh(basis[:, :, nodes])
+        of_h = process.project(weighted)
+        inner = process.integrate(weighted).flatten(2) @ weighted.flatten(2).mT
         cross = of_h @ coefficients.mT
 
         coupling = cross[..., :q] - torch.eye(q, dtype=points.dtype, device=points.device)
@@ -149,14 +149,16 @@ class PK(BatchLoss):
         """K_θ(·, X)(K_θ(X, X) + nλI)⁻¹ r, as (B, n, k), on the nodes or at the further settings ``x``."""
         process = self.model.process
         of_e, of_h = solve.multipliers.chunk(2, -1)
-        load = self.problem.inner.weigh(_combine(of_h, solve.basis))
-        coefficients = solve.coefficients[:, -1] - _combine(of_e, solve.coefficients[:, :-1]) - process.project(load)
+        weighted = self.problem.inner.weigh(_combine(of_h, solve.basis))
+        coefficients = (
+            solve.coefficients[:, -1] - _combine(of_e, solve.coefficients[:, :-1]) - process.project(weighted)
+        )
         along_g = _combine(of_e, solve.basis if x is None else solve.basis_beyond)
-        return process.smooth(coefficients, x) + process.integrate(load, x) + along_g
+        return process.smooth(coefficients, x) + process.integrate(weighted, x) + along_g
 
 
 def _combine(factors: Tensor, terms: Tensor) -> Tensor:
-    """(B, q) and (B, q, ...) -> (B, ...)."""
+    """Sum ``terms`` (B, q, ...) with the weights ``factors`` (B, q)."""
     return torch.einsum("bq,bq...->b...", factors, terms)
 
 

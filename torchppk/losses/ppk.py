@@ -32,20 +32,20 @@ _SAME_BASIN = 1e-4  # of the estimated L2 loss: minima that differ less are the 
 _TIE = 1e-9
 
 Terms = Callable[[Tensor], Tensor]
-"""Points (B, q) -> (B, 2): L_PK and the penalty."""
+"""Maps points (B, q) to L_PK and the penalty (B, 2)."""
 
 
 def amplitude(values: Tensor) -> Tensor:
-    """Amp for each row of ``values`` (..., M): the range over the mean height above the minimum."""
+    """Compute the paper's index Amp for each row of ``values``: the range over the mean height above the minimum."""
     height = values - values.amin(-1, keepdim=True)
     return (height.amax(-1) / height.mean(-1)).nan_to_num(0.0)
 
 
 def stationary_points(points: Tensor, values: Tensor) -> Tensor:
-    """NLO for each row of ``values`` (E, M).
+    """Compute the paper's index NLO, the number of stationary points, for each row of ``values`` (E, M).
 
-    For q = 1, ``points`` (M, 1) rise, and the count is that of turning points. Above, a scan cannot see
-    saddles, so it is 2 × minima - 1, as on a line: one pass between each further pair of basins.
+    For q = 1, ``points`` (M, 1) rise, and the count is that of turning points. With more parameters a scan cannot see
+    saddles, so the count is 2 × minima - 1, as on a line: one pass between each further pair of basins.
     """
     q = points.shape[1]
     if q == 1:
@@ -56,7 +56,7 @@ def stationary_points(points: Tensor, values: Tensor) -> Tensor:
 
 
 def choose_eta(rule: str, terms: Terms, formula: BatchLoss) -> float:
-    """The best η, the smallest of equals, from one scan. ``formula`` is PPK at η = 1."""
+    """Choose η by the paper's ``rule`` from one scan, the smallest of equals. ``formula`` is PPK at η = 1."""
     points = points_to_scan(formula, _DENSITY)
     scanned = by_rows(terms, points, width=formula.width)
     works = scanned.isfinite().all(1)
@@ -94,18 +94,18 @@ def _ruggedness(rule: str, judge: EstimatedL2Loss, best: Tensor, points: Tensor,
 
 
 def _minimisers(terms: Terms, formula: BatchLoss, mix: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
-    """For each η, θ̂ and L_PK there. ``starts`` run through the η in turn. Each η takes the best of all the minima."""
+    """Find θ̂ and L_PK for each η. ``starts`` run through the η in turn, and each η takes the best of all minima."""
     weights = mix.repeat(len(starts) // len(mix), 1)
-    landscape, unpenalised = formula.landscape(), formula.replace(eta=0.0).landscape()
+    objective, unpenalised = formula.objective(), formula.replace(eta=0.0).objective()
 
-    def objective(points: Tensor, rows: Tensor) -> QuadraticModel:
+    def blended(points: Tensor, rows: Tensor) -> QuadraticModel:
         """The loss is linear in η."""
-        pairs = zip(unpenalised.expand(points), landscape.expand(points), strict=True)
+        pairs = zip(unpenalised.expand(points), objective.expand(points), strict=True)
         eta = weights[rows, 1]
         return QuadraticModel(*(torch.lerp(at_0, at_1, eta.view(-1, *[1] * (at_0.ndim - 1))) for at_0, at_1 in pairs))
 
-    optimiser = Marquardt(landscape.budget.iterations, rtol=1e-9)
-    found = optimiser.minimise(in_chunks(objective, formula.width), starts, landscape.box).point
+    optimiser = Marquardt(objective.budget.iterations, rtol=1e-9)
+    found = optimiser.minimise(in_chunks(blended, formula.width), starts, objective.box).point
     refined = by_rows(terms, found, width=formula.width)
     totals = unpenalised.values(found) + mix[:, 1:] * refined[:, 1]
     chosen = totals.nan_to_num(torch.inf).argmin(1)
@@ -113,12 +113,12 @@ def _minimisers(terms: Terms, formula: BatchLoss, mix: Tensor, starts: Tensor) -
 
 
 def _in_basin_of(best: Tensor, judge: EstimatedL2Loss, points: Tensor) -> Tensor:
-    """(B,): whether the estimated L2 loss leads from each of ``points`` to its minimum ``best``."""
-    landscape = judge.landscape
-    least, here = landscape.values(best[None]), landscape.expand(points)
+    """Mark the ``points`` (B,) from which the estimated L2 loss leads to its minimum ``best``."""
+    objective = judge.objective
+    least, here = objective.values(best[None]), objective.expand(points)
     slack = _SAME_BASIN * least.abs()
-    optimiser = Marquardt(landscape.budget.iterations, rtol=1e-8, damping=1.0)
-    leads_there = landscape.descend(points, optimiser).value <= least + slack
+    optimiser = Marquardt(objective.budget.iterations, rtol=1e-8, damping=1.0)
+    leads_there = objective.descend(points, optimiser).value <= least + slack
     # PK also has minima at the L2 loss's maxima, from which a search may fall either way. In a bowl, the slope
     # promises at least the whole fall.
     promised = (here.gradient * (points - best)).sum(1)
@@ -131,7 +131,7 @@ _BIASED = 0.25  # squared standard errors by which δ may be off orthogonal to g
 
 
 def read_penalty(eta: float | str, penalty: str | None) -> dict[str, Any]:
-    """The settings of :class:`PPK` that the user's arguments mean."""
+    """Check the user's arguments, and return the settings of :class:`PPK` that they mean."""
     is_valid = eta in _RULES if isinstance(eta, str) else 0 <= eta < math.inf
     if not is_valid:
         raise ValueError(f"eta must be a number that is not negative, 'nlo' or 'amp', not {eta!r}.")
@@ -142,7 +142,7 @@ def read_penalty(eta: float | str, penalty: str | None) -> dict[str, Any]:
 
 
 class PPK(PK):
-    """``rule`` is the one that chooses η, if any. ``adapts`` says that the penalty was left to the library."""
+    """The formula of PPK. ``rule`` chooses η, if given. ``adapts`` says that the penalty was left to the library."""
 
     label = "PPK"
     schema = Schema("pinned", "eta", "penalty", "rule", "adapts")
@@ -167,7 +167,7 @@ class PPK(PK):
         self.register_buffer("reality", reality)
 
     def _estimate_discrepancy(self, solve: ProjectedSolve) -> Tensor:
-        """δ̂ (B, N, k)."""
+        """Return the estimate δ̂ (B, N, k) whose squared norm is the penalty."""
         if self.penalty == "projected":
             return self.projected_smoother(solve)
         if self.penalty == "direct":
@@ -175,7 +175,7 @@ class PPK(PK):
         return self.model.process.smooth(solve.coefficients[:, -1])
 
     def terms(self, points: Tensor) -> Tensor:
-        """(B, 2): L_PK and the penalty. Neither depends on η."""
+        """Return L_PK and the penalty (B, 2). Neither depends on η."""
         solve = self.solve(points)
         return torch.stack([solve.value, self.problem.squared_norm(self._estimate_discrepancy(solve))], 1)
 
@@ -197,7 +197,7 @@ class PPK(PK):
 
     @property
     def may_adapt(self) -> bool:
-        return self.adapts and self.eta > 0 and self.model.tuning.is_automatic
+        return self.adapts and self.eta > 0 and self.model.options.is_automatic
 
     def corrected(self, point: Tensor) -> Self:
         """A kernel too smooth to follow g biases the smoothed penalty. The direct one has no such bias."""
@@ -206,10 +206,10 @@ class PPK(PK):
         return self
 
     def _off_orthogonal(self, point: Tensor) -> Tensor:
-        """The squared length of δ's part along g at ``point`` (q,), in standard errors."""
+        """Measure the squared length of δ's part along g at ``point`` (q,), in standard errors."""
         solve, reality = self.solve(point[None]), self.model.reality()
-        loads = self.problem.inner.weigh(reality.values - solve.simulated[0])
-        along = solve.basis[0].flatten(1) @ loads.flatten()
+        weighted = self.problem.inner.weigh(reality.values - solve.simulated[0])
+        along = solve.basis[0].flatten(1) @ weighted.flatten()
         return along @ torch.linalg.pinv(reality.covariance(solve.basis[0]), hermitian=True) @ along
 
     def holding(self, pinned: tuple[int, ...]) -> Self:

@@ -33,9 +33,9 @@ class CalibrationModel(nn.Module):
     learns_discrepancy: ClassVar[bool] = True
     """Whether δ has hyperparameters to fit, and a smoothness by which the methods differ."""
 
-    def __init__(self, problem: Problem, process: DiscrepancyProcess, tuning: GPOptions, pilot: Pilot) -> None:
+    def __init__(self, problem: Problem, process: DiscrepancyProcess, options: GPOptions, pilot: Pilot) -> None:
         super().__init__()
-        self.problem, self.process, self.tuning, self.pilot = problem, process, tuning, pilot
+        self.problem, self.process, self.options, self.pilot = problem, process, options, pilot
         self._forget()
 
     def _forget(self) -> None:
@@ -52,34 +52,34 @@ class CalibrationModel(nn.Module):
         return {**super().__getstate__(), "_reality": None, "_forms": None, "_over_forms": None}
 
     @classmethod
-    def fit(cls, problem: Problem, tuning: GPOptions) -> Self:
+    def fit(cls, problem: Problem, options: GPOptions) -> Self:
         """Find θ₀ by least squares, and fit the discrepancy and the noise to its residuals."""
-        return cls._fit_at(problem, tuning, find_pilot(problem, tuning.seed))
+        return cls._fit_at(problem, options, find_pilot(problem, options.seed))
 
     @classmethod
-    def _fit_at(cls, problem: Problem, tuning: GPOptions, pilot: Pilot) -> Self:
-        fit = fit_gaussian(problem, tuning, pilot)
+    def _fit_at(cls, problem: Problem, options: GPOptions, pilot: Pilot) -> Self:
+        fit = fit_gaussian(problem, options, pilot)
         return cls.of(fit_heavy_tails(fit) if problem.observations.stated.heavy_tails else fit)
 
     def refit(self, points: Tensor) -> Self:
         """Return this model, or a new one if any of ``points`` (B, q) is a better least-squares fit than θ₀."""
         stated = self.problem.observing(self.problem.observations.as_stated())
         pilot = improve_pilot(stated, self.pilot, points)
-        return self if pilot is self.pilot else self._fit_at(stated, self.tuning, pilot)
+        return self if pilot is self.pilot else self._fit_at(stated, self.options, pilot)
 
     @classmethod
     def of(cls, fit: GaussianFit) -> Self:
         """Factor ``fit``: under its declared form of noise if the data agree with that, and else under plain noise."""
-        tuning, noise = fit.forms.tuning, fit.problem.observations.fitted
-        model = cls.factor(fit.problem, fit.forms.priors, tuning, fit.pilot)
+        options, noise = fit.forms.options, fit.problem.observations.fitted
+        model = cls.factor(fit.problem, fit.forms.priors, options, fit.pilot)
         if noise.is_plain:
             return model
-        plain = cls.of(fit_gaussian(fit.problem, tuning, fit.pilot, noise.extra, plain=True))
+        plain = cls.of(fit_gaussian(fit.problem, options, fit.pilot, noise.extra, plain=True))
         return model if _passes_hausman(model.reality(), plain.reality()) else plain
 
     @classmethod
-    def factor(cls, problem: Problem, priors: Sequence[DiscrepancyPrior], tuning: GPOptions, pilot: Pilot) -> Self:
-        return cls(problem, DiscrepancyProcess.factor(problem, priors, tuning.solver), tuning, pilot)
+    def factor(cls, problem: Problem, priors: Sequence[DiscrepancyPrior], options: GPOptions, pilot: Pilot) -> Self:
+        return cls(problem, DiscrepancyProcess.factor(problem, priors, options.solver), options, pilot)
 
     @property
     def priors(self) -> list[DiscrepancyPrior]:
@@ -94,7 +94,7 @@ class CalibrationModel(nn.Module):
     def noise_forms(self) -> NoiseEvidence:
         """Return the forms of noise that the data allow. They set the interval's width, and never the estimate."""
         if self._forms is None:
-            self._forms = NoiseEvidence(self.problem, self.tuning, self.priors, self.reality().simulator.at_data)
+            self._forms = NoiseEvidence(self.problem, self.options, self.priors, self.reality().simulator.at_data)
         return self._forms
 
     def over_forms(self) -> RealityMixture:
@@ -120,17 +120,17 @@ class CalibrationModel(nn.Module):
     def on(self, rule: Quadrature) -> Self:
         """The same model on other nodes. Nothing is factored again."""
         problem = self.problem.on(rule)
-        model = type(self)(problem, self.process.on(problem), self.tuning, self.pilot)
+        model = type(self)(problem, self.process.on(problem), self.options, self.pilot)
         model._forms = self.noise_forms()
         return model
 
     def under(self, priors: Sequence[DiscrepancyPrior]) -> Self:
-        return self.factor(self.problem, priors, self.tuning, self.pilot)
+        return self.factor(self.problem, priors, self.options, self.pilot)
 
     def sketch(self) -> Self | None:
         """Return the model on a sample of the data, or None if they are few."""
         problem = self.problem.sketch()
-        return None if problem is None else self.factor(problem, self.priors, self.tuning, self.pilot)
+        return None if problem is None else self.factor(problem, self.priors, self.options, self.pilot)
 
 
 def _passes_hausman(declared: RealityEstimate, plain: RealityEstimate) -> bool:

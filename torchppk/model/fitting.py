@@ -53,11 +53,11 @@ def with_extra(problem: Problem, extra: Tensor | None) -> Problem:
 
 
 def fit_gaussian(
-    problem: Problem, tuning: GPOptions, pilot: Pilot, extra: Tensor | None = None, plain: bool = False
+    problem: Problem, options: GPOptions, pilot: Pilot, extra: Tensor | None = None, plain: bool = False
 ) -> GaussianFit:
     """Fit under the form of noise that the user declared, unless a ``plain`` fit is asked for."""
     problem, tangent = with_extra(problem, extra), tangent_of(problem.at_data, pilot.point)
-    responses = split_residuals(problem, tuning, *tangent)
+    responses = split_residuals(problem, options, *tangent)
     if plain or not _may_weigh(problem.observations):
         fits = [fit_form(residuals, NoiseStructure()).estimate(residuals) for residuals in responses]
     else:
@@ -66,9 +66,9 @@ def fit_gaussian(
         fitted = FittedNoise(forms, _gather_reality(problem, responses, fits), extra)
         problem = problem.observing(problem.observations.under(fitted))
     priors = [fit.prior for fit in fits]
-    if tuning.kernel is not None or tuning.lam != "ml":  # the user's own recipe, under the working noise
-        priors = [family.prior(evidence) for family, evidence in residual_evidence(problem, tuning, pilot.point)]
-    return GaussianFit(NoiseEvidence(problem, tuning, priors, tangent), pilot)
+    if options.kernel is not None or options.lam != "ml":  # the user's own recipe, under the working noise
+        priors = [family.prior(evidence) for family, evidence in residual_evidence(problem, options, pilot.point)]
+    return GaussianFit(NoiseEvidence(problem, options, priors, tangent), pilot)
 
 
 def _gather_reality(problem: Problem, responses: list[Residuals], fits: list[Hyperparameters]) -> Tensor | None:

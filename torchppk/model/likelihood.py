@@ -132,18 +132,18 @@ _CANDIDATES = 111  # values of nλ that are tried: ten a decade
 
 
 def _cross_validated_nugget(
-    covariance: Covariance, data: LogMarginalPosterior, limits: tuple[float, float], tuning: GPOptions, controls: int
+    covariance: Covariance, data: LogMarginalPosterior, limits: tuple[float, float], options: GPOptions, controls: int
 ) -> float:
-    """The nλ within ``limits`` that scores best under the rule ``tuning.lam``."""
+    """The nλ within ``limits`` that scores best under the rule ``options.lam``."""
     nuggets = like(np.geomspace(*limits, _CANDIDATES), data.y)
     matrix = covariance(data.rows, data.rows)
     if isinstance(data, _CorrelatedLogPosterior):  # what is held out must be independent of what is kept
         whiten = data.covariance.whiten
         matrix = whiten(whiten(matrix).T)
         data = replace(data, y=whiten(data.y), weights=torch.ones_like(data.y))
-    if tuning.lam == "gcv":
+    if options.lam == "gcv":
         return float(nuggets[_gcv_score(matrix, data, nuggets).argmin()])
-    return float(nuggets[_held_out_error(matrix, data, nuggets, tuning, controls).argmin()])
+    return float(nuggets[_held_out_error(matrix, data, nuggets, options, controls).argmin()])
 
 
 def _gcv_score(matrix: Tensor, data: LogMarginalPosterior, nuggets: Tensor) -> Tensor:
@@ -156,19 +156,19 @@ def _gcv_score(matrix: Tensor, data: LogMarginalPosterior, nuggets: Tensor) -> T
 
 
 def _held_out_error(
-    matrix: Tensor, data: LogMarginalPosterior, nuggets: Tensor, tuning: GPOptions, controls: int
+    matrix: Tensor, data: LogMarginalPosterior, nuggets: Tensor, options: GPOptions, controls: int
 ) -> Tensor:
     """Return each nugget's k-fold squared error. A fold has fewer data but the same λ or β, so its nλ differs."""
     m = len(data.y)
     if m < 2:
-        raise ValueError(f"lam={tuning.lam!r} needs at least 2 distinct settings to hold one out.")
-    folds = min(tuning.folds, m)
-    fold = torch.as_tensor(np.random.default_rng(tuning.seed).permutation(m) % folds, device=data.y.device)
+        raise ValueError(f"lam={options.lam!r} needs at least 2 distinct settings to hold one out.")
+    folds = min(options.folds, m)
+    fold = torch.as_tensor(np.random.default_rng(options.seed).permutation(m) % folds, device=data.y.device)
     error = torch.zeros_like(nuggets)
     for i in range(folds):
         held, kept = fold == i, fold != i
         share = float(data.weights[kept].sum() / data.weights.sum())
-        rate = tuning.rate(share, controls) if tuning.lam == "rate" else 1.0
+        rate = options.rate(share, controls) if options.lam == "rate" else 1.0
         spectrum, vectors, rotated = _diagonalise(matrix[kept][:, kept], data.y[kept], data.weights[kept])
         coefficients = rotated / (spectrum + nuggets[:, None] * share * rate)
         predicted = coefficients @ (matrix[held][:, kept] @ vectors).T
@@ -202,9 +202,9 @@ class PriorFamily:
     """
 
     def __init__(
-        self, settings: Tensor, response: Response, tuning: GPOptions, nodes: Tensor, log: Sequence[int]
+        self, settings: Tensor, response: Response, options: GPOptions, nodes: Tensor, log: Sequence[int]
     ) -> None:
-        self.x, self.response, self.tuning, self.log = settings[response.rows], response, tuning, log
+        self.x, self.response, self.options, self.log = settings[response.rows], response, options, log
         low, high = coordinates(self.x, log).aminmax(dim=0)
         self.centre, self.varies = (low + high) / 2, high > low
         # The data say nothing of a control that they never vary, so its lengthscale is the domain's width.
@@ -212,11 +212,11 @@ class PriorFamily:
         self.spread = torch.where(self.varies, high - low, torch.where(width > 0, width, 1.0))
         self.given: Covariance | None = None
         self.kernel_variance = 1.0
-        if tuning.kernel is not None:
-            self.given = GivenCovariance(tuning.kernel, self.x)
+        if options.kernel is not None:
+            self.given = GivenCovariance(options.kernel, self.x)
             self.kernel_variance = float(self.given.diagonal(self.x[:FIT_SIZE]).mean())
         elif not self.varies.any():
-            self.given = MaternCovariance(self.centre, self.spread, tuning.nu, log)
+            self.given = MaternCovariance(self.centre, self.spread, options.nu, log)
 
     def standardise(self, x: Tensor) -> Tensor:
         """The settings ``x`` (n, d) in the coordinates in which the measured ones run from -1/2 to 1/2."""
@@ -237,7 +237,7 @@ class PriorFamily:
             trend=orthonormal_span(trend),
             weights=torch.ones_like(residual),
             noise=self.response.known_variance,
-            nu=self.tuning.nu,
+            nu=self.options.nu,
             correlation=None if given is None else lambda x, _: given(x, x) / self.kernel_variance,
             rows=x,
             shortest=SHORTEST if self.knows_noise else max(_SPACINGS * self.spacing, SHORTEST),
@@ -259,7 +259,7 @@ class PriorFamily:
             return self.given
         lengthscale = self.spread.clone()
         lengthscale[self.varies] *= torch.exp(-point[:-1])
-        return MaternCovariance(self.centre, lengthscale, self.tuning.nu, self.log)
+        return MaternCovariance(self.centre, lengthscale, self.options.nu, self.log)
 
     def point(self, prior: DiscrepancyPrior) -> Tensor:
         """Return the point (log 1/ℓ..., log nugget) that stands for ``prior``."""
@@ -275,10 +275,10 @@ class PriorFamily:
 
     def fixed_nugget(self) -> float | None:
         """Return nλ if the user's choices fix it, and otherwise None."""
-        n, tuning = self.response.count, self.tuning
-        if not isinstance(tuning.lam, str):
-            return n * float(tuning.lam)
-        return None if tuning.beta is None else n * tuning.beta * tuning.rate(n, int(self.varies.sum()))
+        n, options = self.response.count, self.options
+        if not isinstance(options.lam, str):
+            return n * float(options.lam)
+        return None if options.beta is None else n * options.beta * options.rate(n, int(self.varies.sum()))
 
     def nugget_limits(self) -> tuple[float, float]:
         """The range of the nugget, relative to the kernel's variance."""
@@ -293,11 +293,11 @@ class PriorFamily:
         point = self.mode(evidence) if point is None else point
         covariance, sample = self.covariance(point), evidence.subset(FIT_SIZE)
         nugget = self.fixed_nugget()
-        if nugget is None and self.tuning.lam == "ml":
+        if nugget is None and self.options.lam == "ml":
             nugget = self.nugget(point)
         elif nugget is None:
             limits = _NUGGET_RANGE[0] * self.kernel_variance, _NUGGET_RANGE[1] * self.kernel_variance
-            nugget = _cross_validated_nugget(covariance, sample, limits, self.tuning, int(self.varies.sum()))
+            nugget = _cross_validated_nugget(covariance, sample, limits, self.options, int(self.varies.sum()))
         return DiscrepancyPrior(covariance, nugget, _process_variance(covariance, nugget, sample))
 
 
@@ -315,16 +315,16 @@ def _process_variance(covariance: Covariance, nugget: float, data: LogMarginalPo
     return max(squares, 1e-60) / freedom
 
 
-def families(problem: Problem, tuning: GPOptions) -> list[PriorFamily]:
+def families(problem: Problem, options: GPOptions) -> list[PriorFamily]:
     settings, nodes, log = problem.data.settings, problem.quadrature.nodes, problem.domain.log
-    return [PriorFamily(settings, response, tuning, nodes, log) for response in problem.observations.responses]
+    return [PriorFamily(settings, response, options, nodes, log) for response in problem.observations.responses]
 
 
 def residual_evidence(
-    problem: Problem, tuning: GPOptions, point: Tensor
+    problem: Problem, options: GPOptions, point: Tensor
 ) -> list[tuple[PriorFamily, LogMarginalPosterior]]:
     """Return each response's family of priors, and the likelihood of its residuals at ``point`` (q,)."""
     observations = problem.observations
     residuals = observations.split(observations.residuals(problem.at_data(point[None])[0]))
-    pairs = zip(families(problem, tuning), residuals, strict=True)
+    pairs = zip(families(problem, options), residuals, strict=True)
     return [(family, family.evidence(residual)) for family, residual in pairs]

@@ -70,7 +70,7 @@ def average_over_hyperparameters(
     estimate: RealityEstimate, forms: NoiseEvidence, at_modes: RealityMixture
 ) -> RealityMixture:
     """Mix the forms of noise, with hyperparameters drawn under each. The members of ``at_modes`` are reused."""
-    rng, total = np.random.default_rng([forms.tuning.seed, 2]), _member_count(estimate.problem)
+    rng, total = np.random.default_rng([forms.options.seed, 2]), _member_count(estimate.problem)
     columns = []
     for residuals, weighed in zip(forms.residuals, forms.weighed, strict=True):
         column = [own for item, count in _allot(weighed, total) for own in _draw(residuals, item.mode, count, rng)]
@@ -99,7 +99,7 @@ def _mix(
     for key, chosen in zip(keys, rows, strict=True):
         if key not in known:
             estimate.problem.simulator.heartbeat()
-            known[key] = _posterior_under(estimate, chosen, forms.tuning.solver)
+            known[key] = _posterior_under(estimate, chosen, forms.options.solver)
     freedom = [_freedom(*pair) for pair in zip(forms.residuals, forms.likeliest, strict=True)]
     return RealityMixture([known[key] for key in keys], freedom, rows)
 

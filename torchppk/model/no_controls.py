@@ -153,20 +153,20 @@ class RepeatsModel(CalibrationModel):
     learns_discrepancy = False
 
     @classmethod
-    def fit(cls, problem: Problem, tuning: GPOptions) -> Self:
+    def fit(cls, problem: Problem, options: GPOptions) -> Self:
         """Find θ₀. With neither noise nor repeats, the misfit is taken for noise of one size in units of the scales."""
         k = len(problem.data.names)
         if knows_noise(problem) and not problem.data.scale_given:
-            problem, pilot = _fit_in_metric(problem, tuning.seed)
+            problem, pilot = _fit_in_metric(problem, options.seed)
         else:
             problem = problem.measured_by(torch.diag(problem.data.y.new_ones(k)))
-            pilot = find_pilot(problem, tuning.seed)
+            pilot = find_pilot(problem, options.seed)
         if knows_noise(problem):
             variances = noise_levels(problem).values.tolist()
         else:
             residuals = problem.observations.residuals(problem.at_data(pilot.point[None]))
             variances = [float(residuals.square().sum()) / _spare(problem)] * k
-        return cls.factor(problem, _priors(problem, variances, tuning.nu), tuning, pilot)
+        return cls.factor(problem, _priors(problem, variances, options.nu), options, pilot)
 
     def refit(self, points: Tensor) -> Self:
         return self

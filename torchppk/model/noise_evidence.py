@@ -1,4 +1,9 @@
-"""Which structures of noise may explain the residuals, and how probable the evidence makes each."""
+"""Which forms of noise may explain the residuals, and how probable the evidence makes each.
+
+From one series, serial noise cannot be told from fine detail that the simulator misses, nor noise that grows with the
+response from a misfit at the peaks. θ* counts such detail, and an estimate that discounted it would aim at another θ.
+So these forms set the width of the interval, and have no part in the estimate.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +38,7 @@ _MOST_CROSSED = 1000  # groups that one series may run through, since their matr
 
 
 def declared_forms(residuals: Residuals) -> list[NoiseStructure]:
-    """The form that the user declared, once for each way in which its series may be meant."""
+    """List the form that the user declared, once for each way in which its series may be meant."""
     form = residuals.observations.stated.form
     if form.along is None:
         return [form]
@@ -49,7 +54,7 @@ def _series(residuals: Residuals, along: int, restarts: str) -> np.ndarray:
 def _serial_forms(
     residuals: Residuals, base: NoiseStructure, along: int, restarts: tuple[str, ...], least: int
 ) -> list[NoiseStructure]:
-    """``base`` with serial noise, for each of ``restarts`` that gives other series, ``least`` long on average."""
+    """Add serial noise to ``base``, for each of ``restarts`` that gives other series, ``least`` long on average."""
     groups = residuals.observations.stated.groups
     if groups is None:
         restarts = tuple(name for name in restarts if name != "group")
@@ -64,7 +69,7 @@ def _serial_forms(
 
 
 def _likeliest_control(residuals: Residuals) -> int | None:
-    """The control along which neighbouring residuals are most alike."""
+    """Find the control along which neighbouring residuals are most alike."""
     x, values = to_host(residuals.x), to_host(residuals.values)
     roughness = {}
     for along, coding in enumerate(residuals.observations.data.codings):
@@ -79,7 +84,7 @@ def _likeliest_control(residuals: Residuals) -> int | None:
 
 
 def additions(residuals: Residuals, base: NoiseStructure) -> list[NoiseStructure]:
-    """``base`` with each part that the user neither declared nor ruled out."""
+    """Add to ``base``, one at a time, each part that the user neither declared nor ruled out."""
     stated = residuals.observations.stated
     forms: list[NoiseStructure] = []
     if len(residuals.rows) < _FEWEST or stated.covariance is not None:
@@ -92,12 +97,6 @@ def additions(residuals: Residuals, base: NoiseStructure) -> list[NoiseStructure
             forms += _serial_forms(residuals, base, along, ("setting", "group"), _SHORTEST_SERIES)
     return forms
 
-
-# The forms of noise that the data allow, weighed by their evidence.
-#
-# From one series, serial noise cannot be told from fine detail that the simulator misses, nor noise that grows with the
-# response from a misfit at the peaks. θ* counts such detail, and an estimate that discounted it would aim at another θ.
-# So these forms set the width of the interval, and have no part in the estimate.
 
 _SAMPLE = (128, 384)  # the least and most measurements on which forms compete; between them, a quarter of all
 # The prior odds of serial noise, and of noise that grows, where it was not declared. With few measurements the forms
@@ -118,24 +117,24 @@ class WeighedStructure(NamedTuple):
 
 
 class NoiseEvidence:
-    """For a model whose ``priors`` were fitted under the working noise of ``problem``. Each part is made on first use.
+    """The forms of noise that the data allow, for a model whose ``priors`` were fitted under the working noise.
 
-    ``tangent`` holds the simulator's values and Jacobian at the settings, at θ₀.
+    ``tangent`` holds the simulator's values and Jacobian at the settings, at θ₀. Each property has an entry for each
+    response, and is made on first use.
     """
 
     def __init__(
-        self, problem: Problem, tuning: GPOptions, priors: Sequence[DiscrepancyPrior], tangent: tuple[Tensor, Tensor]
+        self, problem: Problem, options: GPOptions, priors: Sequence[DiscrepancyPrior], tangent: tuple[Tensor, Tensor]
     ) -> None:
-        self.problem, self.tuning, self.priors, self.tangent = problem, tuning, priors, tangent
+        self.problem, self.options, self.priors, self.tangent = problem, options, priors, tangent
 
     @cached_property
     def residuals(self) -> list[Residuals]:
-        """For each response."""
-        return split_residuals(self.problem, self.tuning, *self.tangent)
+        return split_residuals(self.problem, self.options, *self.tangent)
 
     @cached_property
     def working(self) -> list[Hyperparameters]:
-        """For each response, those under which θ is estimated."""
+        """The hyperparameters under which θ is estimated."""
         found = []
         for residuals, prior in zip(self.residuals, self.priors, strict=True):
             noise, shape = residuals.noise(residuals.working.form), like(residuals.working.shape, residuals.x)
@@ -144,17 +143,16 @@ class NoiseEvidence:
 
     @cached_property
     def weighed(self) -> list[list[WeighedStructure]]:
-        """For each response, the forms that the evidence leaves, the likeliest first."""
+        """The forms that the evidence leaves, the likeliest first."""
         return [_weigh(*pair) for pair in zip(self.residuals, self.working, strict=True)]
 
     @property
     def likeliest(self) -> list[Hyperparameters]:
-        """For each response."""
         return [weighed[0].mode for weighed in self.weighed]
 
 
 def fit_declared(residuals: Residuals) -> Hyperparameters:
-    """Under the form that the user declared. Where its series may be meant in several ways, the evidence chooses."""
+    """Fit the form that the user declared. Where its series may be meant in several ways, the evidence chooses."""
     declared = declared_forms(residuals)
     found = fit_form(residuals, declared[0]._replace(power=0))
     if declared[0].power:
@@ -175,7 +173,7 @@ def _weigh(residuals: Residuals, working: Hyperparameters) -> list[WeighedStruct
         residuals = residuals.with_reality(prior, working.noise, working.shape)
 
     contest = _Contest(residuals, declared, residuals.family.point(prior), undeclared)
-    if undeclared:
+    if undeclared and contest.leader() != declared[0]:
         contest.enter(additions(residuals, contest.leader()))
     weighed = []
     for rival, share in contest.shares().items():
@@ -187,7 +185,7 @@ def _weigh(residuals: Residuals, working: Hyperparameters) -> list[WeighedStruct
 def _is_open(residuals: Residuals, prior: DiscrepancyPrior) -> bool:
     """Whether forms that were not declared may compete. Replicates that were copied would pass for a form."""
     family, response = residuals.family, residuals.family.response
-    is_left_to_us = family.tuning.is_automatic and family.fixed_nugget() is None
+    is_left_to_us = family.options.is_automatic and family.fixed_nugget() is None
     is_copied = response.count > len(response.rows) and not response.repeats
     shows_noise = prior.nugget > FAINT and float(residuals.values.square().mean()) > NOISELESS
     return is_left_to_us and shows_noise and not is_copied
@@ -231,7 +229,7 @@ class _Contest:
         return next(iter(self.shares()))
 
     def shares(self) -> dict[NoiseStructure, float]:
-        """The posterior probability of each form that keeps any, the likeliest first."""
+        """Return the posterior probability of each form that keeps any, the likeliest first."""
         promises = {form: self._promise(form) for form in self._starts}
         least = max(promises.values()) + math.log(_NEGLIGIBLE) - _SCREEN
         forms = [form for form, promise in promises.items() if promise >= least]
@@ -242,7 +240,7 @@ class _Contest:
         return {forms[i]: float(shares[i] / shares.sum()) for i in np.argsort(-shares, kind="stable") if shares[i]}
 
     def _promise(self, form: NoiseStructure) -> float:
-        """Laplace's approximation at the best start. An entry of the shape is rarely known to better than 1."""
+        """Guess the log evidence from the best start. An entry of the shape is rarely known to better than 1."""
         volume = len(form.names) * math.log(2 * math.pi) / 2
         return volume - float(self._starts[form].modes.values[0]) + self._log_odds(form)
 

@@ -1,4 +1,7 @@
-"""Outliers and heavy tails, both found by comparing each measurement with what the others predict."""
+"""Outliers and heavy tails, both found by comparing each measurement with what the others predict.
+
+Many measurements are taken in blocks of neighbours, so that the time is linear in their number.
+"""
 
 from __future__ import annotations
 
@@ -24,10 +27,6 @@ from .residuals import FAINT, NOISELESS, Residuals
 __all__ = ["fit_heavy_tails", "outlying", "set_outliers_aside"]
 
 
-# Each measurement against what the others predict for it. Outliers and heavy tails are both found from this.
-#
-# Many measurements are taken in blocks of neighbours, so that the time is linear in their number.
-
 _BLOCK = 128
 _LOOSE = 100.0  # the trend's prior variance, relative to that of the residuals: nearly flat, and still safe to factor
 _MOST_SUSPECTS = 0.2  # of a block
@@ -36,18 +35,18 @@ _LEVERAGE = 0.5  # a measurement that takes more of a parameter to itself may ha
 
 
 class PredictionErrors(NamedTuple):
-    """(n,) each."""
+    """The leave-one-out errors of one response. Each field is (n,)."""
 
     error: np.ndarray
     """Measured less predicted, in units of the response's scale."""
     variance: np.ndarray
-    """Of the error were the tails light, relative to the variance of a typical measurement."""
+    """The error's variance were the tails light, relative to the variance of a typical measurement."""
     score: np.ndarray
     """The error over its standard deviation, whose size the other measurements give."""
     freedom: np.ndarray
 
     def outlying(self, level: float) -> np.ndarray:
-        """Gaussian noise would have any of them marked with the probability ``level``."""
+        """Mark the outliers. Gaussian noise would have any marked with the probability ``level``."""
         return _is_outlying(self.score, self.freedom, level / len(self.score))
 
 
@@ -56,20 +55,20 @@ def _is_outlying(score: np.ndarray, freedom: np.ndarray, chance: float) -> np.nd
 
 
 class _Block(NamedTuple):
-    """Variances are relative to that of a typical measurement."""
+    """Neighbouring measurements of one response. Variances are relative to that of a typical measurement."""
 
     members: np.ndarray
     """Their places among the response's measurements."""
     values: np.ndarray
     covariance: np.ndarray
-    """Of the discrepancy and the noise."""
+    """The covariance of the discrepancy plus the noise."""
     trend: np.ndarray
     """(m, t): a root of the covariance that unknown slopes add."""
     extra: np.ndarray
     at_limit: np.ndarray
     """Readings that are tied at a limit. They show none of the noise, so they add no degree of freedom."""
     least_variance: float
-    """Of a typical measurement. Noise that was given may prove larger, but not smaller."""
+    """The floor on a typical measurement's variance. Noise that was given may prove larger, but not smaller."""
 
     @property
     def counted(self) -> np.ndarray:
@@ -80,7 +79,7 @@ class _Block(NamedTuple):
         return int((self.counted & ~self.at_limit).sum()) - self.trend.shape[1]
 
     def precision(self) -> np.ndarray:
-        """Of the measurements that count."""
+        """Invert the covariance of the measurements that count."""
         matrix = self.covariance + self.trend @ self.trend.T + np.diag(self.extra)
         kept = matrix[np.ix_(self.counted, self.counted)]
         return linalg.cho_solve(linalg.cho_factor(kept, check_finite=False), np.eye(len(kept)), check_finite=False)
@@ -114,7 +113,7 @@ def prediction_errors(residuals: Residuals, hyperparameters: Hyperparameters) ->
 def _predict(block: _Block) -> PredictionErrors:
     counted, precision = block.counted, block.precision()
     weights = precision @ block.values[counted]
-    # First as if none counted, and then rightly for those that do.
+    # Predict all from the counted ones, and then replace the predictions of those by their leave-one-out values.
     whole = block.covariance + block.trend @ block.trend.T
     cross = whole[:, counted]
     error = block.values - cross @ weights
@@ -130,7 +129,7 @@ def _predict(block: _Block) -> PredictionErrors:
 
 
 def find_suspects(residuals: Residuals, hyperparameters: Hyperparameters, level: float) -> np.ndarray:
-    """(n,): the measurements that count, and that Rosner's test at this ``level`` marks as outliers."""
+    """Mark the measurements (n,) that count, and that Rosner's test at this ``level`` finds to be outliers."""
     n = len(residuals.rows)
     suspects = np.zeros(n, dtype=bool)
     if hyperparameters.prior.nugget <= FAINT * residuals.family.kernel_variance:
@@ -184,7 +183,7 @@ _SETTLED = 0.1  # the most by which a weight changes in the last round
 
 
 def _table(fit: GaussianFit, columns: Iterable[np.ndarray]) -> Tensor:
-    """(n, k), from a value for each measurement of each response. Gaps get 0."""
+    """Make a table (n, k) from a value for each measurement of each response. Gaps get 0."""
     table = torch.zeros_like(fit.problem.data.y)
     for column, values in enumerate(columns):
         table[fit.problem.observations.measured(column), column] = like(values, table)
@@ -196,7 +195,7 @@ def _errors(fit: GaussianFit, hyperparameters: list[Hyperparameters]) -> list[Pr
 
 
 def outlying(fit: GaussianFit) -> Tensor:
-    """(n, k): the measurements that lie too far from what the others predict.
+    """Mark the measurements (n, k) that lie too far from what the others predict.
 
     They must do so under both the working and the likeliest noise. Otherwise the first would blame readings where the
     noise is large, and the second fine detail that it takes for noise.
@@ -215,15 +214,15 @@ def _suspects(fit: GaussianFit) -> Tensor:
 
 
 def _refit(fit: GaussianFit, extra: Tensor) -> GaussianFit:
-    """θ₀ and all that follows it, with ``extra`` (n, k) added to each measurement's relative variance."""
+    """Fit θ₀ and the hyperparameters again, with ``extra`` (n, k) added to each measurement's relative variance."""
     problem = with_extra(fit.problem, extra)
     before = with_extra(fit.problem, fit.problem.observations.fitted.extra)
     pilot = refine_pilot(problem, fit.pilot)
     if squared_error(problem).values(pilot.point[None]) < _GROSS * squared_error(before).values(fit.pilot.point[None]):
-        found = find_pilot(problem, fit.forms.tuning.seed, checks_derivatives=False)
+        found = find_pilot(problem, fit.forms.options.seed, checks_derivatives=False)
         values = squared_error(problem).values(torch.stack([found.point, pilot.point]))
         pilot = found if values[0] < values[1] else pilot
-    return fit_gaussian(problem, fit.forms.tuning, pilot, extra)
+    return fit_gaussian(problem, fit.forms.options, pilot, extra)
 
 
 def _without(fit: GaussianFit, aside: Tensor) -> GaussianFit:
@@ -231,7 +230,7 @@ def _without(fit: GaussianFit, aside: Tensor) -> GaussianFit:
 
 
 def set_outliers_aside(fit: GaussianFit) -> tuple[Tensor, GaussianFit]:
-    """The outliers (n, k), and the fit without them."""
+    """Mark the outliers (n, k), and fit the model without them."""
     aside = torch.zeros_like(fit.problem.data.y, dtype=torch.bool)
     cleaned = fit
     for _ in range(_TRIALS):
@@ -255,7 +254,7 @@ def _extra_variance(errors: PredictionErrors) -> np.ndarray:
 
 
 def fit_heavy_tails(fit: GaussianFit) -> GaussianFit:
-    """Iteratively reweighted, from the fit without its outliers."""
+    """Fit by iteratively reweighted least squares, starting from the fit without its outliers."""
     fit = set_outliers_aside(fit)[1]
     for _ in range(_ROUNDS):
         before = fit.problem.observations.fitted.extra

@@ -54,11 +54,11 @@ class Pilot(nn.Module):
 
     @property
     def point(self) -> Tensor:
-        """θ₀, (q,)."""
+        """The least-squares estimate θ₀, (q,)."""
         return self.minima[0]
 
     def contenders(self, problem: Problem) -> Tensor:
-        """The minima that another loss might prefer."""
+        """Return the minima that another loss might prefer."""
         return squared_error(problem).contenders(self.minima)
 
     def at(self, minima: Tensor) -> Pilot:
@@ -74,7 +74,7 @@ class Pilot(nn.Module):
 
 
 def _standardise(problem: Problem, rows: Tensor) -> Tensor:
-    """Rows on the observations in the metric of the noise or, with no controls, their means in the problem's own."""
+    """Whiten ``rows`` on the observations by the noise or, with no controls, their means by the problem's metric."""
     observations = problem.observations
     if problem.metric is None:
         return observations.standardise(rows)
@@ -88,7 +88,7 @@ def _mean_square(problem: Problem, points: Tensor) -> Tensor:
 
 
 def residuals_and_slopes(problem: Problem, points: Tensor, rough: bool = False) -> Tensor:
-    """(B, 1 + q, M): the residuals, and then the simulator's sensitivities, on the observations."""
+    """Stack the residuals and then the simulator's sensitivities (B, 1 + q, M), on the observations."""
     observations = problem.observations
     values, jacobian = problem.at_data.linearise(points, rough)
     return torch.cat([observations.residuals(values)[:, None], observations.pick(jacobian.permute(0, 3, 1, 2))], 1)
@@ -102,21 +102,21 @@ def _expand(problem: Problem, points: Tensor, rough: bool) -> QuadraticModel:
 
 
 def squared_error(problem: Problem, rough: bool = False) -> BoxObjective:
-    """The mean squared residual in the metric of the noise, summed over responses."""
+    """Return the mean squared residual in the metric of the noise, summed over the responses."""
     function, expand = partial(_mean_square, problem), partial(_expand, problem, rough=rough)
     width = 2 * problem.at_data.width
     return BoxObjective(function, expand, problem.space, width, problem.simulator.budget(width))
 
 
 def refine_pilot(problem: Problem, pilot: Pilot) -> Pilot:
-    """The minima of ``pilot`` for a problem that differs a little, such as in its noise."""
-    landscape = squared_error(problem).loosened(problem.observations.count, roughly=True)
-    minima = follow_edge(landscape, landscape.minima(pilot.minima[: landscape.budget.minima])).point
+    """Find the minima of ``pilot`` again, for a problem that differs a little, such as in its noise."""
+    objective = squared_error(problem).loosened(problem.observations.count, roughly=True)
+    minima = follow_edge(objective, objective.minima(pilot.minima[: objective.budget.minima])).point
     return pilot.at(minima) if len(minima) else pilot
 
 
 def improve_pilot(problem: Problem, pilot: Pilot, points: Tensor) -> Pilot:
-    """``pilot``, or a new one if any of ``points`` (B, q) fits the measurements better."""
+    """Return ``pilot``, or a new one if any of ``points`` (B, q) fits the measurements better."""
     values = squared_error(problem).values(torch.cat([pilot.point[None], points]))
     better = points[values[1:] < (1 - _BETTER) * values[0]]
     return refine_pilot(problem, pilot.at(torch.cat([better, pilot.minima]))) if len(better) else pilot
@@ -129,12 +129,12 @@ def find_pilot(problem: Problem, seed: int, checks_derivatives: bool = True) -> 
         pilot = refine_pilot(problem, rough)
         if pilot is not rough:
             return pilot
-    landscape, simulator = squared_error(problem), problem.simulator
+    objective, simulator = squared_error(problem), problem.simulator
     kind = LocalSearch if simulator.search.is_local else Multistart
-    multistart = kind(landscape, squared_error(problem, rough=True), problem.observations.count, seed)
+    multistart = kind(objective, squared_error(problem, rough=True), problem.observations.count, seed)
     scan = multistart.scan()
     starts = multistart.starts(scan)
-    if problem.space.start is not None and landscape.values(problem.space.start[None]).isfinite():
+    if problem.space.start is not None and objective.values(problem.space.start[None]).isfinite():
         starts = torch.cat([problem.space.start[None], starts])
     if not len(starts):
         raise ValueError(
@@ -146,19 +146,19 @@ def find_pilot(problem: Problem, seed: int, checks_derivatives: bool = True) -> 
         minima = _search_and_check(problem, multistart, scan, starts[:1])
     else:
         minima = multistart.search(scan).point
-    minima, steps = find_steps(problem, landscape, minima)
+    minima, steps = find_steps(problem, objective, minima)
     # With infinite bounds the scan went where the user never asked, so failures there are no news. Nor is overflow.
     failed = scan.points[scan.values.isnan() & problem.space.is_finite]
     return Pilot(minima, failed, len(scan.points), steps, multistart.found_once, scan.best(_PROMISING))
 
 
 def _search_and_check(problem: Problem, multistart: Multistart, scan: Scan, start: Tensor) -> Tensor:
-    """The minima (B, q). The search is made again if it turns out to have had poor derivatives."""
+    """Find the minima (B, q). The search is made again if it turns out to have had poor derivatives."""
     simulator = problem.simulator
     if not simulator.search.is_local:  # one descent is cheap to repeat, should the check at its end fail
         simulator.verify(start, settled=False)
     had_autograd = simulator.differentiator.uses_autograd
     minima = multistart.search(scan).point
     if not simulator.verify(minima[:1]):
-        minima = multistart.search(scan).point if had_autograd else multistart.landscape.minima(minima).point
+        minima = multistart.search(scan).point if had_autograd else multistart.objective.minima(minima).point
     return multistart.search(scan).point if bridge_steps(problem, minima[0]) else minima

@@ -48,20 +48,20 @@ class InnerProduct(nn.Module):
         self.register_buffer("weights", weights)
 
     def weigh(self, functions: Tensor) -> Tensor:
-        """Their *loads*: the plain sum of f's load times h is ⟨f, h⟩."""
+        """Multiply by the weights, so that the plain sum of the weighted f times h is ⟨f, h⟩."""
         return functions * self.weights
 
     def whiten(self, functions: Tensor) -> Tensor:
-        """(..., N, k) -> (..., N k), whose plain products are the inner ones."""
+        """Flatten ``functions`` (..., N, k) to vectors whose plain products are the inner ones."""
         return (functions * self.weights.sqrt()).flatten(-2)
 
     def flat_weights(self, before: int = 0, after: int = 0) -> Tensor:
-        """For flattened functions with so many further points around the nodes, as ``orthonormalise`` takes them."""
+        """Return the weights as ``orthonormalise`` takes them, with so many further points around the nodes."""
         return nn.functional.pad(self.weights, (0, 0, before, after)).flatten()
 
 
 class Metric(InnerProduct):
-    """With no controls there is one node, and ``matrix`` (k, k) may link the responses."""
+    """The inner product with no controls. There is one node, and ``matrix`` (k, k) may link the responses."""
 
     matrix: Tensor
     root: Tensor
@@ -92,13 +92,13 @@ def names_of(data: Measurements, space: ParameterSpace) -> Names:
 
 
 def sample_settings(specification: Specification) -> Tensor:
-    """A few distinct rows, in rising order."""
+    """Choose a few distinct rows of the data and of the nodes, in rising order."""
     settings, nodes = specification.data.settings, specification.quadrature.nodes
     return distinct_rows(torch.cat([thin(settings, _SAMPLE), thin(nodes, _SAMPLE)]))[0]
 
 
 def trial_tables(specification: Specification) -> list[Tensor]:
-    """A sample of the domain. Failing that, a function may take the measured rows sorted, or only as they stand."""
+    """List the settings to try a function on: a sample of the domain, then the measured rows sorted and as given."""
     x = specification.data.x
     if not x.shape[1]:
         return [x[:1]]
@@ -119,7 +119,7 @@ def share_scales(specification: Specification, adapters: Sequence[SimulatorAdapt
 def adapt(
     specification: Specification, adapters: Sequence[SimulatorAdapter], spare: Tensor
 ) -> tuple[Specification, RowPolicy | None]:
-    """The problem as the functions can serve it, and how to arrange their rows if those depend on each other.
+    """Adapt the problem to what the functions can serve, and choose how to arrange rows that depend on each other.
 
     ``spare`` is a θ to try besides the one at which each function is known to work.
     """
@@ -140,7 +140,7 @@ def adapt(
 
 
 def _reread(specification: Specification, data: Measurements, extent: DomainRequest) -> Specification:
-    """``data`` has the same rows as before."""
+    """Read the noise and the domain again, for ``data`` that have the same rows as before."""
     every_row = torch.arange(len(data.x), device=data.x.device)
     observations = specification.observations.subset(data, every_row)
     domain, rule = extent.read(data)
@@ -148,7 +148,7 @@ def _reread(specification: Specification, data: Measurements, extent: DomainRequ
 
 
 def _with_steps(specification: Specification, probe: Probe, anchored: AnchoredRows | None) -> Specification:
-    """Whole numbers between which the functions are flat become levels."""
+    """Make levels of any whole numbers between which the functions are flat."""
     data, extent = specification.data, specification.extent
     if isinstance(extent.quadrature, Quadrature):
         return specification
@@ -190,7 +190,7 @@ _SKETCH_GAIN = 4  # a sketch is searched as well as the whole, so it pays only i
 
 
 class Problem(nn.Module):
-    """Functions on the domain are (..., N, k): values on the N nodes, in units of each response's scale."""
+    """A calibration problem. Its functions are values (..., N, k) on the nodes, in units of each response's scale."""
 
     def __init__(
         self,
@@ -250,7 +250,7 @@ class Problem(nn.Module):
         return Problem(self.simulator, self.data, observations, self.domain, self.quadrature, self.metric)
 
     def sketch(self) -> Problem | None:
-        """If the data are many, the problem on a share of them."""
+        """Return the problem on a sample of the data, or None if they are few."""
         if len(self.data.settings) <= _SKETCH_GAIN * _SKETCH_SIZE * len(self.data.names):
             return None
         rows = self.data.sample_rows(_SKETCH_SIZE)
@@ -259,12 +259,12 @@ class Problem(nn.Module):
         return Problem(self.simulator, data, self.observations.subset(data, rows), domain, rule)
 
     def settings_of(self, response: int) -> Tensor:
-        """(n, d): the settings at which ``response`` was measured, and the nodes on which it is judged."""
+        """Return the settings (n, d) at which ``response`` was measured, and the nodes on which it is judged."""
         measured = self.data.settings[self.observations.responses[response].rows]
         return torch.cat([measured, self.quadrature.nodes[self.weights[:, response] > 0]])
 
     def span(self, response: int | None = None) -> DomainBox:
-        """What the measurements and the domain cover together, for one response or for all."""
+        """Return the box that the measurements and the domain cover together, for one response or for all."""
         box, settings = self.domain.axes, self.data.settings
         if response is not None:
             box, settings = self.domain.axes_of(response), settings[self.observations.responses[response].rows]
@@ -272,11 +272,11 @@ class Problem(nn.Module):
         return around([box, measured])
 
     def squared_norm(self, functions: Tensor) -> Tensor:
-        """‖f‖² over the domain, summed over responses: (..., N, k) -> (...)."""
+        """Compute ‖f‖² over the domain, summed over the responses, for ``functions`` (..., N, k)."""
         return (self.inner.weigh(functions) * functions).sum((-2, -1))
 
     def gram(self, jacobian: Tensor) -> Tensor:
-        """E = ⟨g, gᵀ⟩: (..., N, k, q) -> (..., q, q)."""
+        """Compute E = ⟨g, gᵀ⟩ (..., q, q) from the ``jacobian`` g (..., N, k, q)."""
         rows = self.inner.whiten(jacobian.movedim(-1, -3))
         return rows @ rows.mT
 
@@ -339,7 +339,7 @@ def needs_simulator(saved: Archive) -> bool:
 
 
 def restore_problem(saved: Archive, space: ParameterSpace, function: Any) -> Problem:
-    """Fields that version 1 lacks are optional."""
+    """Invert :func:`record_problem`. The fields that version 1 lacks are optional."""
     data = Measurements.restore(saved)
     domain = restore_domain(saved.get("domain") or {"boxes": [saved["axes"]], "combinations": None, "notes": {}})
     if not needs_simulator(saved):

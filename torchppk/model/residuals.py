@@ -137,11 +137,11 @@ def _tied_at_minimum(y: np.ndarray, settings: np.ndarray) -> np.ndarray:
     return tied & (is_common and tied.sum() > (y == next_least).sum())  # the tail of rounded noise thins out
 
 
-def split_residuals(problem: Problem, tuning: GPOptions, values: Tensor, jacobian: Tensor) -> list[Residuals]:
+def split_residuals(problem: Problem, options: GPOptions, values: Tensor, jacobian: Tensor) -> list[Residuals]:
     """Make each response's residuals from ``values`` (settings, k) and ``jacobian`` (settings, k, q) at θ₀."""
     stated = problem.observations.as_stated()
     found = []
-    for column, (family, response) in enumerate(zip(families(problem, tuning), stated.responses, strict=True)):
+    for column, (family, response) in enumerate(zip(families(problem, options), stated.responses, strict=True)):
         simulated, sensitivities = values[:, column], jacobian[:, column].T
         residual = response.noise.whiten(response.mean - simulated[response.rows])
         is_free = _is_free(residual, response.noise.whiten(sensitivities[:, response.rows]))

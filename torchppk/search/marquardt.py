@@ -26,7 +26,7 @@ __all__ = ["BatchObjective", "Box", "Marquardt", "QuadraticModel", "in_chunks", 
 
 
 class QuadraticModel(NamedTuple):
-    """A function about each of B points. All is NaN where the simulator fails."""
+    """The second-order model of a function about each of B points. All is NaN where the simulator fails."""
 
     value: Tensor
     """(B,)."""
@@ -40,7 +40,7 @@ class QuadraticModel(NamedTuple):
 
 
 BatchObjective = Callable[[Tensor, Tensor], QuadraticModel]
-"""From points (b, q) and their rows (b,) in a batch of problems."""
+"""Maps points (b, q), and their rows (b,) in a batch of problems, to the model about each."""
 
 
 class Box(NamedTuple):
@@ -50,18 +50,18 @@ class Box(NamedTuple):
     upper: Tensor
 
     def holding(self, held: Tensor, points: Tensor) -> Box:
-        """This box, with the coordinates that ``held`` marks fixed at those of ``points``."""
+        """Fix the coordinates that ``held`` marks at their values in ``points``."""
         return Box(torch.where(held, points, self.lower), torch.where(held, points, self.upper))
 
 
 def sum_of_squares(residuals: Tensor, slopes: Tensor) -> QuadraticModel:
-    """Of ‖r‖², for residuals (B, m), measured less simulated, and the simulator's ``slopes`` (B, q, m)."""
+    """Build Gauss–Newton's model of ‖r‖², for residuals (B, m) and the simulator's ``slopes`` (B, q, m)."""
     gradient = -2 * (slopes @ residuals[..., None])[..., 0]
     return QuadraticModel(residuals.square().sum(-1), gradient, 2 * slopes @ slopes.mT)
 
 
 def in_chunks(objective: BatchObjective, width: int) -> BatchObjective:
-    """``objective`` in bounded memory, if each point leads to ``width`` numbers."""
+    """Evaluate ``objective`` in bounded memory, given that each point leads to ``width`` numbers."""
     size = rows_per_chunk(width)
 
     def chunked(points: Tensor, rows: Tensor) -> QuadraticModel:
@@ -83,8 +83,8 @@ _SIDEWAYS = 0.5  # of a step: a longer way back to the valley is only a retreat
 _AT_EDGE = 1e-5  # of the most that a step promises: a row that the simulator blocks so soon is on an edge
 _ROUNDING = 1e-15
 _FLAT = 1e-280  # stands for no curvature at all
-_TOWARDS_BOUND = 0.9  # the share of the way to a bound that a wary step may go
-_GROWTH = 5.0  # the longest wary step, in sizes of the parameter
+_TOWARDS_BOUND = 0.9  # the share of the way to a bound that a limited step may go
+_GROWTH = 5.0  # the longest limited step, in sizes of the parameter
 
 
 class _State(NamedTuple):
@@ -110,20 +110,20 @@ class _State(NamedTuple):
 
 @dataclass(frozen=True)
 class Marquardt:
-    """A row stops when its next step promises less than ``atol + rtol * abs(value)``."""
+    """The optimiser's settings. A row stops when its next step promises less than ``atol + rtol * abs(value)``."""
 
     iterations: int = ITERATIONS
     rtol: float = 1e-11
     atol: float = 0.0
     rivalry: float = 0.0
-    """If the rows are starts for one problem: the share of its lag behind the best to which a row is settled."""
+    """If the rows are starts for one problem, each is settled only to this share of its lag behind the best."""
     damping: float = 1e-9
-    """The first, relative to the curvature."""
+    """The damping of the first step, relative to the curvature."""
     magnitude: Callable[[Tensor], Tensor] | None = None
-    """The size of each parameter. With it the search is wary: it neither leaps nor lands on a bound."""
+    """The size of each parameter. With it steps are limited, so that none leaps far or lands on a bound."""
 
     def minimise(self, objective: BatchObjective, start: Tensor, box: Box) -> Minima:
-        """A row that has no value or no gradient at its start stays there, and has an infinite ``remaining``."""
+        """Descend from each row of ``start``. One that has no gradient stays there, with an infinite ``remaining``."""
         state = self._begin(objective, start, box)
         never_started = state.failed
         result = Minima(state.point.clone(), state.value.clone(), state.hessian.clone(), torch.zeros_like(state.value))
@@ -158,7 +158,7 @@ class Marquardt:
         )
 
     def _room(self, state: _State) -> Box:
-        """The least and the largest step."""
+        """Return the limits of a step."""
         below, above = state.lower - state.point, state.upper - state.point
         if self.magnitude is None:
             return Box(below, above)
@@ -166,14 +166,14 @@ class Marquardt:
         return Box(torch.maximum(_TOWARDS_BOUND * below, -reach), torch.minimum(_TOWARDS_BOUND * above, reach))
 
     def _propose(self, state: _State) -> tuple[Tensor, Tensor, Tensor]:
-        """The damped step, the decrease that it promises, and the most that a step promises."""
+        """Return the damped step, the decrease that it predicts, and the most that any step predicts."""
         dampings = torch.stack([state.damping, torch.full_like(state.damping, _LEAST_DAMPING)])
         steps = _solve(state.gradient.expand(2, -1, -1), state.hessian, state.scale, dampings, self._room(state))
         promises = -quadratic(state.gradient, state.hessian, steps)
         return steps[0], promises[0], promises.amax(0)
 
     def _is_going(self, state: _State, step: Tensor, promise: Tensor, remaining: Tensor, best: Tensor) -> Tensor:
-        """After a success the damping is still easing, so what counts is the undamped promise."""
+        """Mark the rows that go on. After a success the damping is still easing, so the undamped decrease counts."""
         hope = torch.where(state.failed, promise, remaining)
         at_edge = state.blocked & (promise < _AT_EDGE * remaining)
         moves = (step.abs() > _ROUNDING * state.point.abs()).any(1)
@@ -213,7 +213,7 @@ def _is_usable(found: QuadraticModel) -> Tensor:
 
 
 def _solve(gradient: Tensor, hessian: Tensor, scale: Tensor, damping: Tensor, room: Box) -> Tensor:
-    """The damped step within ``room``, solved in units in which the curvature is about 1."""
+    """Solve for the damped step within ``room``, in units in which the curvature is about 1."""
     size = scale.sqrt()
     least = 10 * torch.finfo(size.dtype).eps
     system = hessian / size[:, :, None] / size[:, None]
@@ -224,7 +224,7 @@ def _solve(gradient: Tensor, hessian: Tensor, scale: Tensor, damping: Tensor, ro
 
 
 def _moved(state: _State, step: Tensor) -> Tensor:
-    """A step to a bound lands on it exactly."""
+    """Take ``step``, so that a step to a bound lands on it exactly."""
     trial = torch.where(step <= state.lower - state.point, state.lower, state.point + step)
     return torch.where(step >= state.upper - state.point, state.upper, trial).clamp(state.lower, state.upper)
 
@@ -256,7 +256,7 @@ def _advance(state: _State, trial: Tensor, found: QuadraticModel, promise: Tenso
 
 
 def _stiffened(state: _State, step: Tensor, found: QuadraticModel) -> Tensor:
-    """The damping that would have cut a failed step to the lowest point of a parabola along it."""
+    """Return the damping that would have cut a failed step to the lowest point of a parabola along it."""
     descent = -(state.gradient * step).sum(1)
     share = (descent / (2 * (found.value - state.value + descent))).nan_to_num(_SHRINKAGE[1]).clamp(*_SHRINKAGE)
     stiffness = descent / (state.scale * step.square()).sum(1)
@@ -264,7 +264,7 @@ def _stiffened(state: _State, step: Tensor, found: QuadraticModel) -> Tensor:
 
 
 def _learn(state: _State, step: Tensor, found: QuadraticModel) -> tuple[Tensor, Tensor]:
-    """The correction after ``step``, and the Hessian for the next one."""
+    """Update the secant correction after ``step``, and return it with the Hessian for the next step."""
     plain_error = found.value - state.value - quadratic(state.gradient, state.curvature, step)
     corrected_error = plain_error - quadratic(torch.zeros_like(step), state.correction, step)
     carried = found.curvature + state.correction

@@ -1,8 +1,8 @@
 """The global minimum of a sum of squares of which nothing is known yet.
 
-A scan gives starts, a wary search explores from each, and the best few are polished. Lines through the best point look
-for what one parameter alone could gain. If the best point was reached only once, or lies on a plateau, the scan is
-repeated on new points that reach smaller sizes.
+A scan gives starts, a search with limited steps explores from each, and the best few are polished. Lines through the
+best point look for what one parameter alone could gain. If the best point was reached only once, or lies on a plateau,
+the scan is repeated on new points that reach smaller sizes.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from .scan import DECADES, Scan, along_each_axis, local_minima, scan_points
 __all__ = ["LocalSearch", "Multistart"]
 
 _EXPLORING_STEPS = 40
-_EXPLORED = 1e-5  # of the loss: a promise at which it is plain where a start leads
+_EXPLORED = 1e-5  # once a step predicts less than this share of the loss, it is plain where a start leads
 _ALIKE = 1e-2  # of the loss: explored starts that are this close lead to one minimum
 _POLISHING = 5  # times the usual steps: a narrow valley takes hundreds, and the best start alone pays for them
 _ROUNDS = 3
@@ -34,9 +34,9 @@ _CLEARLY = 10.0  # twice the log likelihood ratio by which a minimum must beat t
 
 @dataclass
 class Multistart:
-    """``rough`` is ``landscape`` with cheaper derivatives. ``count`` is the number of squares."""
+    """The search of ``objective``, a mean of ``count`` squares. ``rough`` is the same with cheaper derivatives."""
 
-    landscape: BoxObjective
+    objective: BoxObjective
     rough: BoxObjective
     count: int
     seed: int
@@ -44,27 +44,27 @@ class Multistart:
     """Set by :meth:`search`: whether only one of all the starts reached the best minimum."""
 
     def scan(self, attempt: int = 0) -> Scan:
-        """A scan that grows while its local minima are so many that it may be missing some, or nothing works."""
-        landscape, count = self.landscape, self.landscape.budget.scan
-        densest = max(count, min(landscape.budget.densest_scan, _SCAN_MEMORY // landscape.width))
+        """Scan Θ, more densely while there are so many local minima that some may be missed, or nothing works."""
+        objective, count = self.objective, self.objective.budget.scan
+        densest = max(count, min(objective.budget.densest_scan, _SCAN_MEMORY // objective.width))
         while True:
-            points = scan_points(landscape.space, count, self.seed + attempt, decades=DECADES * (1 + attempt))
-            scan = landscape.scan(points)
+            points = scan_points(objective.space, count, self.seed + attempt, decades=DECADES * (1 + attempt))
+            scan = objective.scan(points)
             if 4 * count > densest or not _needs_more(scan):
                 return scan
             count *= 4
 
     def starts(self, scan: Scan) -> Tensor:
-        """The best points of the best basins, and the best points of all, since few points misjudge a basin."""
-        q, most = self.landscape.space.size, self.landscape.budget.starts
+        """Choose the best point of each basin, and the best points of all, since few points misjudge a basin."""
+        q, most = self.objective.space.size, self.objective.budget.starts
         works = int(scan.values.isfinite().sum())
         lowest = scan.values.nan_to_num(torch.inf).argsort(stable=True)[: min(most, works)]
         rows = local_minima(scan, 4 * q - 2, among=256)[:most].tolist() + lowest.tolist()
         return scan.points[list(dict.fromkeys(rows))]
 
     def search(self, scan: Scan) -> Minima:
-        """The distinct minima, best first."""
-        space = self.landscape.space
+        """Return the distinct minima, best first."""
+        space = self.objective.space
         if space.is_finite:
             return self._search_widely(scan)
         assert space.start is not None
@@ -77,17 +77,17 @@ class Multistart:
         return select(found, slice(1))
 
     def _with_bounded_rivals(self, own: Minima) -> Minima:
-        space = self.landscape.space
+        space = self.objective.space
         if not space.bounded.any():
             return own
-        scan = self.landscape.scan(scan_points(space, 256, self.seed, held=own.point[0]))
-        return self._polish(join(own, self._explore(self.landscape.starts(scan))))
+        scan = self.objective.scan(scan_points(space, 256, self.seed, held=own.point[0]))
+        return self._polish(join(own, self._explore(self.objective.starts(scan))))
 
     def _search_widely(self, scan: Scan) -> Minima:
-        space = self.landscape.space
+        space = self.objective.space
         starts = self.starts(scan) if space.start is None else torch.cat([space.start[None], self.starts(scan)])
         explored = self._explore(starts)
-        if self.landscape.cheap or not self._is_unanimous(explored):
+        if self.objective.budget.is_cheap or not self._is_unanimous(explored):
             explored = self._try_lines(explored)
         for attempt in range(1, _ROUNDS):
             if self._is_confirmed(explored):
@@ -102,21 +102,23 @@ class Multistart:
 
     @property
     def _exploring_steps(self) -> int:
-        return min(_EXPLORING_STEPS, self.landscape.budget.iterations)
+        return min(_EXPLORING_STEPS, self.objective.budget.iterations)
 
     def _explore(self, starts: Tensor) -> Minima:
-        wary = Marquardt(self._exploring_steps, _EXPLORED, damping=1e-2, magnitude=self.landscape.space.magnitude)
-        return self.rough.descend(starts, wary)
+        step_limited = Marquardt(
+            self._exploring_steps, _EXPLORED, damping=1e-2, magnitude=self.objective.space.magnitude
+        )
+        return self.rough.descend(starts, step_limited)
 
     def _descend_plainly(self, starts: Tensor) -> Minima:
-        """As a plain curve fit would go, for a start may have been chosen with one in mind."""
+        """Descend as a plain curve fit would, since a start may have been chosen with one in mind."""
         return self.rough.descend(starts, Marquardt(self._exploring_steps, _EXPLORED, damping=1e-3))
 
     def _try_lines(self, explored: Minima) -> Minima:
         """Explore from other dips on the lines through the best point, for as long as that finds a better one."""
         for _ in range(_ROUNDS):
             best = int(explored.value.argmin())
-            starts = self._dips(explored.point[best])[: self.landscape.budget.line_starts]
+            starts = self._dips(explored.point[best])[: self.objective.budget.line_starts]
             if not len(starts):
                 break
             found = self._explore(starts)
@@ -128,16 +130,16 @@ class Multistart:
         return explored
 
     def _dips(self, point: Tensor) -> Tensor:
-        """The local minima along each axis through ``point``, best first, besides that point's own."""
-        lines = along_each_axis(self.landscape.space, point, _LINE_POINTS)
-        values = self.landscape.values(lines.flatten(0, 1)).view(lines.shape[:2]).nan_to_num(torch.inf)
+        """Find the other local minima along each axis through ``point``, best first."""
+        lines = along_each_axis(self.objective.space, point, _LINE_POINTS)
+        values = self.objective.values(lines.flatten(0, 1)).view(lines.shape[:2]).nan_to_num(torch.inf)
         padded = torch.nn.functional.pad(values, (1, 1), value=torch.inf)
         before, after = padded[:, :-2], padded[:, 2:]
         is_dip = (values < (1 - _EXPLORED) * before) & (values < (1 - _EXPLORED) * after)
         below = (lines < point).any(-1).sum(1, keepdim=True)
         place = torch.arange(_LINE_POINTS, device=point.device)
         is_own = (place == below) | (place == below - 1)
-        is_lower = values < (1 - _ALIKE) * self.landscape.values(point[None])
+        is_lower = values < (1 - _ALIKE) * self.objective.values(point[None])
         is_lowest = place == values.argmin(1, keepdim=True)
         chosen = (is_dip & ~is_own) | (is_lower & is_lowest)
         return lines[chosen][values[chosen].argsort(stable=True)]
@@ -146,35 +148,37 @@ class Multistart:
         """Whether several starts reached the best value, at a point where every parameter matters."""
         best = int(explored.value.argmin())
         value, point = explored.value[best], explored.point[best]
-        space = self.landscape.space
+        space = self.objective.space
         size = torch.maximum(space.magnitude(point), space.unit)
         matters = explored.hessian[best].diagonal() * size.square() > _PLATEAU * value
         return bool(matters.all()) and self._is_repeated(explored)
 
     def _is_repeated(self, explored: Minima) -> bool:
         """In one parameter the scan sees every basin, so one start is enough."""
-        return int(_reached_best(explored).sum()) >= min(self.landscape.space.size, 2)
+        return int(_reached_best(explored).sum()) >= min(self.objective.space.size, 2)
 
     def _is_unanimous(self, explored: Minima) -> bool:
         """Whether every start led to one well-determined minimum, so that nothing hints at another basin."""
         return bool(_reached_best(explored).all()) and self._is_confirmed(explored)
 
     def _polish(self, explored: Minima) -> Minima:
-        candidates, landscape = distinct(explored, _ALIKE).point, self.landscape
+        candidates, objective = distinct(explored, _ALIKE).point, self.objective
         if not len(candidates):
             return distinct(explored)
-        candidates = (candidates if landscape.cheap else landscape.contenders(candidates))[: landscape.budget.minima]
-        known = landscape.contenders(candidates)[:2]
-        steps = _POLISHING * landscape.budget.iterations
-        return follow_edge(landscape, landscape.search(known, candidates[len(known) :], steps))
+        candidates = (candidates if objective.budget.is_cheap else objective.contenders(candidates))[
+            : objective.budget.minima
+        ]
+        known = objective.contenders(candidates)[:2]
+        steps = _POLISHING * objective.budget.iterations
+        return follow_edge(objective, objective.search(known, candidates[len(known) :], steps))
 
 
 class LocalSearch(Multistart):
-    """For ``search="local"``: the minimum that the user's start leads to."""
+    """The search for ``search="local"``, which finds the minimum that the user's start leads to."""
 
     def scan(self, attempt: int = 0) -> Scan:
-        assert self.landscape.space.start is not None
-        return self.landscape.scan(self.landscape.space.start[None])
+        assert self.objective.space.start is not None
+        return self.objective.scan(self.objective.space.start[None])
 
     def starts(self, scan: Scan) -> Tensor:
         return scan.points[:0]
@@ -184,7 +188,7 @@ class LocalSearch(Multistart):
 
 
 def _reached_best(explored: Minima) -> Tensor:
-    """(B,): which starts led to the best minimum, or to one as good."""
+    """Mark the starts (B,) that led to the best minimum, or to one as good."""
     best = int(explored.value.argmin())
     is_level = (explored.value - explored.value[best]).abs() <= 10 * _EXPLORED * explored.value[best]
     return coincide(explored, _ALIKE)[best] | is_level

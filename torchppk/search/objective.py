@@ -58,7 +58,7 @@ def join(*parts: Minima) -> Minima:
 
 
 def coincide(minima: Minima, share: float = _SAME) -> Tensor:
-    """(B, B): whether each pair is one minimum."""
+    """Mark the pairs (B, B) that are the same minimum."""
     gaps = minima.point[None] - minima.point[:, None]
     cost = (gaps @ minima.hessian * gaps).sum(-1) / 2
     cost, rise = torch.maximum(cost, cost.T), (minima.value[:, None] - minima.value).abs()
@@ -68,7 +68,7 @@ def coincide(minima: Minima, share: float = _SAME) -> Tensor:
 
 
 def distinct(minima: Minima, share: float = _SAME) -> Minima:
-    """The finite minima, best first, each once. Of equally good ones, the earliest comes first."""
+    """Keep each finite minimum once, best first. Of equally good ones, the earliest comes first."""
     if not len(minima.value):
         return minima
     least = minima.value.min()
@@ -88,6 +88,8 @@ def working_minima(minima: Minima) -> Minima:
 
 
 class BoxObjective(NamedTuple):
+    """A function to be minimised over Θ, with its quadratic model and the budget of its searches."""
+
     function: Callable[[Tensor], Tensor]
     """(B, q) -> (B,); NaN where the simulator fails."""
     expand: Callable[[Tensor], QuadraticModel]
@@ -99,39 +101,32 @@ class BoxObjective(NamedTuple):
     """The share of the loss to which a minimum is settled."""
 
     @property
-    def cheap(self) -> bool:
-        return self.budget.is_cheap
-
-    @property
     def box(self) -> Box:
         return Box(self.space.lower, self.space.upper)
 
     @property
-    def objective(self) -> BatchObjective:
+    def chunked(self) -> BatchObjective:
         return in_chunks(lambda points, _: self.expand(points), self.width * self.space.size)
 
     def loosened(self, count: int, roughly: bool) -> BoxObjective:
-        """The same, minimised only as closely as the budget asks. It must be a mean over ``count`` measurements."""
+        """Loosen the tolerance to what the budget asks for. The function must be a mean over ``count`` measurements."""
         settled = self.budget.roughly_settled if roughly else self.budget.settled
         return self._replace(tolerance=max(self.tolerance, settled / count))
 
     def values(self, points: Tensor) -> Tensor:
         return by_rows(self.function, points, width=self.width * TEMPORARIES)
 
-    def curvature(self, points: Tensor) -> Tensor:
-        return self.expand(points).curvature
-
     def scan(self, points: Tensor) -> Scan:
         with torch.no_grad():
             return Scan(points, self.values(points))
 
     def starts(self, scan: Scan) -> Tensor:
-        """The best point of each of the best few basins."""
+        """Choose the best point of each of the best few basins."""
         neighbours = 4 * self.space.size - 2
         return scan.points[local_minima(scan, neighbours, _BEST_SCANNED)[: self.budget.restarts]]
 
     def contenders(self, minima: Tensor) -> Tensor:
-        """Those of ``minima``, which come best first, that might be the best of a like landscape."""
+        """Drop the last of ``minima``, which come best first, if they are too poor to win under a similar loss."""
         if len(minima) == 1:
             return minima
         values = self.values(minima[:_CONTENDERS])
@@ -142,19 +137,20 @@ class BoxObjective(NamedTuple):
         return Marquardt(iterations, self.tolerance, _NO_GAIN, _RIVALRY)
 
     def descend(self, starts: Tensor, optimiser: Marquardt, box: Box | None = None) -> Minima:
-        """Where each of ``starts`` leads."""
+        """Run ``optimiser`` from each of ``starts``, and return where each ended."""
         with torch.no_grad():
-            return optimiser.minimise(self.objective, starts, box or self.box)
+            return optimiser.minimise(self.chunked, starts, box or self.box)
 
     def minima(self, starts: Tensor, box: Box | None = None, iterations: int | None = None) -> Minima:
-        """The distinct minima that ``starts`` lead to, best first."""
+        """Find the distinct minima that ``starts`` lead to, best first."""
         iterations = self.budget.iterations if iterations is None else iterations
         return distinct(self.descend(starts, self._optimiser(iterations), box))
 
     def search(self, known: Tensor, guesses: Tensor, iterations: int | None = None) -> Minima:
-        """As :meth:`minima`, from the minima ``known`` of a like landscape and from mere ``guesses``.
+        """Find the distinct minima from those ``known`` of a similar loss, and from mere ``guesses``.
 
-        A guess that neither settles nor leads within a few steps is most likely crawling to a minimum that is known.
+        A guess that neither converges nor takes the lead within a few steps is given up, since it is most likely
+        crawling to a minimum that is known.
         """
         iterations = self.budget.iterations if iterations is None else iterations
         first = self._optimiser(min(iterations, _TRIAL_STEPS))
@@ -178,7 +174,7 @@ _UNFINISHED = 1e-8  # of the loss: a minimum that promises more than this was st
 
 
 def crossing(is_beyond: Callable[[Tensor], Tensor], origins: Tensor, moves: Tensor) -> Tensor:
-    """(B,): the share of each move (B, q) that can be made before ``is_beyond``; inf if all of it can."""
+    """Find by bisection the share (B,) of each move (B, q) that comes before ``is_beyond``. It is inf if all does."""
     shares = torch.full_like(moves[:, 0], torch.inf)
     rows = is_beyond(origins + moves).nonzero()[:, 0]
     if not len(rows):
@@ -193,25 +189,25 @@ def crossing(is_beyond: Callable[[Tensor], Tensor], origins: Tensor, moves: Tens
 
 
 class _Edge:
-    """What lies downhill of ``point`` (q,)."""
+    """The edge of the region where the simulator works, as it lies downhill of ``point`` (q,)."""
 
-    def __init__(self, landscape: BoxObjective, point: Tensor) -> None:
-        self.landscape, self.point, self.space = landscape, point, landscape.space
-        here = landscape.expand(point[None])
-        gradient, bend = here.gradient[0], here.curvature[0].diagonal()
-        self.downhill = self.space.clamp(point - (gradient / bend).nan_to_num(0.0, 0.0, 0.0)) - point
-        reach = ((gradient * self.downhill).sum().abs() / bend).sqrt()
+    def __init__(self, objective: BoxObjective, point: Tensor) -> None:
+        self.objective, self.point, self.space = objective, point, objective.space
+        here = objective.expand(point[None])
+        gradient, curvature = here.gradient[0], here.curvature[0].diagonal()
+        self.downhill = self.space.clamp(point - (gradient / curvature).nan_to_num(0.0, 0.0, 0.0)) - point
+        reach = ((gradient * self.downhill).sum().abs() / curvature).sqrt()
         self.moves = torch.diag(reach.nan_to_num(0.0, 0.0))
         """Along each axis, a move that matters as much as the downhill one."""
 
     def fails(self, points: Tensor) -> Tensor:
-        return ~self.landscape.values(self.space.clamp(points)).isfinite()
+        return ~self.objective.values(self.space.clamp(points)).isfinite()
 
     def inside(self, setback: float) -> Tensor:
         return self.space.clamp(self.point - setback * self.downhill)
 
     def normal(self) -> Tensor | None:
-        """Outward, from how far the edge is along each axis."""
+        """Estimate the outward normal from how far the edge is along each axis, or return None if there is no edge."""
         if not self.fails((self.point + _NEAR * self.downhill)[None]):
             return None
         ahead, behind = crossing(self.fails, self.inside(_NEAR), torch.cat([self.moves, -self.moves])).chunk(2)
@@ -219,13 +215,13 @@ class _Edge:
         return normal if normal.any() else None
 
     def slide(self, normal: Tensor, setback: float) -> Tensor:
-        """The best point in the plane that is parallel to the edge, carried out to the edge."""
+        """Minimise in a plane that is parallel to the edge, and carry the result out to the edge."""
         start, pivot = self.inside(setback), int((normal * self.moves.diagonal()).abs().argmax())
         tilt = torch.diag(torch.ones_like(start))
         tilt[:, pivot] -= normal / normal[pivot]
 
         def in_plane(moves: Tensor, _: Tensor) -> QuadraticModel:
-            value, gradient, curvature = self.landscape.expand(self.space.clamp(start + moves @ tilt))
+            value, gradient, curvature = self.objective.expand(self.space.clamp(start + moves @ tilt))
             return QuadraticModel(value, gradient @ tilt.T, tilt @ curvature @ tilt.T)
 
         still = torch.zeros_like(start)[None]
@@ -234,22 +230,22 @@ class _Edge:
         return moved + crossing(self.fails, moved, self.downhill[None]).nan_to_num(posinf=0.0) * self.downhill
 
 
-def find_edge(landscape: BoxObjective, point: Tensor) -> Tensor | None:
-    """The outward normal (q,) of the edge that keeps ``point`` from going downhill, if there is one."""
-    return _Edge(landscape, point).normal()
+def find_edge(objective: BoxObjective, point: Tensor) -> Tensor | None:
+    """Return the outward normal (q,) of the edge that keeps ``point`` from going downhill, if there is one."""
+    return _Edge(objective, point).normal()
 
 
-def follow_edge(landscape: BoxObjective, minima: Minima) -> Minima:
-    """``minima``, with the best one moved along any edge that stopped it."""
+def follow_edge(objective: BoxObjective, minima: Minima) -> Minima:
+    """Move the best of ``minima`` along any edge of the simulator's working region that stopped it."""
     best = select(minima, slice(1))
     if not len(best.point) or best.remaining <= _UNFINISHED * best.value.abs():
         return minima
     for setback in _SETBACKS:
-        edge = _Edge(landscape, best.point[0])
+        edge = _Edge(objective, best.point[0])
         normal = edge.normal()
         if normal is None:
             break
-        found = landscape.descend(landscape.space.clamp(edge.slide(normal, setback)), Marquardt(iterations=0))
+        found = objective.descend(objective.space.clamp(edge.slide(normal, setback)), Marquardt(iterations=0))
         gain = float(best.value - found.value)
         best = found if gain > 0 else best
         if abs(gain) < _FINISHED * best.value.abs():
@@ -261,8 +257,8 @@ def follow_edge(landscape: BoxObjective, minima: Minima) -> Minima:
     return distinct(join(best, select(others, finished)))
 
 
-def find_again(landscape: BoxObjective, points: Tensor) -> Minima:
-    """The minima near those of a like landscape. Hopeless ones get few steps, or none if steps are dear."""
-    known = landscape.contenders(points)
-    found = landscape.search(known, points[len(known) :] if landscape.budget.is_small else points[:0])
-    return follow_edge(landscape, working_minima(found))
+def find_again(objective: BoxObjective, points: Tensor) -> Minima:
+    """Find the minima near ``points``, which are those of a similar loss. Poor ones are followed only if cheap."""
+    known = objective.contenders(points)
+    found = objective.search(known, points[len(known) :] if objective.budget.is_small else points[:0])
+    return follow_edge(objective, working_minima(found))

@@ -33,7 +33,7 @@ class Scan(NamedTuple):
 
 
 def _by_magnitude(unit: np.ndarray, low: float, high: float, decades: float) -> np.ndarray:
-    """``unit`` spread evenly over the orders of magnitude in [low, high], on both sides of 0 if that is inside."""
+    """Spread ``unit`` evenly over the orders of magnitude in [low, high], on both sides of 0 if that is inside."""
     if high <= 0:
         return -_by_magnitude(1 - unit, -high, -low, decades)
     if low < 0:
@@ -48,7 +48,7 @@ def _is_wide(low: float, high: float) -> bool:
 
 
 def _about(unit: np.ndarray, centre: float, size: float, in_logs: bool, decades: float) -> np.ndarray:
-    """For infinite bounds: ``centre`` times factors that are mostly near 1. Its sign is kept, if it has one."""
+    """Spread ``unit`` about ``centre``, for infinite bounds, by factors that are mostly near 1 and keep its sign."""
     signed = 2 * unit - 1
     exponent = decades * signed**3
     if in_logs:
@@ -61,7 +61,7 @@ def _about(unit: np.ndarray, centre: float, size: float, in_logs: bool, decades:
 def _spread(
     space: ParameterSpace, unit: np.ndarray, by_magnitude: np.ndarray, centre: Tensor | None, decades: float
 ) -> Tensor:
-    """Places in the unit cube (B, q) as points. ``by_magnitude`` (B,) marks the rows to spread in that way."""
+    """Map places in the unit cube (B, q) to points. ``by_magnitude`` (B,) marks the rows to spread in that way."""
     centre = space.start if centre is None else centre
     ends = zip(space.lower.tolist(), space.upper.tolist(), space.in_logs.tolist(), strict=True)
     columns = []
@@ -102,13 +102,13 @@ def scan_points(
 
 
 def even_points(space: ParameterSpace, count: int, seed: int, held: Tensor) -> Tensor:
-    """As :func:`scan_points`, but even between the bounds, for taking means and counting turns."""
+    """Place points as :func:`scan_points` does, but evenly, for taking means and counting turning points."""
     unit = np.linspace(0, 1, count)[:, None] if space.size == 1 else sobol_points(count, space.size, seed)
     return torch.where(space.bounded, space.from_cube(like(unit, held)), held)
 
 
 def along_each_axis(space: ParameterSpace, point: Tensor, count: int) -> Tensor:
-    """(q, count, q): for each parameter, rising points on the line through ``point`` along that parameter."""
+    """Return rising points (q, count, q) on the line through ``point`` along each parameter."""
     unit = np.repeat((np.arange(count)[:, None] + 0.5) / count, space.size, 1)
     lines = _spread(space, unit, np.arange(count) % 2 == 1, point, _LINE_DECADES).sort(0).values
     is_moved = torch.diag(torch.ones_like(point))[:, None] > 0
@@ -116,13 +116,13 @@ def along_each_axis(space: ParameterSpace, point: Tensor, count: int) -> Tensor:
 
 
 def ranks(points: Tensor) -> Tensor:
-    """Each coordinate's share of smaller ones: a scale on which a scan is even, however it was spread."""
+    """Replace each coordinate by its share of smaller ones. On that scale any scan is even."""
     columns = points.T.contiguous()
     return torch.searchsorted(columns.sort().values, columns).T.to(points) / len(points)
 
 
 def local_minima(scan: Scan, neighbours: int, among: int | None = None) -> Tensor:
-    """The rows, best first and of the best ``among``, that no near neighbour undercuts."""
+    """Return the rows, best first and of the best ``among``, that are lower than their nearest ``neighbours``."""
     values, places = scan.values.nan_to_num(torch.inf, torch.inf, torch.inf), ranks(scan.points)
     order = values.argsort(stable=True)
     best = order[:among]

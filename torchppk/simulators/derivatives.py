@@ -1,4 +1,7 @@
-"""Derivatives of a simulator in θ, by autograd where that proves right and otherwise by finite differences."""
+"""Derivatives of a simulator in θ, by autograd where that proves right and otherwise by finite differences.
+
+The Jacobian is itself differentiable, which the gradient of a projected loss needs.
+"""
 
 from __future__ import annotations
 
@@ -20,12 +23,8 @@ from .interface import GraphCut
 __all__ = ["Differentiator", "by_autograd", "lengths", "no_graph"]
 
 
-# ∂yˢ/∂θ for a batch of points, by autograd.
-#
-# The Jacobian is itself differentiable, which the gradient of a projected loss needs.
-
 Function = Callable[[Tensor], Tensor]
-"""(B, q) -> (B, n, k), each row on its own."""
+"""Maps points (B, q) to outputs (B, n, k), each row on its own."""
 
 
 @contextmanager
@@ -40,7 +39,7 @@ def is_tracked(points: Tensor) -> bool:
 
 
 def _pulled_back(function: Function, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The values, a vector, and its product (B, q) with the Jacobian.
+    """Return the values, a vector, and its product (B, q) with the Jacobian.
 
     The product is linear in the vector, so its derivative in that vector is a column of the Jacobian. Unlike forward
     mode, this works for Python branches, ODE solvers and custom functions.
@@ -52,7 +51,7 @@ def _pulled_back(function: Function, points: Tensor) -> tuple[Tensor, Tensor, Te
 
 
 def by_autograd(function: Function, points: Tensor) -> tuple[Tensor, Tensor]:
-    """The values and the Jacobian (B, n, k, q), in one forward pass and q + 1 backward passes."""
+    """Return the values and the Jacobian (B, n, k, q), from one forward pass and q + 1 backward passes."""
     track = is_tracked(points)
     with torch.inference_mode(False), torch.enable_grad():
         values, vector, product = _pulled_back(function, points if track else points.detach().clone().requires_grad_())
@@ -62,7 +61,7 @@ def by_autograd(function: Function, points: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def by_autograd_at_once(function: Function, points: Tensor) -> tuple[Tensor, Tensor]:
-    """As :func:`by_autograd`, in three passes over q copies of each point. It is faster where the batch is small."""
+    """Return the same from three passes over q copies of each point, which is faster for a small batch."""
     track, (count, q) = is_tracked(points), points.shape
     with torch.inference_mode(False), torch.enable_grad():
         copies = (points if track else points.detach().clone().requires_grad_()).repeat(q, 1)
@@ -74,7 +73,7 @@ def by_autograd_at_once(function: Function, points: Tensor) -> tuple[Tensor, Ten
 
 
 def by_forward_mode(function: Function, points: Tensor) -> tuple[Tensor, Tensor]:
-    """As :func:`by_autograd`, by torch.func, which works inside its own transforms."""
+    """Return the same by torch.func, which works inside its own transforms."""
     directions = torch.diag(points.new_ones(points.shape[1]))
     pairs = [torch.func.jvp(function, (points,), (direction.expand_as(points),)) for direction in directions]
     return pairs[0][0], torch.stack([pair[1] for pair in pairs], -1)
@@ -96,7 +95,7 @@ class Stencil(NamedTuple):
 
 
 def _changes(function: Function, points: Tensor, moves: Tensor) -> tuple[Tensor, Tensor]:
-    """The values (B, n, k), and how each of ``moves`` (B, m, q) changes them: (B, n, k, m)."""
+    """Return the values (B, n, k), and the changes (B, n, k, m) that ``moves`` (B, m, q) make to them."""
     visited = points.detach()[:, None] + torch.nn.functional.pad(moves, (0, 0, 1, 0))
     with torch.no_grad():
         outputs = function(visited.flatten(0, 1)).unflatten(0, visited.shape[:2]).movedim(1, -1)
@@ -104,7 +103,7 @@ def _changes(function: Function, points: Tensor, moves: Tensor) -> tuple[Tensor,
 
 
 def by_one_sided_differences(function: Function, points: Tensor, stencil: Stencil) -> tuple[Tensor, Tensor]:
-    """The values and a rough Jacobian from q + 1 calls, with no graph."""
+    """Return the values and a rough Jacobian from q + 1 calls, with no graph."""
     values, changes = _changes(function, points, torch.diag_embed(stencil.near))
     return values, changes / stencil.near[:, None, None]
 
@@ -112,7 +111,7 @@ def by_one_sided_differences(function: Function, points: Tensor, stencil: Stenci
 def by_differences(
     function: Function, points: Tensor, stencil: Stencil, wide: Stencil | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The values and the Jacobian, by central differences.
+    """Return the values and the Jacobian, by central differences.
 
     Autograd sees the tangent. Given a ``wide`` stencil, it also sees second derivatives, from moves of that length.
     """
@@ -138,13 +137,12 @@ def by_differences(
     if wide is None:
         return values, jacobian
     step, sides, corners = wide.near[:, None, None], changes[..., 2 * q : 3 * q], changes[..., 3 * q :]
-    bend = (2 * (sides / step - jacobian) / step).nan_to_num(0.0)
-    twist = ((corners - sides[..., first] - sides[..., second]) / (step[..., first] * step[..., second])).nan_to_num(
-        0.0
-    )
+    curvature = (2 * (sides / step - jacobian) / step).nan_to_num(0.0)
+    mixed = (corners - sides[..., first] - sides[..., second]) / (step[..., first] * step[..., second])
+    mixed = mixed.nan_to_num(0.0)
     axes = torch.diag(points.new_ones(q))
-    across = (twist * shift[..., second]) @ axes[first] + (twist * shift[..., first]) @ axes[second]
-    return values, jacobian + bend * shift + across
+    across = (mixed * shift[..., second]) @ axes[first] + (mixed * shift[..., first]) @ axes[second]
+    return values, jacobian + curvature * shift + across
 
 
 _LONGEST_STEP = 0.04  # of the parameter's size: long enough to see through outputs with three digits
@@ -156,18 +154,18 @@ _STRAIGHT = 1e-9  # with less, the simulator is linear here, though it need not 
 _STRAIGHT_STEP = 1e-3
 _TRIAL_STEPS = (1e-5, 1e-3, 1e-7, 1e-4, 1e-2)  # of the size, for comparing with autograd: the likeliest first
 _SLOPES_AGREE = 5e-4  # about what an adaptive solver's own derivative achieves
-_BENDS_AGREE = 0.05  # a second derivative that is missing is wrong by much more
+_CURVATURES_AGREE = 0.05  # a second derivative that is missing is wrong by much more
 _NEGLIGIBLE = 1e-9  # of the largest sensitivity
 _GOLDEN = 0.618
 
 
 def lengths(tensor: Tensor) -> Tensor:
-    """(B, n, k, ...) -> (B, ...): the root mean square over settings and responses."""
+    """Take the root mean square of ``tensor`` (B, n, k, ...) over the settings and the responses."""
     return tensor.square().mean((1, 2)).sqrt()
 
 
 def choose_steps(function: Function, space: ParameterSpace, point: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
-    """For each parameter, the step at which differences are steadiest, and their relative error there.
+    """Find the step at which each parameter's differences are steadiest, and their relative error there.
 
     That step lies between the simulator's curvature and its own noise. The error is inf if there is none.
     """
@@ -200,7 +198,7 @@ def autograd_agrees(function: Function, space: ParameterSpace, points: Tensor, s
             failed = ~lengths(values.detach()).isfinite()
             if not _slopes_agree(function, space, points, sizes, jacobian.detach(), failed):
                 return False
-            return _bends_agree(function, space, leaves, sizes, jacobian * sizes[:, None, None], failed)
+            return _curvatures_agree(function, space, leaves, sizes, jacobian * sizes[:, None, None], failed)
     except MemoryError:
         raise
     except Exception:
@@ -221,21 +219,21 @@ def _slopes_agree(
     return False
 
 
-def _bends_agree(
+def _curvatures_agree(
     function: Function, space: ParameterSpace, leaves: Tensor, sizes: Tensor, effects: Tensor, failed: Tensor
 ) -> bool:
-    """``effects`` is the Jacobian times the sizes. Its change along one generic direction is compared."""
+    """Compare the change of ``effects``, the Jacobian times the sizes, along one generic direction."""
     points, before, agrees = leaves.detach(), effects.detach(), failed
     direction = sizes * like([0.5 + 0.5 * (_GOLDEN * i % 1) for i in range(space.size)], points)
     direction = torch.where(points - space.lower > space.upper - points, -direction, direction)
     for step in _TRIAL_STEPS[:3]:
         after = by_autograd(function, points + step * direction)[1] * sizes[:, None, None]
-        bend = (after - before) / step
-        total = (effects * bend).sum() + 0 * leaves.sum()  # a linear simulator's Jacobian has no graph
+        curvature = (after - before) / step
+        total = (effects * curvature).sum() + 0 * leaves.sum()  # a linear simulator's Jacobian has no graph
         (pulled,) = torch.autograd.grad(total, leaves, retain_graph=True)
-        expected = bend.square().sum((1, 2, 3))
+        expected = curvature.square().sum((1, 2, 3))
         error = ((pulled * direction).sum(-1) - expected).abs()
-        agrees = agrees | (error <= _BENDS_AGREE * expected + _STEADY * before.square().sum((1, 2, 3)))
+        agrees = agrees | (error <= _CURVATURES_AGREE * expected + _STEADY * before.square().sum((1, 2, 3)))
         if agrees.all():
             return True
     return False
@@ -251,7 +249,7 @@ _MUCH_CHANGED = 8  # a search with steps that were off by this factor is made ag
 
 
 class Differentiator:
-    """A step is ``relative`` times the parameter's size, or times ``floor`` if that is larger.
+    """The choice between autograd and differences, whose step is ``relative`` times a parameter's size or ``floor``.
 
     Only :meth:`verify` and :meth:`set_step` change the choice. Where autograd fails in one call, differences serve that
     call alone.
@@ -303,7 +301,7 @@ class Differentiator:
         return not was_autograd and bool((change.exp() < _MUCH_CHANGED).all())
 
     def _sizes(self, function: Function, space: ParameterSpace, points: Tensor) -> Tensor:
-        """A parameter that happens to be near 0 takes its size from its effect."""
+        """Return each parameter's size. One that happens to be near 0 takes its size from its effect."""
         slopes = lengths(self.linearise(function, space, points.detach())[1]).nan_to_num(0.0)
         by_effect = torch.minimum(_NOTICEABLE / slopes, space.extent(points))
         return torch.where(space.in_logs, 1.0, torch.maximum(space.magnitude(points), by_effect))
@@ -339,7 +337,7 @@ class Differentiator:
     def linearise(
         self, function: Function, space: ParameterSpace, points: Tensor, *, at_once: bool = False, rough: bool = False
     ) -> tuple[Tensor, Tensor]:
-        """``at_once`` suits a small batch. A ``rough`` Jacobian takes half the calls, and has no graph."""
+        """Return the values and the Jacobian. A ``rough`` one takes half the calls, and has no graph."""
         if self.uses_autograd:
             try:
                 return (by_autograd_at_once if at_once else by_autograd)(function, points)
@@ -353,21 +351,23 @@ class Differentiator:
         return self._with_curvature(function, space, points)
 
     def estimate(self, function: Function, space: ParameterSpace, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The values and a rough Jacobian, by one-sided differences."""
+        """Return the values and a rough Jacobian, by one-sided differences."""
         return by_one_sided_differences(function, points, self._stencil(space, points))
 
-    def weighted_hessian(self, function: Function, space: ParameterSpace, point: Tensor, loads: Tensor) -> Tensor:
-        """(q, q): the Hessian at ``point`` (q,) of the outputs, summed with the weights ``loads`` (n, k)."""
+    def weighted_hessian(self, function: Function, space: ParameterSpace, point: Tensor, weighted: Tensor) -> Tensor:
+        """Return the Hessian (q, q) at ``point`` (q,) of the outputs, summed with the weights ``weighted`` (n, k)."""
         with torch.inference_mode(False), torch.enable_grad():
             leaf = point[None].clone().requires_grad_()
-            gradient = self._gradient(function, space, leaf, loads) + 0 * leaf[0]  # a linear simulator's has no graph
+            gradient = (
+                self._gradient(function, space, leaf, weighted) + 0 * leaf[0]
+            )  # a linear simulator's has no graph
             return torch.cat([torch.autograd.grad(entry, leaf, retain_graph=True)[0] for entry in gradient])
 
-    def _gradient(self, function: Function, space: ParameterSpace, leaf: Tensor, loads: Tensor) -> Tensor:
+    def _gradient(self, function: Function, space: ParameterSpace, leaf: Tensor, weighted: Tensor) -> Tensor:
         if self.uses_autograd:
             with contextlib.suppress(GraphCut):
-                return torch.autograd.grad((function(leaf) * loads).sum(), leaf, create_graph=True)[0][0]
-        return loads.flatten() @ self._with_curvature(function, space, leaf)[1][0].flatten(0, 1)
+                return torch.autograd.grad((function(leaf) * weighted).sum(), leaf, create_graph=True)[0][0]
+        return weighted.flatten() @ self._with_curvature(function, space, leaf)[1][0].flatten(0, 1)
 
     def record(self) -> Archive:
         steps = {"relative": self.relative, "floor": self.floor, "error": self.error}

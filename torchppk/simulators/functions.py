@@ -27,17 +27,19 @@ __all__ = ["Convention", "FunctionAdapter", "WrongOutput"]
 
 
 class Convention(NamedTuple):
+    """One way to call the user's function."""
+
     dtype: torch.dtype | None = None
     """None for the precision of the data."""
     numpy: bool = False
     gradients: bool = False
     namings: tuple[ArgumentNames, ArgumentNames] | None = None
-    """Of x and θ, if the function asks for their entries by name."""
+    """The names in x and θ, if the function asks for their entries by name."""
     joined: bool = False
     """Whether it takes x and θ side by side in one matrix."""
 
     def call(self, function: Any, x: Tensor, theta: Tensor) -> Any:
-        """The function gets copies, since it may write to its arguments. With no controls its x is None."""
+        """Call it on copies, since it may write to its arguments. With no controls its x is None."""
         has_controls = x.shape[1] > 0
         dtype = self.dtype or x.dtype
         arguments: list[Any] = [x.to(dtype, copy=True), theta.to(dtype, copy=True)]
@@ -60,7 +62,7 @@ CONVENTIONS = (
     *WITHOUT_GRADIENTS,
     Convention(torch.float32),
 )
-"""From the most useful to the least."""
+"""They are tried in this order, from the most useful to the least."""
 
 
 def is_regression_model(function: Any) -> bool:
@@ -89,7 +91,7 @@ class WrongOutput(ValueError):
 
 
 class OutputReader:
-    """Outputs with names are matched to the ``measured`` responses or their parts, if the user has ``named`` those.
+    """Reads what a function returns. Named outputs are matched to the ``measured`` responses, if those are ``named``.
 
     Attributes:
         offered: The names of the function's outputs, once it has given some.
@@ -108,7 +110,7 @@ class OutputReader:
         self.saw_distribution = False
 
     def __call__(self, output: Any, x: Tensor) -> Tensor:
-        """(n, k), with the dtype and device of ``x`` (n, d)."""
+        """Read one output as (n, k), with the dtype and device of ``x`` (n, d)."""
         if isinstance(getattr(type(output), "mean", None), property):  # a distribution or a posterior
             output, self.saw_distribution = output.mean, True
         values = _as_numbers(self._by_name(_unwrap(output), has_controls=x.shape[1] > 0))
@@ -178,14 +180,14 @@ def _unwrap(output: Any) -> Any:
 
 
 def _stack_tensors(columns: list[Any]) -> Tensor:
-    """Side by side, with their graphs, and complex if any is. Some of the ``columns`` may be arrays or numbers."""
+    """Stack ``columns`` with their graphs, as complex numbers if any is. Some may be arrays or numbers."""
     device = next(column.device for column in columns if isinstance(column, Tensor))
     tensors = [_as_numbers(column).to(device) for column in columns]
     return torch.stack(torch.broadcast_tensors(*tensors), -1)
 
 
 def _as_array(output: Any) -> np.ndarray:
-    """In double precision. A masked value is a failure, as NaN is."""
+    """Convert to double precision. A masked value is a failure, as NaN is."""
     array = np.asarray(output)
     if array.dtype == object:
         array = np.where(pd.isna(array), np.nan, array).astype(np.complex128 if holds_complex(array) else np.float64)
@@ -314,7 +316,7 @@ class FunctionAdapter(SimulatorAdapter):
         return output
 
     def _guarded(self, x: Tensor, theta: Tensor) -> Tensor:
-        """One call; NaN if the simulator fails at this θ."""
+        """Make one call, and return NaN if the simulator fails at this θ."""
         try:
             return self._call(x, theta, self._convention)
         except (GraphCut, MemoryError):
@@ -328,7 +330,7 @@ class FunctionAdapter(SimulatorAdapter):
             return failed + 0 * theta.sum()  # still in the graph, so that a batch can be differentiated
 
     def _on_another_branch(self, x: Tensor, theta: Tensor, error: Exception) -> Tensor | None:
-        """The output, if this θ takes a branch that is written in NumPy or that uses names."""
+        """Try other conventions, in case this θ takes a branch that is written in NumPy or that uses names."""
         others = []
         if isinstance(error, _NAME_ERRORS) and self._convention.namings is None:
             others.append(self._convention._replace(namings=self._namings))
@@ -376,13 +378,13 @@ def _has_complex_weights(module: nn.Module) -> bool:
 
 
 def _attempts(trials: Trials) -> Iterator[tuple[Tensor, Tensor]]:
-    """A few θ on each table of settings, and then the other θ on the first."""
+    """Yield a few θ on each table of settings, and then the other θ on the first."""
     yield from itertools.product(trials.tables, trials.thetas[:_PATIENCE])
     yield from itertools.product(trials.tables[:1], trials.thetas[_PATIENCE:])
 
 
 def _most_telling(errors: list[Exception]) -> Exception:
-    """Not one that only says that the function was written for another convention."""
+    """Choose an error that says more than that the function was written for another convention."""
     for error in errors:
         if isinstance(error, WrongOutput | UnknownName):
             return error

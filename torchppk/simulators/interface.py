@@ -54,29 +54,29 @@ class GraphCut(Exception):
 
 @runtime_checkable
 class WithJacobian(Protocol):
-    """A ``BatchFunction`` function that knows its own derivatives."""
+    """A ``BatchFunction`` that knows its own derivatives."""
 
     def linearise(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """The outputs (B, n, k) and the Jacobian (B, n, k, q), both differentiable. It may raise a RuntimeError."""
+        """Return the outputs (B, n, k) and the Jacobian (B, n, k, q), both differentiable, or raise RuntimeError."""
 
 
 class ErrorDraws(Protocol):
     """D random functions: what the true simulator might be, less its stand-in. All is in the user's units."""
 
     def prepare(self, x: Tensor) -> Any:
-        """The part of the work that depends on ``x`` (n, d) alone, for the methods below."""
+        """Do the part of the work that depends on ``x`` (n, d) alone, for the methods below."""
 
     def width(self, prepared: Any) -> int:
         """About how many numbers one draw at one θ leads to."""
 
     def paired(self, prepared: Any, theta: Tensor, draws: Tensor) -> Tensor:
-        """(b, n, k): the error of draw ``draws[i]`` at ``theta[i]``, differentiable in θ."""
+        """Return the error (b, n, k) of draw ``draws[i]`` at ``theta[i]``, differentiable in θ."""
 
-    def summed(self, prepared: Any, theta: Tensor, loads: Tensor) -> Tensor:
-        """(D, b): each draw's error at ``theta[i]``, summed with the weights ``loads[i]`` (n, k)."""
+    def summed(self, prepared: Any, theta: Tensor, weighted: Tensor) -> Tensor:
+        """Return each draw's error (D, b) at ``theta[i]``, summed with the weights ``weighted[i]`` (n, k)."""
 
     def at_runs(self, x: Tensor, theta: Tensor) -> Tensor:
-        """(D, n, k): each draw's error at ``x[i]`` and ``theta[i]``."""
+        """Return each draw's error (D, n, k) at ``x[i]`` and ``theta[i]``."""
 
 
 class SimulatorAdapter(nn.Module):
@@ -130,7 +130,7 @@ class SimulatorAdapter(nn.Module):
         raise NotImplementedError
 
     def draw_errors(self, count: int, rng: np.random.Generator) -> ErrorDraws | None:
-        """``count`` draws of the simulator's own error, or None if it is exact."""
+        """Make ``count`` draws of the simulator's own error, or return None if it is exact."""
         return None
 
     def remarks(self) -> dict[str, str]:

@@ -39,7 +39,7 @@ _BOX_MARGIN = 0.05  # of the box about a kernel's θ, relative to its size: room
 
 
 def trial_points(space: ParameterSpace) -> Tensor:
-    """The user's start, points between the bounds, and points ever nearer 0, for the bounds may be careless."""
+    """List the user's start, points between the bounds, and points ever nearer 0, for the bounds may be careless."""
     unit = like(sobol_points(_TRIALS, space.size, 0), space.low) * (1 - 2 * _TRIAL_MARGIN) + _TRIAL_MARGIN
     spread = space.from_cube(unit)
     shrunk = space.clamp(spread * like(np.geomspace(1, _SMALLEST_TRIAL, _TRIALS), unit)[:, None])
@@ -48,11 +48,11 @@ def trial_points(space: ParameterSpace) -> Tensor:
 
 
 class Simulator(nn.Module):
-    """``adapters`` give the responses in order.
+    """The simulator of all the responses, which ``adapters`` give in order.
 
     Args:
         sample: (n, d), a few distinct settings in rising order, on which to check derivatives.
-        row_policy: Of the rows, if they depend on each other. Otherwise each call starts from the sample's first.
+        row_policy: How to arrange the rows, if they depend on each other. By default a call starts at the first.
         counted: (n, k), which outputs at the sample matter, if not all.
     """
 
@@ -88,7 +88,7 @@ class Simulator(nn.Module):
 
     @classmethod
     def around(cls, function: Any, theta: Tensor, nodes: Tensor, names: Names | None = None) -> Simulator:
-        """One response with no bounds. Its space is a small box about the rows of ``theta`` (B, q).
+        """Wrap a function of one response that has no bounds. Its space is a small box about ``theta`` (B, q).
 
         ``names`` holds those that the user gave, if any.
         """
@@ -126,7 +126,7 @@ class Simulator(nn.Module):
         return {j: adapter for j, adapter in self.by_response.items() if isinstance(adapter, EmulatorAdapter)}
 
     def budget(self, width: int) -> Budget:
-        """For an objective each of whose values leads to about ``width`` numbers."""
+        """Choose the budget of an objective each of whose values leads to about ``width`` numbers."""
         return choose_budget(self.is_cheap, self.space.size, width, self.search)
 
     @contextmanager
@@ -195,7 +195,7 @@ class Simulator(nn.Module):
         self.row_policy.check(x, run)
 
     def at(self, x: Tensor, counted: Tensor | None = None) -> Evaluator:
-        """Outputs that are not ``counted`` (n, k) become 0, so that it does not matter if they fail."""
+        """Fix the settings. Outputs that are not ``counted`` (n, k) become 0, so that their failure does not matter."""
         return Evaluator(self, x, counted)
 
     def remarks(self) -> dict[str, str]:
@@ -232,7 +232,7 @@ class Memo:
         self._outputs: dict[tuple[bytes, bytes], Tensor] = {}
 
     def call(self, function: BatchFunction, settings: bytes, theta: Tensor) -> Tensor:
-        """``function(theta)``, for the ``settings`` that it is at."""
+        """Return ``function(theta)``, unless it is known already. ``settings`` identifies the x that it is at."""
         parts = []
         for batch in theta.split(1 if self._by_row else len(theta)):
             key = settings, batch.cpu().numpy().tobytes()
@@ -283,13 +283,13 @@ class Evaluator(nn.Module):
         return self._functions
 
     def _arrange(self, parts: Sequence[Tensor]) -> Tensor:
-        """The adapters' outputs (..., rows, ·) -> (..., n, k), in units of the scale."""
+        """Join the adapters' outputs, and return them (..., n, k) in the order of x and in units of the scale."""
         values = parts[0] if len(parts) == 1 else torch.cat(list(parts), -1)
         scaled = values[..., self.place, :] / self.simulator.scale
         return scaled if self.counted is None else torch.where(self.counted, scaled, 0.0)
 
     def outputs(self, points: Tensor) -> Tensor:
-        """The values, with whatever graph the user's code makes."""
+        """Return the values, with whatever graph the user's code makes."""
         theta, memo = self.simulator.space.to_user(points), self.simulator.memo
         if memo is None or theta.requires_grad:
             return self._arrange([self._call(theta)])
@@ -301,7 +301,7 @@ class Evaluator(nn.Module):
         return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
     def _own_jacobian(self, points: Tensor) -> tuple[Tensor, Tensor] | None:
-        """As :meth:`linearise`, if every adapter knows its derivatives."""
+        """Return the values and the Jacobian if every adapter knows its derivatives, and else None."""
         space = self.simulator.space
         adapters: Sequence[object] = self._adapters_here()
         functions = [each for each in adapters if isinstance(each, WithJacobian)]
@@ -315,11 +315,11 @@ class Evaluator(nn.Module):
         return self._arrange(values), jacobian[..., space.free] * space.stretch(points)[:, None, None]
 
     def forward(self, points: Tensor) -> Tensor:
-        """(B, q) -> (B, n, k), once differentiable."""
+        """Map points (B, q) to outputs (B, n, k), which are once differentiable."""
         return self.simulator.differentiator.values(self.outputs, self.simulator.space, points)
 
     def linearise(self, points: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:
-        """The values (B, n, k) and the Jacobian (B, n, k, q), both differentiable unless ``rough``."""
+        """Return the values (B, n, k) and the Jacobian (B, n, k, q), both differentiable unless ``rough``."""
         simulator = self.simulator
         known = self._own_jacobian(points.detach() if rough else points) if simulator.trusted else None
         if known is not None:
@@ -329,6 +329,6 @@ class Evaluator(nn.Module):
             return simulator.differentiator.estimate(self.outputs, simulator.space, points)
         return simulator.differentiator.linearise(self.outputs, simulator.space, points, at_once=at_once, rough=rough)
 
-    def weighted_hessian(self, point: Tensor, loads: Tensor) -> Tensor:
-        """(q, q): the Hessian at ``point`` (q,) of the outputs, summed with the weights ``loads`` (n, k)."""
-        return self.simulator.differentiator.weighted_hessian(self.outputs, self.simulator.space, point, loads)
+    def weighted_hessian(self, point: Tensor, weighted: Tensor) -> Tensor:
+        """Return the Hessian (q, q) at ``point`` (q,) of the outputs, summed with the weights ``weighted`` (n, k)."""
+        return self.simulator.differentiator.weighted_hessian(self.outputs, self.simulator.space, point, weighted)

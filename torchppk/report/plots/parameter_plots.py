@@ -251,8 +251,8 @@ class Landscapes:
         with no_graph():
             self.loss = PPK(solution.model, eta=own.get("eta", 1.0), penalty=own.get("penalty", "smoothed"))
             self.lower, self.upper = plausible_box(solution.linearisation, self.point)
-        self.landscape = self.loss.landscape()
-        self.resolution = resolution or (_FINE if self.landscape.cheap else COARSE)
+        self.objective = self.loss.objective()
+        self.resolution = resolution or (_FINE if self.objective.budget.is_cheap else COARSE)
         self.prior_term = PriorTerm(self.space, temperature(solution.model))
         self.labels = ["PK", f"PPK, η = {self.loss.eta:.3g}"]
         self.estimate = array(self.space.free_values(self.point))
@@ -276,7 +276,7 @@ class Landscapes:
     def values(self, points: Tensor) -> np.ndarray:
         """Return the PK and PPK losses at ``points``, as (2, B)."""
         with no_graph():
-            projected, penalty = by_rows(self.loss.terms, points, width=self.landscape.width).T
+            projected, penalty = by_rows(self.loss.terms, points, width=self.objective.width).T
             losses = torch.stack([projected, projected + self.loss.eta * penalty]) + self.prior_term(points)
         return array(losses * loss_units(self.loss.problem))
 
@@ -288,11 +288,11 @@ class Landscapes:
     def _profile(self, i: int, starts: Tensor) -> np.ndarray:
         """Minimise each loss from ``starts`` over the parameters other than ``i``, and return the minima (2, B)."""
         is_held = torch.arange(self.space.size, device=starts.device) == i
-        box = self.landscape.box.holding(is_held, starts)
+        box = self.objective.box.holding(is_held, starts)
         optimiser = Marquardt(self.resolution.steps, rtol=1e-4, damping=1e-3)
         with no_graph():
-            landscapes = self.loss.replace(eta=0.0).landscape(), self.landscape
-            found = [landscape.descend(starts, optimiser, box).point for landscape in landscapes]
+            objectives = self.loss.replace(eta=0.0).objective(), self.objective
+            found = [objective.descend(starts, optimiser, box).point for objective in objectives]
         return np.fmin(*map(self.values, found))  # either loss may be lower at the other's minimiser
 
     def _draw_curves(self, i: int, ax: Axes) -> None:
