@@ -87,11 +87,10 @@ class TargetPosterior:
 
     @cached_property
     def draws(self) -> ParameterDraws:
-        """Their centre needs fine nodes, but their spread does not. So a large problem takes them from coarse ones."""
-        if self.loss.objective.budget.is_cheap and not self.loss.objective.budget.is_small:
-            for coarse in self._coarser:
-                if self._spreads_like(coarse):
-                    return coarse.draws.moved(self.basins[0] - coarse.basins[0])
+        """Their centre needs fine nodes, but their spread does not, so they come from the coarsest that will do."""
+        for coarse in self._coarser:
+            if self._spreads_like(coarse):
+                return coarse.draws.moved(self.basins[0] - coarse.basins[0])
         return ParameterDraws(self.linearisation, self.basins, self.mixture)
 
     def _spreads_like(self, other: TargetPosterior) -> bool:

@@ -149,20 +149,21 @@ def _rosner(block: _Block, chance: float) -> np.ndarray:
     So several outliers cannot hide each other by raising the estimate of the noise.
     """
     precision, values = block.precision(), block.values[block.counted]
-    is_left = np.ones(len(values), dtype=bool)
-    worst, gains, others = [], [], []
-    for _ in range(int(_MOST_SUSPECTS * len(values))):
-        weights = precision @ values
-        gain = np.divide(weights**2, precision.diagonal(), out=np.zeros_like(values), where=is_left)
+    diagonal, is_left = precision.diagonal().copy(), np.ones(len(values), dtype=bool)
+    removed = np.zeros((int(_MOST_SUSPECTS * len(values)), len(values)))  # the rest have precision − removedᵀ removed
+    weights, worst, gains, others = precision @ values, [], [], []
+    for update in removed:
+        gain = np.divide(weights**2, diagonal, out=np.zeros_like(values), where=is_left)
         i = int(gain.argmax())
         if not gain[i] > 0:
             break
-        precision = precision - np.outer(precision[i], precision[i] / precision[i, i])
-        is_left[i] = False
-        values = values * is_left
+        update[:] = (precision[i] - removed[:, i] @ removed) / math.sqrt(diagonal[i])
+        diagonal -= update**2
+        is_left[i], values[i] = False, 0.0
+        weights = precision @ values - removed @ values @ removed
         worst.append(i)
         gains.append(gain[i])
-        others.append(values @ precision @ values)
+        others.append(values @ weights)
     freedom = block.freedom - 1 - np.arange(len(worst))
     scores = np.sqrt(gains / block.typical_variance(np.array(others), freedom))
     standing_out = np.flatnonzero(_is_outlying(scores, freedom, chance))

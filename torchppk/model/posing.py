@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -247,7 +248,9 @@ class Problem(nn.Module):
 
     def observing(self, observations: Observations) -> Problem:
         """The same problem under other noise."""
-        return Problem(self.simulator, self.data, observations, self.domain, self.quadrature, self.metric)
+        other = copy.copy(self)  # it shares the evaluators, whose rows are slow to arrange
+        other._modules = {**self._modules, "observations": observations}
+        return other
 
     def sketch(self) -> Problem | None:
         """Return the problem on a sample of the data, or None if they are few."""

@@ -123,9 +123,10 @@ def ranks(points: Tensor) -> Tensor:
 
 def local_minima(scan: Scan, neighbours: int, among: int | None = None) -> Tensor:
     """Return the rows, best first and of the best ``among``, that are lower than their nearest ``neighbours``."""
-    values, places = scan.values.nan_to_num(torch.inf, torch.inf, torch.inf), ranks(scan.points)
+    values = scan.values.nan_to_num(torch.inf, torch.inf, torch.inf)
     order = values.argsort(stable=True)
-    best = order[:among]
-    nearest = torch.cdist(places[best], places).topk(min(neighbours + 1, len(values)), largest=False)
-    rank = order.argsort()
-    return best[(rank[nearest.indices].amin(1) >= rank[best]) & values[best].isfinite()]
+    best, places = order[:among], ranks(scan.points)[order]
+    # These are the squared distances, less a constant in each row. Counting them is far faster than sorting them.
+    distances = torch.addmm(places.square().sum(1), places[: len(best)], places.T, alpha=-2)
+    to_lower = (distances + torch.full_like(distances, torch.inf).triu()).amin(1, keepdim=True)
+    return best[((distances < to_lower).sum(1) > min(neighbours, len(order) - 1)) & values[best].isfinite()]
