@@ -10,6 +10,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from torchppk_emulators.shared.names import listed
+
 from ..inference.estimate import Solution
 from ..losses.batch_loss import temperature
 from ..model.fitting import GaussianFit
@@ -24,7 +26,6 @@ from ..problem.noise.covariances import to_host
 from ..problem.noise.structures import COUNTS, PROPORTIONAL, NoiseStructure
 from ..problem.observations import Observations
 from ..search.objective import find_again
-from .wording import listed
 
 
 def few_points(solution: Solution) -> Iterator[str]:

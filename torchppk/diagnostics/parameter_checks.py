@@ -8,6 +8,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from torchppk_emulators.shared.names import listed
+
 from ..inference.estimate import Solution
 from ..inference.linearisation import Linearisation
 from ..inference.target import NEAR
@@ -15,7 +17,6 @@ from ..losses.batch_loss import PriorTerm, temperature
 from ..search.marquardt import QuadraticModel
 from ..search.objective import BoxObjective
 from ..simulators.budget import Budget
-from .wording import listed, parameters
 
 _UNIFORM_SD = 12**-0.5  # of the span: that of a parameter of which only the bounds are known
 _WIDE = 0.05  # of the span: a standard error at which a correlation starts to matter
@@ -43,7 +44,7 @@ def on_an_edge(solution: Solution) -> Iterator[str]:
     if local.edge is None:
         return
     parts = local.edge.abs() / local.hessian.diagonal().sqrt()
-    names = parameters(problem.space, parts > _INVOLVED * parts.max())
+    names = problem.space.list_names(parts > _INVOLVED * parts.max())
     yield (
         f"The estimate is on the edge of where the simulator works, which is a bound in {names}: beyond "
         f"{problem.space.describe(solution.point)} it fails, and the best fit may lie there. Check that the "
@@ -86,14 +87,14 @@ def not_identified(solution: Solution) -> Iterator[str]:
         tangled = (linked & ~idle).any(1) & ~idle
     if tangled.any():
         yield (
-            f"The data cannot tell {parameters(space, tangled)} apart: a change in one is made up by a change "
+            f"The data cannot tell {space.list_names(tangled)} apart: a change in one is made up by a change "
             "in another. The fit may be good, but the separate values are not identified. Hold one of them "
             "fixed, give it a prior, or measure where they act differently."
         )
     alone = (loose | idle | _saturated(local)) & ~tangled & ~local.discrete
     if alone.any():
         yield (
-            f"The data hardly determine {parameters(space, alone)}: the bounds say as much as the measurements "
+            f"The data hardly determine {space.list_names(alone)}: the bounds say as much as the measurements "
             "do. Use a fixed value, or measure where the simulator is more sensitive."
         )
 
@@ -227,7 +228,7 @@ def biased(solution: Solution) -> Iterator[str]:
     off = (gap > _BIASED * local.standard_error + 1e-5 * local.span) & ~local.on_bound & ~local.discrete
     if off.any() and (gap < NEAR * local.span).all():
         yield (
-            f"The estimate of {parameters(space, off)} is more than {_BIASED:g} standard errors from the best fit to "
+            f"The estimate of {space.list_names(off)} is more than {_BIASED:g} standard errors from the best fit to "
             f"reality, {space.describe(local.point)}, so it is biased. Use method 'ppk' with its default kernel, or "
             "with penalty='direct'."
         )

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import torch
 
 from ..inference.estimate import Solution
-from .wording import parameters
 
 _NEGLIGIBLE = 1e-5  # a standard error, as a share of the parameter's span, that is no more than the search's own
 
@@ -50,7 +49,7 @@ def error_dominates(solution: Solution) -> Iterator[str]:
     emulator, data = linearisation.simulator_covariance.diagonal(), linearisation.data_covariance.diagonal()
     dominated = (emulator > data) & (emulator.sqrt() > _NEGLIGIBLE * linearisation.span) & ~linearisation.on_ridge
     if dominated.any():
-        names = parameters(solution.problem.space, dominated)
+        names = solution.problem.space.list_names(dominated)
         yield (
             f"The emulator's own error dominates the uncertainty of {names}. More simulator "
             "runs near the estimate will help more than more measurements."

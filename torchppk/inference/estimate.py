@@ -192,7 +192,7 @@ def _polish_with_autograd(solution: Solution) -> Solution:
     formula, start = solution.formula, solution.minima.point[:1]
     if not check_autograd(solution.problem, solution.point) or not formula.needs_sensitivities:
         return solution
-    with solution.problem.simulator.with_autograd():
+    with solution.problem.simulator.sparingly(autograd=True):
         polished = formula.objective().minima(start, formula.box(start))
     others = select(solution.minima, slice(len(polished.point), None))
     return replace(solution, minima=join(polished, others))

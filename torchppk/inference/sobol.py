@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from numbers import Integral
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,15 +22,7 @@ from ..model.posing import Problem
 from ..problem.quadrature import sobol_points
 from .linearisation import Linearisation
 
-__all__ = [
-    "FEWEST_SAMPLES",
-    "MOST_MEASUREMENTS",
-    "Sensitivity",
-    "calls_for",
-    "default_samples",
-    "plausible_box",
-    "sobol_sensitivity",
-]
+__all__ = ["FEWEST_SAMPLES", "MOST_MEASUREMENTS", "calls_for", "default_samples", "plausible_box", "sobol_sensitivity"]
 
 FEWEST_SAMPLES = 64
 """With fewer, an index is typically out by more than 0.1."""
@@ -50,12 +41,6 @@ _BLOCKS = 8  # of the samples, whose scatter gives the error
 _FEWEST_WORKING = 16
 _ROUGH = 0.1  # an error that can reverse the order of the parameters that matter
 _ROUNDING = 1e-12  # of a response's size: one that varies less does not depend on θ
-
-
-class Sensitivity(NamedTuple):
-    table: pd.DataFrame
-    """A row for each free parameter, as :meth:`Fit.sensitivity` describes."""
-    doubts: list[str]
 
 
 def calls_for(problem: Problem, samples: int) -> int:
@@ -181,8 +166,8 @@ def _read_samples(samples: int) -> int:
     return 2 ** math.ceil(math.log2(samples))
 
 
-def sobol_sensitivity(local: Linearisation, samples: int, response: int | None = None) -> Sensitivity:
-    """Estimate the indices of one ``response``, or of all. ``samples`` is rounded up to a power of two."""
+def sobol_sensitivity(local: Linearisation, samples: int, response: int | None) -> tuple[pd.DataFrame, list[str]]:
+    """Estimate the indices of one ``response``, or of all, with any warnings. ``samples`` rises to a power of two."""
     problem, space, model = local.problem, local.space, local.loss.model
     samples = _read_samples(samples)
     responses = list(range(len(problem.data.names))) if response is None else [response]
@@ -209,4 +194,4 @@ def sobol_sensitivity(local: Linearisation, samples: int, response: int | None =
         "high": high,
     }
     doubts = _doubts(1 - outputs.shape[2] / samples, error.max(), samples)
-    return Sensitivity(pd.DataFrame(table, index=pd.Index(space.free_names, name="parameter")), doubts)
+    return pd.DataFrame(table, index=pd.Index(space.free_names, name="parameter")), doubts

@@ -257,7 +257,7 @@ def check_autograd(problem: Problem, point: Tensor) -> bool:
     simulator = problem.simulator
     if simulator.is_cheap or not simulator.differentiator.autograd:
         return False
-    with simulator.with_autograd():
+    with simulator.sparingly(autograd=True):
         return simulator.verify(point[None])
 
 

@@ -25,7 +25,7 @@ from torchppk_emulators.shared.arrays import like
 from ..problem.log_scales import coordinates
 from ..problem.noise.covariances import IndependentNoise, NoiseCovariance
 from ..problem.observations import Response
-from .gaussian_process import Covariance, DiscrepancyPrior, GivenCovariance, MaternCovariance, make_solver
+from .gaussian_process import Covariance, DiscrepancyPrior, GivenCovariance, MaternCovariance
 from .posing import Problem
 
 __all__ = [
@@ -298,21 +298,9 @@ class PriorFamily:
         elif nugget is None:
             limits = _NUGGET_RANGE[0] * self.kernel_variance, _NUGGET_RANGE[1] * self.kernel_variance
             nugget = _cross_validated_nugget(covariance, sample, limits, self.options, int(self.varies.sum()))
-        return DiscrepancyPrior(covariance, nugget, _process_variance(covariance, nugget, sample))
-
-
-def _process_variance(covariance: Covariance, nugget: float, data: LogMarginalPosterior) -> float:
-    """Estimate τ²: as σ² / nλ if the noise is known, and otherwise by restricted maximum likelihood."""
-    if data.noise is not None:
-        return data.noise / nugget
-    assert data.rows is not None
-    noise = data.covariance if isinstance(data, _CorrelatedLogPosterior) else IndependentNoise(1 / data.weights)
-    solver = make_solver(covariance, data.rows, noise.scaled(nugget))
-    gram = solver.gram_and_coefficients(torch.cat([data.trend.T, data.y[None]]))[0]
-    explained = gram[-1, :-1] @ torch.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
-    squares = float(gram[-1, -1] - explained) + data.scatter / nugget
-    freedom = max(len(data.y) - data.trend.shape[1] + data.repeats, 1)
-    return max(squares, 1e-60) / freedom
+        chosen = torch.cat([point[:-1], like([math.log(nugget / self.kernel_variance)], point)])
+        variance = float(sample.with_variance(chosen[None])[1])
+        return DiscrepancyPrior(covariance, nugget, variance / self.kernel_variance)
 
 
 def families(problem: Problem, options: GPOptions) -> list[PriorFamily]:

@@ -101,7 +101,7 @@ def additions(residuals: Residuals, base: NoiseStructure) -> list[NoiseStructure
 _SAMPLE = (128, 384)  # the least and most measurements on which forms compete; between them, a quarter of all
 # The prior odds of serial noise, and of noise that grows, where it was not declared. With few measurements the forms
 # cannot be told apart, and to allow them would only widen every interval, so the odds rise between these counts.
-_ODDS = ((15, 0.15), (60, 1.5))
+_ODDS = ((30, 0.15), (60, 1.5))
 _NEGLIGIBLE = 0.1  # a form with a smaller probability is dropped
 _SCREEN = 1.0  # the log evidence that a form may gain on the way from its best start to its mode
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch.nn.functional import logsigmoid
 
 from torchppk_emulators.shared.archive import Archive
 from torchppk_emulators.shared.arrays import like
-from torchppk_emulators.shared.names import arrange
+from torchppk_emulators.shared.names import arrange, listed
 
 from .bounds import Range, read_bounds, read_start
 from .priors import Prior, read_prior
@@ -211,6 +212,10 @@ class ParameterSpace(nn.Module):
     def to_cube(self, point: Tensor) -> Tensor:
         """The inverse of :meth:`from_cube`."""
         return torch.where(self.bounded, (point - self.lower) / self.width, self.to_raw(point).sigmoid())
+
+    def list_names(self, mask: Tensor) -> str:
+        """List the names of the free parameters that ``mask`` marks."""
+        return listed(list(itertools.compress(self.free_names, mask.tolist())))
 
     def describe(self, point: Tensor) -> str:
         """Write one point as ``name = value, ...``."""

@@ -368,7 +368,7 @@ def _sensitivity_section(solution: Solution) -> str:
         return _section(title, [timing.omission("the Sobol indices", calls_for(problem, samples), "fit.sensitivity()")])
     try:
         with no_graph():
-            table, doubts = sobol_sensitivity(solution.linearisation, samples)
+            table, doubts = sobol_sensitivity(solution.linearisation, samples, None)
     except ValueError as error:  # the simulator fails nearly everywhere
         return _section(title, [f"Left out. {error}"])
     sentences = [

@@ -130,25 +130,16 @@ class Simulator(nn.Module):
         return choose_budget(self.is_cheap, self.space.size, width, self.search)
 
     @contextmanager
-    def sparingly(self) -> Iterator[None]:
-        """Meanwhile an expensive simulator is not called twice for one result, and is differentiated by differences."""
+    def sparingly(self, autograd: bool = False) -> Iterator[None]:
+        """Meanwhile an expensive simulator's outputs are reused, and it is differenced unless ``autograd`` is set."""
         before = self.memo, self.differentiator.prefers_differences
         if not self.is_cheap:
             self.memo = self.memo or Memo(by_row=not self.batched)
-            self.differentiator.prefers_differences = self.space.size <= _FEW_PARAMETERS
+            self.differentiator.prefers_differences = not autograd and self.space.size <= _FEW_PARAMETERS
         try:
             yield
         finally:
             self.memo, self.differentiator.prefers_differences = before
-
-    @contextmanager
-    def with_autograd(self) -> Iterator[None]:
-        """Meanwhile autograd is used if it works, whatever it costs."""
-        before, self.differentiator.prefers_differences = self.differentiator.prefers_differences, False
-        try:
-            yield
-        finally:
-            self.differentiator.prefers_differences = before
 
     def seal(self, point: Tensor) -> None:
         """Note what the user's code gives at ``point`` (q,), for :meth:`check_unchanged`."""

@@ -21,6 +21,7 @@ __all__ = [
     "fold",
     "hint",
     "labels",
+    "listed",
     "match_keys",
     "match_names",
     "positions",
@@ -32,6 +33,11 @@ def fold(name: str) -> str:
     """Strip a name of its letter case and spacing: "Flow rate", "flow_rate" and "FlowRate" are one name."""
     plain = unicodedata.normalize("NFKC", str(name)).casefold()
     return "".join(plain.replace("_", " ").split())
+
+
+def listed(words: Sequence[str]) -> str:
+    """Join ``words`` as a sentence does: "a, b and c"."""
+    return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"
 
 
 def match_names(given: Sequence[str], wanted: Sequence[str], argument: str) -> list[int] | None:
