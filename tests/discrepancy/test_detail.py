@@ -189,3 +189,22 @@ def test_noise_that_truly_grows_does_not_discount_a_flood_that_the_simulator_mis
     assert problem.options["noise"].proportional and problem.kind["discrepancy"] == "fine, local"
     error = np.abs(problem.calibrate().theta.numpy() - problem.theta)
     assert (error < 3 * problem.least_squares_error).all()
+
+
+@pytest.mark.parametrize("seed", [20326, 100261])
+def test_five_replicated_settings_are_not_taken_to_resolve_the_discrepancy(seed):
+    problem = draw_problem(seed)
+    assert len(np.unique(problem.x)) == 5 and len(problem.theta) == 3
+    fit = problem.calibrate()
+    assert (np.abs(fit.theta.numpy() - problem.theta) < 3 * problem.least_squares_error).all()
+    assert covers(fit.interval(), tensor(problem.theta))
+
+
+def test_with_known_noise_the_interval_allows_for_detail_between_the_settings():
+    """Each setting sees an independent value of the detail, so its error is that of least squares under such noise."""
+    x, rng = np.linspace(0.05, 0.95, 10)[:, None], np.random.default_rng(0)
+    error = np.sqrt(np.linalg.inv(np.c_[np.ones(10), x].T @ np.c_[np.ones(10), x]).diagonal())
+    samples = 1 + 2 * x.T + rng.normal(size=(12, 10))
+    fits = [torchppk.calibrate(line, x, y, [(-99, 99)] * 2, [(0, 1)], noise=0.01) for y in samples]
+    widths = torch.stack([fit.interval().diff()[:, 0] for fit in fits]).median(0).values
+    close(widths, 3.92 * error, rtol=0.45)  # ten points cannot rule out a smooth δ, which would give a third of that

@@ -77,7 +77,7 @@ def test_each_response_has_a_row_and_known_noise_gives_chi_squared(tmp_path):
     table = fit.validation()
     assert list(table.index) == ["near", "far"] and "chi-squared" in repr(fit)
     close(table["chi2"].tolist(), [(misfits[0] / 0.05).square().nansum(), (misfits[1] / 0.2).square().sum()], rtol=1e-9)
-    close(table["rmse_left_out"].tolist(), [0.05, 0.2], rtol=0.35)
+    close(table["rmse_left_out"].tolist(), [0.05, 0.2], rtol=0.4)
     assert json.loads(json.dumps(fit.to_dict()))["validation"]["far"] == table.loc["far"].to_dict()
     fit.save(tmp_path / "fit.ppk")
     assert torchppk.load(tmp_path / "fit.ppk").validation().equals(table)

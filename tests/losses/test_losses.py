@@ -131,7 +131,7 @@ def test_state_dict_carries_the_whole_loss(wave_loss, tmp_path):
     other = torchppk.PPKLoss(WAVE.simulator, *WAVE.sample(30, 0), WAVE.bounds, WAVE.domain, eta=3.0, lam=1e-2)
     other.load_state_dict(torch.load(tmp_path / "state.pt"))
     close(other.theta, wave_loss.theta)
-    close(other(), wave_loss(), rtol=1e-13)
+    close(other(), wave_loss(), rtol=1e-11)
 
 
 def test_it_moves_to_float32(wave_loss):

@@ -56,6 +56,6 @@ def test_the_short_search_for_large_emulators_gives_a_like_interval(monkeypatch)
         return fit.interval()
 
     thorough = interval()
-    monkeypatch.setattr("torchppk.inference.refitting._DEAR", 0)
+    monkeypatch.setattr("torchppk.inference.refitting._LARGE_WORK", 0)
     short = interval()
     assert not short.equal(thorough) and ((short - thorough).abs() < 0.05 * thorough.diff()).all()

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import torchppk
 from experiments import regressions
 from experiments.problems import WAVE
-from torchppk.model import building, steps
+from torchppk.model import calibration_model, steps
 from torchppk.model.pilot import find_pilot, refine_pilot
 from torchppk.model.posing import build_problem
 from torchppk.problem.specification import parse_arguments
@@ -144,7 +144,7 @@ def test_hyperparameters_are_fitted_again_after_a_better_least_squares_point(mon
         found = find_pilot(problem, seed)
         return refine_pilot(problem, found.at(found.minima.new_tensor([[1.86]])))
 
-    monkeypatch.setattr(building, "find_pilot", trapped)
+    monkeypatch.setattr(calibration_model, "find_pilot", trapped)
     fit = WAVE.calibrate(30, 0)
     close(fit.noise, expected.noise, rtol=1e-3)
     close(fit.theta, expected.theta, rtol=1e-4)

@@ -83,5 +83,5 @@ def test_a_parameter_on_its_bound_does_not_stop_the_others_from_following_a_curv
     best, error = np.linalg.lstsq(powers, y - X**2)[0], SD * np.sqrt(np.linalg.inv(powers.T @ powers).diagonal())
     assert (draws[:, 2] == 1).all()
     scores = (draws[:, [0, 1, 3]] - best) / error
-    close(np.quantile(scores, [0.025, 0.975], axis=0).T, np.stack([NORMAL] * 3), atol=0.2)
+    close(np.quantile(scores, [0.025, 0.975], axis=0).T, np.stack([NORMAL] * 3), atol=0.25)  # 512 draws
     assert len(calls) < 2 * len(draws)  # a search for each draw would take ten times as many

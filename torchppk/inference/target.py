@@ -88,7 +88,7 @@ class TargetPosterior:
     @cached_property
     def draws(self) -> ParameterDraws:
         """Their centre needs fine nodes, but their spread does not, so they come from the coarsest that will do."""
-        for coarse in self._coarser:
+        for coarse in self._coarser if self.loss.objective.budget.is_cheap else ():  # else it would only cost calls
             if self._spreads_like(coarse):
                 return coarse.draws.moved(self.basins[0] - coarse.basins[0])
         return ParameterDraws(self.linearisation, self.basins, self.mixture)

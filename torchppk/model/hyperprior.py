@@ -53,7 +53,7 @@ _TRANSITION = 3  # degrees of freedom over which the first weights give way to t
 _SMOOTH = LogStudent(0.5, 0.5)  # the lengthscale, as a share of the data's range
 # Detail that is finer than the design usually passes for noise. It cannot if the noise is known or replicated, and
 # would then be interpolated with false confidence: on 5 or 10 settings the random study covered 0.84 without this part.
-_UNRESOLVED = LogStudent(0.3, 0.7)  # the lengthscale, in spacings of the settings
+_UNRESOLVED = LogStudent(0.15, 0.7)  # the lengthscale, in spacings of the settings
 _UNRESOLVED_WEIGHT = 0.4
 
 _SHAPES = {

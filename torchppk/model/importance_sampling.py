@@ -25,6 +25,9 @@ _INFLATION = 1.5  # of the Laplace covariance, since a proposal should be wider 
 _MEMORY = 0.1  # the share of the last proposal's shape in the next, which keeps it from collapsing
 _LEAST_DRAWS = 12  # the effective size below which weights are tempered
 _ENOUGH = 2  # effective draws for each that is wanted, at which no further round is run
+# With fewer spare settings than this, the estimate leans to an unresolved δ, which keeps it near least squares. On 5
+# replicated settings of the random study, taking the likelier kind gave up to 20 times the error of least squares.
+_FEW_SPARE = 5
 _OPEN = 1e-9  # keeps quasi-random points off 0 and 1, where quantiles are infinite
 
 
@@ -79,15 +82,22 @@ def posterior_mean(posterior: Hyperposterior, modes: Modes) -> Tensor:
     if draws is None:
         return modes.points[0]
     weights = _temper(draws.log_weights, _LEAST_DRAWS)
+    if posterior.rates and posterior.family.knows_noise:
+        weights = _of_one_kind(posterior, draws.points, weights)
     mean = weights @ draws.points
-    # With known noise δ may be smooth or unresolved. The mean of 1/ℓ takes it as smooth only if the data insist. On 5
-    # replicated settings of the random study, the mean of its logarithm gave 1.6 times the error.
-    if posterior.family.knows_noise:
-        mean[: posterior.rates] = np.log(weights @ np.exp(draws.points[:, : posterior.rates]))
     # Where the data might have no noise at all, the mean of its logarithm is far too low. Aim at the mean of its sd.
     log_sd = (draws.points[:, -1] + np.log(np.where(weights > 0, draws.variances, 1.0))) / 2
     mean[-1] += 2 * (special.logsumexp(log_sd, b=weights) - weights @ log_sd)
     return like(mean, modes.points).clamp(posterior.low, posterior.high)
+
+
+def _of_one_kind(posterior: Hyperposterior, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Keep the weights of the smooth discrepancies or of the unresolved ones, since a mean of both would be neither."""
+    is_unresolved = points[:, : posterior.rates].mean(1) > -math.log(posterior.family.spacing)
+    spare = len(posterior.family.x) - posterior.evidence.trend.shape[1]
+    chosen = weights @ is_unresolved > min(spare / _FEW_SPARE, 1) / 2
+    kept = weights * (is_unresolved == chosen)
+    return kept / kept.sum()
 
 
 def _effective_size(weights: np.ndarray) -> float:
