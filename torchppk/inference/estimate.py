@@ -167,7 +167,7 @@ def solve(target: TargetPosterior, method_options: MethodOptions) -> Solution:
     if tuned.targets_l2 and not tuned.model.learns_discrepancy:
         return _best_fit(tuned, target)
     formula, minima = minimise(tuned, target.basins)
-    solution = Solution(formula, minima, target.extended(minima.point))
+    solution = Solution(formula, minima, target)
     return refine(prefer_bound(solution))
 
 

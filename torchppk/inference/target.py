@@ -46,23 +46,6 @@ class TargetPosterior:
         loss = EstimatedL2Loss(model)
         return cls(loss, loss.search().point)
 
-    def _is_known(self, points: Tensor) -> Tensor:
-        return ((points[:, None] - self.basins).abs() < NEAR * self.linearisation.span).all(-1).any(1)
-
-    def extended(self, guesses: Tensor) -> TargetPosterior:
-        """With any further basins that the first of ``guesses`` (B, q), or any better one, leads to."""
-        values = self.loss.objective.values(torch.cat([self.basins[:1], guesses]))
-        is_promising = values[1:] <= values[:2].max()
-        guesses = guesses[is_promising & ~self._is_known(guesses)]
-        if not len(guesses):
-            return self
-        basins = self.loss.objective.search(guesses[:0], guesses).point
-        is_known = self._is_known(basins)
-        if is_known.all():
-            return self
-        basins = torch.cat([self.basins, basins[~is_known]])
-        return TargetPosterior(self.loss, basins[self.loss.objective.values(basins).argsort(stable=True)])
-
     def on(self, rule: Quadrature) -> TargetPosterior:
         """Return the same posterior on the next standard ``rule``. Methods that are compared share it."""
         if len(rule.nodes) not in self._finer:

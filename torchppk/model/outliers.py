@@ -31,7 +31,6 @@ _BLOCK = 128
 _LOOSE = 100.0  # the trend's prior variance, relative to that of the residuals: nearly flat, and still safe to factor
 _MOST_SUSPECTS = 0.2  # of a block
 _FEWEST_LEFT = 3  # degrees of freedom, with fewer of which nothing stands out
-_LEVERAGE = 0.5  # a measurement that takes more of a parameter to itself may have pulled θ₀ through it
 
 
 class PredictionErrors(NamedTuple):
@@ -134,12 +133,8 @@ def find_suspects(residuals: Residuals, hyperparameters: Hyperparameters, level:
     suspects = np.zeros(n, dtype=bool)
     if hyperparameters.prior.nugget <= FAINT * residuals.family.kernel_variance:
         return suspects
-    leverage = orthonormal_span(residuals.trend).square().sum(1)
-    may_hide = bool(leverage.max() > _LEVERAGE)
     for block in _blocks(residuals, hyperparameters):
         suspects[_rosner(block, level / n)] = True
-        if may_hide:
-            suspects[_rosner(block._replace(trend=block.trend[:, :0]), level / n)] = True
     return suspects
 
 

@@ -128,5 +128,7 @@ def local_minima(scan: Scan, neighbours: int, among: int | None = None) -> Tenso
     best, places = order[:among], ranks(scan.points)[order]
     # These are the squared distances, less a constant in each row. Counting them is far faster than sorting them.
     distances = torch.addmm(places.square().sum(1), places[: len(best)], places.T, alpha=-2)
-    to_lower = (distances + torch.full_like(distances, torch.inf).triu()).amin(1, keepdim=True)
-    return best[((distances < to_lower).sum(1) > min(neighbours, len(order) - 1)) & values[best].isfinite()]
+    is_not_lower = distances.new_ones(len(best), len(best), dtype=torch.bool).triu()
+    to_lower = distances[:, : len(best)].masked_fill(is_not_lower, torch.inf).amin(1, keepdim=True)
+    nearer = (distances < to_lower).sum(1, dtype=torch.int32)
+    return best[(nearer > min(neighbours, len(order) - 1)) & values[best].isfinite()]
