@@ -14,7 +14,7 @@ from torchppk_emulators import CalibrationWarning
 
 from .calibration import calibrate, calibrate_each
 from .fit import Fit
-from .inference.estimate import MethodOptions, read_method_options
+from .inference.estimate import read_method_options
 from .losses.methods import METHODS
 from .losses.module import loss_units
 from .model.likelihood import GPOptions
@@ -84,7 +84,8 @@ def compare(
     bound = inspect.signature(calibrate).bind(simulator, x, y, bounds, domain, **options)
     bound.apply_defaults()
     given = bound.arguments
-    each_method = [_method_options(method, given) for method in dict.fromkeys(methods)]
+    of_ppk = {"ppk": (given["eta"], given["penalty"])}
+    each_method = [read_method_options(method, *of_ppk.get(method, ())) for method in dict.fromkeys(methods)]
     gp_options = GPOptions(**{field.name: given[field.name] for field in dataclasses.fields(GPOptions)})
     with no_graph():
         specification = parse_arguments(**{name: given[name] for name in inspect.signature(parse_arguments).parameters})
@@ -94,9 +95,3 @@ def compare(
     for sentence in summary.shared_warnings({method: fit.warnings for method, fit in fits.items()}):
         warnings.warn(sentence, CalibrationWarning, stacklevel=2)
     return Comparison(fits)
-
-
-def _method_options(method: str, given: dict[str, Any]) -> MethodOptions:
-    """``eta`` and ``penalty`` concern PPK alone."""
-    eta, penalty = (given["eta"], given["penalty"]) if method == "ppk" else (1.0, None)
-    return read_method_options(method, eta, penalty)

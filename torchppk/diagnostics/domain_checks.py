@@ -12,8 +12,7 @@ from torch import Tensor
 from ..inference.estimate import Solution
 from ..inference.prediction import Prediction
 from ..model.posing import Problem
-from ..problem.axes import Axis
-from ..problem.log_scales import coordinates
+from ..problem.axes import Axis, coordinates
 from ..problem.noise.covariances import to_host
 
 _COARSE = 0.5  # a shift between quadrature rules, in standard errors

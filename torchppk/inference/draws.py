@@ -58,7 +58,7 @@ class ParameterDraws:
     def __init__(self, local: Linearisation, basins: Tensor, mixture: RealityMixture) -> None:
         self.local, self.problem = local, local.problem
         model = local.loss.model
-        rng, self.budget = np.random.default_rng([model.options.seed, 3]), local.loss.objective.budget
+        rng, self.budget = np.random.default_rng([model.options.seed, 3]), local.loss.objective().budget
         count = min(self.budget.draws, _EMULATED_DRAWS) if self.problem.simulator.emulators else self.budget.draws
         self.draws = torch.arange(count, device=basins.device)
         candidates, changes = self._candidates(basins)

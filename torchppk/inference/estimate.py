@@ -153,7 +153,7 @@ class MethodOptions:
     """The arguments of the method's formula."""
 
 
-def read_method_options(method: str, eta: float | str, penalty: str | None) -> MethodOptions:
+def read_method_options(method: str, eta: float | str = 1.0, penalty: str | None = None) -> MethodOptions:
     find_method(method)
     settings = read_penalty(eta, penalty)
     if method != "ppk" and (eta != 1 or penalty not in (None, "smoothed")):
@@ -173,7 +173,7 @@ def solve(target: TargetPosterior, method_options: MethodOptions) -> Solution:
 
 def _best_fit(formula: BatchLoss, target: TargetPosterior) -> Solution:
     """With no controls, every method that aims at θ* has the minima of the estimated L2 loss."""
-    minima = target.loss.objective.minima(target.basins, iterations=0)
+    minima = target.loss.objective().minima(target.basins, iterations=0)
     formula = formula.holding(target.linearisation.pressed)
     return Solution(formula, minima._replace(value=formula.objective().values(minima.point)), target)
 

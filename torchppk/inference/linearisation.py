@@ -82,7 +82,7 @@ class Linearisation:
     @cached_property
     def edge(self) -> Tensor | None:
         """The outward normal of the edge of the simulator's working region, if the minimum is on one."""
-        return None if self.problem.simulator.trusted else find_edge(self.loss.objective, self.point)
+        return None if self.problem.simulator.trusted else find_edge(self.loss.objective(), self.point)
 
     def _inverse(self, held: Tensor) -> Tensor:
         """Invert V in the parameters that are not ``held``."""
@@ -123,7 +123,7 @@ class Linearisation:
             return self.point.new_zeros(error.count, q)
         moves = torch.diag(_ERROR_STEP * self.span)
         points = self.space.clamp(self.point + torch.cat([moves, -moves]))
-        change = error.on_loss(points, self.loss.discrepancy(points))
+        change = error.on_loss(points, self.loss.misfit(points))
         return (change[:, :q] - change[:, q:]) / (points[:q] - points[q:]).diagonal()
 
     @cached_property

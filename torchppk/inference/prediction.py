@@ -15,8 +15,7 @@ from torch import Tensor
 from torchppk_emulators.shared.chunks import by_rows
 from torchppk_emulators.shared.names import hint
 
-from ..problem.axes import Axis, DomainBox
-from ..problem.log_scales import check_positive
+from ..problem.axes import Axis, DomainBox, check_positive
 from ..simulators.derivatives import no_graph
 from .estimate import Solution
 from .target import check_level, half_width, quantiles

@@ -19,7 +19,6 @@ from ..problem.quadrature import sobol_points
 from ..search.marquardt import BatchObjective, Box, Marquardt, QuadraticModel, in_chunks
 from ..search.objective import TEMPORARIES
 from ..simulators.derivatives import by_autograd
-from ..simulators.simulator import Evaluator
 from .linearisation import Linearisation
 from .realities import RealityDraws
 
@@ -50,15 +49,11 @@ class Refitting:
     gain: float
 
     @property
-    def simulator(self) -> Evaluator:
-        return self.local.problem.at_nodes
-
-    @property
     def width(self) -> int:
         return TEMPORARIES * self.local.problem.at_nodes.width + self.error.width
 
     def _loss(self, points: Tensor, draws: Tensor) -> Tensor:
-        values = self.error.add(self.simulator(points), points, draws, self.error.on_nodes)
+        values = self.error.add(self.local.problem.at_nodes(points), points, draws, self.error.on_nodes)
         return self.local.problem.squared_norm(self.realities.on_nodes(draws) - values)
 
     def values(self, points: Tensor, draws: Tensor) -> Tensor:
@@ -66,7 +61,7 @@ class Refitting:
 
     def _expand(self, points: Tensor, draws: Tensor) -> QuadraticModel:
         """Build each point's own Gauss–Newton model."""
-        values, jacobian = self.simulator.linearise(points, rough=True)
+        values, jacobian = self.local.problem.at_nodes.linearise(points, rough=True)
         if self.error:
             nothing = torch.zeros_like(values)
             error, slopes = by_autograd(lambda at: self.error.add(nothing, at, draws, self.error.on_nodes), points)
@@ -89,7 +84,7 @@ class Refitting:
 
     @property
     def _tolerance(self) -> float:
-        return self.local.loss.objective.budget.draw_settled * self.gain
+        return self.local.loss.objective().budget.draw_settled * self.gain
 
     def descend(self, draws: Tensor, start: Tensor) -> Minima:
         """Minimise each draw's loss. Most need a step or two with the shared curvature, and the rest get their own."""
@@ -121,7 +116,7 @@ class Refitting:
         )
 
         def expand(points: Tensor, rows: Tensor) -> QuadraticModel:
-            return distance_on_nodes(problem, targets[rows], *self.simulator.linearise(points, rough=True))
+            return distance_on_nodes(problem, targets[rows], *self.local.problem.at_nodes.linearise(points, rough=True))
 
         optimiser = Marquardt(_FEW_STEPS, rtol=0.0, atol=_ROUGH_TOLERANCE * self.gain)
         return optimiser.minimise(in_chunks(expand, self.width), start, Box(space.lower, space.upper))

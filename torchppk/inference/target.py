@@ -49,10 +49,9 @@ class TargetPosterior:
     def on(self, rule: Quadrature) -> TargetPosterior:
         """Return the same posterior on the next standard ``rule``. Methods that are compared share it."""
         if len(rule.nodes) not in self._finer:
-            loss = self.loss.on(rule)
-            self._finer[len(rule.nodes)] = TargetPosterior(
-                loss, find_again(loss.objective, self.basins).point, [*self._coarser, self]
-            )
+            loss = EstimatedL2Loss(self.model.on(rule))
+            basins = find_again(loss.objective(), self.basins).point
+            self._finer[len(rule.nodes)] = TargetPosterior(loss, basins, [*self._coarser, self])
         return self._finer[len(rule.nodes)]
 
     @cached_property
@@ -71,7 +70,7 @@ class TargetPosterior:
     @cached_property
     def draws(self) -> ParameterDraws:
         """Their centre needs fine nodes, but their spread does not, so they come from the coarsest that will do."""
-        for coarse in self._coarser if self.loss.objective.budget.is_cheap else ():  # else it would only cost calls
+        for coarse in self._coarser if self.loss.objective().budget.is_cheap else ():  # else it would only cost calls
             if self._spreads_like(coarse):
                 return coarse.draws.moved(self.basins[0] - coarse.basins[0])
         return ParameterDraws(self.linearisation, self.basins, self.mixture)
@@ -83,7 +82,7 @@ class TargetPosterior:
 
     def loss_difference(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return the excess of the loss at each of ``points[1:]`` over that at ``points[0]``, and its error."""
-        discrepancy = self.loss.discrepancy(points)
+        discrepancy = self.loss.misfit(points)
         values = self.model.problem.squared_norm(discrepancy)
         of_data = 4 * self.model.error_covariance(discrepancy[1:] - discrepancy[0]).diagonal()
         errors = self._simulator_error.on_loss(points, discrepancy)

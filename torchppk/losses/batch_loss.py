@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -15,7 +14,6 @@ from torchppk_emulators.shared.bfgs import Minima
 from ..model.calibration_model import CalibrationModel
 from ..model.posing import Problem
 from ..problem.parameters import ParameterSpace
-from ..problem.quadrature import Quadrature
 from ..search.marquardt import Box, QuadraticModel, sum_of_squares
 from ..search.objective import BoxObjective, find_again, follow_edge, working_minima
 from ..search.scan import Scan, even_points, scan_points
@@ -72,24 +70,6 @@ def _absolute(matrices: Tensor) -> Tensor:
 def distance_on_nodes(problem: Problem, target: Tensor, values: Tensor, jacobian: Tensor) -> QuadraticModel:
     """Build the model of ‖target − yˢ‖², for the simulator's ``values`` (B, N, k) and ``jacobian`` (B, N, k, q)."""
     return sum_of_squares(problem.inner.whiten(target - values), problem.inner.whiten(jacobian.permute(0, 3, 1, 2)))
-
-
-def objective_of(
-    function: Callable[[Tensor], Tensor],
-    expand: Callable[[Tensor], QuadraticModel],
-    width: int,
-    model: CalibrationModel,
-    roughly: bool = False,
-) -> BoxObjective:
-    """Add the term of any prior to a loss. Its minimum is then the mode of the Bayesian form."""
-    problem, prior = model.problem, PriorTerm(model.problem.space, temperature(model))
-    objective = BoxObjective(function, expand, problem.space, width, problem.simulator.budget(width))
-    if problem.space.prior is not None:
-        objective = objective._replace(
-            function=lambda points: function(points) + prior(points),
-            expand=lambda points: expand(points).plus(prior.expand(points)),
-        )
-    return objective.loosened(problem.observations.count, roughly)
 
 
 def _rescan(objective: BoxObjective, model: CalibrationModel) -> Scan:
@@ -173,9 +153,21 @@ class BatchLoss(nn.Module):
         """Whether a value costs a Jacobian."""
         return False
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether a looser minimum will do, because steps cost much or because the loss itself errs more."""
+        return self.needs_sensitivities
+
     def objective(self) -> BoxObjective:
         """Return what is minimised, which is the formula plus the term of any prior on θ."""
-        return objective_of(self, self.expand, self.width, self.model, roughly=self.needs_sensitivities)
+        problem, prior = self.problem, PriorTerm(self.problem.space, temperature(self.model))
+        objective = BoxObjective(self, self.expand, problem.space, self.width, problem.simulator.budget(self.width))
+        if problem.space.prior is not None:
+            objective = objective._replace(
+                function=lambda points: self(points) + prior(points),
+                expand=lambda points: self.expand(points).plus(prior.expand(points)),
+            )
+        return objective.loosened(problem.observations.count, self.is_rough)
 
     def discrepancy(self, point: Tensor, x: Tensor) -> Tensor:
         """Estimate δ (n, k) at ``x`` for ``point`` (q,), by default by kernel ridge regression of the residuals."""
@@ -184,41 +176,38 @@ class BatchLoss(nn.Module):
         return process.smooth(process.gram_and_coefficients(residuals)[1][0], x)
 
 
-class EstimatedL2Loss:
+class EstimatedL2Loss(BatchLoss):
     """The loss ‖ζ̂ − yˢ‖², for the posterior mean ζ̂ of reality. Intervals and diagnostics centre on its minima."""
 
-    def __init__(self, model: CalibrationModel, scan: Scan | None = None) -> None:
-        """``scan`` may come from other nodes, since it only tells where to look."""
-        self.model, self.problem, self.reality = model, model.problem, model.reality()
-        self._scan = scan
+    def __init__(self, model: CalibrationModel) -> None:
+        super().__init__(model)
+        self.reality = model.reality()
 
-    def on(self, rule: Quadrature) -> EstimatedL2Loss:
-        """The same loss on other nodes. A scan of its own is carried over."""
-        return EstimatedL2Loss(self.model.on(rule), self.scan if self.objective.budget.rescan else None)
-
-    def discrepancy(self, points: Tensor) -> Tensor:
+    def misfit(self, points: Tensor) -> Tensor:
         """Return ζ̂ − yˢ (B, N, k) on the nodes, at ``points`` (B, q)."""
         return self.reality.values - self.problem.at_nodes(points)
 
-    def __call__(self, points: Tensor) -> Tensor:
-        return self.problem.squared_norm(self.discrepancy(points))
+    def forward(self, points: Tensor) -> Tensor:
+        return self.problem.squared_norm(self.misfit(points))
 
     def expand(self, points: Tensor) -> QuadraticModel:
         return distance_on_nodes(self.problem, self.reality.values, *self.problem.at_nodes.linearise(points))
 
     @property
-    def objective(self) -> BoxObjective:
-        """The loss plus the term of any prior on θ."""
-        roughly = not self.problem.quadrature.nodes.equal(self.problem.data.settings)  # a quadrature errs more
-        return objective_of(self, self.expand, 2 * self.problem.at_nodes.width, self.model, roughly)
+    def width(self) -> int:
+        return 2 * self.problem.at_nodes.width
+
+    @property
+    def is_rough(self) -> bool:
+        return not self.problem.quadrature.nodes.equal(self.problem.data.settings)
 
     @cached_property
     def scan(self) -> Scan:
-        return self._scan or _rescan(self.objective, self.model)
+        return _rescan(self.objective(), self.model)
 
     def search(self) -> Minima:
         """Find the local minima, best first, from those of least squares and from a scan."""
-        objective = self.objective
+        objective = self.objective()
         known = self.model.pilot.contenders(self.problem)
         found = objective.search(known, objective.starts(self.scan) if objective.budget.rescan else known[:0])
         return follow_edge(objective, working_minima(found))
@@ -243,7 +232,7 @@ def _starts(formula: BatchLoss, basins: Tensor | None) -> tuple[Tensor, Tensor]:
         return known, objective.starts(_rescan(objective, model))
     judge = EstimatedL2Loss(model)
     basins = judge.search().point if basins is None else basins
-    return judge.objective.contenders(basins), known[:0]
+    return judge.objective().contenders(basins), known[:0]
 
 
 def global_minima(formula: BatchLoss, basins: Tensor | None = None, iterations: int | None = None) -> Minima:

@@ -114,7 +114,7 @@ def _minimisers(terms: Terms, formula: BatchLoss, mix: Tensor, starts: Tensor) -
 
 def _in_basin_of(best: Tensor, judge: EstimatedL2Loss, points: Tensor) -> Tensor:
     """Mark the ``points`` (B,) from which the estimated L2 loss leads to its minimum ``best``."""
-    objective = judge.objective
+    objective = judge.objective()
     least, here = objective.values(best[None]), objective.expand(points)
     slack = _SAME_BASIN * least.abs()
     optimiser = Marquardt(objective.budget.iterations, rtol=1e-8, damping=1.0)

@@ -19,8 +19,8 @@ from torchppk_emulators.matern import matern
 from torchppk_emulators.shared.archive import Archive
 from torchppk_emulators.shared.chunks import by_rows
 
+from ..problem.axes import coordinates
 from ..problem.copies import private_copy
-from ..problem.log_scales import coordinates
 from ..problem.noise.covariances import NoiseCovariance
 from ..problem.observations import Response
 

@@ -22,7 +22,7 @@ from torchppk_emulators.marginal_likelihood import LogMarginalPosterior, find_mo
 from torchppk_emulators.matern import check_smoothness
 from torchppk_emulators.shared.arrays import like
 
-from ..problem.log_scales import coordinates
+from ..problem.axes import coordinates
 from ..problem.noise.covariances import IndependentNoise, NoiseCovariance
 from ..problem.observations import Response
 from .gaussian_process import Covariance, DiscrepancyPrior, GivenCovariance, MaternCovariance

@@ -21,8 +21,7 @@ from torchppk_emulators.shared.arrays import like
 from torchppk_emulators.shared.codings import Labels, Times
 from torchppk_emulators.shared.names import fold, match_keys, match_names, positions
 
-from .axes import Axis, DomainBox, around, read_axis
-from .log_scales import check_positive, is_spread_over_decades, wants_log_scale
+from .axes import Axis, DomainBox, around, check_positive, is_spread_over_decades, read_axis, wants_log_scale
 from .measurements import Measurements
 from .quadrature import Quadrature, UnlimitedQuadrature, members, standard_rule, uniform_box
 from .values import plain, split_scale

@@ -39,43 +39,25 @@ class SearchOptions:
 
 
 class Budget(NamedTuple):
-    """The sizes of the searches and of the samples for one objective.
-
-    Attributes:
-        is_small: Whether further rows in a batch cost next to nothing.
-        iterations: The most steps of a local search.
-        scan, densest_scan: The points of the least-squares scan, and the most to which it may grow.
-        starts, line_starts: The local searches from that scan, and from the lines through the best point.
-        minima: The most minima that are polished and carried on.
-        rescan, restarts: The points on which a later loss is scanned, and the searches from them. With no points, it
-            relies on the least-squares search.
-        survey: The points of a scan that the user asks for, as by a rule for η.
-        settled: The squared standard errors within which a later loss is minimised. With 0, it is to the last digits.
-        roughly_settled: The same where a step takes second derivatives, or where the minimum serves only as a start.
-        draws: The draws of θ*. 2,048 place an interval's ends to 1.5% of its width, and 512 to 3%.
-        candidates: The scanned points from which the search of a draw may start.
-        draw_settled: The share of a typical draw's gain within which each is minimised. The errors are about its root,
-            in standard deviations.
-        sweeps: The sweeps of the Metropolis chains that allow for a prior.
-    """
+    """The sizes of the searches and of the samples for one objective."""
 
     is_cheap: bool = True
-    is_small: bool = True
-    iterations: int = ITERATIONS
-    scan: int = 0
-    densest_scan: int = 16_384
-    starts: int = 12
-    line_starts: int = 12
-    minima: int = 8
-    rescan: int = 0
-    restarts: int = 8
-    survey: int = 0
-    settled: float = 0.0
-    roughly_settled: float = 0.0
-    draws: int = 2048
-    candidates: int = 160
-    draw_settled: float = 1e-3
-    sweeps: int = 30
+    is_small: bool = True  # whether further rows in a batch cost next to nothing
+    iterations: int = ITERATIONS  # the most steps of a local search
+    scan: int = 0  # the points of the least-squares scan
+    densest_scan: int = 16_384  # the most to which that scan may grow
+    starts: int = 12  # the local searches from that scan
+    line_starts: int = 12  # and those from the lines through the best point
+    minima: int = 8  # the most that are polished and carried on
+    rescan: int = 0  # the points on which a later loss is scanned; with none, it relies on the least-squares search
+    restarts: int = 8  # the local searches from such a scan
+    survey: int = 0  # the points of a scan that the user asks for, as by a rule for η
+    settled: float = 0.0  # the squared standard errors within which a later loss is minimised; 0 is to the last digits
+    roughly_settled: float = 0.0  # the same, for a loss that `is_rough` or a minimum that serves only as a start
+    draws: int = 2048  # so many place an interval's ends to 1.5% of its width, and 512 to 3%
+    candidates: int = 160  # the scanned points from which the search of a draw may start
+    draw_settled: float = 1e-3  # of a draw's typical gain: it leaves errors of 3% of a standard deviation, and 0.01 10%
+    sweeps: int = 30  # of the Metropolis chains that allow for a prior
 
 
 def choose_budget(is_cheap: bool, q: int, width: int, options: SearchOptions) -> Budget:

@@ -7,7 +7,7 @@ from scipy import stats
 
 import torchppk
 
-from .helpers import close, said
+from ..helpers import close, said
 
 SLOPES = np.array([[1.0, 0.0], [0.0, 2.0], [1.0, 1.0], [30.0, -10.0], [2.0, 1.0]])
 SD = np.array([0.05, 0.1, 0.2, 1.0, 0.02])

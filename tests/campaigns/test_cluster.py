@@ -11,7 +11,7 @@ import pytest
 
 from torchppk.campaigns import workers as module
 
-from ..helpers import RUNS, eventually, made, note_pid, pids, running
+from .helpers import RUNS, eventually, made, note_pid, pids, running
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")

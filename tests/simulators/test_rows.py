@@ -9,7 +9,7 @@ from scipy import integrate, signal
 import torchppk
 
 from ..helpers import BOUNDS, close, decay, decay_data, said
-from .posing import pose, reloaded, values_at
+from ..problem.posing import pose, reloaded, values_at
 
 RNG = np.random.default_rng(1)
 HOURS = np.arange(1.0, 13)

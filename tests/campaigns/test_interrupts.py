@@ -18,7 +18,7 @@ from torchppk.campaigns.journal import Journal, sole_use
 from torchppk.campaigns.program import ProgramRunner
 from torchppk.campaigns.workers import make_runs
 
-from ..helpers import RUNS, eventually, layout, made, note_pid, pids, running, solver_of
+from .helpers import RUNS, eventually, layout, made, note_pid, pids, running, solver_of
 
 if sys.platform != "linux":
     pytest.skip("it forks, and reads /proc", allow_module_level=True)

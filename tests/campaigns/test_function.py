@@ -7,7 +7,7 @@ import torch
 
 from torchppk.campaigns.function_runner import FunctionRunner
 
-from ..helpers import layout, solver_of
+from .helpers import layout, solver_of
 
 RUN = (2.0, 3.0)
 

@@ -10,7 +10,7 @@ from torchppk import Program
 from torchppk.campaigns.program import ProgramRunner, read_output
 from torchppk_emulators.shared.codings import Labels, Times
 
-from ..helpers import layout
+from .helpers import layout
 
 PYTHON = [sys.executable, "-S"]
 

@@ -12,7 +12,7 @@ import torch
 
 from torchppk.campaigns import processes as child
 
-from ..helpers import RUNS, made
+from .helpers import RUNS, made
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="it forks")
 LOADED = {}
