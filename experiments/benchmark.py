@@ -106,7 +106,7 @@ class Bench:
             lambda seed: stock_fit(*self.sample(n, seed), self.steps),
         )
         yield f"calibrate, n = {n:,}, against a stock GP", ours, stock, f"at most {target}"
-        yield f"interval, n = {n:,}, against that calibrate", interval, ours, "at most 3"
+        yield f"interval, n = {n:,}, against that calibrate", interval, ours, "at most 1"
 
     def batch(self, n: int, count: int) -> Iterator[Row]:
         (x, y), kernel = self.sample(n), torchppk.MaternKernel(2.5).to(self.device, torch.float64)
@@ -129,7 +129,7 @@ class Bench:
     def largest(self, n: int) -> Iterator[Row]:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             seconds, memory = pool.submit(largest_run, n, self.device).result()
-        yield f"calibrate and interval, n = {n:,}", seconds, np.nan, f"peak memory {memory:.2f} GB"
+        yield f"calibrate and interval, n = {n:,}", seconds, np.nan, f"at most 65 s and 2.5 GB; {memory:.2f} GB"
 
     def emulator(self, runs: int, baseline: bool) -> Iterator[Row]:
         x, test = (torch.from_numpy(qmc.LatinHypercube(8, rng=m).random(m)).to(self.device) for m in (runs, 1000))
@@ -187,7 +187,7 @@ class Bench:
         quick = self.quick
         PARK.calibrate(20, 0, device=self.device).interval()  # the first call of anything loads code
         stock_fit(*self.sample(20), 2)
-        yield from self.calibration(30 if quick else 100, 15, 0.75)
+        yield from self.calibration(30 if quick else 100, 15, 0.35)
         yield from self.batch(*((50, 8) if quick else (1000, 256)))
         yield from self.emulator(40 if quick else 400, baseline=True)
         yield from self.large(300 if quick else 100_000)

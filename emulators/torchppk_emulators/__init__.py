@@ -2,6 +2,6 @@
 
 from .emulator import GPEmulator
 from .matern import MaternKernel
-from .shared.warning import CalibrationWarning
+from .shared import CalibrationWarning
 
 __all__ = ["CalibrationWarning", "GPEmulator", "MaternKernel"]

@@ -20,10 +20,10 @@ from .kriging import Kriging
 from .predictor import Predictor, find_folds
 from .run_tables import Columns, read_controls, read_log, read_parameters, read_runs
 from .selection import LeaveOneOut, choose_form, leave_one_out, poor_fit
+from .shared import CalibrationWarning
 from .shared.archive import Archive, Schema, write_archive
 from .shared.arrays import choose_device, like
 from .shared.chunks import CHUNK, by_rows, rows_per_chunk
-from .shared.warning import CalibrationWarning
 
 __all__ = ["GPEmulator", "Mean", "restore_emulator"]
 

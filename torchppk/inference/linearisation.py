@@ -105,16 +105,13 @@ class Linearisation:
         points = self.point.expand_as(gradients) if points is None else points
         size = self.hessian.diagonal().sqrt()
         system = ((self.hessian if hessians is None else hessians) / size / size[:, None]).expand(len(points), -1, -1)
-        lower, upper = ((end - points) * size * ~self.discrete for end in self._finite_bounds())
+        finite_bounds = (self.space.clamp(self.point + side * self.span / _INSENSITIVE) for side in (-1, 1))
+        lower, upper = ((end - points) * size * ~self.discrete for end in finite_bounds)
         steps = bounded_step(gradients / size, system, lower, upper) / size
         if self.edge is None:
             return steps
         back = self._inverse_within @ self.edge
         return steps - (steps @ self.edge / (back @ self.edge)).clamp(min=0).nan_to_num(0.0)[:, None] * back
-
-    def _finite_bounds(self) -> tuple[Tensor, Tensor]:
-        far = self.span / _INSENSITIVE
-        return self.space.clamp(self.point - far), self.space.clamp(self.point + far)
 
     def error_gradients(self, error: SimulatorError) -> Tensor:
         """Return the gradient (count, q) that each draw of the simulator's error adds to the loss here."""

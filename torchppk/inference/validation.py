@@ -32,13 +32,6 @@ _SAMPLE = 2048  # measurements, whose dense matrices take about a second; the re
 _LEAST_SAMPLE = 256  # of each response
 
 
-class Validation(NamedTuple):
-    table: dict[str, list[float | None]]
-    """The columns of ``Fit.validation``, with an entry for each response."""
-    left_out: str | None
-    """What a fold is, in words."""
-
-
 class _Sample(NamedTuple):
     """The m measurements at ``places`` of one response, their sensitivities (m, q) and the labels of their folds."""
 
@@ -48,7 +41,8 @@ class _Sample(NamedTuple):
     fold: np.ndarray
 
 
-def validate(solution: Solution) -> Validation:
+def validate(solution: Solution) -> tuple[dict[str, list[float | None]], str | None]:
+    """Return the columns of ``Fit.validation``, with an entry for each response, and a word for what a fold is."""
     problem = solution.problem
     data, stated = problem.data, problem.observations.stated
     simulated = problem.at_data(solution.point[None])[0]
@@ -61,7 +55,7 @@ def validate(solution: Solution) -> Validation:
         table["rmse_left_out"], table["covers"] = _cross_validate(solution, samples)
     if stated.is_known and not (stated.form.power or stated.form.grouped):  # with those, only a part is known
         table["chi2"] = _chi_squares(solution, simulated)
-    return Validation(table, left_out)
+    return table, left_out
 
 
 def _chi_squares(solution: Solution, simulated: torch.Tensor) -> list[float | None]:

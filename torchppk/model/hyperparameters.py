@@ -6,7 +6,8 @@ A point is (log 1/ℓ..., the shape of the noise..., log nugget).
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -92,8 +93,8 @@ class Hyperposterior:
         regimes = centres[:, None] - factors.log()[:, None] * is_rate
         if near is not None:
             regimes = torch.cat([regimes, self._about(near)[:, None]])
-        shapes = like(self.hyperprior.start_shapes(), self.low)
-        points = torch.cat([self._insert(regimes, shape) for shape in shapes], 1).clamp(self.low, self.high)
+        points = torch.cat([self._insert(regimes, shape) for shape in self.hyperprior.start_shapes], 1)
+        points = points.clamp(self.low, self.high)
         values, best = self.evaluate(points.flatten(0, 1))[0].view(points.shape[:2]).min(1)
         return _best_first(points[torch.arange(len(points), device=points.device), best], values, _PROMISING)
 
@@ -129,11 +130,6 @@ class Hyperposterior:
         hessians = ((gradients[:, 1:] - gradients[:, :1]) / _STEP).nan_to_num(0.0, 0.0, 0.0)
         values, vectors = torch.linalg.eigh((hessians + hessians.mT) / 2)
         return vectors * values.clamp(min=_LEAST_CURVATURE)[:, None] @ vectors.mT
-
-    def log_evidence(self, modes: Modes) -> float:
-        """Return Laplace's approximation at the best mode, up to a constant that all forms share."""
-        factor = torch.linalg.cholesky(self.curvatures(modes.points[:1])[0])
-        return float(len(factor) * math.log(2 * math.pi) / 2 - factor.diagonal().log().sum() - modes.values[0])
 
 
 def _likelihood(residuals: Residuals, noise: NoiseFamily, sample: int | Tensor) -> LogMarginalPosterior:
@@ -185,19 +181,22 @@ class Hyperparameters(NamedTuple):
         return cls(posterior.prior(point, variance), response, noise, shape)
 
 
-class StructureFit(NamedTuple):
+@dataclass
+class StructureFit:
     """The posterior of the hyperparameters under one form of noise, with its modes."""
 
     posterior: Hyperposterior
     modes: Modes
 
     @property
-    def form(self) -> NoiseStructure:
-        return self.posterior.noise.form
-
-    @property
     def mode(self) -> Tensor:
         return self.modes.points[0]
+
+    @cached_property
+    def log_evidence(self) -> float:
+        """Laplace's approximation at the best mode, up to a constant that all forms share."""
+        factor = torch.linalg.cholesky(self.posterior.curvatures(self.mode[None])[0])
+        return float(len(factor) * math.log(2 * math.pi) / 2 - factor.diagonal().log().sum() - self.modes.values[0])
 
     def estimate(self, residuals: Residuals) -> Hyperparameters:
         """Take the posterior's mean if the observations are few, and else its mode."""
@@ -221,13 +220,13 @@ def fit_form(residuals: Residuals, form: NoiseStructure) -> StructureFit:
 
 def refine(residuals: Residuals, found: StructureFit) -> StructureFit:
     """Fit the same form on as many measurements as may be. Noise that grows with ζ first gets a better ζ̂."""
-    if found.form.power:
+    if found.posterior.noise.form.power:
         residuals = found.with_reality(residuals)
     return _on_more(residuals, found)
 
 
 def _on_more(residuals: Residuals, found: StructureFit) -> StructureFit:
-    posterior = Hyperposterior(residuals, residuals.noise(found.form), FIT_SIZE)
+    posterior = Hyperposterior(residuals, residuals.noise(found.posterior.noise.form), FIT_SIZE)
     growth = len(posterior.evidence.y) / len(found.posterior.evidence.y)
     if growth <= 1:
         return StructureFit(posterior, posterior.modes(found.modes.points))

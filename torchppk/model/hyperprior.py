@@ -101,6 +101,7 @@ class Hyperprior:
 
     Attributes:
         shapes: The prior of each entry of the shape.
+        start_shapes: The shapes (S, s) from which searches begin.
         centres: The logarithms (C, h) of each component's medians.
     """
 
@@ -110,6 +111,7 @@ class Hyperprior:
         rates, reference = likelihood.x.shape[1], likelihood.y
         by_name = _SHAPES if noise.series is None else _SHAPES | {"length": _serial_length(noise.series)}
         self.shapes = [by_name[name] for name in noise.form.names]
+        self.start_shapes = like(list(itertools.product(*(prior.starts for prior in self.shapes))), reference).log()
         of_rates = _rate_prior(family, 1.0 if cautious else math.sqrt(max(rates, 1)))
         components, weights = [], []
         for (rate_weight, rate), (weight, nugget) in itertools.product(of_rates, _nugget_prior(likelihood.freedom)):
@@ -118,9 +120,6 @@ class Hyperprior:
         self.centres = like([[math.log(prior.median) for prior in priors] for priors in components], reference)
         self._spreads = like([[prior.spread for prior in priors] for priors in components], reference)
         self._log_peaks = like(weights, reference).log() + (_LOG_PEAK - self._spreads.log()).sum(1)
-
-    def start_shapes(self) -> list[list[float]]:
-        return [list(map(math.log, shape)) for shape in itertools.product(*(prior.starts for prior in self.shapes))]
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return the negative log density (B,) at ``points`` (B, h), and its gradient."""

@@ -210,7 +210,6 @@ class _Contest:
         self._sample = residuals.sample(residuals.noise(serial), int(np.clip(len(residuals.rows) // 4, *_SAMPLE)))
         self._starts: dict[NoiseStructure, StructureFit] = {}
         self._fits: dict[NoiseStructure, StructureFit] = {}
-        self._evidence: dict[NoiseStructure, float] = {}
         self.enter(forms)
 
     def enter(self, forms: Sequence[NoiseStructure]) -> None:
@@ -221,8 +220,8 @@ class _Contest:
 
     def fit(self, form: NoiseStructure) -> StructureFit:
         if form not in self._fits:
-            posterior, starts = self._starts[form]
-            self._fits[form] = StructureFit(posterior, posterior.modes(starts.points))
+            start = self._starts[form]
+            self._fits[form] = StructureFit(start.posterior, start.posterior.modes(start.modes.points))
         return self._fits[form]
 
     def leader(self) -> NoiseStructure:
@@ -235,7 +234,7 @@ class _Contest:
         forms = [form for form, promise in promises.items() if promise >= least]
         if len(forms) == 1:
             return {forms[0]: 1.0}
-        shares = special.softmax([self._log_evidence(form) + self._log_odds(form) for form in forms])
+        shares = special.softmax([self.fit(form).log_evidence + self._log_odds(form) for form in forms])
         shares[shares < min(_NEGLIGIBLE, shares.max())] = 0
         return {forms[i]: float(shares[i] / shares.sum()) for i in np.argsort(-shares, kind="stable") if shares[i]}
 
@@ -243,12 +242,6 @@ class _Contest:
         """Guess the log evidence from the best start. An entry of the shape is rarely known to better than 1."""
         volume = len(form.names) * math.log(2 * math.pi) / 2
         return volume - float(self._starts[form].modes.values[0]) + self._log_odds(form)
-
-    def _log_evidence(self, form: NoiseStructure) -> float:
-        if form not in self._evidence:
-            posterior, modes = self.fit(form)
-            self._evidence[form] = posterior.log_evidence(modes)
-        return self._evidence[form]
 
     def _log_odds(self, form: NoiseStructure) -> float:
         counts, odds = zip(*_ODDS, strict=True)

@@ -14,17 +14,7 @@ from torchppk_emulators.shared.codings import Times
 from .measurements import Measurements
 from .values import plain, read_range, split_scale
 
-__all__ = [
-    "Axis",
-    "DomainBox",
-    "around",
-    "check_positive",
-    "coordinates",
-    "is_spread_over_decades",
-    "read_axes",
-    "read_axis",
-    "wants_log_scale",
-]
+__all__ = ["Axis", "DomainBox", "around", "check_positive", "coordinates", "read_axes", "read_axis", "wants_log_scale"]
 
 _LEVELS_SHOWN = 12
 _FORMS = "(low, high), (low, high, 'log'), a constant, or a set of levels such as {1, 2, 5}"
@@ -160,19 +150,21 @@ def check_positive(x: Tensor, log: Sequence[int], controls: Sequence[str], subje
             )
 
 
-def wants_log_scale(data: Measurements, control: int) -> bool:
+def wants_log_scale(data: Measurements, control: int, nodes: Tensor | None) -> bool:
     """Say whether the control's measured values are spread over decades, both pooled and for some one response.
 
     Pooling alone could mislead, since responses that were measured over different narrow ranges may span decades.
+    The user's own ``nodes``, if there are any, must be so spread too.
     """
     coding, values = data.codings[control], data.settings[:, control]
     is_date = isinstance(coding, Times) and coding.origin is not None  # its zero is arbitrary
-    if is_date or not is_spread_over_decades(values):
+    pooled = [values] if nodes is None else [values, nodes[:, control]]
+    if is_date or not all(map(_is_spread_over_decades, pooled)):
         return False
-    return any(is_spread_over_decades(values[measured]) for measured in data.measured().T)
+    return any(_is_spread_over_decades(values[measured]) for measured in data.measured().T)
 
 
-def is_spread_over_decades(values: Tensor) -> bool:
+def _is_spread_over_decades(values: Tensor) -> bool:
     """Whether ``values`` are positive, span two decades, and are spread about evenly in their logarithms."""
     distinct = np.unique(values.cpu().numpy())
     if len(distinct) < _FEWEST_VALUES or not 0 < _LEAST_RATIO * distinct[0] <= distinct[-1]:

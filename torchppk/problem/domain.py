@@ -21,7 +21,7 @@ from torchppk_emulators.shared.arrays import like
 from torchppk_emulators.shared.codings import Labels, Times
 from torchppk_emulators.shared.names import fold, match_keys, match_names, positions
 
-from .axes import Axis, DomainBox, around, check_positive, is_spread_over_decades, read_axis, wants_log_scale
+from .axes import Axis, DomainBox, around, check_positive, read_axis, wants_log_scale
 from .measurements import Measurements
 from .quadrature import Quadrature, UnlimitedQuadrature, members, standard_rule, uniform_box
 from .values import plain, split_scale
@@ -358,7 +358,7 @@ def _with_scales(
         if stated is None and rule is not None and rule.axes:
             stated = _stated_scale([rule.axes[i]], name)
         is_open = stated is None and all(box[i].low > 0 for box in boxes)
-        if is_open and wants_log_scale(data, i) and (rule is None or is_spread_over_decades(rule.nodes[:, i])):
+        if is_open and wants_log_scale(data, i, None if rule is None else rule.nodes):
             assumed.append(name)
         if stated or name in assumed:
             log.append(i)

@@ -87,7 +87,8 @@ class Multistart:
         space = self.objective.space
         starts = self.starts(scan) if space.start is None else torch.cat([space.start[None], self.starts(scan)])
         explored = self._explore(starts)
-        if self.objective.budget.is_cheap or not self._is_unanimous(explored):
+        is_unanimous = _reached_best(explored).all() and self._is_confirmed(explored)  # nothing hints at another basin
+        if self.objective.budget.is_cheap or not is_unanimous:
             explored = self._try_lines(explored)
         for attempt in range(1, _ROUNDS):
             if self._is_confirmed(explored):
@@ -156,10 +157,6 @@ class Multistart:
     def _is_repeated(self, explored: Minima) -> bool:
         """In one parameter the scan sees every basin, so one start is enough."""
         return int(_reached_best(explored).sum()) >= min(self.objective.space.size, 2)
-
-    def _is_unanimous(self, explored: Minima) -> bool:
-        """Whether every start led to one well-determined minimum, so that nothing hints at another basin."""
-        return bool(_reached_best(explored).all()) and self._is_confirmed(explored)
 
     def _polish(self, explored: Minima) -> Minima:
         candidates, objective = distinct(explored, _ALIKE).point, self.objective
