@@ -6,7 +6,7 @@ import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 from torch import Tensor
 
 from torchppk_emulators.shared.arrays import like
@@ -51,7 +51,7 @@ class _Student:
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Return the log density up to a constant that all proposals share."""
-        scores = linalg.solve_triangular(self.root, (points - self.centre).T, lower=True)
+        scores = np.linalg.inv(self.root) @ (points - self.centre).T  # SciPy's solver wakes threads that slow torch
         power = (_PROPOSAL_TAILS + len(self.centre)) / 2
         return -power * np.log1p(np.square(scores).sum(0) / _PROPOSAL_TAILS) - np.log(self.root.diagonal()).sum()
 

@@ -1,6 +1,7 @@
 """Outliers and heavy tails, both found by comparing each measurement with what the others predict.
 
-Many measurements are taken in blocks of neighbours, so that the time is linear in their number.
+Many measurements are taken in blocks of neighbours, so that the time is linear in their number. Their factorisations
+are torch's, and their products too small for threads, since NumPy's and torch's threads slow each other severalfold.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import linalg, special
+from scipy import special
 from torch import Tensor
 
 from torchppk_emulators.shared.arrays import like
@@ -77,11 +78,14 @@ class _Block(NamedTuple):
     def freedom(self) -> int:
         return int((self.counted & ~self.at_limit).sum()) - self.trend.shape[1]
 
+    @property
+    def with_trend(self) -> np.ndarray:
+        return self.covariance + np.einsum("it,jt->ij", self.trend, self.trend)
+
     def precision(self) -> np.ndarray:
         """Invert the covariance of the measurements that count."""
-        matrix = self.covariance + self.trend @ self.trend.T + np.diag(self.extra)
-        kept = matrix[np.ix_(self.counted, self.counted)]
-        return linalg.cho_solve(linalg.cho_factor(kept, check_finite=False), np.eye(len(kept)), check_finite=False)
+        kept = (self.with_trend + np.diag(self.extra))[self.counted][:, self.counted]
+        return torch.cholesky_inverse(torch.linalg.cholesky(torch.from_numpy(kept))).numpy()
 
     def typical_variance(self, squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
         return np.maximum(squares / np.maximum(freedom, 1), self.least_variance)
@@ -111,14 +115,13 @@ def prediction_errors(residuals: Residuals, hyperparameters: Hyperparameters) ->
 
 def _predict(block: _Block) -> PredictionErrors:
     counted, precision = block.counted, block.precision()
-    weights = precision @ block.values[counted]
-    # Predict all from the counted ones, and then replace the predictions of those by their leave-one-out values.
-    whole = block.covariance + block.trend @ block.trend.T
-    cross = whole[:, counted]
-    error = block.values - cross @ weights
-    variance = whole.diagonal() - (cross @ precision * cross).sum(1)
+    weights = np.einsum("ij,j", precision, block.values[counted])
+    error, variance = np.empty((2, len(counted)))
     error[counted] = weights / precision.diagonal()
     variance[counted] = 1 / precision.diagonal() - block.extra[counted]
+    cross = block.with_trend[~counted][:, counted]  # those that do not count are predicted by plain kriging
+    error[~counted] = block.values[~counted] - cross @ weights
+    variance[~counted] = block.with_trend.diagonal()[~counted] - np.einsum("ai,ij,aj->a", cross, precision, cross)
     variance = np.maximum(variance, NOISELESS)
     squares = np.full_like(error, weights @ block.values[counted])
     squares[counted] -= weights * error[counted]
@@ -146,7 +149,7 @@ def _rosner(block: _Block, chance: float) -> np.ndarray:
     precision, values = block.precision(), block.values[block.counted]
     diagonal, is_left = precision.diagonal().copy(), np.ones(len(values), dtype=bool)
     removed = np.zeros((int(_MOST_SUSPECTS * len(values)), len(values)))  # the rest have precision − removedᵀ removed
-    weights, worst, gains, others = precision @ values, [], [], []
+    weights, worst, gains, others = np.einsum("ij,j", precision, values), [], [], []
     for update in removed:
         gain = np.divide(weights**2, diagonal, out=np.zeros_like(values), where=is_left)
         i = int(gain.argmax())
@@ -155,7 +158,7 @@ def _rosner(block: _Block, chance: float) -> np.ndarray:
         update[:] = (precision[i] - removed[:, i] @ removed) / math.sqrt(diagonal[i])
         diagonal -= update**2
         is_left[i], values[i] = False, 0.0
-        weights = precision @ values - removed @ values @ removed
+        weights = np.einsum("ij,j", precision, values) - removed @ values @ removed
         worst.append(i)
         gains.append(gain[i])
         others.append(values @ weights)

@@ -205,20 +205,28 @@ class Problem(nn.Module):
         """``metric`` (k, k) is for a problem with no controls."""
         super().__init__()
         self.simulator, self.data, self.observations, self.domain = simulator, data, observations, domain
+        self.at_data = simulator.at(data.settings, data.measured() if len(domain.boxes) > 1 else None)
+        self._set_nodes(rule, metric)
+
+    def _set_nodes(self, rule: Quadrature, metric: Tensor | None) -> Problem:
+        data, measured = self.data, self.at_data.counted
         self.quadrature = rule.to(data.x)
-        self.inner: InnerProduct
-        if metric is None:
-            self.inner = InnerProduct(domain.weights(self.quadrature, len(data.names)))
-        else:
-            self.inner = Metric(metric)
-        measured = judged = either = None
-        if len(domain.boxes) > 1:  # a response need not exist outside its own domain
-            measured, judged = data.measured(), self.weights > 0
+        weights = self.domain.weights(self.quadrature, len(data.names))
+        self.inner = InnerProduct(weights) if metric is None else Metric(metric)
+        judged = either = None
+        if measured is not None:  # a response need not exist outside its own domain
+            judged = self.weights > 0
             either = torch.cat([measured, judged])
-        self.at_data = simulator.at(data.settings, measured)
-        self.at_nodes = simulator.at(self.quadrature.nodes, judged)
-        self.at_both = simulator.at(torch.cat([data.settings, self.quadrature.nodes]), either)
-        """At the settings and then the nodes, in one call."""
+        self.at_nodes = self.simulator.at(self.quadrature.nodes, judged)
+        self.at_both = self.simulator.at(torch.cat([data.settings, self.quadrature.nodes]), either)
+        """The simulator at the settings and then the nodes, in one call."""
+        return self
+
+    def _with(self, **parts: nn.Module) -> Problem:
+        """Return a copy that shares all its other ``parts``, since many rows are slow to arrange and large to keep."""
+        other = copy.copy(self)
+        other._modules = self._modules | parts
+        return other
 
     @property
     def space(self) -> ParameterSpace:
@@ -240,17 +248,15 @@ class Problem(nn.Module):
 
     def measured_by(self, metric: Tensor | None) -> Problem:
         """The same problem in another metric."""
-        return Problem(self.simulator, self.data, self.observations, self.domain, self.quadrature, metric)
+        return self._with()._set_nodes(self.quadrature, metric)
 
     def on(self, rule: Quadrature) -> Problem:
         """The same problem on other nodes."""
-        return Problem(self.simulator, self.data, self.observations, self.domain, rule, self.metric)
+        return self._with()._set_nodes(rule, self.metric)
 
     def observing(self, observations: Observations) -> Problem:
         """The same problem under other noise."""
-        other = copy.copy(self)  # it shares the evaluators, whose rows are slow to arrange
-        other._modules = {**self._modules, "observations": observations}
-        return other
+        return self._with(observations=observations)
 
     def sketch(self) -> Problem | None:
         """Return the problem on a sample of the data, or None if they are few."""
