@@ -156,7 +156,7 @@ _MAX_EXACT = 12_000  # and the most that it takes when the user asks for it
 _MAX_RANK = 1024
 _MAX_FEATURES = 2**27  # numbers in the feature matrix: 1 GiB
 _CANDIDATES = 4096  # settings among which the inducing points are chosen
-_WHITENED_AT_ONCE = 64  # features; whitening them all at once would double the memory
+_WHITENED_AT_ONCE = 16  # features; whitening them all at once would double the memory
 
 
 class Solver(nn.Module):
