@@ -82,6 +82,6 @@ def test_the_loss_runs_without_reading_any_value(emulated):
     assert loss.raw_theta.grad.is_meta
 
 
-def test_a_device_without_float64_is_named():
-    with pytest.raises(ValueError, match="'mps' is not available with float64"):
+def test_a_device_that_is_absent_is_named():
+    with pytest.raises(ValueError, match="'mps' is not available"):
         WAVE.calibrate(10, 0, device="mps")

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .losses.ko import KOLoss, SGPLoss
     from .losses.l2 import L2Loss, l2_loss, pkl2_loss
     from .losses.least_squares import LeastSquaresLoss
-    from .losses.module import LevenbergMarquardt
+    from .losses.optimizer import LevenbergMarquardt
     from .losses.pk import PKLoss
     from .losses.ppk import PPKLoss
     from .problem.noise.declaration import Noise
@@ -39,7 +39,7 @@ _HOMES = {
     ".losses.ko": ("KOLoss", "SGPLoss"),
     ".losses.l2": ("L2Loss", "l2_loss", "pkl2_loss"),
     ".losses.least_squares": ("LeastSquaresLoss",),
-    ".losses.module": ("LevenbergMarquardt",),
+    ".losses.optimizer": ("LevenbergMarquardt",),
     ".losses.pk": ("PKLoss",),
     ".losses.ppk": ("PPKLoss",),
     ".problem.noise.declaration": ("Noise",),

@@ -60,16 +60,18 @@ def calibrate(
 
     Args:
         simulator: ``simulator(x, theta)``, from (n, d) and (q,) to (n,) or (n, k), in torch or NumPy. Or a
-            :class:`GPEmulator`, an :class:`Expensive`, a :class:`Batched`, or a list with one for each response.
+            :class:`GPEmulator`, an :class:`Expensive`, a :class:`Batched`, or a list with one for each response. Or a
+            module with a ``forward(x)``, whose parameters that require a gradient are θ. It is left as it is.
         x: The settings of the controls, (n, d): a tensor, an array or a data frame.
         y: The measurements, (n,). For k responses (n, k), with NaN where one was not measured. If they are
             complex, as the simulator's outputs then are, the real and imaginary parts share one scale.
         bounds: A dict or list with, for each parameter, ``(low, high)``, ``(low, high, "log")`` or a fixed
             number. With an emulator it defaults to the range of the runs. Given a start, bounds may be infinite or
-            left out.
+            left out. A tensor's name stands for all its entries.
         domain: A dict or list with, for each control, ``(low, high)``, ``(low, high, "log")``, a constant, or a set of
             levels. It defaults to the box around ``x``, on a log scale where the values are spread over decades.
         theta0: A start, by name or position. Between finite bounds it is one more candidate in the global search.
+            By name, a value may be a vector or a tensor.
         prior: A dict with a distribution, of torch or a frozen one of SciPy, for any of the parameters. It enters both
             the estimate and the interval.
         method: ``"ppk"``, ``"pk"``, ``"l2"``, ``"ls"``, ``"ko"`` or ``"sgp"``.
@@ -89,7 +91,7 @@ def calibrate(
         search: ``"global"``, or ``"local"`` to trust ``theta0`` and scan nothing.
         max_iterations: The most steps of a local search. Polishing the least-squares fit may take five times as many.
         seed: The same seed gives the same result.
-        device: By default that of the data.
+        device: Where the simulator runs and the results are, by default the device of the data.
         progress: Whether long work shows a bar on standard error.
 
     Example:
@@ -134,7 +136,7 @@ def calibrate_each(
                     if campaign is not None:
                         findings.runs = campaign.counts()
                         findings.warnings += campaign.doubts()
-                    fits.append(Fit(findings, solution, progress))
+                    fits.append(Fit(findings, solution, progress, specification.placement))
     return fits
 
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from torchppk_emulators import CalibrationWarning, GPEmulator
 from torchppk_emulators.emulator import restore_emulator
 from torchppk_emulators.shared.archive import Archive, read_archive, write_archive
-from torchppk_emulators.shared.arrays import choose_device, like
+from torchppk_emulators.shared.arrays import HOST, data_device, like
 
 from . import saving
 from .diagnostics.domain_checks import doubts_about
@@ -31,13 +31,16 @@ from .inference.validation import validate
 from .losses.methods import METHODS
 from .losses.module import Loss
 from .problem.copies import light_copy
+from .problem.placement import LARGE, Placement
 from .problem.priors import Prior
+from .problem.tensor_parameters import positions_by_tensor
 from .progress import Bar
 from .report import summary
 from .report.output import write_report
 from .report.subject import Subject, position
 from .report.summary import as_dict
 from .simulators.derivatives import no_graph
+from .simulators.modules import WithOwnParameters
 
 __all__ = ["Fit", "load", "write_results"]
 
@@ -46,7 +49,7 @@ if TYPE_CHECKING:
 
 
 class Fit:
-    """What :func:`calibrate` and :func:`load` return. Tensors are float64, in the user's units.
+    """What :func:`calibrate` and :func:`load` return. Tensors are in the user's units, on the data's device.
 
     Attributes:
         theta: (q,), in the order of ``bounds``.
@@ -60,12 +63,16 @@ class Fit:
         runs: For an :class:`Expensive` simulator, the runs ``"finished"``, ``"failed"`` and ``"resumed"``.
     """
 
-    def __init__(self, findings: Findings, state: Solution | Archive, progress: bool = False) -> None:
+    def __init__(
+        self, findings: Findings, state: Solution | Archive, progress: bool = False, placement: Placement | None = None
+    ) -> None:
         self._findings, self._state, self._progress = findings, state, progress
-        self.theta, self.names = findings.theta.clone(), list(findings.bounds)
-        self.warnings, self.rivals = findings.warnings, findings.rivals
+        self._placement = placement or Placement.beside(findings.theta)
+        deliver = self._placement.deliver
+        self.theta, self.names = deliver(findings.theta.clone()), list(findings.bounds)
+        self.warnings, self.rivals = findings.warnings, deliver(findings.rivals)
         self.method, self.eta, self.derivatives = findings.method, findings.eta, findings.derivatives
-        self.lam, self.noise = like(findings.lam, self.theta), like(findings.noise, self.theta)
+        self.lam, self.noise = deliver(like([findings.lam, findings.noise], findings.theta))
         self.penalty, self.runs = findings.penalty, findings.runs
         self.outliers = list(findings.outliers)
         if isinstance(state, Solution):
@@ -88,7 +95,14 @@ class Fit:
         with no_graph():
             loss = METHODS[self.method].loss(light_copy(solution.formula), None, None)
         loss._place(solution.point)
-        return loss
+        return loss._join_data(self._placement)
+
+    def state_dict(self) -> dict[str, Tensor]:
+        """θ̂ by name, with each tensor in its own shape, for ``module.load_state_dict(..., strict=False)``."""
+        function = self._state.problem.simulator.adapters[0].function if isinstance(self._state, Solution) else None
+        prefix = function.prefix if isinstance(function, WithOwnParameters) else ""
+        tensors = positions_by_tensor(self.names).items()
+        return {prefix + name: self.theta[places.flatten().tolist()].reshape(places.shape) for name, places in tensors}
 
     @property
     def emulators(self) -> list[GPEmulator]:
@@ -102,6 +116,9 @@ class Fit:
 
     def draws(self) -> Tensor:
         """(D, q): draws from the posterior of θ*, computed on first use."""
+        return self._placement.deliver(self._draws().clone())
+
+    def _draws(self) -> Tensor:
         if not self.has_interval:
             raise ValueError(
                 f"Method {self.method!r} does not estimate θ*, so it has no valid interval, covariance or draws. "
@@ -116,13 +133,16 @@ class Fit:
                 self._findings.shares = None if self._findings.basins is None else solution.shares()
             self._findings.warnings += draws.doubts()
             for sentence in draws.doubts():
-                warnings.warn(sentence, CalibrationWarning, stacklevel=2)
-        return self._findings.draws.clone()
+                warnings.warn(sentence, CalibrationWarning, stacklevel=3)
+        return self._findings.draws
 
     def covariance(self, kind: str = "posterior") -> Tensor:
         """(q, q): that of :meth:`draws`, or for ``"asymptotic"`` the paper's 4σ²V⁻¹EV⁻¹/n."""
+        return self._placement.deliver(self._covariance(kind))
+
+    def _covariance(self, kind: str) -> Tensor:
         if kind == "posterior":
-            return torch.atleast_2d((self.draws() - self._findings.theta).T.cov())
+            return torch.atleast_2d((self._draws() - self._findings.theta).T.cov())
         if kind != "asymptotic":
             raise ValueError(f"kind must be 'posterior' or 'asymptotic', not {kind!r}.")
         if self._findings.asymptotic is None:
@@ -135,11 +155,14 @@ class Fit:
         The default allows for noise, the discrepancy, its hyperparameters, rival minima, the bounds, any prior
         and an emulator's error. ``"asymptotic"`` is the paper's, which allows for noise alone.
         """
+        return self._placement.deliver(self._interval(level, kind))
+
+    def _interval(self, level: float = 0.95, kind: str = "posterior") -> Tensor:
         level, theta = check_level(level), self._findings.theta
         if kind == "posterior":
-            interval = quantiles(self.draws(), level, theta)
+            interval = quantiles(self._draws(), level, theta)
         else:
-            half = special.ndtri((1 + level) / 2) * self.covariance(kind).diagonal().clamp(min=0).sqrt()
+            half = special.ndtri((1 + level) / 2) * self._covariance(kind).diagonal().clamp(min=0).sqrt()
             interval = self._within_bounds(torch.stack([theta - half, theta + half], 1))
         held = [ends for ends in (interval, self._findings.least_interval, self._tail_end(level)) if ends is not None]
         return torch.stack(torch.cat(held, 1).aminmax(dim=1), 1)
@@ -161,7 +184,7 @@ class Fit:
     def predict(self, x: Any, level: float = 0.95) -> Prediction:
         """Reality at the settings ``x`` (n, d). A data frame's columns are matched by name."""
         solution = self._solution
-        prediction = Prediction(solution, solution.problem.data.read_settings(x), level)
+        prediction = Prediction(solution, solution.problem.data.read_settings(x), level, self._placement)
         for sentence in doubts_about(prediction, solution):
             warnings.warn(sentence, CalibrationWarning, stacklevel=2)
         return prediction
@@ -183,14 +206,14 @@ class Fit:
     def _complete(self) -> None:
         """Compute all that is left until first use. An older file without its simulator has no validation."""
         if self.has_interval:
-            self.draws()
+            self._draws()
         if isinstance(self._state, Solution):
             self.validation()
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data, with 95% intervals: what ``--json`` prints."""
         self._complete()
-        return as_dict(self._findings, self.interval() if self.has_interval else None)
+        return as_dict(self._findings, self._interval() if self.has_interval else None)
 
     def __repr__(self) -> str:
         return summary.as_text(self.to_dict())
@@ -210,7 +233,7 @@ class Fit:
         write_report(self._subject(self.to_dict()), path, folder=not is_page)
 
     def _subject(self, result: dict[str, Any]) -> Subject:
-        return Subject(self._solution, self._findings, self.interval() if self.has_interval else None, result)
+        return Subject(self._solution, self._findings, self._interval() if self.has_interval else None, result)
 
     def sensitivity(self, *, response: str | int | None = None, samples: int | None = None) -> pd.DataFrame:
         """Which parameters the data can see: Sobol indices of the simulator at the measured settings.
@@ -268,7 +291,7 @@ class Fit:
 
     def plot_draws(self, axes: Any = None) -> list[Axes]:
         """A histogram of the draws for each free parameter, with the estimate, its 95% interval and any prior."""
-        return _plots().plot_draws(self._findings, self.interval(), self._prior, axes)
+        return _plots().plot_draws(self._findings, self._interval(), self._prior, axes)
 
     def plot_pairs(self, axes: Any = None, *, parameters: Sequence[str | int] | None = None) -> list[Axes]:
         """The draws and any prior for each pair of p parameters, below their histograms.
@@ -277,7 +300,7 @@ class Fit:
             axes: p × p of them, which are returned row by row. By default on a new pyplot figure.
             parameters: By name or position. By default the free ones, or the six most correlated of more.
         """
-        return _plots().plot_pairs(self._findings, self.interval(), self._prior, axes, parameters)
+        return _plots().plot_pairs(self._findings, self._interval(), self._prior, axes, parameters)
 
     def plot_emulator(self, ax: Axes | None = None, *, response: str | int = 0) -> Axes:
         """Each run of the simulator against its prediction from the other runs."""
@@ -313,7 +336,12 @@ def load(
     needs them back to predict or plot.
     """
     with no_graph():
-        kind, version, content = read_archive(path, choose_device(device))
+        kind, version, content = read_archive(path, HOST)
+        saved = content.get("findings")  # an emulator alone has none, and goes where it is told
+        rows = max(saved["measurements"], saved["emulator_runs"]) if saved else LARGE
+        placement = Placement.choose(data_device(device), rows)
+        if placement.algebra != HOST:
+            content = read_archive(path, placement.algebra)[2]
         if kind == "emulator":
             return restore_emulator(content)
         if version == 1:
@@ -321,5 +349,5 @@ def load(
         findings, state = Findings(**FINDINGS.arguments(content["findings"])), content["state"]
         given = {"simulator": simulator, "kernel": kernel}
         if any(given[name] is None for name in saving.needs(state)):
-            return Fit(findings, state)
-        return Fit(findings, saving.restore(state, findings, simulator, kernel))
+            return Fit(findings, state, placement=placement)
+        return Fit(findings, saving.restore(state, findings, simulator, kernel, placement), placement=placement)

@@ -23,6 +23,7 @@ from .model.no_controls import model_class
 from .model.pilot import Pilot
 from .model.posing import needs_simulator, record_problem, restore_problem
 from .problem.parameters import ParameterSpace
+from .problem.placement import Placement
 from .problem.priors import Prior
 
 __all__ = ["needs", "record", "restore", "upgrade"]
@@ -65,10 +66,10 @@ def needs(saved: Archive) -> list[str]:
     return [name for name, is_needed in needed.items() if is_needed]
 
 
-def restore(saved: Archive, findings: Findings, function: Any, kernel: Any) -> Solution:
+def restore(saved: Archive, findings: Findings, function: Any, kernel: Any, placement: Placement) -> Solution:
     start, prior = saved["space"]["theta0"], saved["space"]["prior"]
     space = ParameterSpace(findings.bounds, findings.theta.device, start, prior and Prior.restore(prior))
-    problem = restore_problem(saved["problem"], space, function)
+    problem = restore_problem(saved["problem"], space, function, placement)
     options = GPOptions(kernel if saved["tuning"]["kernel"] else None, **_OPTIONS.arguments(saved["tuning"]))
     priors = restore_priors(saved["priors"], options.kernel, problem.data.settings)
     own = model = model_class(problem).factor(problem, priors, options, Pilot.restore(saved["pilot"]))

@@ -10,6 +10,7 @@ from torchppk.campaigns.function_runner import FunctionRunner
 from torchppk.campaigns.runs import Output, RunLayout
 from torchppk.campaigns.workers import make_runs
 from torchppk.problem.axes import Axis
+from torchppk.problem.placement import Placement
 from torchppk_emulators.shared.codings import Coding
 
 RUNS = [(1.0, float(k)) for k in range(6)]
@@ -21,7 +22,7 @@ def layout(along=(), responses=("y",), coding=None):
 
 
 def solver_of(function, settled=True):
-    solver = FunctionRunner(function, layout(), torch.device("cpu"))
+    solver = FunctionRunner(function, layout(), Placement.beside(torch.zeros(1)))
     solver.settled = settled
     return solver
 

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from torchppk.campaigns.function_runner import FunctionRunner
+from torchppk.problem.placement import Placement
 
 from .helpers import layout, solver_of
 
@@ -23,7 +24,7 @@ def test_arguments_can_be_pickled_as_plain_arrays_can():
 
 @pytest.mark.parametrize("output", [(1, 2), {"B": 2, "A": 1}, pd.DataFrame({"b": [2], "a": [1]}), np.array([[1, 2]])])
 def test_responses_are_matched_by_name_if_they_have_names(output):
-    solver = FunctionRunner(lambda x, theta: output, layout(responses=["a", "b"]), torch.device("cpu"))
+    solver = FunctionRunner(lambda x, theta: output, layout(responses=["a", "b"]), Placement.beside(torch.zeros(1)))
     assert solver(RUN).values.tolist() == [1, 2]
 
 
@@ -31,4 +32,4 @@ def test_tensors_are_on_the_calibrations_device():
     def on_device(x, theta):
         return float(x.device == theta.device == torch.device("meta"))
 
-    assert FunctionRunner(on_device, layout(), torch.device("meta"))(RUN).values.tolist() == [1]
+    assert FunctionRunner(on_device, layout(), Placement.choose(torch.device("meta"), 0))(RUN).values.tolist() == [1]

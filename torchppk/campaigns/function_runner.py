@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchppk_emulators.shared.arrays import HOST
 from torchppk_emulators.shared.names import arrange
 
+from ..problem.placement import Placement, convert
 from ..simulators.by_name import ArgumentNames
 from .runs import Failure, Outcome, Output, Run, RunLayout, Wanted, always
 
@@ -23,19 +25,17 @@ __all__ = ["FunctionRunner"]
 Convention = torch.device | None
 """The device of the tensors that a function is given, or None for NumPy's arrays."""
 
-_CPU = torch.device("cpu")
-
 
 class FunctionRunner:
     """The ``Runner`` for a function."""
 
     own_process = False
 
-    def __init__(self, function: Callable[[Any, Any], Any], layout: RunLayout, device: torch.device) -> None:
+    def __init__(self, function: Callable[[Any, Any], Any], layout: RunLayout, placement: Placement) -> None:
         self.function, self.layout = function, layout
         self.description = getattr(function, "__qualname__", type(function).__qualname__)
-        self.settled = False
-        self._conventions: list[Convention] = list(dict.fromkeys([device, None, _CPU]))
+        self.settled, self._placement = False, placement
+        self._conventions: list[Convention] = list(dict.fromkeys([placement.device, None, HOST]))
         self._preferred = 0 if _mentions_torch(function) else 1
 
     def __call__(self, run: Run, wanted: Wanted = always) -> Outcome:
@@ -72,7 +72,9 @@ class FunctionRunner:
             return values
         tensor = torch.from_numpy(values)
         weight = next(self.function.parameters(), None) if isinstance(self.function, torch.nn.Module) else None
-        return tensor.to(convention if weight is None else weight)
+        if weight is not None:
+            return convert(tensor, weight)
+        return tensor if convention == HOST else tensor.to(self._placement.dtype).to(convention)
 
     def _read(self, returned: Any, convention: int) -> Outcome:
         if returned is None:

@@ -149,7 +149,7 @@ def _outputs(fit: Fit, x: torch.Tensor) -> torch.Tensor:
     """Return the function's outputs (n, k) at the estimate, calling it on ``x`` just as it is."""
     (adapter,) = fit.loss.problem.simulator.adapters
     with no_graph(), torch.no_grad():
-        return adapter.at(x, silent)(fit.theta[None])[0]
+        return adapter.at(x, silent)(fit._findings.theta[None])[0]
 
 
 def _is_used(fit: Fit, column: int) -> bool:
@@ -169,7 +169,7 @@ def _misfit(fit: Fit) -> float:
     problem = fit.loss.problem
     data = problem.data
     with no_graph(), torch.no_grad():
-        outputs = problem.at_data(problem.space.to_point(fit.theta)[None])[0]
+        outputs = problem.at_data(problem.space.to_point(fit._findings.theta)[None])[0]
     return float((data.y / data.scale - outputs[data.setting]).square().nanmean().sqrt())
 
 

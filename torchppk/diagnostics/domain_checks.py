@@ -144,7 +144,7 @@ _SINGLE_PRECISION = 1e-6  # of a constant control, which may have been through f
 
 def doubts_about(prediction: Prediction, solution: Solution) -> Iterator[str]:
     """Sentences about a prediction that extrapolates, or that the simulator could not make."""
-    problem, x = solution.problem, prediction.x.detach()
+    problem, x = solution.problem, prediction._settings
     if not prediction.mean.isfinite().all():
         yield "The simulator failed or returned NaN at some of these settings, so the prediction holds NaN."
     for control in range(x.shape[1]):

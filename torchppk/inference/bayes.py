@@ -19,6 +19,7 @@ from ..problem.values import check_seed
 __all__ = ["Posterior"]
 
 _OFF_BOUND = 6.0  # the largest raw value for a start on a bound: a quarter of a percent inside
+_FAR = 36.0  # the raw value that stands for a bound itself, to the precision of float64
 _NO_WORSE = 9.0  # a rise in the potential that NUTS soon undoes
 _ARVIZ_DIMENSIONS = ("chain", "draw")  # no variable may have these names
 
@@ -74,7 +75,7 @@ class Posterior:
 
     def _start(self) -> Tensor:
         """Return the loss's θ in unbounded coordinates, moved off any bound unless that lowers the density much."""
-        raw = self.loss.raw_theta.detach()
+        raw = self._space.to_raw(self.loss._point().detach()).nan_to_num(posinf=_FAR, neginf=-_FAR)
         inside = torch.where(self._space.bounded, raw.clamp(-_OFF_BOUND, _OFF_BOUND), raw)
         return inside if self._potential({"raw": inside}) <= self._potential({"raw": raw}) + _NO_WORSE else raw
 

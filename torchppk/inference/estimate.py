@@ -20,7 +20,7 @@ from ..search.objective import find_again, join, select, working_minima
 from .linearisation import Linearisation
 from .target import NEAR, TargetPosterior
 
-__all__ = ["MethodOptions", "Solution", "estimate", "read_method_options", "solve"]
+__all__ = ["MethodOptions", "Solution", "estimate", "read_method_options", "settle", "solve"]
 
 
 @dataclass(frozen=True)
@@ -166,8 +166,11 @@ def solve(target: TargetPosterior, method_options: MethodOptions) -> Solution:
     tuned = find_method(method_options.method).formula(target.model, **method_options.settings).tuned()
     if tuned.targets_l2 and not tuned.model.learns_discrepancy:
         return _best_fit(tuned, target)
-    formula, minima = minimise(tuned, target.basins)
-    solution = Solution(formula, minima, target)
+    return settle(Solution(*minimise(tuned, target.basins), target))
+
+
+def settle(solution: Solution) -> Solution:
+    """Apply the rule for bounds to a loss's minima, and refine the quadrature."""
     return refine(prefer_bound(solution))
 
 

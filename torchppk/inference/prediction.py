@@ -16,6 +16,7 @@ from torchppk_emulators.shared.chunks import by_rows
 from torchppk_emulators.shared.names import hint
 
 from ..problem.axes import Axis, DomainBox, check_positive
+from ..problem.placement import Placement
 from ..simulators.derivatives import no_graph
 from .estimate import Solution
 from .target import check_level, half_width, quantiles
@@ -45,9 +46,10 @@ class Prediction:
         lower, upper: The pointwise band for reality at ``level``, computed on first use.
     """
 
-    def __init__(self, solution: Solution, x: Tensor, level: float) -> None:
+    def __init__(self, solution: Solution, x: Tensor, level: float, placement: Placement | None = None) -> None:
         self._solution, self._problem = solution, solution.problem
-        self.x, self.level = x, check_level(level)
+        self._deliver = (placement or Placement.beside(x)).deliver
+        self._x, self.x, self.level = x, self._deliver(x), check_level(level)
         self._width = solution.model.process.rank // 4
         check_positive(x, self._problem.domain.log, self._problem.data.controls, "x")
         simulator = self._problem.simulator
@@ -70,17 +72,17 @@ class Prediction:
     def _differentiable(self, values: Tensor, taken_from: Callable[[Prediction], Tensor]) -> Tensor:
         """Join ``values`` to the graph of x. ``taken_from`` gets the same quantity from a prediction elsewhere."""
         solution, level = self._solution, self.level
-        if not (self.x.requires_grad and torch.is_grad_enabled()):
+        if not (self._x.requires_grad and torch.is_grad_enabled()):
             return values
         axes = self._problem.span()
-        return _FiniteDifferences.apply(self.x, values, lambda x: taken_from(Prediction(solution, x, level)), axes)
+        return _FiniteDifferences.apply(self._x, values, lambda x: taken_from(Prediction(solution, x, level)), axes)
 
     def _for_user(self, pair: Tensor) -> tuple[Tensor, Tensor]:
         """The two halves of ``pair`` (n, k, 2), in the user's units and shapes."""
         data = self._problem.data
         responses = data.parts.join(pair.movedim(-1, 0) * data.scale)
         first, second = responses.squeeze(2 if data.controls else 1)
-        return first.contiguous(), second.contiguous()
+        return self._deliver(first.contiguous()), self._deliver(second.contiguous())
 
     @cached_property
     def _reality(self) -> tuple[Tensor, Tensor]:

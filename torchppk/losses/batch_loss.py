@@ -99,7 +99,8 @@ class BatchLoss(nn.Module):
 
     def __init__(self, model: CalibrationModel) -> None:
         super().__init__()
-        self.model = model
+        self.model, space = model, model.problem.space
+        self._prior_term = None if space.prior is None else PriorTerm(space, temperature(model))
 
     @property
     def problem(self) -> Problem:
@@ -158,15 +159,17 @@ class BatchLoss(nn.Module):
         """Whether a looser minimum will do, because steps cost much or because the loss itself errs more."""
         return self.needs_sensitivities
 
+    def with_prior(self, points: Tensor) -> Tensor:
+        """Compute what is minimised, which is the formula plus the term of any prior on θ."""
+        return self(points) if self._prior_term is None else self(points) + self._prior_term(points)
+
+    def _expand_with_prior(self, points: Tensor) -> QuadraticModel:
+        own = self.expand(points)
+        return own if self._prior_term is None else own.plus(self._prior_term.expand(points))
+
     def objective(self) -> BoxObjective:
-        """Return what is minimised, which is the formula plus the term of any prior on θ."""
-        problem, prior = self.problem, PriorTerm(self.problem.space, temperature(self.model))
-        objective = BoxObjective(self, self.expand, problem.space, self.width, problem.simulator.budget(self.width))
-        if problem.space.prior is not None:
-            objective = objective._replace(
-                function=lambda points: self(points) + prior(points),
-                expand=lambda points: self.expand(points).plus(prior.expand(points)),
-            )
+        problem, budget = self.problem, self.problem.simulator.budget(self.width)
+        objective = BoxObjective(self.with_prior, self._expand_with_prior, problem.space, self.width, budget)
         return objective.loosened(problem.observations.count, self.is_rough)
 
     def discrepancy(self, point: Tensor, x: Tensor) -> Tensor:

@@ -93,9 +93,7 @@ def save_checkpoint(loss: Any, state: State, prefix: str, metadata: Any) -> None
     _take(state, f"{prefix}formula.")
     arrays: State = {}
     text = json.dumps(_flatten(_record(loss.formula), "", arrays))
-    state[f"{prefix}fitted.settings"] = torch.tensor(
-        list(text.encode()), dtype=torch.uint8, device=loss.raw_theta.device
-    )
+    state[f"{prefix}fitted.settings"] = loss.problem.data.x.new_tensor(list(text.encode()), dtype=torch.uint8)
     state.update({f"{prefix}fitted.{key}": array.detach() for key, array in arrays.items()})
 
 

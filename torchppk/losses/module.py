@@ -1,14 +1,16 @@
-"""A loss as a torch module for the user's own training loop, and an optimiser that uses its curvature."""
+"""A loss as a torch module, for the user's own training loop."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+import textwrap
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
+from torchppk_emulators import CalibrationWarning
 from torchppk_emulators.shared.bfgs import Minima
 
 from ..model.calibration_model import CalibrationModel
@@ -16,17 +18,23 @@ from ..model.likelihood import GPOptions
 from ..model.no_controls import model_class
 from ..model.posing import Problem, build_problem
 from ..problem.parameters import ParameterSpace
+from ..problem.placement import Placement
 from ..problem.quadrature import Quadrature
 from ..problem.specification import parse_arguments
-from ..search.marquardt import Marquardt, QuadraticModel
+from ..search.marquardt import QuadraticModel
 from ..search.objective import BoxObjective
 from ..search.scan import Scan
 from ..simulators.budget import ITERATIONS, SearchOptions
-from ..simulators.derivatives import no_graph
+from ..simulators.derivatives import no_graph, without_autocast
+from ..simulators.modules import LearningModule, has_own_parameters, uncompiled
 from .batch_loss import BatchLoss, check_autograd, global_minima, minimise, points_to_scan
 from .checkpoints import load_checkpoint, save_checkpoint
+from .coordinates import INSIDE, Coordinates, Logits, OwnParameters
 
-__all__ = ["LevenbergMarquardt", "Loss", "Setting", "loss_units"]
+if TYPE_CHECKING:
+    from ..fit import Fit
+
+__all__ = ["Loss", "Setting", "loss_units"]
 
 
 def _slopes(space: ParameterSpace, unit: Tensor) -> Tensor:
@@ -55,7 +63,9 @@ def _minima_in_cube(space: ParameterSpace, minima: Minima) -> Minima:
     return minima._replace(point=unit, hessian=minima.hessian * slopes[:, None] * slopes[:, :, None])
 
 
-_INSIDE = 1e-4  # how far inside its bounds a θ on a bound is put, where an optimiser can still leave it
+# Torch's optimisers compare the loss and its gradient with absolute tolerances of 1e-9 to 1e-7. A fit changes the loss
+# by about 1e-5 of y's variance in its last steps, so they stall below this variance.
+_SMALL_UNITS = 1e-4
 
 
 def loss_units(problem: Problem) -> Tensor:
@@ -79,17 +89,20 @@ class Setting:
 
 
 class Loss(nn.Module):
-    """A calibration loss whose only trainable parameter is θ.
+    """A calibration loss, whose trainable parameter is θ.
 
     Args:
+        simulator: As ``calibrate`` takes it. If θ is a module's own parameters, the loss trains that very module.
         theta0: Where θ starts, by name or position. By default at the minimum that a global search finds.
         prior: With one, the loss gains −2λτ² log π(θ), so that its minimum is the mode of :class:`Posterior`.
+        unitless: Whether to divide the loss by the variance of y, so that no optimiser is stalled by y's units.
+        frozen: If False, the weights of a module with a ``forward(x, theta)`` get gradients too.
 
     The other arguments are those of :func:`torchppk.calibrate`.
 
     Shapes:
         ``loss()`` is a scalar, at ``loss.theta``. ``loss(theta)`` takes (..., q) and gives (...).
-        With one response the value is in the squared units of y.
+        With one response the value is in the squared units of y, unless it is ``unitless``.
     """
 
     _kind: ClassVar[type[BatchLoss]]
@@ -97,6 +110,11 @@ class Loss(nn.Module):
     efficient: ClassVar[bool]
     uses_nodes: ClassVar[bool]
     formula: BatchLoss
+    module: nn.Module | None
+    """The user's module, if the loss trains any of its parameters."""
+    raw_theta: nn.Parameter
+    _placement: Placement | None
+    _coordinates: Coordinates
     pinned = Setting()
 
     def __init_subclass__(cls, formula: type[BatchLoss] | None = None) -> None:
@@ -128,8 +146,12 @@ class Loss(nn.Module):
         max_iterations: int = ITERATIONS,
         seed: int = 0,
         device: str | torch.device | None = None,
+        unitless: bool = False,
+        frozen: bool = True,
     ) -> None:
         super().__init__()
+        self.unitless, self._placement = bool(unitless), None
+        self.module = None
         self.register_state_dict_post_hook(save_checkpoint)
         self.register_load_state_dict_pre_hook(load_checkpoint)
         if isinstance(simulator, BatchLoss):  # from of() or from a fit: there is nothing left to read
@@ -139,23 +161,81 @@ class Loss(nn.Module):
         others = {"quadrature": quadrature, "noise": noise, "scales": scales, "seed": seed, "device": device}
         with no_graph():
             specification = parse_arguments(simulator, x, y, bounds, domain, theta0=theta0, prior=prior, **others)
-            problem = build_problem(specification, simulator, SearchOptions(search, max_iterations))
+            owns_theta = has_own_parameters(simulator, specification.space.names)
+            function = simulator if frozen or owns_theta else LearningModule(simulator)
+            problem = build_problem(specification, function, SearchOptions(search, max_iterations))
             if not problem.domain.given:  # no refinement follows, so skip the coarsest rule
                 problem = problem.on(problem.domain.finer(problem.quadrature) or problem.quadrature)
             with problem.simulator.sparingly():
                 model = model_class(problem).fit(problem, options)
                 formula, minima = minimise(self._first_formula(model).tuned())
             check_autograd(problem, minima.point[0])
-            self._adopt(formula)
+            if function is not simulator and not problem.simulator.differentiator.autograd:
+                raise ValueError("frozen=False needs autograd's first and second derivatives of the module.")
+            if owns_theta or not frozen:
+                self.module = uncompiled(simulator)
+            self._adopt(formula, owns_theta)
             start = problem.space.start
-            self._place(minima.point[0] if theta0 is None or start is None else start)
+            self._place(start if start is not None and (owns_theta or theta0 is not None) else minima.point[0])
+            for sentence in self._obstacles():
+                warnings.warn(sentence, CalibrationWarning, stacklevel=2)
+        self._join_data(specification.placement)
 
     def _first_formula(self, model: CalibrationModel) -> BatchLoss:
         return self._kind(model)
 
-    def _adopt(self, formula: BatchLoss) -> None:
+    def _adopt(self, formula: BatchLoss, owns_theta: bool = False) -> None:
+        space, best = formula.problem.space, formula.model.pilot.point
         self.formula = formula
-        self.raw_theta = nn.Parameter(torch.zeros_like(formula.model.pilot.point))
+        self._coordinates = OwnParameters(space) if owns_theta else Logits(space, best)
+        self.register_parameter("raw_theta", None if owns_theta else nn.Parameter(torch.zeros_like(best)))
+
+    def _obstacles(self) -> Iterator[str]:
+        """Say what would keep a gradient method from the minimum."""
+        problem, pilot = self.problem, self.model.pilot
+        if self.units < _SMALL_UNITS:
+            yield (
+                f"y is in such small units that the loss is of the order of {float(self.units):.0e}, at which Adam and "
+                "L-BFGS stall. Give the loss unitless=True."
+            )
+        jacobian = problem.at_both.linearise(torch.stack([self._point(), pilot.point]))[1]
+        is_flat = (jacobian == 0).flatten(0, -2).all(0) | (pilot.steps.width > 0)
+        if is_flat.any():
+            yield (
+                f"The simulator has no gradient in {problem.space.list_names(is_flat)}, since it moves in steps or not "
+                "at all, so training may not move that. Smooth any comparison or rounding, or use calibrate()."
+            )
+
+    def _join_data(self, placement: Placement) -> Self:
+        """Move to the data's device, so that a step never waits on it. Without float64 there, the algebra stays."""
+        if placement.is_split and placement.dtype == torch.float64:
+            module, self.module = self.module, None  # the user's own stays where it is
+            self.to(placement.device).module = module
+        elif placement.is_split:
+            self._placement = placement
+        return self
+
+    def _deliver(self, result: Tensor) -> Tensor:
+        return result if self._placement is None else self._placement.deliver(result)
+
+    def _point(self) -> Tensor:
+        return self._coordinates.point(self)
+
+    def _place(self, point: Tensor, inside: float = INSIDE) -> None:
+        self._coordinates.place(self, point, inside)
+
+    def to_fit(self, progress: bool = True) -> Fit:
+        """Return the full :class:`Fit` at the present θ. It warns if training stopped short, or in a worse basin."""
+        from ..training import fit_of
+
+        return fit_of(self, progress)
+
+    def __repr__(self) -> str:
+        data, space = self.problem.data, self.problem.space
+        settings = {name: value for name, value in self.settings().items() if name in ("eta", "penalty")}
+        parts = [textwrap.shorten(space.describe(self._point().detach()), 200), f"{len(data.y)} measurements"]
+        parts += [f"{name}={value!r}" for name, value in (settings | {"unitless": self.unitless}).items()]
+        return f"{type(self).__name__}({', '.join(parts)})"
 
     @classmethod
     def of(cls, model: CalibrationModel, **settings: Any) -> Self:
@@ -168,7 +248,9 @@ class Loss(nn.Module):
 
     def on(self, quadrature: Quadrature) -> Self:
         """The same loss on other nodes."""
-        return self.of(self.model.on(quadrature), **self.settings())
+        other = self.of(self.model.on(quadrature), **self.settings())
+        other.unitless = self.unitless
+        return other
 
     @property
     def model(self) -> CalibrationModel:
@@ -181,29 +263,37 @@ class Loss(nn.Module):
     @property
     def theta(self) -> Tensor:
         """(q,), in the user's units and always inside the bounds."""
-        space = self.problem.space
-        return space.report(space.from_raw(self.raw_theta))
+        return self._deliver(self.problem.space.report(self._point()))
 
     @property
     def units(self) -> Tensor:
         """The factor from :meth:`evaluate` to the user's units."""
-        return loss_units(self.problem)
+        units = loss_units(self.problem)
+        return torch.ones_like(units) if self.unitless else units
 
-    def forward(self, theta: Any = None) -> Tensor:
-        raw, space = self.raw_theta, self.problem.space
-        points = space.from_raw(raw) if theta is None else space.to_point(space.read(theta))
+    def forward(self, theta: Any = None, *data: Any) -> Tensor:
+        if data:
+            raise TypeError("A loss holds its measurements already, and takes no batch of data. Call loss() alone.")
+        if torch.compiler.is_compiling():  # it cannot trace autograd within autograd
+            return torch.compiler.disable(self._value)(theta)
+        return self._value(theta)
+
+    def _value(self, theta: Any) -> Tensor:
+        space = self.problem.space
+        points = self._point() if theta is None else space.to_point(space.read(theta))
         flat = points.reshape(-1, points.shape[-1])
-        values = self.formula.objective().values(flat) if len(flat) else flat[:, 0]
-        return values.reshape(points.shape[:-1]) * self.units
+        if self.module is not None and torch.is_grad_enabled() and not flat.requires_grad:
+            flat = flat.detach().requires_grad_()  # so that the graph is kept for the module's weights
+        with without_autocast():
+            values = self.formula.with_prior(flat) if len(flat) == 1 else self._values(flat)
+        return self._deliver(values.reshape(points.shape[:-1]) * self.units)
+
+    def _values(self, points: Tensor) -> Tensor:
+        return self.formula.objective().values(points) if len(points) else points[:, 0]
 
     def move_to(self, unit: Tensor) -> None:
         """Set θ to a point (q,) of the unit cube. One on a bound is moved just inside."""
         self._place(self.problem.space.from_cube(unit.clamp(0, 1)))
-
-    def _place(self, point: Tensor, inside: float = _INSIDE) -> None:
-        limit = math.log((1 - inside) / inside)
-        with torch.no_grad():
-            self.raw_theta.copy_(self.problem.space.to_raw(point).nan_to_num(posinf=limit, neginf=-limit))
 
     def evaluate(self, unit: Tensor) -> Tensor:
         """Compute the loss (B,) at points (B, q) of the unit cube, for responses in units of their scale."""
@@ -236,47 +326,3 @@ class Loss(nn.Module):
     def discrepancy(self, unit: Tensor, x: Tensor) -> Tensor:
         """Estimate δ (n, k) at ``x`` for the point ``unit`` (q,)."""
         return self.formula.discrepancy(self.problem.space.from_cube(unit), x)
-
-
-class LevenbergMarquardt(torch.optim.Optimizer):
-    """Minimises a calibration loss over its θ, within the bounds. It needs no learning rate and no closure.
-
-    Args:
-        loss: Any of the library's losses. The optimiser needs its curvature, so it takes the loss, not its parameters.
-        max_iter: The most trial steps in one call of :meth:`step`. A trial that raises the loss is retracted.
-        damping: That of the first trial, relative to the curvature.
-
-    Example:
-        >>> loss = PPKLoss(simulator, x, y, bounds=[(0, 3)], theta0=[1.0])
-        >>> optimizer = LevenbergMarquardt(loss)
-        >>> for _ in range(5):
-        ...     value = optimizer.step()
-    """
-
-    def __init__(self, loss: Loss, max_iter: int = 20, damping: float = 1e-3) -> None:
-        if not isinstance(loss, Loss):
-            raise TypeError(f"LevenbergMarquardt takes the loss itself, such as a PPKLoss, not {type(loss).__name__}.")
-        if not isinstance(max_iter, int) or max_iter < 1 or not damping > 0:
-            raise ValueError(f"max_iter must be at least 1 and damping above 0, not {max_iter!r} and {damping!r}.")
-        super().__init__([loss.raw_theta], {"max_iter": max_iter, "damping": damping})
-        self.loss = loss
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "loss": self.loss}
-
-    def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
-        """Move θ, and return the loss before the move, as torch's optimisers do. A closure is called once."""
-        if closure is not None:
-            with torch.enable_grad():
-                closure()
-        loss, (group,) = self.loss, self.param_groups
-        with no_graph():
-            before, objective = loss(), loss.formula.objective()
-            if not before.isfinite():
-                raise ValueError(
-                    f"The simulator fails or returns NaN at theta = {loss.theta.tolist()}. Start elsewhere."
-                )
-            start = objective.space.from_raw(loss.raw_theta.detach())
-            found = objective.descend(start[None], Marquardt(group["max_iter"], damping=group["damping"]))
-            loss._place(found.point[0], inside=torch.finfo(start.dtype).eps)
-        return before

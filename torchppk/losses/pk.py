@@ -59,6 +59,8 @@ class PK(BatchLoss):
     def __init__(self, model: CalibrationModel, pinned: Sequence[int] = ()) -> None:
         super().__init__(model)
         self.pinned = tuple(pinned)
+        if not set(self.pinned) <= set(range(model.problem.space.size)):
+            raise ValueError(f"pinned must hold positions of free parameters, not {pinned!r}.")
 
     def forward(self, points: Tensor) -> Tensor:
         return self._value(self.solve(points))

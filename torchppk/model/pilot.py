@@ -13,6 +13,7 @@ from ..search.marquardt import QuadraticModel, sum_of_squares
 from ..search.multistart import LocalSearch, Multistart
 from ..search.objective import BoxObjective, follow_edge
 from ..search.scan import Scan
+from ..simulators.simulator import trial_points
 from .posing import Problem
 from .steps import STEPS, Steps, bridge_steps, find_steps
 
@@ -20,6 +21,7 @@ __all__ = ["Pilot", "find_pilot", "improve_pilot", "refine_pilot", "residuals_an
 
 _BETTER = 1e-3  # of the sum of squares: a gain that is more than a search's tolerance
 _PROMISING = 12  # of the scan's best points: later losses look at these, where they cannot afford a scan of their own
+_EVERY = 8  # of the trial points, of which 16 are enough to show that a simulator is constant
 
 _PILOT = Schema("minima", "failed", "scanned", "promising", is_lucky="found_once")
 
@@ -146,10 +148,25 @@ def find_pilot(problem: Problem, seed: int, checks_derivatives: bool = True) -> 
         minima = _search_and_check(problem, multistart, scan, starts[:1])
     else:
         minima = multistart.search(scan).point
+    if (scan.values == scan.values[0]).all():
+        _refuse_if_constant(problem, minima)
     minima, steps = find_steps(problem, objective, minima)
     # With infinite bounds the scan went where the user never asked, so failures there are no news. Nor is overflow.
     failed = scan.points[scan.values.isnan() & problem.space.is_finite]
     return Pilot(minima, failed, len(scan.points), steps, multistart.found_once, scan.best(_PROMISING))
+
+
+def _refuse_if_constant(problem: Problem, minima: Tensor) -> None:
+    """Raise a ValueError if the simulator gives the same at ``minima`` and all over Θ."""
+    if len(minima) and problem.space.start is not None and not minima[0].equal(problem.space.start):
+        return
+    outputs = problem.at_data(torch.cat([minima, trial_points(problem.space)[::_EVERY]]))
+    if (outputs == outputs[0]).all():
+        raise ValueError(
+            "The simulator's output does not depend on θ. A function must compute it from its second argument, and not "
+            "from parameters that it holds or closes over. To calibrate a module's own parameters, give the module "
+            "itself, with a forward(x), and with requires_grad=True on those parameters."
+        )
 
 
 def _search_and_check(problem: Problem, multistart: Multistart, scan: Scan, start: Tensor) -> Tensor:

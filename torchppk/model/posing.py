@@ -18,6 +18,7 @@ from ..problem.domain import Domain, DomainRequest, restore_domain
 from ..problem.measurements import Measurements, default_scales
 from ..problem.observations import Observations
 from ..problem.parameters import ParameterSpace
+from ..problem.placement import Placement
 from ..problem.quadrature import Quadrature, UnlimitedQuadrature
 from ..problem.rows import RowError, distinct_rows, find_rows, thin
 from ..problem.specification import Specification
@@ -310,7 +311,7 @@ def build_problem(specification: Specification, simulator: Any, search: SearchOp
     if search is not None and search.is_local and space.start is None:
         raise ValueError("search='local' needs theta0, the start that it is to trust.")
     thetas = space.to_user(trial_points(space))
-    trials = Trials(trial_tables(specification), space, thetas, gaps=bool(data.y.isnan().any()))
+    trials = Trials(trial_tables(specification), space, thetas, bool(data.y.isnan().any()), specification.placement)
     adapters = make_adapters(simulator, trials, names_of(data, space), len(data.names))
     adapted, row_policy = adapt(share_scales(specification, adapters), adapters, spare=thetas[1])
     sample = sample_settings(adapted)
@@ -347,7 +348,7 @@ def needs_simulator(saved: Archive) -> bool:
     return None in saved["emulators"]
 
 
-def restore_problem(saved: Archive, space: ParameterSpace, function: Any) -> Problem:
+def restore_problem(saved: Archive, space: ParameterSpace, function: Any, placement: Placement) -> Problem:
     """Invert :func:`record_problem`. The fields that version 1 lacks are optional."""
     data = Measurements.restore(saved)
     domain = restore_domain(saved.get("domain") or {"boxes": [saved["axes"]], "combinations": None, "notes": {}})
@@ -356,7 +357,7 @@ def restore_problem(saved: Archive, space: ParameterSpace, function: Any) -> Pro
     sample = saved["sample"]
     row_policy = restore_row_policy(saved["arrangement"]) if "arrangement" in saved else RowPolicy(sample[:1])
     thetas = space.to_user(trial_points(space))
-    trials = Trials([row_policy.arrange(sample)[0]], space, thetas, gaps=bool(data.y.isnan().any()))
+    trials = Trials([row_policy.arrange(sample)[0]], space, thetas, bool(data.y.isnan().any()), placement)
     adapters = make_adapters(function, trials, names_of(data, space), len(data.names))
     search = SearchOptions(**saved.get("search", {}))
     simulator = Simulator(adapters, space, sample, data.scale, row_policy, domain.covers(sample), search)

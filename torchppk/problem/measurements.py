@@ -20,6 +20,7 @@ from torchppk_emulators.shared.arrays import as_matrix, as_tensor, check_finite,
 from torchppk_emulators.shared.codings import Coding, Labels, choose_codings, encode, restore_coding
 from torchppk_emulators.shared.names import arrange, as_frame, column_names, fold, labels, match_names, reorder
 
+from .placement import convert
 from .rows import RowError, distinct_rows
 
 __all__ = ["Measurements", "Parts", "default_scales", "read_measurements"]
@@ -204,7 +205,7 @@ class Measurements(nn.Module):
         x = encode(_as_rows(x, d), self.codings[:d])
         settings = as_tensor(x, "x", self.x.device)
         if isinstance(x, Tensor) and x.requires_grad:
-            settings = x.to(settings)
+            settings = convert(x, settings)
         if settings.ndim < 2 and (d == 1 or settings.shape == (d,)):
             settings = settings.reshape(-1, d)
         if settings.ndim != 2 or settings.shape[1] != d or not len(settings):

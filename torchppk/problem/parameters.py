@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,9 @@ from torchppk_emulators.shared.arrays import like
 from torchppk_emulators.shared.names import arrange, listed
 
 from .bounds import Range, read_bounds, read_start
+from .placement import convert
 from .priors import Prior, read_prior
+from .tensor_parameters import positions_by_tensor
 
 __all__ = ["ParameterSpace"]
 
@@ -152,17 +156,34 @@ class ParameterSpace(nn.Module):
 
     def read(self, theta: Any) -> Tensor:
         """Read the user's θ, by name or position, as (..., q). A tensor keeps its graph."""
-        values = arrange(theta, self.names, "theta", by_position=not self.named)
-        theta = like(np.array(values, dtype=float) if hasattr(values, "iloc") else values, self.low)
+        values = arrange(self._as_entries(theta), self.names, "theta", by_position=not self.named)
+        theta = self._as_tensor(np.array(values, dtype=float) if hasattr(values, "iloc") else values)
         self.to_point(theta)  # checks the shape
         return theta
+
+    def _as_entries(self, theta: Any) -> Any:
+        """Replace each tensor parameter in a dict by its entries."""
+        if not isinstance(theta, Mapping):
+            return theta
+        entries = dict(theta)
+        for name, places in positions_by_tensor(self.names).items():
+            if places.ndim and name in entries:
+                columns = self._as_tensor(entries.pop(name)).flatten(-places.ndim).unbind(-1)
+                entries.update(zip([self.names[place] for place in places.flat], columns, strict=True))
+        return entries
+
+    def _as_tensor(self, values: Any) -> Tensor:
+        """Convert as ``like`` does, but keep the graphs of any tensors in nested lists."""
+        if isinstance(values, list | tuple) and not all(isinstance(value, Real) for value in values):
+            return torch.stack(torch.broadcast_tensors(*map(self._as_tensor, values)))
+        return convert(values, self.low) if isinstance(values, Tensor) else like(values, self.low)
 
     def to_point(self, theta: Tensor) -> Tensor:
         """Map θ (..., q) in the user's units to points (..., free)."""
         if theta.ndim == 0 or theta.shape[-1] != len(self.names):
             raise ValueError(
                 f"theta must have shape (..., {len(self.names)}), one value for each entry of bounds, "
-                f"not {tuple(theta.shape)}."
+                f"not {tuple(theta.shape)}. A loss holds its measurements already, and takes no batch of data."
             )
         values = theta[..., self.free]
         return torch.where(self.in_logs, torch.where(self.in_logs, values, 1.0).log(), values)

@@ -23,6 +23,7 @@ from torchppk_emulators.shared.arrays import like
 
 from .bounds import Range, by_parameter, named_entries
 from .noise.covariances import to_host
+from .tensor_parameters import positions_by_tensor
 
 __all__ = ["Prior", "read_prior"]
 
@@ -359,35 +360,39 @@ def read_prior(prior: Any, ranges: Mapping[str, Range]) -> Prior | None:
             raise ValueError(f"prior must have {len(names)} entries like bounds, not {len(prior)}. None is flat.")
         entries = dict(zip(names, prior, strict=True))
     fixed = {i for i, entry in enumerate(ranges.values()) if entry.low == entry.high}
-    factors = _for_all(prior, len(names), fixed) if entries is None else _by_name(entries, names, fixed)
+    every = list(range(len(names)))
+    factors = _for_each(prior, every, fixed, "prior") if entries is None else _by_name(entries, names, fixed)
     return Prior(factors) if factors else None
 
 
-def _for_all(distribution: Any, q: int, fixed: set[int]) -> list[Factor]:
-    densities = _densities_of(distribution, "prior")
+def _for_each(distribution: Any, columns: list[int], fixed: set[int], label: str) -> list[Factor]:
+    """Read one distribution for these ``columns``: a joint one, a batch with an entry for each, or one for them all."""
+    densities = _densities_of(distribution, label)
     size = sum(density.sample.shape[1] for density in densities)
-    if size not in (1, q):
-        raise ValueError(f"prior must be of {q} value(s), like bounds, not of shape ({size},).")
+    if size not in (1, len(columns)):
+        raise ValueError(f"{label} must be of {len(columns)} value(s), like bounds, not of shape ({size},).")
     if len(densities) < size:
-        return [Factor(list(range(q)), densities[0])]
-    return [Factor([i], densities[i % size]) for i in range(q) if i not in fixed]
+        return [Factor(columns, densities[0])]
+    return [Factor([column], densities[i % size]) for i, column in enumerate(columns) if column not in fixed]
 
 
 def _by_name(entries: Mapping[Any, Any], names: list[str], fixed: set[int]) -> list[Factor]:
     factors: list[Factor] = []
     taken: set[int] = set()
+    tensors = {name: places.flatten().tolist() for name, places in positions_by_tensor(names).items() if places.ndim}
     for key, distribution in entries.items():
-        columns = list(by_parameter(dict.fromkeys(key if isinstance(key, tuple) else [key]), names, "prior"))
+        keys = key if isinstance(key, tuple) else [key]
+        columns = tensors.get(key) or list(by_parameter(dict.fromkeys(keys), names, "prior"))
         if distribution is None:
             continue
         label = f"prior[{key!r}]"
         density, *others = _densities_of(distribution, label)
-        if others or density.sample.shape[1] != len(columns):
+        if key not in tensors and (others or density.sample.shape[1] != len(columns)):
             raise ValueError(f"{label} must be one distribution of {len(columns)} value(s).")
         if taken & set(columns):
             raise ValueError(f"{label} is for a parameter that already has a prior.")
         if set(columns) <= fixed:
             raise ValueError(f"{label} is for a parameter that bounds holds fixed.")
         taken |= set(columns)
-        factors.append(Factor(columns, density))
+        factors += _for_each(distribution, columns, fixed, label) if key in tensors else [Factor(columns, density)]
     return factors

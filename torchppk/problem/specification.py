@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from torchppk_emulators import GPEmulator
-from torchppk_emulators.shared.arrays import choose_device
+from torchppk_emulators.shared.arrays import data_device
 from torchppk_emulators.shared.codings import Coding
 from torchppk_emulators.shared.names import fold, labels, match_keys, positions, reorder
 
@@ -18,7 +18,9 @@ from .measurements import Measurements, read_measurements
 from .noise.declaration import read_noise
 from .observations import Observations
 from .parameters import ParameterSpace
+from .placement import Placement
 from .quadrature import Quadrature
+from .tensor_parameters import expand_tensors, with_own_parameters
 from .values import check_seed, plain
 
 __all__ = ["Specification", "as_list", "parse_arguments"]
@@ -150,6 +152,7 @@ class Specification:
     seed: int
     extent: DomainRequest
     """The domain as the user asked for it is kept, since trials of the simulator may change how it is read."""
+    placement: Placement
 
 
 def parse_arguments(
@@ -168,17 +171,27 @@ def parse_arguments(
     device: str | torch.device | None,
 ) -> Specification:
     """Read and check these arguments of ``calibrate``. An emulator's runs supply names, bounds and levels."""
-    device = choose_device(device, x, y)
     seed = check_seed(seed)
     emulators = EmulatorInputs(as_list(simulator))
-    space = ParameterSpace(emulators.complete_bounds(bounds), device, theta0, prior)
-    data = read_measurements(emulators.order_controls(x), y, scales, device, emulators.codings())
+    rows = max([_row_count(y), *(emulator.run_count for emulator in emulators.emulators)])
+    placement = Placement.choose(data_device(device, x, y), rows)
+    bounds, theta0 = expand_tensors(*with_own_parameters(simulator, x, emulators.complete_bounds(bounds), theta0))
+    space = ParameterSpace(bounds, placement.algebra, theta0, prior)
+    data = read_measurements(emulators.order_controls(x), y, scales, placement.algebra, emulators.codings())
     emulators.join(data, space)
     extent = DomainRequest(domain, quadrature, seed, emulators.run_controls())
     extent.name_controls(data)
     observations = Observations(data, read_noise(noise, data))
     _check_enough(data, observations, space)
-    return Specification(data, observations, space, *extent.read(data), seed, extent)
+    return Specification(data, observations, space, *extent.read(data), seed, extent, placement)
+
+
+def _row_count(y: Any) -> int:
+    """Count the rows of ``y``, or return 0 if it is malformed, which reading it will explain."""
+    try:
+        return len(next(iter(y.values())) if isinstance(y, Mapping) else y)
+    except (TypeError, StopIteration):
+        return 0
 
 
 def _check_enough(data: Measurements, observations: Observations, space: ParameterSpace) -> None:
@@ -186,5 +199,5 @@ def _check_enough(data: Measurements, observations: Observations, space: Paramet
     if observations.count < needed:
         raise ValueError(
             f"Too few points: {space.size} free parameter(s) need at least {needed} measurements, "
-            f"but y has {observations.count}."
+            f"but y has {observations.count}. Hold some fixed, or for a module's own, freeze them."
         )

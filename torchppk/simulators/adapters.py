@@ -13,6 +13,7 @@ from .batched import Batched, BatchedAdapter
 from .emulated import EmulatorAdapter, UsersGPAdapter
 from .functions import FunctionAdapter
 from .interface import Names, SimulatorAdapter, Trials
+from .modules import WithOwnParameters, check_mode, has_own_parameters, uncompiled
 
 __all__ = ["complex_pairs", "make_adapters"]
 
@@ -41,6 +42,10 @@ def _make_adapter(function: Any, trials: Trials, names: Names) -> SimulatorAdapt
         return EmulatorAdapter(function, trials.tables[0], names.controls, names.parameters)
     if isinstance(function, Batched):
         return BatchedAdapter(function, trials, names)
+    check_mode(function)
+    if has_own_parameters(function, names.parameters):
+        return FunctionAdapter(WithOwnParameters(function, names.parameters), trials, names)
+    function = uncompiled(function)
     return UsersGPAdapter.attempt(function, trials.tables[0], trials.space) or FunctionAdapter(function, trials, names)
 
 

@@ -74,7 +74,7 @@ class BatchedAdapter(FunctionAdapter):
             )
         return True
 
-    def at(self, x: Tensor, heartbeat: Callable[[], None]) -> BatchFunction:
+    def _at(self, x: Tensor, heartbeat: Callable[[], None]) -> BatchFunction:
         def call(thetas: Tensor) -> Tensor:
             if len(thetas) == 1:
                 return self._guarded(x, thetas[0])[None]

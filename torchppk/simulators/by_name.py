@@ -16,6 +16,8 @@ import torch
 from torchppk_emulators.shared.codings import Coding, Labels
 from torchppk_emulators.shared.names import hint, match_names
 
+from ..problem.tensor_parameters import positions_by_tensor
+
 __all__ = ["ArgumentNames", "UnknownName"]
 
 
@@ -28,6 +30,7 @@ class ArgumentNames:
 
     def __init__(self, argument: str, names: Sequence[str], codings: Sequence[Coding] = ()) -> None:
         self.argument, self.names, self.codings = argument, list(names), list(codings)
+        self._tensors = {name: places for name, places in positions_by_tensor(self.names).items() if places.ndim}
 
     def __call__(self, values: Any) -> Any:
         """Return a view of ``values`` that can be indexed by name. What is computed from it is plain again."""
@@ -44,6 +47,9 @@ class ArgumentNames:
         return places[0]
 
     def column(self, values: Any, name: str) -> Any:
+        if name in self._tensors:
+            places = self._tensors[name]
+            return values[..., places.flatten().tolist()].reshape(*values.shape[:-1], *places.shape)
         place = self.place(name)
         column = values[place] if values.ndim == 1 else values[:, place]
         coding = self.codings[place] if self.codings else None

@@ -20,7 +20,7 @@ from torchppk_emulators.shared.arrays import like
 from ..problem.parameters import ParameterSpace
 from .interface import GraphCut
 
-__all__ = ["Differentiator", "by_autograd", "lengths", "no_graph"]
+__all__ = ["Differentiator", "by_autograd", "lengths", "no_graph", "without_autocast"]
 
 
 Function = Callable[[Tensor], Tensor]
@@ -30,7 +30,16 @@ Function = Callable[[Tensor], Tensor]
 @contextmanager
 def no_graph() -> Iterator[None]:
     """No graph is kept, but the simulator's derivatives can be taken, whatever mode the caller is in."""
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), without_autocast():
+        yield
+
+
+@contextmanager
+def without_autocast() -> Iterator[None]:
+    """Suspend any autocast of the caller's, since half precision would ruin the derivatives and the solves."""
+    with contextlib.ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
         yield
 
 

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-import inspect
 import itertools
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import gpytorch
 import numpy as np
@@ -20,7 +19,10 @@ from torchppk_emulators.shared.names import arrange, find_names, labels
 
 from ..problem.copies import private_copy
 from ..problem.measurements import Parts
+from ..problem.placement import Placement, convert
+from ..problem.tensor_parameters import input_count
 from .by_name import ArgumentNames, UnknownName
+from .derivatives import by_autograd
 from .interface import BatchFunction, GraphCut, Names, SimulatorAdapter, Trials
 
 __all__ = ["Convention", "FunctionAdapter", "WrongOutput"]
@@ -37,12 +39,23 @@ class Convention(NamedTuple):
     """The names in x and θ, if the function asks for their entries by name."""
     joined: bool = False
     """Whether it takes x and θ side by side in one matrix."""
+    device: torch.device | None = None
+    """Where it runs, or None for the device of its arguments."""
+
+    def placed(self, placement: Placement) -> Convention:
+        """Return the same convention on the data's device, in the finest precision that is to be had there."""
+        if not placement.is_split or self.numpy:
+            return self
+        dtype = self.dtype if placement.dtype == torch.float64 else placement.dtype
+        return self._replace(device=placement.device, dtype=dtype)
 
     def call(self, function: Any, x: Tensor, theta: Tensor) -> Any:
         """Call it on copies, since it may write to its arguments. With no controls its x is None."""
         has_controls = x.shape[1] > 0
         dtype = self.dtype or x.dtype
         arguments: list[Any] = [x.to(dtype, copy=True), theta.to(dtype, copy=True)]
+        if self.device is not None:
+            arguments = [argument.to(self.device) for argument in arguments]
         if self.joined:
             inputs = torch.cat([arguments[0], arguments[1].expand(len(x), -1)], 1)
             return getattr(function, "posterior", function)(inputs)
@@ -63,19 +76,6 @@ CONVENTIONS = (
     Convention(torch.float32),
 )
 """They are tried in this order, from the most useful to the least."""
-
-
-def is_regression_model(function: Any) -> bool:
-    """Whether ``function`` is a module that takes one input, as GPyTorch's and BoTorch's models do."""
-    if not isinstance(function, nn.Module):
-        return False
-    try:
-        inspect.signature(function.forward).bind(None, None)
-    except TypeError:
-        return True
-    except ValueError:  # a scripted module has no signature
-        return False
-    return False
 
 
 _ARGUMENT = "The simulator's output"
@@ -113,7 +113,7 @@ class OutputReader:
         """Read one output as (n, k), with the dtype and device of ``x`` (n, d)."""
         if isinstance(getattr(type(output), "mean", None), property):  # a distribution or a posterior
             output, self.saw_distribution = output.mean, True
-        values = _as_numbers(self._by_name(_unwrap(output), has_controls=x.shape[1] > 0))
+        values = _as_numbers(self._by_name(_unwrap(output), has_controls=x.shape[1] > 0)).to(x.device)
         if not x.shape[1] and values.ndim < 2:
             values = values.reshape(1, -1)
         if values.ndim not in (1, 2) or len(values) != len(x):
@@ -221,6 +221,7 @@ class FunctionAdapter(SimulatorAdapter):
                 "A Program goes inside an Expensive, and an Expensive goes to calibrate()."
             )
         self._namings = ArgumentNames("x", names.controls, names.codings), ArgumentNames("theta", names.parameters)
+        self._placement = trials.placement or Placement.beside(trials.thetas)
         self._read = OutputReader(names.parts, named=bool(names.responses))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -236,12 +237,21 @@ class FunctionAdapter(SimulatorAdapter):
                 self._check_repeatable(x, theta, expected)
                 self.batched = self._can_batch(x, theta, expected)
 
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        """A simulator on another device than the algebra stays as it is, until the algebra is moved to a device."""
+        if self._placement.is_split:
+            moved = fn(torch.empty(0, device=self._placement.algebra))
+            if moved.device == self._placement.algebra:
+                return self
+            self._placement, self._convention = Placement.beside(moved), self._convention._replace(device=None)
+        return super()._apply(fn, recurse)
+
     def _adopt(self, function: Any, trials: Trials) -> tuple[Tensor, Tensor]:
         """Hold a copy of a module if that works, and else the user's own. Return an x and a θ at which it works."""
         if isinstance(function, nn.Module) and not _has_complex_weights(function):
             # A module may refuse to be copied, or hold float32 tensors that .to() does not reach.
             with contextlib.suppress(Exception):
-                self._hold(private_copy(function, trials.thetas), owned=True)
+                self._hold(private_copy(function, self._placement.deliver(trials.thetas[:0])), owned=True)
                 return self._find_convention(trials)
         self._hold(function, owned=False)
         return self._find_convention(trials)
@@ -266,8 +276,8 @@ class FunctionAdapter(SimulatorAdapter):
     def _try_conventions(self, x: Tensor, theta: Tensor, gaps: bool, named: bool) -> list[Exception]:
         """Set the first convention that works, or else return what went wrong."""
         errors: list[Exception] = []
-        joined = is_regression_model(self.function)
-        for plain in CONVENTIONS:
+        joined = input_count(self.function) < 2
+        for plain in dict.fromkeys(convention.placed(self._placement) for convention in CONVENTIONS):
             convention = plain._replace(namings=self._namings if named else None, joined=joined)
             try:
                 with torch.enable_grad():
@@ -335,7 +345,8 @@ class FunctionAdapter(SimulatorAdapter):
         if isinstance(error, _NAME_ERRORS) and self._convention.namings is None:
             others.append(self._convention._replace(namings=self._namings))
         if isinstance(error, _ARRAY_ERRORS) and self._convention.gradients:
-            others += [other._replace(namings=self._convention.namings) for other in WITHOUT_GRADIENTS]
+            placed = [other.placed(self._placement) for other in WITHOUT_GRADIENTS]
+            others += [other._replace(namings=self._convention.namings) for other in placed]
         for convention in others:
             try:
                 output = self._call(x, theta if convention.gradients else theta.detach(), convention)
@@ -347,8 +358,15 @@ class FunctionAdapter(SimulatorAdapter):
         return None
 
     def at(self, x: Tensor, heartbeat: Callable[[], None]) -> BatchFunction:
+        if self._convention.device is None or not self.differentiable:
+            return self._at(x, heartbeat)
+        return _OnAnotherDevice(
+            self._at(x, heartbeat), self._at(self._placement.deliver(x), heartbeat), self._placement
+        )
+
+    def _at(self, x: Tensor, heartbeat: Callable[[], None]) -> BatchFunction:
         def call(thetas: Tensor) -> Tensor:
-            if self.batched:
+            if self.batched and len(thetas) > 1:
                 with contextlib.suppress(Exception):  # one bad row spoils a batch, so go on row by row
                     return self._mapped(x, thetas)
             outputs = []
@@ -358,6 +376,22 @@ class FunctionAdapter(SimulatorAdapter):
             return torch.stack(outputs)
 
         return call
+
+
+class _OnAnotherDevice(NamedTuple):
+    """A function whose Jacobian is taken where it runs, so that the host waits for it once and not for every pass."""
+
+    from_host: BatchFunction
+    there: BatchFunction
+    placement: Placement
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        return self.from_host(theta)
+
+    def linearise(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        values, jacobian = by_autograd(self.there, self.placement.deliver(theta))
+        both = convert(torch.cat([values[..., None], jacobian], -1), theta)
+        return both[..., 0], both[..., 1:]
 
 
 def _has_long_graph(output: Tensor) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from torch import Tensor, nn
@@ -13,11 +13,15 @@ from torchppk_emulators.shared.codings import Coding
 
 from ..problem.measurements import Parts
 from ..problem.parameters import ParameterSpace
+from ..problem.placement import Placement
 
-__all__ = ["BatchFunction", "ErrorDraws", "GraphCut", "Names", "SimulatorAdapter", "Trials", "WithJacobian", "silent"]
+__all__ = ["BatchFunction", "ErrorDraws", "GraphCut", "Names", "SimulatorAdapter", "Trials", "silent"]
 
 BatchFunction = Callable[[Tensor], Tensor]
-"""θ (B, q) in the user's units -> outputs (B, n, k). A failed row is NaN."""
+"""θ (B, q) in the user's units -> outputs (B, n, k). A failed row is NaN.
+
+It may have a method ``linearise(theta)`` that gives the outputs and the Jacobian (B, n, k, q), both differentiable.
+"""
 
 
 def silent() -> None:
@@ -46,18 +50,12 @@ class Trials(NamedTuple):
     """(B, q), in the user's units."""
     gaps: bool = False
     """Whether some of its outputs may not be needed, so that NaN is no failure."""
+    placement: Placement | None = None
+    """Where a function runs, if that may be another device than that of the tables."""
 
 
 class GraphCut(Exception):
     """Autograd cannot see through the simulator at some θ."""
-
-
-@runtime_checkable
-class WithJacobian(Protocol):
-    """A ``BatchFunction`` that knows its own derivatives."""
-
-    def linearise(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the outputs (B, n, k) and the Jacobian (B, n, k, q), both differentiable, or raise RuntimeError."""
 
 
 class ErrorDraws(Protocol):

@@ -22,7 +22,7 @@ from .adapters import make_adapters
 from .budget import Budget, SearchOptions, choose_budget
 from .derivatives import Differentiator
 from .emulated import EmulatorAdapter
-from .interface import BatchFunction, Names, SimulatorAdapter, Trials, WithJacobian, silent
+from .interface import BatchFunction, GraphCut, Names, SimulatorAdapter, Trials, silent
 from .row_policies import SOLVER_ERROR, Probe, RowPolicy, differ
 
 __all__ = ["Evaluator", "Simulator", "silent", "trial_points"]
@@ -31,6 +31,7 @@ _TRIALS = 64  # values of θ at which a simulator may fail before it is given up
 _TRIAL_MARGIN = 0.02  # the share of the bounds that trials keep away from each end, where simulators often fail
 _SMALLEST_TRIAL = 1e-12
 _SMALL_BATCH = 2**15  # numbers in a Jacobian up to which the passes of autograd cost more than their arithmetic
+_FEW_PASSES = 3  # of autograd, which for one θ cost less than vmap does
 _TRIAL_NODES = 48
 _UNCHANGED = 1e-4  # of a response's scale: what two calls may differ by if threads add in another order
 _FEW_PARAMETERS = 8  # up to these, differences cost less than second derivatives by autograd through a solver
@@ -294,13 +295,13 @@ class Evaluator(nn.Module):
     def _own_jacobian(self, points: Tensor) -> tuple[Tensor, Tensor] | None:
         """Return the values and the Jacobian if every adapter knows its derivatives, and else None."""
         space = self.simulator.space
-        adapters: Sequence[object] = self._adapters_here()
-        functions = [each for each in adapters if isinstance(each, WithJacobian)]
+        adapters: Sequence[Any] = self._adapters_here()
+        functions = [each for each in adapters if hasattr(each, "linearise")]
         if len(functions) < len(adapters):
             return None
         try:
             values, jacobians = zip(*(function.linearise(space.to_user(points)) for function in functions), strict=True)
-        except RuntimeError:  # under torch.func
+        except (RuntimeError, GraphCut):  # under torch.func, or on a branch that autograd cannot follow
             return None
         jacobian = self._arrange([part.movedim(-1, 1) for part in jacobians]).movedim(1, -1)
         return self._arrange(values), jacobian[..., space.free] * space.stretch(points)[:, None, None]
@@ -312,11 +313,13 @@ class Evaluator(nn.Module):
     def linearise(self, points: Tensor, rough: bool = False) -> tuple[Tensor, Tensor]:
         """Return the values (B, n, k) and the Jacobian (B, n, k, q), both differentiable unless ``rough``."""
         simulator = self.simulator
-        known = self._own_jacobian(points.detach() if rough else points) if simulator.trusted else None
+        may_ask = simulator.trusted or simulator.differentiator.uses_autograd
+        known = self._own_jacobian(points.detach() if rough else points) if may_ask else None
         if known is not None:
             return known
-        at_once = simulator.batched and points.numel() * self.width <= _SMALL_BATCH
-        if rough and simulator.is_cheap and not at_once:  # q more values cost less than q passes of autograd
+        is_small = simulator.batched and points.numel() * self.width <= _SMALL_BATCH
+        at_once = is_small and points.shape[1] > (1 if len(points) > 1 else _FEW_PASSES)
+        if rough and simulator.is_cheap and not is_small:  # q more values cost less than q passes of autograd
             return simulator.differentiator.estimate(self.outputs, simulator.space, points)
         return simulator.differentiator.linearise(self.outputs, simulator.space, points, at_once=at_once, rough=rough)
 

@@ -12,11 +12,14 @@ from torch import Tensor
 from .names import as_frame, column_names
 
 __all__ = [
+    "HOST",
     "as_matrix",
     "as_tensor",
     "check_finite",
     "choose_device",
     "count_earlier",
+    "data_device",
+    "has_float64",
     "holds_complex",
     "like",
     "marked_missing",
@@ -24,24 +27,37 @@ __all__ = [
     "ranks",
 ]
 
+HOST = torch.device("cpu")
+
 
 def like(values: Any, reference: Tensor) -> Tensor:
     """Convert ``values`` to a tensor with the dtype and device of ``reference``."""
     return torch.as_tensor(values, dtype=reference.dtype, device=reference.device)
 
 
-def choose_device(device: str | torch.device | None, *data: Any) -> torch.device:
-    """Return ``device`` if given, else that of the first tensor in ``data``, else the CPU. It must have float64."""
+def data_device(device: str | torch.device | None, *data: Any) -> torch.device:
+    """Return ``device`` if given, else that of the first tensor in ``data``, else the CPU."""
     if device is None:
-        device = next((item.device for item in data if isinstance(item, Tensor)), "cpu")
+        device = next((item.device for item in data if isinstance(item, Tensor)), HOST)
     try:
-        return torch.zeros(1, dtype=torch.float64, device=device).device
+        return torch.empty(0, dtype=torch.float32, device=device).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         reason = str(error).splitlines()[0].split(". ")[0]
-        raise ValueError(
-            f"device {str(device)!r} is not available with float64, which the solves need ({reason}). "
-            "Use the device 'cpu'."
-        ) from None
+        raise ValueError(f"device {str(device)!r} is not available ({reason}). Use the device 'cpu'.") from None
+
+
+def has_float64(device: torch.device) -> bool:
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (RuntimeError, TypeError):
+        return False
+    return True
+
+
+def choose_device(device: str | torch.device | None, *data: Any) -> torch.device:
+    """Return the data's device if it has float64, which the solves need, and else the host."""
+    found = data_device(device, *data)
+    return found if has_float64(found) else HOST
 
 
 def as_tensor(values: Any, argument: str, device: torch.device, *, gaps: bool = False, real: bool = True) -> Tensor:
