@@ -23,11 +23,14 @@ from torch import Tensor
 import torchppk
 
 from .harness import Study, options
-from .problems import PARK, WIDE, borehole
+from .problems import EXACT, PARK, WIDE, borehole
 from .spot_weld import BOUNDS, CONTROLS, DOMAIN, read_welds
 
 Row = tuple[str, float, float, str]
 """The work, its seconds, the baseline's seconds, and the target or a remark."""
+
+_TIME_STEPS = 50
+_HEATED_CELLS = 5  # about how far from the edge the heat gets in those steps
 
 
 class StockGP(gpytorch.models.ExactGP):
@@ -67,6 +70,19 @@ def dense_losses(x: Tensor, y: Tensor, thetas: Tensor, kernel: Any, lam: float, 
             lam * torch.linalg.solve_triangular(torch.linalg.cholesky(matrix), r[:, None], upper=False).square().sum()
         )
     return torch.stack(values)
+
+
+def plate(x: Tensor, thetas: Tensor, cells: int) -> Tensor:
+    """The temperature (B, n) along a square plate that is heated at one edge and loses heat, by explicit steps."""
+    diffusivity, loss = thetas.T[..., None, None]
+    heat = thetas.new_zeros(len(thetas), cells, cells)
+    for _ in range(_TIME_STEPS):
+        around = torch.nn.functional.pad(torch.nn.functional.pad(heat, (1, 1, 0, 1)), (0, 0, 1, 0), value=1.0)
+        neighbours = around[:, 2:, 1:-1] + around[:, :-2, 1:-1] + around[:, 1:-1, 2:] + around[:, 1:-1, :-2]
+        heat = heat + diffusivity * (neighbours - 4 * heat) - loss * heat / _TIME_STEPS
+    place = x[:, 0] * min(cells - 1, _HEATED_CELLS)
+    cell, middle = place.long(), heat[..., cells // 2]
+    return torch.lerp(middle[:, cell], middle[:, cell + 1], place - cell)
 
 
 def largest_run(n: int, device: str) -> tuple[float, float]:
@@ -183,11 +199,52 @@ class Bench:
         remark = "; ".join("{}: {:.2f} ({:.2f} to {:.2f})".format(name, *values) for name, values in found.items())
         yield "spot weld: emulator, θ and interval, against surmise", seconds[0], seconds[1], remark
 
+    def step(self) -> Iterator[Row]:
+        """One step of Adam on the loss, and one on the mean squared error of the same simulator."""
+        x, y = (tensor.to(self.device) for tensor in EXACT.sample(30, 0))
+        loss = torchppk.PPKLoss(EXACT.simulator, x, y, EXACT.bounds, theta0=[1, 4])
+        theta = loss.theta.detach().clone().requires_grad_()
+
+        def train(value: Callable[[], Tensor], parameter: Tensor, _: int) -> None:
+            optimizer = torch.optim.Adam([parameter], 0.01)
+            for _ in range(self.steps):
+                optimizer.zero_grad()
+                value().backward()
+                optimizer.step()
+
+        squares = partial(train, lambda: (EXACT.simulator(x, theta) - y).square().mean(), theta)
+        ours, plain = self.median(7, partial(train, loss, loss.raw_theta), squares)
+        yield f"{self.steps} steps of Adam, n = 30, against the mean squared error", ours, plain, "at most 15"
+
+    def against_cpu(self) -> Iterator[Row]:
+        """Work that a GPU should win, with the CPU's time as the baseline."""
+        cells, runs, n = (6, 40, 300) if self.quick else (128, 4000, 100_000)
+        inputs = torch.from_numpy(qmc.LatinHypercube(8, rng=0).random(runs))
+        sensors, heat = torch.linspace(0.1, 0.9, 30, dtype=torch.float64)[:, None], partial(plate, cells=cells)
+        readings = heat(sensors, sensors.new_tensor([[0.1, 1.0]]))[0] + 0.005 * torch.sin(99 * sensors[:, 0])
+
+        def heated_plate(device: str, _: int) -> None:
+            arguments = torchppk.Batched(heat), sensors, readings, [(0.01, 0.2), (0, 5)]
+            torchppk.calibrate(*arguments, device=device, progress=False).interval()
+
+        def emulator(device: str, _: int) -> None:
+            torchppk.GPEmulator.fit(inputs[:, :4], inputs[:, 4:], borehole(inputs), device=device)
+
+        works: dict[str, Callable[[str, int], Any]] = {
+            f"a Batched heat equation on {cells} × {cells} cells, with the interval": heated_plate,
+            f"emulator, {runs:,} borehole runs": emulator,
+            f"calibrate, n = {n:,}": lambda device, seed: PARK.calibrate(n, seed, device=device),
+        }
+        for name, work in works.items():
+            there, on_cpu = self.median(1, partial(work, self.device), partial(work, "cpu"))
+            yield f"{name}, against the CPU", there, on_cpu, ""
+
     def rows(self, welds: Path | None) -> Iterator[Row]:
         quick = self.quick
         PARK.calibrate(20, 0, device=self.device).interval()  # the first call of anything loads code
         stock_fit(*self.sample(20), 2)
         yield from self.calibration(30 if quick else 100, 15, 0.35)
+        yield from self.step()
         yield from self.batch(*((50, 8) if quick else (1000, 256)))
         yield from self.emulator(40 if quick else 400, baseline=True)
         yield from self.large(300 if quick else 100_000)
@@ -204,9 +261,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = options(__doc__)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--welds", type=Path, help="the folder of the spot-weld tables, to time surmise on them")
+    parser.add_argument("--against-cpu", action="store_true", help="time only the work that a GPU should win")
     arguments = parser.parse_args(argv)
     study = Study("benchmark", arguments)
-    rows = Bench(arguments.device, arguments.quick).rows(arguments.welds)
+    bench = Bench(arguments.device, arguments.quick)
+    rows = bench.against_cpu() if arguments.against_cpu else bench.rows(arguments.welds)
     table = pd.DataFrame(rows, columns=["work", "seconds", "baseline", "target, remarks"])
     table.insert(3, "ratio", table["seconds"] / table["baseline"])
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {arguments.device}")

@@ -21,7 +21,7 @@ def examples(page):
 
 def test_the_readme_examples_find_the_target():
     names, (one_call, loop, emulated) = {}, examples(PAGES[0])
-    for code, result in ((one_call, "fit"), (loop, "loss"), (emulated, "fit")):
+    for code, result in ((one_call, "fit"), (loop, "fit"), (emulated, "fit")):
         exec(code, names)
         close(names[result].theta, WAVE.theta, atol=0.02)
 

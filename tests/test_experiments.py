@@ -31,6 +31,11 @@ def test_quick_mode(name, tmp_path):
     assert written(tmp_path) == STUDIES[name]
 
 
+def test_the_benchmark_of_a_device_against_the_cpu(tmp_path):
+    import_module("experiments.benchmark").main(["--quick", "--against-cpu", "--out", str(tmp_path)])
+    assert len(pd.read_csv(tmp_path / "benchmark-times.csv").dropna(subset="ratio")) == 3
+
+
 def test_the_spot_weld_study(data, tmp_path):
     import_module("experiments.spot_weld").main([str(data / "spotweld"), "--quick", "--out", str(tmp_path)])
     assert written(tmp_path) == (2, 1)

@@ -4,6 +4,7 @@ They mix with no CPU tensor but a scalar or an index, and give no NumPy array. I
 the whole process, so only `tour.py` does.
 """
 
+import collections
 import copy
 import traceback
 
@@ -18,6 +19,11 @@ DEVICE = torch.device("sim", 0)
 FAULTS = set()
 """Mixed devices and operations that CUDA makes in no fixed order, with the line of ours that asked for each."""
 
+COUNTS = collections.Counter()
+"""The "operations" that were launched, and the "waits" of the host for a result."""
+RULES = {"float64": True}
+
+WAITS = {"_local_scalar_dense", "nonzero", "equal", "is_nonzero"}
 TRANSFERS = {"copy_", "_to_copy"}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 TAKE_SCALARS = INDEXING | {"fill_", "masked_fill", "masked_fill_", "where"}
@@ -69,6 +75,8 @@ def dispatch(operation, arguments, options):
     if name.rstrip("_") in UNORDERED or sums_floats or operation is torch.ops.aten.median.dim:
         blame(f"{name} is nondeterministic")
     leaves = options.get("device") is not None and options["device"].type != DEVICE.type
+    is_fetched = leaves or (name == "copy_" and not isinstance(arguments[0], Held))
+    COUNTS.update(operations=1, waits=is_fetched or name in WAITS)
     if "device" in options and not leaves:
         inner_options["device"] = "cpu"
     result = operation(*inner_arguments, **inner_options)
@@ -83,6 +91,8 @@ class Held(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     def __new__(cls, values):
+        if values.dtype == torch.float64 and not RULES["float64"]:
+            raise TypeError("This device has no float64.")
         layout = {"strides": values.stride(), "storage_offset": values.storage_offset(), "dtype": values.dtype}
         held = torch.Tensor._make_wrapper_subclass(cls, values.shape, device=DEVICE, **layout)
         held.values_on_cpu = values
@@ -111,6 +121,7 @@ class Held(torch.Tensor):
         return format(self.values_on_cpu, specification)
 
     def tolist(self):
+        COUNTS["waits"] += 1
         return self.values_on_cpu.tolist()
 
     def numpy(self, *, force=False):

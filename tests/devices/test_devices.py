@@ -10,9 +10,17 @@ from ..helpers import ROOT
 from .tour import PARTS
 
 
-@pytest.mark.parametrize("parts", [["methods", "keeping"], ["options", "emulators", "campaign"]])
-def test_on_a_simulated_device(parts):
-    command = [sys.executable, "-m", "tests.devices.tour", "sim", *parts]
+@pytest.mark.parametrize(
+    "words",
+    [
+        "large methods keeping",
+        "large options emulators campaign",
+        "small options emulators keeping training",
+        "float32 options campaign training",
+    ],
+)
+def test_on_a_simulated_device(words):
+    command = [sys.executable, "-m", "tests.devices.tour", "sim", *words.split()]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
 

@@ -1,4 +1,8 @@
-"""Each part of the library on one device, against the CPU: `python -m tests.devices.tour DEVICE PART...`."""
+"""Each part of the library on one device, against the CPU: `python -m tests.devices.tour DEVICE CASE PART...`.
+
+The case is "small", "large" to treat every problem as if its algebra belonged on the device, or "float32" for a device
+that has no float64.
+"""
 
 import contextlib
 import copy
@@ -14,10 +18,13 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import torchppk
-from torchppk.inference import draws, prior_update
 from torchppk.model import mixture
+from torchppk.problem import placement
+from torchppk.simulators import budget, simulator
 
 from ..helpers import BOUNDS, close, decay, decay_data, kernel
+from ..test_docs import PAGES, examples
+from ..training.models import Decay
 
 X, Y = decay_data(14, noise=0.05)
 RULE = torchppk.Quadrature.gauss([(0, 3)], 12)
@@ -28,7 +35,7 @@ def agree(work, device, rtol=1e-3):
     """``work(device)`` gives tensors. They must lie there, and match the CPU's."""
     for there, here in zip(work(device), work("cpu"), strict=True):
         assert there.device.type == torch.device(device).type
-        close(there, here, rtol=rtol, atol=1e-9)
+        close(there.cpu().double(), here, rtol=max(rtol, 1e3 * torch.finfo(there.dtype).eps), atol=1e-9)
 
 
 def results(fit, x=X[:3]):
@@ -108,18 +115,57 @@ def keeping(device):
     agree(work, device, rtol=1e-6)
 
 
-PARTS = {part.__name__: part for part in (methods, options, emulators, campaign, keeping)}
+def training(device):
+    """A module on the device is trained there, and its fit is saved."""
+    model, x, y = Decay().to(device), X.float().to(device), Y.float().to(device)
+    loss = torchppk.PPKLoss(model, x, y, BOUNDS, quadrature=RULE)
+    loss.load_state_dict(loss.state_dict())
+    loss().backward()
+    torchppk.LevenbergMarquardt(loss).step()
+    fit = loss.to_fit(progress=False)
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(Path(folder) / "fit")
+        loaded = torchppk.load(Path(folder) / "fit", model, device=device)
+    for there in (loss(), model.rate.grad, fit.state_dict()["rate"], *results(fit, x), *results(loaded), fit.loss()):
+        assert there.device.type == torch.device(device).type
+    close(fit.theta.cpu().double(), torchppk.calibrate(decay, X, Y, BOUNDS, quadrature=RULE, **QUIET).theta, rtol=1e-3)
+
+
+PARTS = {part.__name__: part for part in (methods, options, emulators, campaign, keeping, training)}
+
+
+def little_work(device, counts):
+    """The README's first example launches little, and a step of training never waits."""
+    names = {}
+    exec(examples(PAGES[0])[0].split("fit =")[0], names)
+    problem = names["simulator"], names["x"].to(device), names["y"].to(device), [(0, 3)], [(0, 5)]
+    counts.clear()
+    fit = torchppk.calibrate(*problem, **QUIET)
+    assert repr(fit) and all(there.device.type == device for there in results(fit, [1.0, 2.5]))
+    assert 0 < counts["operations"] < 4000 and 0 < counts["waits"] < 150, counts
+    for loss in (torchppk.PPKLoss(*problem), torchppk.PPKLoss(Decay().to(device), X.to(device), Y.to(device), BOUNDS)):
+        counts.clear()
+        loss().backward()
+        assert counts["operations"] and not counts["waits"], counts
+
 
 if __name__ == "__main__":
     from . import accelerator
 
     torch.set_num_threads(1)
     # Each operation here costs ten times as much, and more of these would only repeat the same ones.
-    mixture._member_count, prior_update._SWEEPS = lambda problem: 3, 2
-    draws._draw_count = lambda problem: 128
+    mixture._member_count = lambda problem: 3
+    simulator.choose_budget = lambda *sizes: budget.choose_budget(*sizes)._replace(draws=128, sweeps=2)
     warnings.simplefilter("ignore")
-    for name in sys.argv[2:]:
-        PARTS[name](sys.argv[1])
+    device, case, *parts = sys.argv[1:]
+    if case == "large":
+        placement.LARGE = 0
+    accelerator.RULES["float64"] = case != "float32"
+    for name in parts:
+        PARTS[name](device)
+    if case == "small":
+        simulator.choose_budget = budget.choose_budget
+        little_work(device, accelerator.COUNTS)
     assert not accelerator.FAULTS, accelerator.FAULTS
     for fault in (lambda held: held + torch.ones(2), lambda held: held.cumsum(0)):
         accelerator.FAULTS.clear()
