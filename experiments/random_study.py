@@ -61,7 +61,7 @@ def by_kind(records: pd.DataFrame) -> pd.DataFrame:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = options(__doc__)
     parser.add_argument("--problems", type=int, default=1500)
-    parser.add_argument("--first", type=int, default=30_000, help="the first seed")
+    parser.add_argument("--first", type=int, default=40_000, help="the first seed")
     arguments = parser.parse_args(argv)
     study = Study("random", arguments)
     seeds = range(arguments.first, arguments.first + (2 if study.quick else arguments.problems))

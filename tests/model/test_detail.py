@@ -184,9 +184,10 @@ def test_counts_and_proportional_exclude_each_other():
         Noise(counts=True, proportional=True)
 
 
-def test_noise_that_truly_grows_does_not_discount_a_flood_that_the_simulator_misses():
-    problem = draw_problem(10878)
-    assert problem.options["noise"].proportional and problem.kind["discrepancy"] == "fine, local"
+@pytest.mark.parametrize("seed", [10878, 20576, 30396])
+def test_noise_that_truly_grows_does_not_discount_a_peak_that_the_simulator_misses(seed):
+    problem = draw_problem(seed)
+    assert problem.options["noise"].proportional and "local" in problem.kind["discrepancy"]
     error = np.abs(problem.calibrate().theta.numpy() - problem.theta)
     assert (error < 3 * problem.least_squares_error).all()
 

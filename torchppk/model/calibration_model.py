@@ -17,7 +17,7 @@ from .gaussian_process import DiscrepancyPrior
 from .likelihood import GPOptions
 from .mixture import RealityMixture, average_over_forms, average_over_hyperparameters
 from .noise_evidence import NoiseEvidence
-from .outliers import fit_heavy_tails
+from .outliers import fit_heavy_tails, suspects_in
 from .pilot import Pilot, find_pilot, improve_pilot
 from .posing import Problem
 from .reality import ErrorView, RealityEstimate
@@ -69,13 +69,18 @@ class CalibrationModel(nn.Module):
 
     @classmethod
     def of(cls, fit: GaussianFit) -> Self:
-        """Factor ``fit``: under its declared form of noise if the data agree with that, and else under plain noise."""
+        """Factor ``fit``: under its declared form of noise if the data agree with that, and else under plain noise.
+
+        A form can take detail that the simulator misses for noise, and its estimate then aims at another θ. Narrow
+        detail leaves outliers under it, and broad detail fails Hausman's test.
+        """
         options, noise = fit.forms.options, fit.problem.observations.fitted
         model = cls.factor(fit.problem, fit.forms.priors, options, fit.pilot)
         if noise.is_plain:
             return model
         plain = cls.of(fit_gaussian(fit.problem, options, fit.pilot, noise.extra, plain=True))
-        return model if _passes_hausman(model.reality(), plain.reality()) else plain
+        agrees = not suspects_in(fit).any() and _passes_hausman(model.reality(), plain.reality())
+        return model if agrees else plain
 
     @classmethod
     def factor(cls, problem: Problem, priors: Sequence[DiscrepancyPrior], options: GPOptions, pilot: Pilot) -> Self:
@@ -136,11 +141,10 @@ class CalibrationModel(nn.Module):
 def _passes_hausman(declared: RealityEstimate, plain: RealityEstimate) -> bool:
     """Apply Hausman's test to the parts of two estimates of reality that lie along the sensitivities.
 
-    A declared form can take fine detail that the simulator misses for noise, and its estimate then aims at another θ.
-    So their difference must be within chance under the declared model. But such detail swells that yardstick, so noise
-    that grows must pass under the plain model too. Right weights remove part of the plain estimate's error and no more,
-    so the move must also be within that error. The exceptions are groups, and serial noise that grows: there weights
-    gain much, and the plain model understates its own error.
+    Their difference must be within chance under the declared model, but detail that was taken for noise swells that
+    yardstick. Right weights remove part of the plain estimate's error and no more, so the move must also be within that
+    error. The exceptions are groups, and serial noise that grows: there weights gain much, and the plain model
+    understates its own error.
     """
     inner, jacobian = plain.problem.inner, plain.simulator.on_nodes.jacobian
     basis = orthonormalise(jacobian.flatten(0, 1).T, inner.flat_weights())
@@ -149,16 +153,9 @@ def _passes_hausman(declared: RealityEstimate, plain: RealityEstimate) -> bool:
     difference = weighted.flatten(1) @ (declared.values - plain.values).flatten()
 
     form = plain.problem.observations.stated.form
-    yardsticks = [_covariance_of_difference(declared, plain, weighted)]
-    if form.power:
-        yardsticks.append(_covariance_of_difference(plain, declared, weighted))
+    functionals = declared.posterior.functionals(weighted, declared.simulator.on_nodes, declared.process.smoothers)
+    yardsticks = [ErrorView(plain, weighted).gap(declared.posterior, functionals).sum(0)]
     if not (form.grouped or (form.power and form.along is not None)):
         yardsticks.append(plain.covariance(basis))
     statistics = difference @ torch.linalg.pinv(torch.stack(yardsticks), hermitian=True) @ difference
     return not special.chdtrc(len(weighted), float(statistics.max())) < _LEVEL
-
-
-def _covariance_of_difference(own: RealityEstimate, other: RealityEstimate, weighted: Tensor) -> Tensor:
-    """Return the covariance (R, R) of the difference between two estimates of ⟨ζ, f⟩, under the first one's model."""
-    functionals = own.posterior.functionals(weighted, own.simulator.on_nodes, own.process.smoothers)
-    return ErrorView(other, weighted).gap(own.posterior, functionals).sum(0)

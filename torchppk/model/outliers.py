@@ -25,7 +25,7 @@ from .likelihood import orthonormal_span
 from .pilot import find_pilot, refine_pilot, squared_error
 from .residuals import FAINT, NOISELESS, Residuals
 
-__all__ = ["fit_heavy_tails", "outlying", "set_outliers_aside"]
+__all__ = ["fit_heavy_tails", "outlying", "set_outliers_aside", "suspects_in"]
 
 
 _BLOCK = 128
@@ -206,7 +206,8 @@ def outlying(fit: GaussianFit) -> Tensor:
     return verdicts[0] & verdicts[1]
 
 
-def _suspects(fit: GaussianFit) -> Tensor:
+def suspects_in(fit: GaussianFit) -> Tensor:
+    """Mark the measurements (n, k) that Rosner's test finds to be outliers under the working noise."""
     level = _SUSPICION / len(fit.problem.data.names)
     pairs = zip(fit.forms.residuals, fit.forms.working, strict=True)
     return _table(fit, (find_suspects(*pair, level) for pair in pairs)) > 0
@@ -233,7 +234,7 @@ def set_outliers_aside(fit: GaussianFit) -> tuple[Tensor, GaussianFit]:
     aside = torch.zeros_like(fit.problem.data.y, dtype=torch.bool)
     cleaned = fit
     for _ in range(_TRIALS):
-        suspects = aside | _suspects(cleaned)
+        suspects = aside | suspects_in(cleaned)
         if suspects.equal(aside):
             break
         trial = _without(cleaned, suspects)
