@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-__all__ = ["orthonormalise", "weigh"]
+__all__ = ["orthonormalise", "orthonormalising_matrix", "weigh"]
 
 _VANISHED = 1e-28  # a squared norm below which a sensitivity is zero
 
@@ -33,3 +33,11 @@ def orthonormalise(rows: Tensor, weights: Tensor, tolerance: float = 1e-7) -> Te
         row = row * (torch.where(keep, squared, 1.0).rsqrt() * keep)[..., None]
         basis = torch.cat([basis, row], -2) if i else row
     return basis
+
+
+def orthonormalising_matrix(rows: Tensor, weights: Tensor, tolerance: float) -> Tensor:
+    """Return the matrix (..., q, q) that maps ``rows`` (..., q, P) to their orthonormal basis. It has no graph."""
+    q = rows.shape[-2]
+    identity = torch.eye(q, dtype=rows.dtype, device=rows.device).expand(*rows.shape[:-1], q)
+    padded = torch.nn.functional.pad(weights, (0, q) * weights.ndim)
+    return orthonormalise(torch.cat([rows.detach(), identity], -1), padded, tolerance)[..., -q:]

@@ -1,10 +1,13 @@
 """The projected kernel loss.
 
 K_θ(X, X) + nλI is a fixed matrix C plus a term of rank 2q, so each θ costs a 2q × 2q solve (Woodbury).
-With e an orthonormal basis for the span of g, h = ⟨K, e⟩ and H = ⟨h, eᵀ⟩, that system and its right side are
+With e a basis for the span of g, E = ⟨e, eᵀ⟩, h = ⟨K, e⟩ and H = ⟨h, eᵀ⟩, that system and its right side are
 
-    [ eᵀC⁻¹e      eᵀC⁻¹h - I ]      [ eᵀC⁻¹r ]
-    [ hᵀC⁻¹e - I  hᵀC⁻¹h - H ]      [ hᵀC⁻¹r ]
+    [ eᵀC⁻¹e      eᵀC⁻¹h - E ]      [ eᵀC⁻¹r ]
+    [ hᵀC⁻¹e - E  hᵀC⁻¹h - H ]      [ hᵀC⁻¹r ]
+
+An orthonormal basis keeps the system well conditioned. Any basis gives the same loss, so autograd need not follow how
+it was chosen.
 """
 
 from __future__ import annotations
@@ -17,7 +20,7 @@ from torch import Tensor
 
 from torchppk_emulators.shared.archive import Schema
 
-from ..kernels.projection import orthonormalise
+from ..kernels.projection import orthonormalising_matrix
 from ..model.calibration_model import CalibrationModel
 from ..search.marquardt import QuadraticModel
 from .batch_loss import BatchLoss
@@ -106,7 +109,8 @@ class PK(BatchLoss):
         after = rows.shape[2] - before - len(problem.weights)
         weights = problem.inner.flat_weights(before, after)
         tolerance = problem.simulator.differentiator.rank_tolerance
-        return orthonormalise(rows.flatten(2), weights, tolerance).view(rows.shape)
+        flat = rows.flatten(2)
+        return torch.bmm(orthonormalising_matrix(flat, weights, tolerance), flat).view(rows.shape)
 
     def solve(self, points: Tensor, x: Tensor | None = None) -> ProjectedSolve:
         """Solve the system at ``points`` (B, q). ``x`` holds further settings at which e is wanted."""
@@ -121,30 +125,32 @@ class PK(BatchLoss):
         gram, coefficients = process.gram_and_coefficients(
             torch.cat([problem.observations.pick(basis), residuals[:, None]], 1)
         )
-        weighted = problem.inner.weigh(basis[:, :, nodes])
+        on_nodes = basis[:, :, nodes]
+        weighted = problem.inner.weigh(on_nodes)
         of_h = process.project(weighted)
-        inner = process.integrate(weighted).flatten(2) @ weighted.flatten(2).mT
-        cross = of_h @ coefficients.mT
+        e_and_h = torch.cat([on_nodes, process.integrate(weighted)], 1)
+        inner = torch.bmm(weighted.flatten(2), e_and_h.flatten(2).mT)  # [E, H]
+        has_vanished = torch.eye(q, 2 * q, dtype=torch.bool, device=points.device) & (inner == 0)
+        cross = torch.bmm(of_h, torch.cat([coefficients, of_h], 1).mT)
+        h_by_e, h_by_r, h_by_h = cross.split([q, 1, q], 2)
+        e_by_e, e_by_r = gram[:, :q].split([q, 1], 2)
 
-        coupling = cross[..., :q] - torch.eye(q, dtype=points.dtype, device=points.device)
-        upper = torch.cat([gram[:, :q, :q], coupling.mT], 2)
-        lower = torch.cat([coupling, of_h @ of_h.mT - inner], 2)
-        system = torch.cat([upper, lower], 1)
-        sides = torch.cat([gram[:, :q], cross], 1)
-        right = sides[..., q]
-        multipliers = torch.linalg.solve_ex(system, right[..., None])[0][..., 0]
-        value = process.lam * (gram[:, q, q] - (right * multipliers).sum(1) + process.scatter)
+        lower = torch.cat([h_by_e, h_by_h], 2) - (inner + has_vanished)
+        system = torch.cat([torch.cat([e_by_e, lower[..., :q].mT], 2), lower], 1)
+        right = torch.cat([e_by_r, h_by_r], 1)
+        multipliers = torch.linalg.solve_ex(system, right)[0]
+        value = process.lam * (gram[:, q, q] - (right * multipliers).sum((1, 2)) + process.scatter)
         return ProjectedSolve(
             value=value,
             simulated=values[:, nodes],
             jacobian=jacobian[:, nodes],
-            basis=basis[:, :, nodes],
+            basis=on_nodes,
             basis_beyond=basis[:, :, nodes.stop :],
             coefficients=coefficients,
-            multipliers=multipliers,
-            gram=gram[:, :q, :q],
+            multipliers=multipliers[..., 0],
+            gram=e_by_e,
             system=system,
-            of_basis=sides[..., :q],
+            of_basis=torch.cat([e_by_e, h_by_e], 1),
         )
 
     def projected_smoother(self, solve: ProjectedSolve, x: Tensor | None = None) -> Tensor:

@@ -6,6 +6,7 @@ import contextlib
 import itertools
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import gpytorch
@@ -213,6 +214,8 @@ _ARRAY_ERRORS = (TypeError, RuntimeError, AttributeError)  # what NumPy code rai
 class FunctionAdapter(SimulatorAdapter):
     """Finds out by trial how ``function`` wants to be called."""
 
+    _convention: Convention
+
     def __init__(self, function: Any, trials: Trials, names: Names) -> None:
         super().__init__()
         if not callable(function):
@@ -378,7 +381,8 @@ class FunctionAdapter(SimulatorAdapter):
         return call
 
 
-class _OnAnotherDevice(NamedTuple):
+@dataclass(frozen=True)
+class _OnAnotherDevice:
     """A function whose Jacobian is taken where it runs, so that the host waits for it once and not for every pass."""
 
     from_host: BatchFunction
