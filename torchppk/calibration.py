@@ -38,6 +38,7 @@ def calibrate(
     *,
     theta0: Any = None,
     prior: Any = None,
+    constraints: Any = None,
     method: str = "ppk",
     eta: float | str = 1.0,
     penalty: str | None = None,
@@ -74,6 +75,8 @@ def calibrate(
             By name, a value may be a vector or a tensor.
         prior: A dict with a distribution, of torch or a frozen one of SciPy, for any of the parameters. It enters both
             the estimate and the interval.
+        constraints: Inequalities on θ, such as ``["y0 < s0", "a + b < 1"]``, or functions of θ that are not positive
+            where it is allowed. They hold for the estimate, the draws and any runs that are made.
         method: ``"ppk"``, ``"pk"``, ``"l2"``, ``"ls"``, ``"ko"`` or ``"sgp"``.
         eta: The weight of PPK's penalty, or ``"nlo"`` or ``"amp"`` for the paper's rule with that index.
         penalty: ``"smoothed"``, ``"projected"`` or ``"direct"``: see :class:`PPKLoss`.
@@ -102,8 +105,9 @@ def calibrate(
     search_options = SearchOptions(search, max_iterations)
     options = GPOptions(kernel, lam, nu, folds, beta, solver, seed)
     others = {"quadrature": quadrature, "noise": noise, "scales": scales, "seed": seed, "device": device}
+    of_theta = {"theta0": theta0, "prior": prior, "constraints": constraints}
     with no_graph():
-        specification = parse_arguments(simulator, x, y, bounds, domain, theta0=theta0, prior=prior, **others)
+        specification = parse_arguments(simulator, x, y, bounds, domain, **of_theta, **others)
     (fit,) = calibrate_each([method_options], simulator, specification, options, search_options, progress)
     for sentence in fit.warnings:
         warnings.warn(sentence, CalibrationWarning, stacklevel=2)

@@ -20,6 +20,7 @@ from torchppk_emulators.shared.archive import Archive, read_archive, write_archi
 from torchppk_emulators.shared.arrays import HOST, data_device, like
 
 from . import saving
+from .diagnostics import diagnose_draws
 from .diagnostics.domain_checks import doubts_about
 from .findings import FINDINGS, Findings
 from .inference.estimate import Solution
@@ -131,8 +132,9 @@ class Fit:
                 draws = solution.target.draws
                 self._findings.draws = simulator.space.report(draws.points)
                 self._findings.shares = None if self._findings.basins is None else solution.shares()
-            self._findings.warnings += draws.doubts()
-            for sentence in draws.doubts():
+                doubts = diagnose_draws(solution)
+            self._findings.warnings += doubts
+            for sentence in doubts:
                 warnings.warn(sentence, CalibrationWarning, stacklevel=3)
         return self._findings.draws
 

@@ -45,9 +45,9 @@ def _fingerprint(solution: Solution) -> dict[str, Tensor]:
 
 
 def record(solution: Solution) -> Archive:
-    model, own = solution.model, solution.formula.model
+    model, own, space = solution.model, solution.formula.model, solution.problem.space
     return {
-        "space": model.problem.space.record(),
+        "space": {**space.record(), "constraints": space.region and space.region.record(solution.point)},
         "problem": record_problem(model.problem),
         "tuning": {**_OPTIONS.record(model.options), "kernel": model.options.kernel is not None},
         "pilot": model.pilot.record(),
@@ -67,8 +67,8 @@ def needs(saved: Archive) -> list[str]:
 
 
 def restore(saved: Archive, findings: Findings, function: Any, kernel: Any, placement: Placement) -> Solution:
-    start, prior = saved["space"]["theta0"], saved["space"]["prior"]
-    space = ParameterSpace(findings.bounds, findings.theta.device, start, prior and Prior.restore(prior))
+    start, prior, constraints = (saved["space"].get(key) for key in ("theta0", "prior", "constraints"))
+    space = ParameterSpace(findings.bounds, findings.theta.device, start, prior and Prior.restore(prior), constraints)
     problem = restore_problem(saved["problem"], space, function, placement)
     options = GPOptions(kernel if saved["tuning"]["kernel"] else None, **_OPTIONS.arguments(saved["tuning"]))
     priors = restore_priors(saved["priors"], options.kernel, problem.data.settings)

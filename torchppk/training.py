@@ -37,7 +37,7 @@ def fit_of(loss: Loss, progress: bool) -> Fit:
     method = next(name for name, method in METHODS.items() if method.formula is type(loss.formula))
     with no_graph():
         formula, learnt = _snapshot(loss.formula)
-        point = formula.problem.space.clamp(loss._point().double())
+        point = formula.problem.space.confine(loss._point().double())
         with formula.problem.simulator.sparingly():
             here = formula.objective().minima(point[None], iterations=0)
             if not len(here.point):

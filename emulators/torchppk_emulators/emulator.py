@@ -11,13 +11,14 @@ from os import PathLike
 from typing import Any, NamedTuple
 
 import torch
-from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from linear_operator import to_linear_operator
+from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
-from .gp_model import MARGIN, EmulatorModel, RunLikelihood, beyond_range, grid_margin, in_hole, with_logs
+from .gp_model import EmulatorModel
 from .kriging import Kriging
+from .posterior import joint_posterior
 from .predictor import Predictor, find_folds
+from .reach import MARGIN, beyond_range, grid_margin, in_hole, with_logs
 from .run_tables import Columns, read_controls, read_log, read_parameters, read_runs
 from .selection import LeaveOneOut, choose_form, leave_one_out, poor_fit
 from .shared import CalibrationWarning
@@ -138,6 +139,9 @@ class GPEmulator(EmulatorModel):
         >>> mean, variance = emulator.predict(new_times, theta)
     """
 
+    failed_inputs: Tensor
+    """The controls and θ of the ``failed_runs``, which gave nothing. Older files do not have them."""
+
     def __init__(
         self,
         runs: Tensor,
@@ -153,6 +157,7 @@ class GPEmulator(EmulatorModel):
         form: str = "shared",
         columns: Columns | None = None,
         failed_runs: int = 0,
+        failed_inputs: Tensor | None = None,
     ) -> None:
         """Condition on ``runs`` at given hyperparameters.
 
@@ -161,6 +166,7 @@ class GPEmulator(EmulatorModel):
         """
         super().__init__(runs, outputs, grid, controls - len(along_columns), log, form, lengthscale, nugget)
         self.controls, self.failed_runs = controls, failed_runs
+        self.register_buffer("failed_inputs", runs[:0] if failed_inputs is None else failed_inputs, persistent=False)
         self.along_columns = list(along_columns)
         self.run_columns = [i for i in range(controls) if i not in self.along_columns]
         self.control_names, self.parameter_names, self.response_names, self.codings = columns or Columns()
@@ -179,7 +185,9 @@ class GPEmulator(EmulatorModel):
         log: Sequence[int | str] = (),
         device: str | torch.device | None = None,
     ) -> GPEmulator:
-        """Fit the runs ``y[i] = simulator(x[i], theta[i])``. A run with a missing or infinite output is left out.
+        """Fit the runs ``y[i] = simulator(x[i], theta[i])``. A missing or infinite output has failed.
+
+        A run that fails in part still serves for its other outputs.
 
         Args:
             x: Controls, (m, d), or None. A data frame's column names are kept.
@@ -187,7 +195,8 @@ class GPEmulator(EmulatorModel):
             y: Outputs, (m,), or (m, r) for r responses. With ``along``, (m, k) or (m, k, r).
             along: The k points of each run's curve or field, as ``{"t": times}``, a data frame or a (k, a) array.
                 They become controls, after those of ``x``. Without it, a long table in which the runs repeat over a
-                grid is recognised, unless ``along`` is False.
+                grid is recognised, unless ``along`` is False. If each run has its own steps, give a list with an
+                array for each run, as ``{"t": steps}``, and a like list as ``y``.
             nugget: The runs' noise variance as a share of the process variance. ``True`` estimates it and
                 ``False`` interpolates. By default it is estimated if the runs show noise.
             log: The columns of ``theta``, by name or position, to model on a log scale.
@@ -210,6 +219,7 @@ class GPEmulator(EmulatorModel):
             form=choice.form,
             columns=runs.columns,
             failed_runs=runs.failed,
+            failed_inputs=runs.failed_inputs,
         )
         for sentence in emulator.doubts():
             warnings.warn(sentence, CalibrationWarning, stacklevel=2)
@@ -289,11 +299,8 @@ class GPEmulator(EmulatorModel):
         inputs, along = self._pair(*self._arguments(x, theta))
         mean, variance = predictor.moments(inputs, along)
         covariance = predictor.covariance(inputs, along).diagonal_scatter(variance.flatten())  # never below 0
-        kind = MultivariateNormal if self.responses == 1 else MultitaskMultivariateNormal
-        posterior = kind(mean.squeeze(-1), to_linear_operator(covariance))
-        if self.outputs.ndim > 1:
-            RunLikelihood.attach(posterior, predictor.noise_variances(along).expand_as(mean))
-        return posterior
+        noise = predictor.noise_variances(along) if self.outputs.ndim > 1 else self.likelihood.noise
+        return joint_posterior(mean.squeeze(-1), covariance, noise.expand_as(mean).squeeze(-1))
 
     def _pair(self, x: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Return, for each row, the inputs of the processes and the point along the grid."""
@@ -317,7 +324,7 @@ class GPEmulator(EmulatorModel):
         return x, theta
 
     def extrapolation(self, x: Tensor, theta: Tensor, names: Sequence[str] | None = None) -> list[str]:
-        """Return a sentence for each input on which ``x`` (n, d) or ``theta`` (b, q) lies well outside the runs."""
+        """Return a sentence if ``x`` (n, d) or ``theta`` (b, q) lies well outside the runs."""
         controls = self.control_names or [f"x[:, {i}]" for i in range(self.controls)]
         parameters = self.parameter_names or [f"theta[{i}]" for i in range(theta.shape[1])]
         names = names or controls + parameters
@@ -339,14 +346,19 @@ class GPEmulator(EmulatorModel):
 
     def doubts(self) -> list[str]:
         """Return a sentence if the leave-one-out fit is poor, and one if runs failed."""
+        return self._poor_fit() + self._lost_runs()
+
+    def _poor_fit(self) -> list[str]:
         with torch.no_grad():
-            sentences = poor_fit(self._predictor, self.outputs, self.response_names)
-        if self.failed_runs:
-            sentences.append(
-                f"{self.failed_runs} of {self.run_count + self.failed_runs} runs have missing or infinite outputs, so "
-                "they count as failed and are left out. The emulator knows nothing of where the simulator fails."
-            )
-        return sentences
+            return poor_fit(self._predictor, self.outputs, self.response_names)
+
+    def _lost_runs(self) -> list[str]:
+        if not self.failed_runs:
+            return []
+        return [
+            f"{self.failed_runs} of {self.run_count + self.failed_runs} runs have missing or infinite outputs, so "
+            "they count as failed and are left out. The emulator knows nothing of where the simulator fails."
+        ]
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the emulator to one file, which ``torchppk.load`` reads."""
@@ -365,8 +377,9 @@ def _ranges(rows: Tensor) -> Tensor:
 
 
 _EMULATOR = Schema(
-    "runs", "outputs", "controls", "lengthscale", "nugget", "log", "grid", "along_columns", "form", "failed_runs"
-)
+    "runs", "outputs", "controls", "lengthscale", "nugget", "log", "grid", "along_columns", "form", "failed_runs",
+    "failed_inputs",
+)  # fmt: skip
 
 
 def restore_emulator(record: Archive) -> GPEmulator:

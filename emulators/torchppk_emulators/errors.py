@@ -37,15 +37,15 @@ class VarianceInflation:
 
     A stationary process expects the same roughness everywhere, but a decay is steep only at early times, and most
     simulators are hardest at some edge. The standardised leave-one-out errors show where. Their variance is given a
-    log-linear model that has, for each input, a slope and a term for each edge.
+    log-linear model that has, for each input, a slope and a term for each edge. ``optimism`` is the predictor's.
     """
 
-    def __init__(self, process: Kriging, controls: int) -> None:
+    def __init__(self, process: Kriging, controls: int, optimism: Tensor | float = 1.0) -> None:
         self._process, self._x, self._theta = process, slice(controls), slice(controls, None)
         self._low, high = process.runs.aminmax(dim=0)
         self._range = torch.where(high > self._low, high - self._low, 1.0)
         held_out = process.held_out()
-        squared, expected = held_out.error.square(), held_out.share[:, None] * held_out.variance
+        squared, expected = (held_out.error.square().T * optimism).T, held_out.share[:, None] * held_out.variance
         ratios = _finite_or_zero(squared.sum(1) / expected.sum(1))
         average = ratios.mean()
         self.of_scores = _finite_or_zero(_finite_or_zero(squared / expected).mean(0) / average).clamp(min=1.0).sqrt()
@@ -183,7 +183,7 @@ class EmulatorErrors:
         features = max(_FEWEST_FEATURES, _FEATURES // len(processes))
         student = like(np.sqrt(freedom / rng.chisquare(freedom, (count, 1))), emulator.runs)
         controls = len(emulator.run_columns)
-        inflations = [VarianceInflation(process, controls) for process in processes]
+        inflations = [VarianceInflation(process, controls, self._predictor.optimism()) for process in processes]
         mixing = self._predictor.mixing * torch.cat([inflation.of_scores for inflation in inflations])
         rough = controls == 0 and len(emulator.runs.unique(dim=0)) == emulator.run_count
         self._parts = []
@@ -201,7 +201,7 @@ class EmulatorErrors:
         distinct, place = np.unique(own.cpu().numpy(), axis=0, return_inverse=True)
         own = like(distinct, x)
         x_parts = [part.paths.x_part(own) for part in self._parts]
-        loadings, of_interpolation = self._predictor.basis(along)[1], self._predictor.interpolation_error(along)
+        loadings, of_interpolation = self._predictor.error_loadings(along), self._predictor.interpolation_error(along)
         return PreparedRows(own, x_parts, torch.as_tensor(place, device=x.device), loadings, of_interpolation)
 
     def width(self, rows: PreparedRows) -> int:
@@ -231,7 +231,7 @@ class EmulatorErrors:
     def at_runs(self, x: Tensor, theta: Tensor) -> Tensor:
         """Return each draw's error at ``x[i]`` and ``theta[i]``, as (count, n, r)."""
         inputs, along = self._emulator._pair(x, theta)
-        loadings, root = self._predictor.basis(along)[1], self._predictor.interpolation_error(along)
+        loadings, root = self._predictor.error_loadings(along), self._predictor.interpolation_error(along)
         total = _to_outputs(self._interpolation_scores(root), root)
         for part in self._parts:
             total = sum(part.at_points(inputs, loadings), total)

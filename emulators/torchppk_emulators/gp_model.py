@@ -1,7 +1,4 @@
-"""An emulator's state as a GPyTorch model: its runs, kernel and likelihood, and the predictor that they imply.
-
-The checks for inputs that lie outside the runs are here too.
-"""
+"""An emulator's state as a GPyTorch model: its runs, kernel and likelihood, and the predictor that they imply."""
 
 from __future__ import annotations
 
@@ -10,44 +7,21 @@ from typing import Any, Self
 
 import gpytorch
 import torch
-from gpytorch.distributions import MultivariateNormal
-from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor, nn
 
-from .interpolation import Interpolation
+from .gaps import condition
 from .kriging import Kriging
 from .matern import NU, MaternKernel
-from .predictor import FORMS, Predictor, find_folds
+from .posterior import RunLikelihood
+from .predictor import Predictor, find_folds
+from .reach import with_logs
 from .shared.arrays import like
 
-__all__ = ["MARGIN", "EmulatorModel", "RunLikelihood", "beyond_range", "grid_margin", "in_hole", "with_logs"]
+__all__ = ["EmulatorModel"]
 
 
-MARGIN = 0.1
-"""How far past the runs, as a share of their spread, still counts as interpolation."""
-
-_GRID_MARGIN = 2  # in grid spacings. Past the grid a polynomial is extrapolated, and it soon goes astray.
-_SAME = 1e-6  # the relative difference allowed in an input that never varies
 _SAME_STATE = 1e-14  # the relative change in a hyperparameter that another device's rounding could explain
 _ALL = slice(None)
-
-
-class RunLikelihood(GaussianLikelihood):
-    """The noise of an emulator's runs, with an entry of ``noise`` for each process.
-
-    Where a run gives one number, this is a plain Gaussian likelihood. Where it gives many, each output has its own
-    noise variance. The emulator attaches those variances to its posterior, and the likelihood adds them.
-    """
-
-    @staticmethod
-    def attach(posterior: MultivariateNormal, variances: Tensor) -> None:
-        posterior._run_noise = variances
-
-    def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> MultivariateNormal:
-        if not hasattr(function_dist, "_run_noise"):
-            return super().marginal(function_dist, *params, **kwargs)
-        covariance = function_dist.lazy_covariance_matrix.add_diagonal(function_dist._run_noise.flatten())
-        return type(function_dist)(function_dist.mean, covariance)
 
 
 class EmulatorModel(gpytorch.models.GP):
@@ -60,7 +34,7 @@ class EmulatorModel(gpytorch.models.GP):
     runs: Tensor
     """(m, p): each run's own controls, then its parameters."""
     outputs: Tensor
-    """The runs' outputs are (m,), (m, r), (m, k) or (m, k, r), for r responses and k grid points."""
+    """The runs' outputs are (m,), (m, r), (m, k) or (m, k, r), for r responses and k grid points. A gap is NaN."""
     grid: Tensor | None
     logarithmic: Tensor
     _fitted_variance: Tensor
@@ -110,10 +84,10 @@ class EmulatorModel(gpytorch.models.GP):
 
     def _condition(self, nuggets: Tensor) -> Predictor:
         points = 1 if self.grid is None else len(self.grid)
-        expansion = FORMS[self.form].expand(self.outputs.reshape(len(self.runs), points, -1), len(nuggets))
+        y = self.outputs.reshape(len(self.runs), points, -1)
         folds = find_folds(self.runs[:, self._own_controls :]) if self.grid is None else None
         lengthscales = self.covar_module.lengthscale.reshape(len(nuggets), -1)
-        return Predictor(self._warp(self.runs), expansion, self.grid, lengthscales, nuggets, folds)
+        return condition(self._warp(self.runs), y, self.grid, self.form, lengthscales, nuggets, folds)
 
     def _hyperparameters(self) -> Tensor:
         kernel = self.covar_module
@@ -235,45 +209,3 @@ def _upgrade_checkpoint(emulator: nn.Module, state: dict[str, Tensor], prefix: s
     for name, tensor in emulator.state_dict(prefix=prefix).items():
         if "raw_noise_constraint" in name:
             state.setdefault(name, tensor)
-
-
-def with_logs(values: Tensor, logarithmic: Tensor) -> Tensor:
-    """Take the logarithm of the columns of ``values`` (..., p) that ``logarithmic`` (p,) marks."""
-    positive = torch.where(logarithmic, values, 1.0)
-    return torch.where(logarithmic, positive.log(), values)
-
-
-def grid_margin(grid: Tensor) -> float:
-    """Return the margin that replaces ``MARGIN`` along ``grid`` (k, a)."""
-    points, axes = grid.shape
-    return min(MARGIN, _GRID_MARGIN / points ** (1 / axes))
-
-
-def beyond_range(
-    asked: Tensor, covered: Tensor, logarithmic: Tensor, margins: Tensor, names: Sequence[str]
-) -> list[str]:
-    """Return a sentence for each input whose range ``asked`` passes the range ``covered``. Both are (p, 2)."""
-    least, most = with_logs(asked.T, logarithmic)
-    low, high = with_logs(covered.T, logarithmic)
-    slack = torch.where(high > low, margins * (high - low), _SAME * high.abs())
-    inside = (least >= low - slack) & (most <= high + slack)
-    farthest = torch.where(most - high > low - least, asked[:, 1], asked[:, 0])
-    rows = zip(names, inside.tolist(), farthest.tolist(), covered.tolist(), strict=True)
-    return [
-        f"The emulator is asked to extrapolate to {name} = {value:.6g}, but its runs cover only "
-        f"{first:.6g} to {last:.6g}. Add runs there, or stay within that range."
-        for name, is_inside, value, (first, last) in rows
-        if not is_inside
-    ]
-
-
-def in_hole(interpolation: Interpolation, along: Tensor, names: Sequence[str]) -> list[str]:
-    """Return a sentence if any of the points ``along`` lies where a scattered grid has none."""
-    stray = interpolation.in_holes(along)
-    if not len(stray):
-        return []
-    where = ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, stray[0], strict=True))
-    return [
-        f"The emulator is asked to extrapolate to {where}, where its grid has no points. If the field does not fill "
-        "a box, give its points as the quadrature."
-    ]

@@ -19,7 +19,7 @@ from .shared.arrays import like
 from .shared.bfgs import Minima
 from .shared.chunks import by_rows
 
-__all__ = ["JITTER", "HyperparameterSearch", "Kriging"]
+__all__ = ["JITTER", "HyperparameterSearch", "Kriging", "first_known", "varies"]
 
 
 JITTER = 1e-13
@@ -141,14 +141,18 @@ class Kriging(nn.Module):
         error = self.weights / precision[:, None]
         return HeldOut(error, 1 / precision, self._variance_without(error * self.weights, 1))
 
+    def indicators(self) -> Tensor:
+        """Return a column (m, m) for each run: its indicator, whitened, less what the constant mean explains.
+
+        Holding runs out is the same as giving each a free mean of its own, which least squares on its column finds.
+        """
+        white, direction = self._whiten(torch.diag(torch.ones_like(self.ones))), self.ones / self.ones.norm()
+        return white - direction[:, None] * (direction @ white)
+
     def _fold_by_fold(self, folds: list[list[int]]) -> HeldOut:
-        """Holding rows out is the same as giving each a free mean of its own, which least squares then finds."""
-        indicators = self._whiten(torch.diag(torch.ones_like(self.ones)))
-        direction = self.ones / self.ones.norm()
-        parts = []
+        indicators, parts = self.indicators(), []
         for rows in folds:
-            design = indicators[:, rows] - direction[:, None] * (direction @ indicators[:, rows])
-            basis, triangle = torch.linalg.qr(design)
+            basis, triangle = torch.linalg.qr(indicators[:, rows])
             inverse = torch.linalg.inv(triangle)
             projected = basis.T @ self.white
             variance = self._variance_without(projected.square().sum(0), len(rows))
@@ -176,6 +180,7 @@ _FIT_SIZE = 1024  # runs on which the lengthscales are fitted
 _ADAPT_SIZE = 512  # runs on which each of several processes is fitted
 _FIT_COLUMNS = 128  # outputs on which a shared correlation is fitted: neighbours on a grid say much the same
 _CONSTANT_OUTPUT = 1e-9  # an output that varies this much less than the most varied one holds only rounding
+_KEPT_RUNS = 2 / 3  # the share that a fit keeps of runs with gaps, since runs tell it more than outputs do
 _NOISE_EVIDENCE = 3.0  # the log density that a nugget must gain to be accepted
 _FAINT_NUGGETS = (1e-10, 1e-7, 1e-4)
 _EXACT = (JITTER, JITTER)
@@ -198,14 +203,13 @@ class HyperparameterSearch:
         self._limits = _nugget_limits(nugget, repeated=len(inputs.unique(dim=0)) < len(inputs))
 
     def _posterior(self, targets: Tensor) -> LogMarginalPosterior:
-        sd = targets.std(0)
+        sd = (targets - targets.nanmean(0)).square().nanmean(0).sqrt()
         varied = (sd > _CONSTANT_OUTPUT * sd.max()).nonzero()[:, 0]
-        chosen = varied[:: math.ceil(len(varied) / _FIT_COLUMNS)]
-        standardised = (targets[:, chosen] - targets[:, chosen].mean(0)) / sd[chosen]
-        ones = torch.ones_like(targets[:, 0])
-        return LogMarginalPosterior(
-            self._unit_inputs, standardised.squeeze(1), ones[:, None], ones, nu=NU, product=True
-        )
+        inputs, targets = _without_gaps(self._unit_inputs, targets[:, varied])
+        chosen = targets[:, :: math.ceil(targets.shape[1] / _FIT_COLUMNS)]
+        standardised = ((chosen - chosen.mean(0)) / chosen.std(0)).nan_to_num(0.0)
+        ones = torch.ones_like(chosen[:, 0])
+        return LogMarginalPosterior(inputs, standardised.squeeze(1), ones[:, None], ones, nu=NU, product=True)
 
     def find(self, targets: Tensor) -> list[Minima]:
         """The mode for the columns of ``targets`` (m, c), which share a correlation.
@@ -222,7 +226,7 @@ class HyperparameterSearch:
 
     def adapt(self, mode: Minima, targets: Tensor) -> Minima:
         """Find the mode for ``targets``, starting from the ``mode`` of related targets."""
-        if (targets.amax(0) == targets.amin(0)).all():
+        if not varies(targets):
             return mode
         posterior = self._posterior(targets).subset(_ADAPT_SIZE)
         if self._limits is not None:
@@ -240,6 +244,29 @@ class HyperparameterSearch:
         lengthscales = self._idle_lengthscale.repeat(len(points), 1)
         fitted = self._spread[self._varies] * torch.exp(-points[:, :-1])
         return lengthscales.masked_scatter(self._varies, fitted), points[:, -1].exp()
+
+
+def first_known(y: Tensor) -> Tensor:
+    """Return each output's value in the first of the runs ``y`` (m, ...) that has one."""
+    return y.gather(0, y.isnan().byte().argmin(0, keepdim=True))[0]
+
+
+def varies(y: Tensor) -> bool:
+    """Say whether any output differs between the runs ``y`` (m, ...) that have it."""
+    return bool(((y - first_known(y)).abs() > 0).any())
+
+
+def _without_gaps(inputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Choose a complete block of ``targets`` (m, c): the columns with the fewest gaps that most runs share."""
+    missing = targets.isnan()
+    if not missing.any():
+        return inputs, targets
+    order = missing.sum(0).argsort(stable=True)
+    complete = missing[:, order].long().cumsum(1) == 0
+    counts = complete.sum(0)
+    taken = int((counts >= _KEPT_RUNS * counts[0]).sum())
+    rows = complete[:, taken - 1]
+    return inputs[rows], targets[rows][:, order[:taken].sort().values]
 
 
 def _nugget_limits(nugget: bool | float | None, repeated: bool) -> tuple[float, float] | None:

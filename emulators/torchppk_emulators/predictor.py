@@ -46,6 +46,10 @@ class Shared:
         """
         return []
 
+    def owners(self, responses: int) -> list[int]:
+        """For each response, the process whose hyperparameters suit its outputs as they are."""
+        return [-1] * responses
+
     def expand(self, y: Tensor, processes: int) -> OutputExpansion:
         if y[0].numel() == 1:
             return OutputExpansion([y[:, 0]], torch.ones_like(y[:1]), torch.zeros_like(y[0]))
@@ -78,6 +82,9 @@ class Separate(Shared):
             return []
         return list(y.unbind(2))
 
+    def owners(self, responses: int) -> list[int]:
+        return list(range(responses))
+
     def expand(self, y: Tensor, processes: int) -> OutputExpansion:
         parts = [Shared().expand(response, 1) for response in y.split(1, 2)]
         loadings = [torch.nn.functional.pad(part.loadings, (j, processes - 1 - j)) for j, part in enumerate(parts)]
@@ -109,6 +116,8 @@ class Predictor(nn.Module):
 
     table: Tensor
     """(k, 1 + c, r): the offset, then the loadings."""
+    scores: Tensor
+    """(m, c), of the runs."""
     score_sizes: Tensor
     """(1 + c,): how much each column of the table counts in a typical run."""
     mixing: Tensor
@@ -129,8 +138,9 @@ class Predictor(nn.Module):
         self.sizes = [scores.shape[1] for scores in expansion.scores]
         """How many of the scores each process has."""
         self.run_count = len(inputs)
+        self.register_buffer("scores", torch.cat(expansion.scores, 1), persistent=False)
         table = torch.cat([expansion.offset[:, None], expansion.loadings], 1)
-        typical = torch.cat(expansion.scores, 1).square().mean(0).sqrt()
+        typical = self.scores.square().mean(0).sqrt()
         self.register_buffer("table", table, persistent=False)
         self.register_buffer("score_sizes", torch.cat([typical.new_ones(1), typical]), persistent=False)
         self.register_buffer("mixing", self._mixing(), persistent=False)
@@ -166,6 +176,14 @@ class Predictor(nn.Module):
         table = self.table if self.interpolation is None else self.interpolation.values(along)
         return table[:, 0], table[:, 1:]
 
+    def widened(self, loadings: Tensor, along: Tensor) -> Tensor:
+        """Scale the ``loadings`` (n, c, r) at ``along`` for the scores' errors. Complete runs need no scaling."""
+        return loadings
+
+    def optimism(self) -> Tensor | float:
+        """The factor (m,) by which the processes understate each left-out run's squared standardised error."""
+        return 1.0
+
     def interpolation_error(self, along: Tensor) -> Tensor:
         """Return a root (n, 1 + c, r) of the covariance that interpolating adds. Without a grid it is (1, 0, r)."""
         if self.interpolation is None:
@@ -176,6 +194,9 @@ class Predictor(nn.Module):
     def _t_variance(self) -> float:
         """The variance of Student's t, with one degree of freedom less than the runs."""
         return (self.run_count - 1) / (self.run_count - 3)
+
+    def error_loadings(self, along: Tensor) -> Tensor:
+        return self.widened(self.basis(along)[1], along)
 
     def _error_roots(self, loadings: Tensor) -> tuple[Tensor, ...]:
         """For each process, return the effect (n, its scores, r) of its independent errors on the outputs."""
@@ -189,7 +210,7 @@ class Predictor(nn.Module):
             scores, shares = zip(*(process.predict(inputs) for process in self.processes), strict=True)
             mean = offset + (torch.cat(scores, 1)[:, None] @ loadings)[:, 0]
             variance = self.interpolation_error(along).square().sum(1)
-            for share, root in zip(shares, self._error_roots(loadings), strict=True):
+            for share, root in zip(shares, self._error_roots(self.widened(loadings, along)), strict=True):
                 variance = variance + self._t_variance * share[:, None] * root.square().sum(1)
             return torch.stack([mean, variance], 1)
 
@@ -205,7 +226,7 @@ class Predictor(nn.Module):
             return torch.einsum("icr,jcs->irjs", root, root).expand(rows, -1, rows, -1)
 
         total = outer(self.interpolation_error(along))
-        for process, root in zip(self.processes, self._error_roots(self.basis(along)[1]), strict=True):
+        for process, root in zip(self.processes, self._error_roots(self.error_loadings(along)), strict=True):
             total = total + self._t_variance * process.covariance(inputs)[:, None, :, None] * outer(root)
         return total.reshape(rows * self.responses, rows * self.responses)
 

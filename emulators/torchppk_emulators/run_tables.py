@@ -1,7 +1,8 @@
 """Reading the user's table of runs, and the x and θ with which an emulator is called.
 
-``read_runs`` brings any layout to one row for each finished run. A run's curve or field comes either with its grid
-(``along=``), or as a long table, in which each run fills a row for every grid point and the grid is recognised.
+``read_runs`` brings any layout to one row for each run that gave something. A run's curve or field comes either with
+its grid (``along=``), or as a long table, in which each run fills a row for every grid point and the grid is
+recognised. Curves that each have their own steps are put on one grid.
 """
 
 from __future__ import annotations
@@ -19,6 +20,8 @@ import torch
 from torch import Tensor
 
 from .interpolation import MAX_COORDINATES, points_per_axis
+from .kriging import varies
+from .own_steps import is_one_for_each_run, read_curves, resample
 from .shared.archive import Archive
 from .shared.arrays import as_matrix, as_tensor, count_earlier, like, pair_ranks, ranks
 from .shared.codings import Coding, choose_codings, encode, restore_coding
@@ -105,6 +108,8 @@ _FEWEST_POINTS = 5  # a coordinate with fewer values is modelled better as a con
 _FEWEST_LONG_RUNS = 4
 _COMPLETE = 0.8  # the least share of runs that cover the grid. Below it, gaps are the design and not failures.
 _MANY_ROWS = 2000  # with more, a process over all the rows is so slow that even a sparse grid is the better reading
+_FEWEST_STEPS = 20  # in a typical run: with fewer, kriging along the control beats interpolating each run by itself
+_MOST_REPEATED = 1.5  # rows for each step of a run. A solver repeats a step at an event; more are replicates.
 _MOST_CELLS = 2  # runs × grid points may be at most this many times the rows of the table
 
 
@@ -131,7 +136,7 @@ def _as_long_table(x: np.ndarray, setting: np.ndarray, finished: np.ndarray, alo
     rows[run, point] = np.arange(len(x))
     present = (rows >= 0) & finished[rows]
     started = present.any(1)
-    complete = present[:, present.any(0)].all(1) & started
+    complete = (rows >= 0)[:, present.any(0)].all(1) & started
     if complete.sum() < max(_FEWEST_LONG_RUNS, _COMPLETE * started.sum()):
         return None
     return _LongTable(along, rows)
@@ -174,12 +179,17 @@ class Runs:
     """(m, d): the controls that stay the same through a run."""
     theta: Tensor
     y: Tensor
-    """The outputs are (m, k, r), for k grid points and r responses. Without a grid k is 1."""
+    """The outputs are (m, k, r), for k grid points and r responses. Without a grid k is 1. A gap is NaN."""
     columns: Columns
     grid: Tensor | None = None
     along_columns: Sequence[int] = ()
     """Where the grid's coordinates stand among all the controls."""
-    failed: int = 0
+    failed_inputs: Tensor | None = None
+    """The controls and θ of the runs that gave nothing, and so were left out."""
+
+    @property
+    def failed(self) -> int:
+        return 0 if self.failed_inputs is None else len(self.failed_inputs)
 
     @property
     def inputs(self) -> Tensor:
@@ -197,6 +207,7 @@ class Runs:
 
 def read_runs(x: Any, theta: Any, y: Any, along: Any, device: torch.device) -> Runs:
     """Read and check the arguments of ``GPEmulator.fit``."""
+    y, along = _on_one_grid(y, along)
     runs = _read(x, theta, y, None if along is False else along, device)
     if along is None:
         runs = _fold_long_table(runs)
@@ -208,6 +219,17 @@ def read_runs(x: Any, theta: Any, y: Any, along: Any, device: torch.device) -> R
     runs = _drop_repeats(_drop_failures(_tidy_grid(runs)))
     _check_enough(runs)
     return runs
+
+
+def _on_one_grid(y: Any, along: Any) -> tuple[Any, Any]:
+    """If ``along`` has a list of steps for each run, resample the curves ``y``. Otherwise return both as they are."""
+    if not isinstance(along, Mapping) or len(along) != 1:
+        return y, along
+    ((name, steps),) = along.items()
+    if not is_one_for_each_run(steps):
+        return y, along
+    grid, curves = resample(*read_curves(steps, y, str(name)))
+    return curves, {name: grid}
 
 
 def _read(x: Any, theta: Any, y: Any, along: Any, device: torch.device) -> Runs:
@@ -263,10 +285,10 @@ def _join_names(controls: list[str] | None, along: list[str] | None) -> list[str
 
 
 def _fold_long_table(runs: Runs) -> Runs:
-    finished = runs.y.isfinite().flatten(1).all(1)
+    finished = runs.y.isfinite().flatten(1).any(1)
     table = _find_long_table(runs.x.cpu().numpy(), runs.theta.cpu().numpy(), finished.cpu().numpy())
     if table is None:
-        return runs
+        return _fold_own_steps(runs) if len(runs.y) > _MANY_ROWS else runs
     rows = torch.as_tensor(table.rows, device=runs.y.device)
     of_run, of_point = rows.amax(1), rows.amax(0)
     own_columns = [i for i in range(runs.x.shape[1]) if i not in table.along_columns]
@@ -275,11 +297,29 @@ def _fold_long_table(runs: Runs) -> Runs:
     return Runs(runs.x[of_run][:, own_columns], runs.theta[of_run], y, runs.columns, grid, table.along_columns)
 
 
+def _fold_own_steps(runs: Runs) -> Runs:
+    """Read a long table as curves on their own steps, if one control alone takes many values within each run."""
+    x, setting = runs.x.cpu().numpy(), _group_numbers(list(runs.theta.cpu().numpy().T))
+    for column in range(x.shape[1]):
+        own_columns = [i for i in range(x.shape[1]) if i != column]
+        run = _group_numbers([setting, *(x[:, i] for i in own_columns)])
+        sizes = np.bincount(run)
+        is_replicated = np.bincount(_group_numbers([run, x[:, column]])).mean() > _MOST_REPEATED
+        if len(sizes) < _FEWEST_LONG_RUNS or np.median(sizes) < _FEWEST_STEPS or is_replicated:
+            continue
+        each = np.split(run.argsort(kind="stable"), sizes.cumsum()[:-1])
+        y, first = runs.y[:, 0].cpu().numpy(), [int(rows[0]) for rows in each]
+        grid, curves = resample([x[rows, column] for rows in each], [y[rows] for rows in each])
+        curves, grid = (like(array, runs.y) for array in (curves, grid[:, None]))
+        return Runs(runs.x[first][:, own_columns], runs.theta[first], curves, runs.columns, grid, [column])
+    return runs
+
+
 def _tidy_grid(runs: Runs) -> Runs:
-    """Drop the grid points at which no run has a value, and repeats of a point."""
-    if runs.grid is None or runs.y.isnan().all():
+    """Drop the grid points at which too few runs have a value, and repeats of a point."""
+    known = (runs.y.isfinite().sum(0) >= FEWEST_RUNS).all(1)
+    if runs.grid is None or not known.any():
         return runs
-    known = runs.y.isfinite().any(0).all(1)
     grid, y = runs.grid[known], runs.y[:, known]
     _, first, place = np.unique(grid.cpu().numpy(), axis=0, return_index=True, return_inverse=True)
     if len(first) < len(grid):
@@ -294,17 +334,17 @@ def _tidy_grid(runs: Runs) -> Runs:
 
 
 def _drop_failures(runs: Runs) -> Runs:
-    finished = runs.y.isfinite().flatten(1).all(1)
-    if finished.all():
+    serves = runs.y.isfinite().flatten(1).any(1)
+    if serves.all():
         return runs
-    return replace(runs.select(finished), failed=int((~finished).sum()))
+    return replace(runs.select(serves), failed_inputs=runs.inputs[~serves])
 
 
 def _drop_repeats(runs: Runs) -> Runs:
     """Keep one copy of each run that is listed more than once."""
     if len(runs.y) == 0 or len(runs.inputs.unique(dim=0)) == len(runs.y):
         return runs
-    whole = torch.cat([runs.inputs, runs.y.flatten(1)], 1).cpu().numpy()
+    whole = torch.cat([runs.inputs, runs.y.flatten(1)], 1).nan_to_num(torch.inf).cpu().numpy()
     first = np.unique(whole, axis=0, return_index=True)[1]
     return runs if len(first) == len(whole) else runs.select(torch.as_tensor(first, device=runs.y.device))
 
@@ -316,12 +356,20 @@ def _check_enough(runs: Runs) -> None:
         raise ValueError(
             f"Too few runs: an emulator needs at least {FEWEST_RUNS} distinct ones, not {count}.{failures}"
         )
+    known = runs.y.isfinite().sum(0).amin(0)
+    if known.min() < FEWEST_RUNS:
+        scarcest = int(known.argmin())
+        name = repr(runs.columns.responses[scarcest]) if runs.columns.responses else f"response {scarcest}"
+        raise ValueError(
+            f"Too few runs: an emulator needs at least {FEWEST_RUNS} that give each output, but {name} is missing or "
+            f"infinite in all but {int(known.min())}."
+        )
     if count > MAX_RUNS:
         raise ValueError(
             f"{count:,} runs are more than an emulator takes ({MAX_RUNS:,}). Use a subset. If the rows are points "
-            "of curves, put every curve on the same grid, so that it counts as one run."
+            "of curves, give each run's curve and its steps with along=, so that it counts as one run."
         )
-    if (runs.y.amax(0) == runs.y.amin(0)).all():
+    if not varies(runs.y):
         raise ValueError("y is the same in every run, so the runs say nothing about theta.")
 
 

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .kriging import HyperparameterSearch
-from .predictor import FORMS, OutputExpansion, Predictor
+from .gaps import condition
+from .kriging import HyperparameterSearch, first_known
+from .predictor import FORMS, Predictor
 from .shared.bfgs import Minima
 
 __all__ = ["LeaveOneOut", "choose_form", "leave_one_out", "poor_fit"]
@@ -31,6 +32,7 @@ class _Trial(NamedTuple):
     modes: list[Minima]
     errors: Tensor
     """(m, r): the mean square error of each left-out run."""
+    scores: Tensor
     shares: Tensor
     """(c,): each score's share of the squared errors in all the scores."""
 
@@ -42,22 +44,21 @@ def choose_form(inputs: Tensor, y: Tensor, nugget: bool | float | None, folds: l
     if y[0].numel() == 1 or 2 * len(y) ** 2 > _MOST_ENTRIES:
         return Choice("shared", *search.hyperparameters(shared_modes[:1]))
 
-    def attempt(form: str, expansion: OutputExpansion, modes: list[Minima]) -> _Trial:
+    def attempt(form: str, modes: list[Minima]) -> _Trial:
         choice = Choice(form, *search.hyperparameters(modes))
-        predictor = Predictor(inputs, expansion, None, choice.lengthscales, choice.nuggets, folds)
+        predictor = condition(inputs, y, None, *choice, folds)
         of_scores = torch.cat([process.held_out().error.square().sum(0) for process in predictor.processes])
-        return _Trial(choice, modes, predictor.held_out_errors().square().mean(1), of_scores / of_scores.sum())
+        errors = predictor.held_out_errors().square().nanmean(1).nan_to_num(0.0)
+        return _Trial(choice, modes, errors, predictor.scores, of_scores / of_scores.sum())
 
-    whole = FORMS["shared"].expand(y, 1)
-    trials = [attempt("shared", whole, [mode]) for mode in shared_modes]
+    trials = [attempt("shared", [mode]) for mode in shared_modes]
     best = shared = max(trials, key=lambda trial: float(_gains(trial, trials[0]).mean()))
     for name, form in FORMS.items():
-        plan = form.plan(y, whole.scores[0], shared.shares)
+        plan = form.plan(y, shared.scores, shared.shares)
         if not plan or len(plan) * len(y) ** 2 > _MOST_ENTRIES:
             continue
         start = shared.modes[0]
-        modes = [start if targets is None else search.adapt(start, targets) for targets in plan]
-        rival = attempt(name, form.expand(y, len(plan)), modes)
+        rival = attempt(name, [start if targets is None else search.adapt(start, targets) for targets in plan])
         gains = _gains(rival, best)
         optimism = inputs.shape[1] / len(inputs)  # what fitting more lengthscales to the same runs gains by itself
         if gains.mean() > max(optimism, _CLEAR_GAIN * float(gains.std()) / len(gains) ** 0.5):
@@ -74,13 +75,16 @@ def _gains(rival: _Trial, incumbent: _Trial) -> Tensor:
 
 def _on_one_scale(y: Tensor) -> Tensor:
     """Return the changes between runs, (m, k · r), scaled so that each response's greatest change is 1."""
-    change = y - y[0]
-    greatest = change.abs().amax((0, 1))
+    change = y - first_known(y)
+    greatest = change.abs().nan_to_num(0.0).amax((0, 1))
     return (change / torch.where(greatest > 0, greatest, 1.0)).mT.flatten(1)
 
 
 class LeaveOneOut(NamedTuple):
-    """Each whole run predicted from the others, at the fitted lengthscales. The tensors are shaped as the outputs."""
+    """Each whole run predicted from the others, at the fitted lengthscales.
+
+    The tensors are shaped as the outputs, and are NaN where those are.
+    """
 
     observed: Tensor
     mean: Tensor
@@ -92,8 +96,8 @@ class LeaveOneOut(NamedTuple):
 
 def _scores(errors: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
     """Return each response's mean square error and R². One that never changes is predicted perfectly."""
-    squared = errors.square().mean((0, 1))
-    between_runs = (outputs - outputs[0]).reshape(errors.shape).var(0, correction=0).mean(0)
+    squared, change = errors.square().nanmean((0, 1)), (outputs - first_known(outputs)).reshape(errors.shape)
+    between_runs = (change - change.nanmean(0)).square().nanmean((0, 1))
     return squared, 1 - (squared / between_runs).nan_to_num(0.0, 0.0)
 
 

@@ -104,3 +104,48 @@ def test_the_function_reaches_the_workers_of_a_scheduler_that_is_already_there(p
     with distributed.LocalCluster(n_workers=1, threads_per_worker=3, **local) as cluster:
         seen = passed(words, "--scheduler", cluster.scheduler_address, meanwhile=run_once)
         assert seen["meanwhile"] == cluster.workers[0].pid and seen["simulator"].batch == 3
+
+
+def files_for_runs(numbers, column=None):
+    """Write the design, and a file on its own steps for each run whose number is not None."""
+    pd.DataFrame({**({"run": column} if column else {}), "a": THETAS[:, 0], "k": THETAS[:, 1]}).to_csv(
+        "design.csv", index=False
+    )
+    Path("out").mkdir()
+    Path("out/notes.txt").write_text("Made on Friday.")
+    for row, (number, theta) in enumerate(zip(numbers, THETAS, strict=True)):
+        steps = np.linspace(0, 3, 40 + row)
+        if number is not None:
+            pd.DataFrame({"t": steps, "level": decay(steps, *theta)}).to_csv(f"out/v2_run{number}.csv", index=False)
+
+
+def read_files(source="out"):
+    words = f"calibrate field.csv --response level --runs design.csv --outputs {source} --along t"
+    return read_study(parse(words.split()), [])
+
+
+@pytest.mark.parametrize(
+    ("numbers", "column", "source"),
+    [
+        (list(range(30)), None, "out"),
+        (list(range(1, 31)), None, "out/*run*.csv"),
+        (list(range(200, 50, -5)), list(range(200, 50, -5)), "out"),
+    ],
+)
+def test_files_are_paired_with_runs_by_their_numbers(numbers, column, source):
+    files_for_runs([*numbers[:9], None, *numbers[10:]], column)
+    Path(f"out/v2_run{numbers[4]}.csv").write_text("")
+    study, (result,) = read_files(source)
+    expected = decay(result.grid["t"], *THETAS.T)
+    expected[[4, 9]] = np.nan
+    np.testing.assert_allclose(result.values, expected, atol=1e-3)
+    assert study.parameters == ["a", "k"] and "2 run(s) have no file" in study.notes[-1]
+
+
+def test_files_that_could_be_paired_in_two_ways_are_refused():
+    files_for_runs([None, *range(1, 30)])
+    with pytest.raises(ValueError, match="Give that table a column 'run'"):
+        read_files()
+    Path("out/log3.txt").write_text("1")
+    with pytest.raises(ValueError, match="several kinds"):
+        read_files()

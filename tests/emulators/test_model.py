@@ -12,7 +12,7 @@ import torchppk
 from torchppk import GPEmulator
 
 from ..helpers import FILES, close, tensor
-from .samples import LAYOUTS, design, emulator_of, plain_kriging, rows_for
+from .samples import LAYOUTS, design, emulator_of, plain_kriging, ringing, rows_for
 
 
 def predictions(emulator):
@@ -127,3 +127,24 @@ def test_emulators_of_version_2_open(name):
     mean, variance = emulator.predict(expected["x"], expected["theta"])
     close(mean, expected["mean"], rtol=1e-5, atol=1e-6)
     close(variance, expected["variance"], rtol=0.05, atol=1e-9)
+
+
+def test_the_posterior_of_small_outputs_has_no_floor():
+    theta = design(20, 2)
+    emulator = GPEmulator.fit(None, theta, 1e-6 * ringing(theta)[:, 10])
+    new = design(3, 2, seed=1)
+    joint, expected = emulator.posterior(None, new), emulator.predict(None, new)
+    close(joint.variance, expected.variance, rtol=1e-6)
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        close(joint.sample(torch.Size([2000])).var(0), expected.variance, rtol=0.15)
+
+
+@pytest.mark.parametrize(
+    ("layout", "index"), [("components", np.s_[1:3]), ("vector", np.s_[1:3]), ("vector", np.s_[:, 1])]
+)
+def test_a_slice_of_the_posterior_keeps_its_noise(layout, index):
+    emulator = emulator_of(layout)
+    emulator.nugget = 0.01
+    joint = emulator.posterior(*rows_for(emulator, 4))
+    close(emulator.likelihood(joint[index]).variance, emulator.likelihood(joint).variance[index], rtol=1e-9)

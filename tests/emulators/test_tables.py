@@ -56,7 +56,7 @@ def test_runs_that_stopped_early_or_were_repeated_in_a_long_table():
     table = long_table(loads=[1.0])
     first = table["a"] == THETA[0, 0]
     cut_short = read_long(table[~(first & (table["t"] > 1))])
-    assert (len(cut_short.y), cut_short.failed) == (11, 1)
+    assert (len(cut_short.y), cut_short.failed, int(cut_short.y.isnan().sum())) == (12, 0, 10)
     assert len(read_long(pd.concat([table, table[first]])).y) == 12
     assert len(read_long(pd.concat([table, table[first].assign(y=0.5)])).y) == 13
 
@@ -66,8 +66,8 @@ def test_failed_runs_are_left_out_and_counted(container):
     y = CURVES.copy()
     y[2, 5], y[7] = np.inf, np.nan
     runs = read(None, THETA, container(y), TIMES)
-    assert runs.failed == 2
-    close(runs.outputs, np.delete(CURVES, [2, 7], 0))
+    assert runs.failed == 1 and runs.outputs.isnan().nonzero().tolist() == [[2, 5]]
+    close(runs.outputs.nan_to_num(CURVES[2, 5]), np.delete(CURVES, 7, 0))
 
 
 def test_a_masked_output_is_a_failed_run_and_is_reported():

@@ -37,6 +37,22 @@ class Variational(gpytorch.models.ApproximateGP):
     forward = Exact.forward
 
 
+class Pair(gpytorch.models.ExactGP):
+    """A batch of two independent processes."""
+
+    def __init__(self):
+        outputs = torch.stack([OUTPUTS, RUNS[:, 0].sin()], 1)
+        super().__init__(RUNS, outputs, gpytorch.likelihoods.MultitaskGaussianLikelihood(2))
+        self.covar_module = gpytorch.kernels.RBFKernel(batch_shape=torch.Size([2]))
+        self.covar_module.lengthscale = torch.tensor([0.5, 0.9]).view(2, 1, 1)
+        self.double().eval()
+
+    def forward(self, inputs):
+        covariance = self.covar_module(inputs)
+        each = gpytorch.distributions.MultivariateNormal(inputs.new_zeros(covariance.shape[:-1]), covariance)
+        return gpytorch.distributions.MultitaskMultivariateNormal.from_batch_mvn(each)
+
+
 def from_botorch(logarithmic):
     botorch = pytest.importorskip("botorch")
     if logarithmic:
@@ -50,7 +66,22 @@ MODELS = {
     "variational": Variational,
     "two outputs": lambda: from_botorch(False),
     "on a log scale": lambda: from_botorch(True),
+    "a batch of outputs": Pair,
 }
+
+
+@pytest.mark.parametrize("kind", ["IndependentModelList", "ModelList", "ModelListGP"])
+def test_a_list_gives_the_outputs_of_its_members(kind):
+    with torch.random.fork_rng(devices=[]):
+        members = [Exact(), Exact()] if kind == "IndependentModelList" else [from_botorch(False), from_botorch(True)]
+    library = gpytorch if kind == "IndependentModelList" else pytest.importorskip("botorch")
+    adapter = UsersGPAdapter.attempt(
+        getattr(library.models, kind)(*members), NEW[:, :1], ParameterSpace([(0, 1)], "cpu")
+    )
+    posteriors = [getattr(member, "posterior", member)(NEW) for member in members]
+    mean, variance = (torch.column_stack([getattr(each, part) for each in posteriors]) for part in ("mean", "variance"))
+    close(adapter.at(NEW[:, :1], lambda: None)(NEW[:, 1:]).diagonal().T, mean, rtol=1e-6, atol=1e-9)
+    close(adapter._joint_draws(NEW, 1000, np.random.default_rng(0)).std(0), variance.sqrt(), rtol=0.2)
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -26,6 +26,7 @@ __all__ = ["next_runs", "place", "space_filling"]
 
 
 _MOST_IMPROVED = 500  # runs: improving a larger hypercube takes long, and it is even enough as it comes
+_CHOICE = 4  # points for each run of a constrained design: with more, a maximin choice crowds the boundary
 _CANDIDATES = 512
 _ANYWHERE = 128  # candidates whose θ is spread over the bounds; the others take a posterior draw
 _EDGE = 0.05  # the share of the candidates put on each end of a control's range, where an emulator errs most
@@ -41,17 +42,39 @@ def place(unit: np.ndarray, axes: Sequence[Axis], space: ParameterSpace) -> Tens
     """Map points of the unit cube (m, d + free) to runs (m, d + q) in the user's units."""
     for_x, for_theta = np.hsplit(unit, [len(axes)])
     x = from_unit(for_x, axes) if axes else for_x
-    theta = space.report(space.from_cube(like(for_theta, space.low)))
+    theta = space.report(space.confine(space.from_cube(like(for_theta, space.low))))
     return torch.cat([like(x, theta), theta], 1)
 
 
 def space_filling(count: int, axes: Sequence[Axis], space: ParameterSpace, seed: int) -> Tensor:
-    """Make a Latin hypercube (count, d + q) of low discrepancy that reaches both ends of every range."""
+    """Make a Latin hypercube (count, d + q) of low discrepancy that reaches both ends of every range.
+
+    No hypercube fits a constrained region, so that gets a maximin choice of points in it.
+    """
+    if space.region is not None:
+        return _within_region(count, axes, space, seed)
     improve = "random-cd" if count <= _MOST_IMPROVED else None
     centres = qmc.LatinHypercube(len(axes) + space.size, scramble=False, optimization=improve, rng=seed).random(count)
     cells = centres * count - 0.5
     stretched = cells / max(count - 1, 1)
     return place(stretched.clip(0, 1), axes, space)
+
+
+def _within_region(count: int, axes: Sequence[Axis], space: ParameterSpace, seed: int) -> Tensor:
+    """Of many allowed points, choose each in turn as far from those before it as may be."""
+    d = len(axes)
+
+    def spread(drawn: int) -> Tensor:
+        unit = like(sobol_points(drawn, d + space.size, seed), space.low)
+        return torch.cat([unit[:, :d], space.from_cube(unit[:, d:])], 1)
+
+    rows = space.sample(spread, _CHOICE * count)
+    unit = torch.cat([rows[:, :d], space.to_cube(rows[:, d:])], 1).cpu().numpy()
+    chosen, distances = [0], np.full(len(unit), np.inf)
+    while len(chosen) < count:
+        distances = np.minimum(distances, np.linalg.norm(unit - unit[chosen[-1]], axis=1))
+        chosen.append(int(distances.argmax()))
+    return place(unit[chosen], axes, space)
 
 
 def next_runs(

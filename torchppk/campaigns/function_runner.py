@@ -16,8 +16,8 @@ import torch
 from torchppk_emulators.shared.arrays import HOST
 from torchppk_emulators.shared.names import arrange
 
+from ..problem.by_name import ArgumentNames
 from ..problem.placement import Placement, convert
-from ..simulators.by_name import ArgumentNames
 from .runs import Failure, Outcome, Output, Run, RunLayout, Wanted, always
 
 __all__ = ["FunctionRunner"]

@@ -238,7 +238,8 @@ def _calibrate(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--output", metavar="FILE", help="the table that the program writes in that folder")
 
     group = parser.add_argument_group("runs that give a curve, a field or several numbers")
-    _repeated(group, "--outputs", "FILE", "the results of --runs, with a row or a column for each run")
+    text = "the results of --runs, with a row or a column for each run; or a folder or pattern with a file for each"
+    _repeated(group, "--outputs", "FILE", text)
     text = "the control along which a run gives its curve, and its values; x,y=FILE for a field"
     _repeated(group, "--along", "NAME[=FILE]", text, type=along)
     group.add_argument("--runs-in", choices=["rows", "columns"], help="which way round --outputs is, if it is square")
@@ -267,6 +268,7 @@ def _calibrate(parser: argparse.ArgumentParser) -> None:
     _repeated(group, "--start", "NAME=VALUE", text, "extend", type=numbers_by_name)
     text = "one of scipy.stats, as in 'a=norm(1.25, 0.02)', or a mixture, as in 'a=0.3*norm(1, 0.1) + 0.7*expon()'"
     _repeated(group, "--prior", "NAME=DISTRIBUTION(...)", text, type=prior)
+    _repeated(group, "--constraint", "INEQUALITY", "a rule that the parameters obey, as in 'a + b < 1'")
     text = (
         "a control's range, with :log for a log scale, or its levels as NAME=A,B,C "
         "(default: the range of the data, on a log scale if they are spread over decades); "
@@ -300,6 +302,7 @@ def _calibrate(parser: argparse.ArgumentParser) -> None:
 def _design(parser: argparse.ArgumentParser) -> None:
     text = "a parameter's range; add :log for a log scale, or give one number to hold it fixed"
     _repeated(parser, "--bounds", "NAME=LOW:HIGH", text, type=bounds, required=True)
+    _repeated(parser, "--constraint", "INEQUALITY", "a rule that every run's parameters obey, as in 'a + b < 1'")
     text = "a control's range of numbers or dates, with :log for a log scale, or its levels as NAME=A,B,C"
     _repeated(parser, "--domain", "NAME=LOW:HIGH", text, type=domain)
     _repeated(parser, "--response", "NAME", "an empty column to fill in")

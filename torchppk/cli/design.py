@@ -29,7 +29,7 @@ def run(arguments: Namespace) -> None:
     for name, entry in arguments.bounds:
         if isinstance(entry, tuple) and not math.isfinite(entry[1] - entry[0]):
             raise ValueError(f"Runs are spread between the bounds, so those of {name} must be finite.")
-    space = ParameterSpace(dict(arguments.bounds), torch.device("cpu"))
+    space = ParameterSpace(dict(arguments.bounds), torch.device("cpu"), constraints=arguments.constraint)
     coded = {name: _in_numbers(name, entry) for name, entry in arguments.domain}
     axes = read_axes({name: entry for name, (entry, _) in coded.items()}) if coded else []
     names = [*coded, *space.names, *arguments.response]

@@ -20,6 +20,7 @@ from torchppk_emulators.shared.names import fold, hint, match_keys
 from ..files.cells import to_number
 from ..files.headers import ColumnNaming, NoHeader
 from ..files.matrices import Grid, Matrix, read_grid, read_matrix
+from ..files.run_files import is_many_files, read_run_files
 from ..files.run_outputs import as_curves, as_responses
 from ..files.study import Choices, Study, arrange, read_covariance
 from ..files.tables import ReadOptions, Table, read_table, why_not_an_input
@@ -151,6 +152,7 @@ def read_options(arguments: Namespace, study: Study) -> dict[str, Any]:
     options["bounds"] = _by_parameter(dict(arguments.bounds), study, "--bounds") or None
     options["theta0"] = _start(arguments, study)
     options["prior"] = _priors(arguments, study)
+    options["constraints"] = arguments.constraint or None
     options["domain"] = _domain(arguments, study)
     options["noise"] = _noise(arguments, study)
     options["scales"] = _for_each_response(arguments.scales, study, "--scales")
@@ -277,8 +279,8 @@ def read_study(arguments: Namespace, mentioned: Sequence[str]) -> tuple[Study, l
         assert study.runs is not None
         if study.x.columns.empty:
             return study, [Results(study.runs[list(study.y)], {})]
-        # With controls each response has its own emulator, so that a gap in one costs the others no runs.
-        return study, [Results(study.runs[[name]].dropna(), {}) for name in study.y]
+        # With controls each response has its own emulator, and so its own lengthscales.
+        return study, [Results(study.runs[[name]], {}) for name in study.y]
     if len(fields) == 1:
         return _with_outputs(fields[0], design, arguments.outputs, arguments, choices)
     pairs = zip(fields, arguments.outputs, strict=True)
@@ -322,25 +324,28 @@ def _with_outputs(
     field: Table, design: Table, sources: Sequence[str], arguments: Namespace, choices: Choices
 ) -> tuple[Study, list[Results]]:
     """Read runs whose inputs are in the table ``design`` and whose outputs are in the files ``sources``."""
-    wanted = [*(choices.responses or field.columns), *choices.along]
+    decimal, wanted = file_conventions(arguments).decimal, [*(choices.responses or field.columns), *choices.along]
     one_each = len(sources) == len(choices.responses)
-    matrices = [
-        read_matrix(source, [wanted[i], *wanted] if one_each else ["", *wanted], file_conventions(arguments).decimal)
+    matrices = {
+        i: read_matrix(source, [wanted[i], *wanted] if one_each else ["", *wanted], decimal)
         for i, source in enumerate(sources)
-    ]
+        if not is_many_files(source)
+    }
     if not choices.responses:
-        choices = replace(choices, responses=_likely_responses(field, design, matrices[0], choices))
+        choices = replace(choices, responses=_likely_responses(field, design, matrices.get(0), choices))
     selected = deepcopy(design)  # the outputs go with the design as it was written, before any row is left out
     study = arrange(field, selected, choices)
     assert study.runs is not None
     results = []
-    for i, matrix in enumerate(matrices):
+    for i, source in enumerate(sources):
         responses = [study.y.columns[i]] if one_each else list(study.y)
-        if choices.along:
-            grid = {field.find(name): values for name, values in _grid(arguments, i).items()}
-            outputs = as_curves(matrix, design, grid, arguments.runs_in)
+        grid = {field.find(name): values for name, values in _grid(arguments, i).items()}
+        if i not in matrices:
+            outputs = read_run_files(source, design, responses, grid, decimal)
+        elif grid:
+            outputs = as_curves(matrices[i], design, grid, arguments.runs_in)
         else:
-            outputs = as_responses(matrix, design, responses, arguments.runs_in)
+            outputs = as_responses(matrices[i], design, responses, arguments.runs_in)
         values = outputs.values * (arguments.outputs_factor or 1.0)
         frame = pd.DataFrame(values, design.lines, None if choices.along else responses)
         results.append(Results(frame.loc[study.runs.index], outputs.grid))
@@ -348,7 +353,7 @@ def _with_outputs(
     return study, results
 
 
-def _likely_responses(field: Table, design: Table, matrix: Matrix, choices: Choices) -> list[str]:
+def _likely_responses(field: Table, design: Table, matrix: Matrix | None, choices: Choices) -> list[str]:
     """Guess the responses: the measured columns that the outputs name too, or else all that have no other role."""
     spoken_for = {field.get(name) for name in (*choices.noise, *choices.ignored, choices.groups or "")}
     spoken_for |= {field.get(name) for name, _ in choices.where}
@@ -356,8 +361,8 @@ def _likely_responses(field: Table, design: Table, matrix: Matrix, choices: Choi
     left = [name for name in left if not why_not_an_input(field, name)]
     if not left:
         raise ValueError(f"No column of {field.source} is left to be a response. Name one with --response.")
-    named = [name for name in left if matrix.place(name) is not None or matrix.transposed().place(name) is not None]
-    return named or left
+    ways = [] if matrix is None else [matrix, matrix.transposed()]
+    return [name for name in left if any(way.place(name) is not None for way in ways)] or left
 
 
 def _grid(arguments: Namespace, position: int) -> dict[str, np.ndarray | None]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ..inference.estimate import Solution
 from . import domain_checks, noise_checks, parameter_checks, simulator_checks
 
-__all__ = ["diagnose"]
+__all__ = ["diagnose", "diagnose_draws"]
 
 # The warnings are given in this order: those of the inputs, those of the form of model, and those of the result.
 _OF_INPUTS = (simulator_checks.was_read_on_a_guess, simulator_checks.mixes_rows)
@@ -16,6 +16,7 @@ _WITH_CONTROLS = (noise_checks.few_points, noise_checks.tied_at_a_limit, domain_
 _WITHOUT_CONTROLS = (noise_checks.noise_unknown, noise_checks.few_repeats, noise_checks.cannot_match)
 _OF_RESULT = (
     parameter_checks.on_a_bound,
+    parameter_checks.on_a_constraint,
     parameter_checks.on_an_edge,
     parameter_checks.moves_in_steps,
     parameter_checks.not_identified,
@@ -27,6 +28,8 @@ _OF_RESULT = (
     parameter_checks.biased,
     domain_checks.coarse_quadrature,
     simulator_checks.poor_or_extrapolating,
+    simulator_checks.among_failures,
+    simulator_checks.estimate_avoided,
     simulator_checks.error_left_out,
     simulator_checks.error_dominates,
 )
@@ -46,6 +49,11 @@ def diagnose(solution: Solution) -> Diagnosis:
     outliers, warnings = noise_checks.find_outliers(solution)
     warnings += _warnings(solution, _WITH_CONTROLS)
     return Diagnosis(warnings, outliers.nonzero().tolist(), noise_checks.noise_remarks(solution))
+
+
+def diagnose_draws(solution: Solution) -> list[str]:
+    """Return the warnings that need the draws of θ*, which are made only on demand."""
+    return [*solution.target.draws.doubts(), *simulator_checks.draws_avoided(solution)]
 
 
 def _warnings(solution: Solution, of_model: Sequence[Callable[[Solution], Iterator[str]]]) -> list[str]:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 from torch import Tensor
+
+from torchppk_emulators.shared.names import some_listed
 
 from ..inference.estimate import Solution
 from ..inference.prediction import Prediction
@@ -74,17 +77,22 @@ def domain_past_data(solution: Solution) -> Iterator[str]:
     """Warn of parts of the domain without data, where the discrepancy is extrapolated and nothing checks it."""
     problem = solution.problem
     names, controls = problem.data.names, problem.data.controls
+    bare: dict[str, list[str]] = defaultdict(list)  # the responses for which each part is bare
     for column, prior in enumerate(solution.model.priors):
         design = _design(problem, column)
         findings = [*_past_the_ends(design, controls)] or [*_in_empty_corners(design, controls)]
         if not findings and prior.nugget < _SMALL_NUGGET:
             findings = [*_in_a_gap(design, controls)] or [*_in_a_sparse_half(design, controls)]
-        subject = "The domain" if len(names) == 1 else f"The domain of {names[column]}"
         for share, place in findings:
-            yield (
-                f"{subject} reaches past the data: {share:.0%} of it lies {place}. The estimate rests on a guess of "
-                "the discrepancy there, and the interval may be too narrow. Narrow the domain, or measure there."
-            )
+            bare[f"{share:.0%} of it lies {place}"].append(names[column])
+    if bare:
+        responses = list(dict.fromkeys(name for owners in bare.values() for name in owners))
+        subject = "The domain" if len(names) == 1 else f"The domain of {some_listed(responses)}"
+        parts = [part if owners == responses else f"for {some_listed(owners)} {part}" for part, owners in bare.items()]
+        yield (
+            f"{subject} reaches past the data: {some_listed(parts, 3)}. The estimate rests on a guess of the "
+            "discrepancy there, and the interval may be too narrow. Narrow the domain, or measure there."
+        )
 
 
 def _past_the_ends(design: _Design, controls: list[str]) -> Iterator[tuple[float, str]]:

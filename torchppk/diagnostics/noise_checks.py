@@ -10,7 +10,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchppk_emulators.shared.names import listed
+from torchppk_emulators.shared.names import listed, some_listed
 
 from ..inference.estimate import Solution
 from ..losses.batch_loss import temperature
@@ -31,18 +31,21 @@ from ..search.objective import find_again
 def few_points(solution: Solution) -> Iterator[str]:
     problem = solution.problem
     responses = zip(problem.data.names, problem.observations.responses, solution.model.priors, strict=True)
+    scarce = []
     for name, response, prior in responses:
         spare = len(response.rows) + response.repeats - problem.space.size / len(problem.data.names)
         if spare <= FEW and response.known_variance is None and prior.variance + prior.noise_variance > NOISELESS:
-            yield (
-                f"So few measurements of {name} cannot separate noise from discrepancy, and the interval may be "
-                "too narrow if the noise is large. Give the noise if you know it, or repeat some measurements."
-            )
+            scarce.append(name)
+    if scarce:
+        yield (
+            f"So few measurements of {some_listed(scarce)} cannot separate noise from discrepancy, and the interval "
+            "may be too narrow if the noise is large. Give the noise if you know it, or repeat some measurements."
+        )
 
 
 def tied_at_a_limit(solution: Solution) -> Iterator[str]:
     """Counts are often 0, which is no limit of the instrument, and a simulator may match a true plateau exactly."""
-    data = solution.problem.data
+    data, ties = solution.problem.data, []
     for name, residuals in zip(data.names, solution.model.noise_forms().residuals, strict=True):
         y = to_host(data.y[residuals.rows, residuals.column])
         tied = y[residuals.at_limit]
@@ -50,11 +53,13 @@ def tied_at_a_limit(solution: Solution) -> Iterator[str]:
             tied = tied[tied > 0]
         if len(tied) and residuals.values.square().mean() > NOISELESS:
             limits = " or ".join(f"{limit:.6g}" for limit in sorted(set(tied.tolist())))
-            yield (
-                f"{len(tied)} of the {len(y)} readings of {name} are tied at {limits}, as if at a limit of the "
-                "instrument. They were taken at face value for the estimate, and left out of the estimate of the "
-                "noise. If the true values lie beyond the limit, make the simulator stop at it too."
-            )
+            ties.append(f"{len(tied)} of the {len(y)} readings of {name} are tied at {limits}")
+    if ties:
+        yield (
+            f"{some_listed(ties, 3)}, as if at a limit of the instrument. They were taken at face value for the "
+            "estimate, and left out of the estimate of the noise. If the true values lie beyond the limit, make the "
+            "simulator stop at it too."
+        )
 
 
 _UNLIKELY = 1e-3

@@ -39,6 +39,16 @@ def on_a_bound(solution: Solution) -> Iterator[str]:
         )
 
 
+def on_a_constraint(solution: Solution) -> Iterator[str]:
+    region = solution.problem.space.region
+    binding = [] if region is None else list(region.binding(solution.point))
+    if binding:
+        yield (
+            f"The estimate is on the limit of {listed(binding)}, and the best fit may lie beyond it. The data would "
+            "rather break that constraint, so check that it is physical."
+        )
+
+
 def on_an_edge(solution: Solution) -> Iterator[str]:
     local, problem = solution.linearisation, solution.problem
     if local.edge is None:
@@ -56,9 +66,10 @@ def moves_in_steps(solution: Solution) -> Iterator[str]:
     space, steps = solution.problem.space, solution.model.pilot.steps
     middle = steps.middle(solution.point)
     low, high = space.free_values(torch.stack([middle - steps.width / 2, middle + steps.width / 2])).tolist()
-    for i in steps.width.nonzero()[:, 0].tolist():
+    spans = [f"from {low[i]:.6g} to {high[i]:.6g}" for i in steps.width.nonzero()[:, 0].tolist()]
+    if spans:
         yield (
-            f"The simulator moves in steps in {space.free_names[i]}: every value from {low[i]:.6g} to {high[i]:.6g} "
+            f"The simulator moves in steps in {space.list_names(steps.width != 0)}: every value {listed(spans)} "
             "gives the same output, so the interval spans that step. If it should be smooth, remove the rounding."
         )
 
@@ -68,7 +79,7 @@ def _saturated(local: Linearisation) -> Tensor:
     sensitivity = local.gram.diagonal().sqrt()
     typical_change = ((local.gram * local.covariance).sum().abs() / len(sensitivity)).sqrt()
     moves = torch.diag((typical_change / sensitivity).nan_to_num(0.0, 0.0))
-    moved = local.space.clamp(local.point + torch.cat([moves, -moves]))
+    moved = local.space.confine(local.point + torch.cat([moves, -moves]))
     promised = (moved - local.point).abs() @ sensitivity
     change = local.problem.squared_norm(local.problem.at_nodes(moved) - local.values).sqrt()
     is_long = (moved - local.point).abs().sum(1) > _WIDE * local.space.magnitude(local.point).repeat(2)
@@ -86,10 +97,12 @@ def not_identified(solution: Solution) -> Iterator[str]:
     if not tangled.any():
         tangled = (linked & ~idle).any(1) & ~idle
     if tangled.any():
+        given = [] if space.prior is None else space.prior.columns
+        prior = "a narrower prior" if set(space.free[tangled].tolist()) <= set(given) else "a prior"
         yield (
             f"The data cannot tell {space.list_names(tangled)} apart: a change in one is made up by a change "
             "in another. The fit may be good, but the separate values are not identified. Hold one of them "
-            "fixed, give it a prior, or measure where they act differently."
+            f"fixed, give it {prior}, or measure where they act differently."
         )
     alone = (loose | idle | _saturated(local)) & ~tangled & ~local.discrete
     if alone.any():
@@ -174,9 +187,10 @@ def found_only_once(solution: Solution) -> Iterator[str]:
     """Steps and edges also keep starts apart, and have warnings of their own."""
     pilot = solution.model.pilot
     if pilot.found_once and not pilot.steps.width.any() and solution.linearisation.edge is None:
+        start = " or give theta0" if solution.problem.space.start is None else ""
         yield (
             "The search met many local minima, and reached the best of them only once, so a better one may exist. "
-            "Narrow the bounds or give theta0, and see whether another seed agrees."
+            f"Narrow the bounds{start}, and see whether another seed agrees."
         )
 
 
@@ -192,6 +206,18 @@ def failed_region(solution: Solution) -> Iterator[str]:
             f"({cause.splitlines()[0][:200]}). The search went round that part; check that the answer cannot "
             "lie there."
         )
+
+
+def _better_method(solution: Solution) -> str:
+    """Advise the first remedy for a trapped or biased estimate that is not in force already."""
+    settings = solution.formula.settings()
+    if "eta" not in settings:
+        return "Prefer method 'ppk'."
+    if settings["eta"] < 1:
+        return "Prefer eta of 1 or more."
+    if settings["penalty"] != "direct":
+        return "Use penalty='direct'."
+    return "Rely on the interval." if solution.model.options.is_automatic else "Use the default kernel and lam."
 
 
 def rival_minimum(solution: Solution) -> Iterator[str]:
@@ -211,7 +237,7 @@ def rival_minimum(solution: Solution) -> Iterator[str]:
     if score.min() < -_RULED_OUT and space.prior is None:
         yield (
             f"The simulator fits reality clearly better at {where} than at this estimate, so the method is "
-            "trapped or biased here. Prefer method 'ppk' with eta of 1 or more."
+            f"trapped or biased here. {_better_method(solution)}"
         )
     elif score.min() < _RULED_OUT:
         yield (
@@ -229,6 +255,5 @@ def biased(solution: Solution) -> Iterator[str]:
     if off.any() and (gap < NEAR * local.span).all():
         yield (
             f"The estimate of {space.list_names(off)} is more than {_BIASED:g} standard errors from the best fit to "
-            f"reality, {space.describe(local.point)}, so it is biased. Use method 'ppk' with its default kernel, or "
-            "with penalty='direct'."
+            f"reality, {space.describe(local.point)}, so it is biased. {_better_method(solution)}"
         )

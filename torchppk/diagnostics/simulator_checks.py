@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 
 import torch
+from torch import Tensor
+
+from torchppk_emulators.shared.names import listed
 
 from ..inference.estimate import Solution
+from ..model.posing import Problem
+from ..simulators.emulated import EmulatorAdapter
 
 _NEGLIGIBLE = 1e-5  # a standard error, as a share of the parameter's span, that is no more than the search's own
+_MANY_OUTPUTS = 0.1  # with 15% of the outputs failing at random, 3% seem to fail near any θ
+_CHECKED_DRAWS = 64
+_MANY_DRAWS = 0.1  # twice the share that lies outside a 95% interval
 
 
 def mixes_rows(solution: Solution) -> Iterator[str]:
@@ -25,14 +34,67 @@ def was_read_on_a_guess(solution: Solution) -> Iterator[str]:
     yield from solution.problem.simulator.row_policy.doubts()
 
 
+def _once(sentences: Iterable[str]) -> Iterator[str]:
+    """Give one warning of a kind, however many emulators it concerns."""
+    distinct = list(dict.fromkeys(sentences))
+    if distinct:
+        yield distinct[0] + (f" The like holds for {len(distinct) - 1} more of the emulators." if distinct[1:] else "")
+
+
+def _with_settings(problem: Problem) -> Iterator[tuple[EmulatorAdapter, Tensor]]:
+    """Pair each emulator with the settings at which it is used."""
+    for first, adapter in problem.simulator.emulators.items():
+        yield adapter, torch.cat([problem.settings_of(response) for response in range(first, first + adapter.outputs)])
+
+
 def poor_or_extrapolating(solution: Solution) -> Iterator[str]:
     problem = solution.problem
+    emulators = [adapter.function for adapter in problem.simulator.emulators.values()]
+    yield from _once(sentence for emulator in emulators for sentence in emulator._poor_fit())
+    yield from _once(sentence for emulator in emulators for sentence in emulator._lost_runs())
     bounds = torch.stack([problem.space.low, problem.space.high])
     ends = torch.where(bounds.isfinite(), bounds, problem.space.to_user(solution.point))  # θ̂ stands for an open bound
-    for first, adapter in problem.simulator.emulators.items():
-        yield from adapter.function.doubts()
-        x = torch.cat([problem.settings_of(response) for response in range(first, first + adapter.outputs)])
-        yield from adapter.extrapolation(x, ends)
+    yield from _once(sentence for adapter, x in _with_settings(problem) for sentence in adapter.extrapolation(x, ends))
+
+
+def among_failures(solution: Solution) -> Iterator[str]:
+    problem = solution.problem
+    theta = problem.space.to_user(solution.point)
+    share = max((adapter.share_failing(x, theta) for adapter, x in _with_settings(problem)), default=0.0)
+    if share > _MANY_OUTPUTS:
+        yield (
+            f"The estimate lies among failures: most of the nearest runs lack {share:.0%} of the outputs that it rests "
+            "on, so the emulator guesses those from farther runs. Run the simulator at the estimate to check it."
+        )
+
+
+def _avoided(problem: Problem, points: Tensor) -> tuple[float, str]:
+    """Return the share of ``points`` (b, q) that some emulator's runs avoid, and the parameters most often to blame."""
+    theta = problem.space.to_user(points)
+    each = zip(*(adapter.avoided(theta) for adapter in problem.simulator.emulators.values()), strict=True)
+    blamed = Counter(listed(names) for of_point in each for names in list(filter(None, of_point))[:1])
+    return blamed.total() / len(points), max(blamed, key=blamed.__getitem__, default="")
+
+
+def _extrapolates_in(names: str, problem: Problem) -> str:
+    rule = "a rule" if problem.space.region is None else "a further rule"
+    return (
+        f"in a part of the bounds that the runs avoid, in {names}, so the emulator extrapolates there. If the runs "
+        f"obey {rule}, state it in constraints (--constraint). Otherwise add runs there."
+    )
+
+
+def estimate_avoided(solution: Solution) -> Iterator[str]:
+    share, names = _avoided(solution.problem, solution.point[None])
+    if share:
+        yield f"The estimate lies {_extrapolates_in(names, solution.problem)}"
+
+
+def draws_avoided(solution: Solution) -> Iterator[str]:
+    """This is checked once the draws have been made, unless the estimate has had the same warning."""
+    share, names = _avoided(solution.problem, solution.target.draws.points[:_CHECKED_DRAWS])
+    if share > _MANY_DRAWS and not any(estimate_avoided(solution)):
+        yield f"About {share:.0%} of the draws behind the interval lie {_extrapolates_in(names, solution.problem)}"
 
 
 def error_left_out(solution: Solution) -> Iterator[str]:

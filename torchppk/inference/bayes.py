@@ -59,11 +59,12 @@ class Posterior:
         return -values.reshape(points.shape[:-1]) / temperature(formula.model)
 
     def log_prob(self, theta: Any) -> Tensor:
-        """Map θ (..., q) to its differentiable log density: -inf outside the bounds or where the simulator fails."""
+        """Map θ (..., q) to its differentiable log density: -inf where θ is not allowed or the simulator fails."""
         space = self._space
         theta = space.read(theta)
         inside = ((theta >= space.low) & (theta <= space.high)).all(-1)
         theta = theta.clamp(space.low, space.high)
+        inside = inside & space.allows(space.clamp(space.to_point(theta)))
         density = self._log_prior(theta) + self._log_likelihood(space.to_point(theta))
         return torch.where(inside & ~density.isnan(), density, -torch.inf)
 

@@ -73,14 +73,14 @@ class ParameterDraws:
         steps, gains = zip(*map(_linearised_minima, rivals, gradients), strict=True)
         lots = 1 + _TIE * like(rng.random((count, len(rivals))), losses)
         promised, basin = (losses[:, rows] - torch.stack(gains, 1) * lots).min(1)
-        self.fitted = local.space.clamp(basins[rows][basin] + torch.stack(steps, 1)[self.draws, basin])
+        self.fitted = local.space.confine(basins[rows][basin] + torch.stack(steps, 1)[self.draws, basin])
 
         self._refitting = Refitting(local, self.realities, self.error, float(gains[0].median()))
         lowest, nearest = losses.min(1)
         outdone = lowest < promised - _TIE * promised.abs()
         elsewhere = outdone | (basin > 0)
         refit = partial(self._refit, candidates=candidates[nearest], outdone=outdone)
-        self.failures = self._settle(local.space.clamp(local.point + steps[0]), elsewhere, refit)
+        self.failures = self._settle(local.space.confine(local.point + steps[0]), elsewhere, refit)
         if local.on_ridge.any():
             self._scatter(rng)
         self.points = self.fitted
@@ -88,7 +88,7 @@ class ParameterDraws:
             shares = [float((basin == i).sum()) / count for i in range(len(rivals))]
             posteriors = [Basin(*parts) for parts in zip(rivals, gradients, shares, strict=True)]
             self.points, self.failures = update_by_prior(posteriors, self.budget.sweeps, rng)
-        self.points = local.space.clamp(model.pilot.steps.spread(self.points, rng))
+        self.points = local.space.confine(model.pilot.steps.spread(self.points, rng))
 
     def _candidates(self, basins: Tensor) -> tuple[Tensor, Tensor]:
         """Return the basins and the scan's best points, and how the simulator differs there from the best basin."""
@@ -152,7 +152,7 @@ class ParameterDraws:
             errors = ((self.fitted[sample] - predicted) / spread).square().mean(0).sqrt()
             searched = torch.cat([searched, sample])
             corrections = predict_corrections(linearised - local.point, searched, (self.fitted - linearised)[searched])
-            self.fitted[waiting] = local.space.clamp(linearised + corrections)[waiting]
+            self.fitted[waiting] = local.space.confine(linearised + corrections)[waiting]
             if (errors <= allowed).all():
                 break
             size, allowed = 2 * size, _WELL_PREDICTED
@@ -213,7 +213,7 @@ class ParameterDraws:
     def moved(self, shift: Tensor) -> ParameterDraws:
         """The same draws, about a centre that finer nodes have placed ``shift`` (q,) away."""
         other = copy.copy(self)
-        other.points = self.local.space.clamp(self.points + shift)
+        other.points = self.local.space.confine(self.points + shift)
         return other
 
     def simulated(self, x: Tensor) -> Tensor:

@@ -79,7 +79,8 @@ def prefer_bound(solution: Solution) -> Solution:
     """Apply the rule for bounds.
 
     Where the discrepancy is least on a bound, δ is not orthogonal to that parameter's sensitivity. So the parameter is
-    held there and left out of the projection, and the loss is minimised over the rest.
+    held there and left out of the projection, and the loss is minimised over the rest. The parameters of a constraint
+    are held likewise, where the estimated L2 loss is least on it.
     """
     local = solution.linearisation
     formula = solution.formula.holding(local.pressed)
@@ -127,7 +128,8 @@ def _solve_on(solution: Solution, coarse: TargetPosterior, finer: TargetPosterio
     model = finer.model if own is solution.model else own.on(finer.model.problem.quadrature)
     formula = solution.formula.replace(model)
     if formula.pinned:
-        minima = minimise_pinned(formula, minima.point[:1], minima, solution.linearisation.span)
+        start = torch.where(solution.linearisation.constrained, finer.basins[:1], minima.point[:1])
+        minima = minimise_pinned(formula, start, minima, solution.linearisation.span)
     elif formula.uses_nodes:
         minima = find_again(formula.objective(), minima.point)
     shift = _shift(coarse, coarse.basins, finer.basins[0])

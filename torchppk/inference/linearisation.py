@@ -50,6 +50,8 @@ class Linearisation:
         size = torch.maximum(space.magnitude(point), self.gram.diagonal().rsqrt())
         self.span = torch.minimum(space.extent(point), _SPAN * size)
         self.on_bound = (point <= space.lower) | (point >= space.upper)
+        self.binding = {} if space.region is None else space.region.binding(point)
+        """The outward normal of each constraint that the minimum is on."""
         self.discrete = loss.model.pilot.steps.discrete
 
         basis = self._orthonormal(~self.insensitive & ~self.discrete)
@@ -76,8 +78,13 @@ class Linearisation:
 
     @property
     def pressed(self) -> tuple[int, ...]:
-        """The parameters whose best value is on a bound. On a ridge the interior is as good."""
-        return tuple((self.on_bound & ~self.on_ridge).nonzero()[:, 0].tolist())
+        """The parameters whose best value is on a bound or a constraint. On a ridge the interior is as good."""
+        return tuple(((self.on_bound | self.constrained) & ~self.on_ridge).nonzero()[:, 0].tolist())
+
+    @property
+    def constrained(self) -> Tensor:
+        """A mask (q,) of the parameters that take part in a constraint that the minimum is on."""
+        return sum((normal.abs() for normal in self.binding.values()), torch.zeros_like(self.point)) > 0
 
     @cached_property
     def edge(self) -> Tensor | None:
@@ -101,13 +108,16 @@ class Linearisation:
         return self._inverse(self.discrete | self.on_bound)
 
     def newton(self, gradients: Tensor, points: Tensor | None = None, hessians: Tensor | None = None) -> Tensor:
-        """Return Newton's steps (B, q) for ``gradients``, within the bounds and any edge. By default from here."""
+        """Return Newton's steps (B, q) for ``gradients``, within what is allowed. By default from here."""
         points = self.point.expand_as(gradients) if points is None else points
         size = self.hessian.diagonal().sqrt()
         system = ((self.hessian if hessians is None else hessians) / size / size[:, None]).expand(len(points), -1, -1)
         finite_bounds = (self.space.clamp(self.point + side * self.span / _INSENSITIVE) for side in (-1, 1))
         lower, upper = ((end - points) * size * ~self.discrete for end in finite_bounds)
         steps = bounded_step(gradients / size, system, lower, upper) / size
+        if self.space.region is not None:
+            curvatures = system * size * size[:, None]
+            steps = self.space.region.divert(steps, points, gradients, curvatures, (lower / size, upper / size))
         if self.edge is None:
             return steps
         back = self._inverse_within @ self.edge
@@ -255,12 +265,12 @@ def least_interval(local: Linearisation, estimate: Tensor) -> Tensor:
 def truncation(local: Linearisation, estimate: Tensor) -> tuple[Tensor, Tensor]:
     """Return the standard error (q,) of the best fit without the bounds, and by how many of them it overshoots.
 
-    On a bound or an edge the draws may all coincide, so an interval there reaches inward by a quantile of that fit's
-    truncated normal distribution. The error is negative where the allowed side is below ``estimate``, and 0 elsewhere
-    than on a bound or an edge.
+    On a bound, a constraint or an edge the draws may all coincide, so an interval there reaches inward by a quantile of
+    that fit's truncated normal distribution. The error is negative where the allowed side is below ``estimate``, and 0
+    anywhere else.
     """
     space = local.space
-    outward = torch.zeros_like(estimate) if local.edge is None else local.edge
+    outward = sum(local.binding.values(), torch.zeros_like(estimate) if local.edge is None else local.edge)
     outward = outward + (estimate >= space.upper).to(outward) - (estimate <= space.lower).to(outward)
     error = local.unbounded_covariance.diagonal().clamp(min=0).sqrt()
     overshoot = (local.inverse @ local.gradient).abs() / error

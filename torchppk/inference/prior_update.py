@@ -125,7 +125,7 @@ class Basin:
         local, space = self.local, self.space
         anchors, pull = self._anchors(len(draws), rng)
         if not len(local.basis):
-            return anchors
+            return anchors if space.region is None else space.confine(anchors)
         weighted, targets = self._student.whiten(self._weighted.T), self._student.whiten(self.targets[draws])
 
         def objective(points: Tensor, rows: Tensor, linearised: bool = False) -> QuadraticModel:
@@ -137,7 +137,7 @@ class Basin:
             return of_data.plus(of_prior)
 
         start = torch.where(local.on_ridge, anchors, local.point)
-        box = Box(space.lower, space.upper).holding(local.discrete, start)
+        box = Box.of(space).holding(local.discrete, start)
         optimiser = Marquardt(_STARTING_STEPS, rtol=0.0, atol=_STARTED, damping=1e-9)
         width = self.problem.at_nodes.width * space.size
         chunked = in_chunks(objective, width)
@@ -199,7 +199,7 @@ class _Posterior:
     def __call__(self, points: Tensor) -> Tensor:
         """Return the log density (B,), up to a constant."""
         logs = torch.full_like(points[:, 0], -torch.inf)
-        inside = (self.space.clamp(points) == points).all(1).nonzero()[:, 0]
+        inside = self.space.allows(points).nonzero()[:, 0]
         if len(inside):
             of_data = by_rows(self._log_likelihood, points[inside], width=2 * self.problem.at_nodes.width)
             logs[inside] = (of_data + self._log_prior(points[inside])).nan_to_num(-torch.inf, -torch.inf, -torch.inf)

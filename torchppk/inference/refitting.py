@@ -79,7 +79,7 @@ class Refitting:
     def _minimise(self, objective: BatchObjective, draws: Tensor, start: Tensor, steps: int) -> Minima:
         space = self.local.space
         optimiser = Marquardt(steps, rtol=0.0, atol=self._tolerance)
-        box = Box(space.lower, space.upper).holding(self.local.discrete, start)
+        box = Box.of(space).holding(self.local.discrete, start)
         return optimiser.minimise(lambda points, rows: objective(points, draws[rows]), start, box)
 
     @property
@@ -119,14 +119,14 @@ class Refitting:
             return distance_on_nodes(problem, targets[rows], *self.local.problem.at_nodes.linearise(points, rough=True))
 
         optimiser = Marquardt(_FEW_STEPS, rtol=0.0, atol=_ROUGH_TOLERANCE * self.gain)
-        return optimiser.minimise(in_chunks(expand, self.width), start, Box(space.lower, space.upper))
+        return optimiser.minimise(in_chunks(expand, self.width), start, Box.of(space))
 
     def _typical_points(self, start: Tensor) -> Tensor:
         """Spread the parameters that the data leave open. They pile up on their bounds, where an emulator is worst."""
         space = self.local.space
         anywhere = space.from_cube(like(sobol_points(len(start), space.size, 0), start))
         is_open = space.bounded & (start.std(0, correction=0) > _OPEN * anywhere.std(0, correction=0))
-        return torch.where(is_open, anywhere, start)
+        return space.confine(torch.where(is_open, anywhere, start))
 
     def farthest(self, points: Tensor) -> Tensor:
         """Sort the draws by how far their ``points`` are from the minimum, the farthest first."""

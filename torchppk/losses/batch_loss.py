@@ -110,7 +110,7 @@ class BatchLoss(nn.Module):
         """Return the bounds, with the pinned parameters held where ``points`` (B, q) have them."""
         space = self.problem.space
         pinned = points.new_tensor([i in self.pinned for i in range(space.size)]) > 0
-        return Box(space.lower, space.upper).holding(pinned, points)
+        return Box.of(space).holding(pinned, points)
 
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments besides the model."""

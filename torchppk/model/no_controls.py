@@ -137,7 +137,7 @@ def _fit_in_metric(problem: Problem, seed: int) -> tuple[Problem, Pilot]:
     if not error:
         problem = _in_metric(problem, noise)
         return problem, find_pilot(problem, seed)
-    anywhere = space.from_cube(like(sobol_points(error.count, space.size, seed), noise))
+    anywhere = space.sample(lambda n: space.from_cube(like(sobol_points(n, space.size, seed), noise)), error.count)
     pilot = find_pilot(_in_metric(problem, noise + _error_covariance(error, anywhere)), seed)
     problem = _in_metric(problem, noise + _error_covariance(error, pilot.point.expand_as(anywhere)))
     return problem, refine_pilot(problem, pilot)

@@ -75,7 +75,7 @@ class _Plateau:
         self.middle = point + (low + high) / 2 * self.axis
 
     def _change(self, points: Tensor) -> Tensor:
-        return lengths(self.problem.at_data(self.problem.space.clamp(points)) - self.values)
+        return lengths(self.problem.at_data(self.problem.space.confine(points)) - self.values)
 
     def _end(self, side: int) -> tuple[float, float]:
         """Bisect for the edge on one side. Return its offset and the jump there: 0 at a bound or a gradual change."""
@@ -103,7 +103,7 @@ def _flat_parameters(problem: Problem, point: Tensor) -> list[int]:
     if problem.simulator.trusted:
         return []
     moves = torch.diag(_PROBE * _sizes(problem, point))
-    moved = problem.space.clamp(torch.cat([point + moves, point - moves]))
+    moved = problem.space.confine(torch.cat([point + moves, point - moves]))
     values = problem.at_data(torch.cat([point[None], moved]))
     is_flat = (values[1:] == values[0]).flatten(1).all(1) & (moved != point).any(1)
     return is_flat.view(2, -1).any(0).nonzero()[:, 0].tolist()
@@ -112,7 +112,7 @@ def _flat_parameters(problem: Problem, point: Tensor) -> list[int]:
 def _neighbours(objective: BoxObjective, plateau: _Plateau) -> tuple[Tensor, Tensor]:
     """Fit the other parameters on ``plateau``, the next above, the next below and further ones, in that order."""
     strides = like([0, *(side * stride for stride in _STRIDES for side in (1, -1))], plateau.middle)
-    starts = objective.space.clamp(plateau.middle + plateau.width * strides[:, None] * plateau.axis)
+    starts = objective.space.confine(plateau.middle + plateau.width * strides[:, None] * plateau.axis)
     found = objective.descend(
         starts, Marquardt(iterations=40, rtol=1e-9), objective.box.holding(plateau.axis > 0, starts)
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -18,8 +18,10 @@ from torchppk_emulators.shared.arrays import like
 from torchppk_emulators.shared.names import arrange, listed
 
 from .bounds import Range, read_bounds, read_start
+from .constraints import read_constraints
 from .placement import convert
 from .priors import Prior, read_prior
+from .region import Region
 from .tensor_parameters import positions_by_tensor
 
 __all__ = ["ParameterSpace"]
@@ -31,7 +33,7 @@ _OPEN_EXTENT = 1e3  # the sizes that stand in for the width of infinite bounds
 
 
 class ParameterSpace(nn.Module):
-    """The bounds, start and prior of θ, and the maps between its coordinates. The arguments are ``calibrate``'s."""
+    """The bounds, constraints, start and prior of θ, and the maps between its coordinates, from ``calibrate``."""
 
     low: Tensor
     """(q,) in the user's units, like ``high``."""
@@ -50,7 +52,9 @@ class ParameterSpace(nn.Module):
     in_logs: Tensor
     """(free,) which coordinates of a point are logarithms."""
 
-    def __init__(self, bounds: Any, device: torch.device, theta0: Any = None, prior: Any = None) -> None:
+    def __init__(
+        self, bounds: Any, device: torch.device, theta0: Any = None, prior: Any = None, constraints: Any = None
+    ) -> None:
         super().__init__()
         ranges, self.named = read_bounds(bounds, theta0)
         self.names = list(ranges)
@@ -66,6 +70,10 @@ class ParameterSpace(nn.Module):
         self.is_finite = all(entry.is_finite for entry in self.entries)
         self._register_bounds(free, device)
         self._register_start(read_start(theta0, ranges))
+        stated = [] if constraints is None else read_constraints(constraints, self.names)
+        self.region = Region(stated, self) if stated else None
+        if self.start is not None:
+            self.start = self.confine(self.start)
 
     def _register_bounds(self, free: list[int], device: torch.device) -> None:
         low, high, logarithmic = zip(*self.entries, strict=True)
@@ -122,6 +130,21 @@ class ParameterSpace(nn.Module):
 
     def clamp(self, point: Tensor) -> Tensor:
         return point.clamp(self.lower, self.upper)
+
+    def allows(self, point: Tensor) -> Tensor:
+        """Mark the points (..., free) that are within the bounds and obey the constraints."""
+        inside = (self.clamp(point) == point).all(-1)
+        return inside if self.region is None else inside & self.region.allows(self.clamp(point))
+
+    def confine(self, point: Tensor) -> Tensor:
+        """Move points (..., free) to the nearest that the bounds and the constraints allow."""
+        if self.region is None:
+            return self.clamp(point)
+        return self.region.project(self.clamp(point).reshape(-1, self.size), self.lower, self.upper).view(point.shape)
+
+    def sample(self, spread: Callable[[int], Tensor], count: int) -> Tensor:
+        """Return ``count`` allowed points, given that ``spread(n)`` places n of them evenly over the bounds."""
+        return spread(count) if self.region is None else self.region.sample(spread, count)
 
     def bounds(self) -> dict[str, Any]:
         """Return the argument ``bounds`` that would make this box again."""

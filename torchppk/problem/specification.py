@@ -164,6 +164,7 @@ def parse_arguments(
     *,
     theta0: Any = None,
     prior: Any = None,
+    constraints: Any = None,
     quadrature: Quadrature | str | None,
     noise: Any,
     scales: Any,
@@ -176,7 +177,7 @@ def parse_arguments(
     rows = max([_row_count(y), *(emulator.run_count for emulator in emulators.emulators)])
     placement = Placement.choose(data_device(device, x, y), rows)
     bounds, theta0 = expand_tensors(*with_own_parameters(simulator, x, emulators.complete_bounds(bounds), theta0))
-    space = ParameterSpace(bounds, placement.algebra, theta0, prior)
+    space = ParameterSpace(bounds, placement.algebra, theta0, prior, constraints)
     data = read_measurements(emulators.order_controls(x), y, scales, placement.algebra, emulators.codings())
     emulators.join(data, space)
     extent = DomainRequest(domain, quadrature, seed, emulators.run_controls())

@@ -45,6 +45,8 @@ MOST_NAMED = 6
 _LEAST_SHARE = 0.01  # a basin with a smaller share of the draws has no part in a 95% interval
 _FAINT = 1e-6  # nλ, the noise's variance as a share of the discrepancy's, below which it cannot be told apart
 _NOISE_FORM = "noise form of "
+_OWN_BASIN = "estimate's basin"
+_MOST_RIVALS = 2  # rows
 
 
 def _printable(text: str) -> str:
@@ -145,7 +147,7 @@ def details(result: Result) -> Rows:
     rows += _remarks(result["remarks"])
     if result["runs"]:
         rows.append(["runs", ", ".join(f"{count} {kind}" for kind, count in result["runs"].items())])
-    return [*rows, *_minima(result)]
+    return [*rows, *_few_minima(result)]
 
 
 def _by_response(values: dict[str, float]) -> str:
@@ -213,6 +215,15 @@ def _remarks(remarks: dict[str, str]) -> Rows:
     return rows
 
 
+def _few_minima(result: Result) -> Rows:
+    """If there are more other minima than a line or two, keep the best and count the rest."""
+    rows = list(_minima(result))
+    own, others = ([row for row in rows if (row[0] == _OWN_BASIN) == is_own] for is_own in (True, False))
+    if len(others) > _MOST_RIVALS:
+        others[1:] = [["other minima", f"{len(others) - 1} more, under rivals and basins in to_dict() and the JSON"]]
+    return own + others
+
+
 def _minima(result: Result) -> Iterator[list[str]]:
     """Yield one row for each other point, whether it is a minimum of the loss, a basin of the draws or both."""
     basins = list(result["basins"]) if len(result["basins"]) > 1 else []
@@ -226,7 +237,7 @@ def _minima(result: Result) -> Iterator[list[str]]:
 
     own_share = take_share(result["theta"])
     if own_share:
-        yield ["estimate's basin", own_share]
+        yield [_OWN_BASIN, own_share]
     for rival in result["rivals"]:
         facts = filter(None, [f"loss {rival['loss']:.4g}", take_share(rival["theta"])])
         yield ["rival minimum", f"{_where(rival['theta'], result)} ({', '.join(facts)})"]

@@ -20,6 +20,8 @@ from torch import Tensor
 from torchppk_emulators.shared.bfgs import Minima, bfgs_update, bounded_step, quadratic
 from torchppk_emulators.shared.chunks import rows_per_chunk
 
+from ..problem.parameters import ParameterSpace
+from ..problem.region import Region
 from ..simulators.budget import ITERATIONS
 
 __all__ = ["BatchObjective", "Box", "Marquardt", "QuadraticModel", "in_chunks", "sum_of_squares"]
@@ -44,14 +46,24 @@ BatchObjective = Callable[[Tensor, Tensor], QuadraticModel]
 
 
 class Box(NamedTuple):
-    """Bounds (q,) or (B, q). Equal ends hold a coordinate."""
+    """Bounds (q,) or (B, q), and any region within them. Equal ends hold a coordinate."""
 
     lower: Tensor
     upper: Tensor
+    region: Region | None = None
+
+    @classmethod
+    def of(cls, space: ParameterSpace) -> Box:
+        return cls(space.lower, space.upper, space.region)
+
+    def confine(self, points: Tensor) -> Tensor:
+        """Move ``points`` (B, q) to the nearest that are allowed."""
+        inside = points.clamp(self.lower, self.upper)
+        return inside if self.region is None else self.region.project(inside, self.lower, self.upper)
 
     def holding(self, held: Tensor, points: Tensor) -> Box:
         """Fix the coordinates that ``held`` marks at their values in ``points``."""
-        return Box(torch.where(held, points, self.lower), torch.where(held, points, self.upper))
+        return Box(torch.where(held, points, self.lower), torch.where(held, points, self.upper), self.region)
 
 
 def sum_of_squares(residuals: Tensor, slopes: Tensor) -> QuadraticModel:
@@ -128,7 +140,7 @@ class Marquardt:
         never_started = state.failed
         result = Minima(state.point.clone(), state.value.clone(), state.hessian.clone(), torch.zeros_like(state.value))
         for iteration in range(self.iterations + 1):
-            step, promise, remaining = self._propose(state)
+            step, promise, remaining = self._propose(state, box.region)
             best = torch.minimum(result.value.min(), state.value.min())
             going = self._is_going(state, step, promise, remaining, best) & (iteration < self.iterations)
             if not going.all():
@@ -138,13 +150,13 @@ class Marquardt:
                 if not len(keep):
                     break
                 state, step, promise = _State(*(item[keep] for item in state)), step[keep], promise[keep]
-            trial, found = self._try(objective, state, step, promise)
+            trial, found = self._try(objective, state, step, promise, box.region)
             state = _advance(state, trial, found, promise)
         return result._replace(remaining=result.remaining.masked_fill(never_started, torch.inf))
 
     def _begin(self, objective: BatchObjective, start: Tensor, box: Box) -> _State:
         lower, upper = box.lower.expand_as(start), box.upper.expand_as(start)
-        point, rows = start.clamp(lower, upper), torch.arange(len(start), device=start.device)
+        point, rows = box.confine(start), torch.arange(len(start), device=start.device)
         found = objective(point, rows)
         usable = _is_usable(found)
         value = torch.where(found.value.isfinite(), found.value, torch.inf)
@@ -165,10 +177,15 @@ class Marquardt:
         reach = _GROWTH * self.magnitude(state.point)
         return Box(torch.maximum(_TOWARDS_BOUND * below, -reach), torch.minimum(_TOWARDS_BOUND * above, reach))
 
-    def _propose(self, state: _State) -> tuple[Tensor, Tensor, Tensor]:
+    def _propose(self, state: _State, region: Region | None) -> tuple[Tensor, Tensor, Tensor]:
         """Return the damped step, the decrease that it predicts, and the most that any step predicts."""
         dampings = torch.stack([state.damping, torch.full_like(state.damping, _LEAST_DAMPING)])
-        steps = _solve(state.gradient.expand(2, -1, -1), state.hessian, state.scale, dampings, self._room(state))
+        room = self._room(state)
+        steps = _solve(state.gradient.expand(2, -1, -1), state.hessian, state.scale, dampings, room)
+        if region is not None:
+            for step, damping in zip(steps, dampings, strict=True):
+                damped = state.hessian + torch.diag_embed(damping[:, None] * state.scale)
+                step.copy_(region.divert(step, state.point, state.gradient, damped, room[:2]))
         promises = -quadratic(state.gradient, state.hessian, steps)
         return steps[0], promises[0], promises.amax(0)
 
@@ -182,11 +199,11 @@ class Marquardt:
         )
 
     def _try(
-        self, objective: BatchObjective, state: _State, step: Tensor, promise: Tensor
+        self, objective: BatchObjective, state: _State, step: Tensor, promise: Tensor, region: Region | None
     ) -> tuple[Tensor, QuadraticModel]:
         """Take ``step``. Where that fails, take another on the same damped problem, which leads back to the valley."""
         room = self._room(state)
-        trial = _moved(state, step)
+        trial = _moved(state, step, region)
         found = objective(trial, state.rows)
         climbed = (found.value > state.value - _ACCEPTED * promise) & _is_usable(found)
         if not climbed.any():
@@ -199,7 +216,7 @@ class Marquardt:
         retried = (climbed & is_hopeful & is_sideways).nonzero()[:, 0]
         if not len(retried):
             return trial, found
-        trial[retried] = _moved(state, step + back)[retried]
+        trial[retried] = _moved(state, step + back, region)[retried]
         second = objective(trial[retried], state.rows[retried])
         return trial, QuadraticModel(*(old.index_put((retried,), new) for old, new in zip(found, second, strict=True)))
 
@@ -223,10 +240,11 @@ def _solve(gradient: Tensor, hessian: Tensor, scale: Tensor, damping: Tensor, ro
     return torch.where(scaled <= lower, room.lower, torch.where(scaled >= upper, room.upper, scaled / size))
 
 
-def _moved(state: _State, step: Tensor) -> Tensor:
+def _moved(state: _State, step: Tensor, region: Region | None) -> Tensor:
     """Take ``step``, so that a step to a bound lands on it exactly."""
     trial = torch.where(step <= state.lower - state.point, state.lower, state.point + step)
-    return torch.where(step >= state.upper - state.point, state.upper, trial).clamp(state.lower, state.upper)
+    trial = torch.where(step >= state.upper - state.point, state.upper, trial)
+    return Box(state.lower, state.upper, region).confine(trial)
 
 
 def _advance(state: _State, trial: Tensor, found: QuadraticModel, promise: Tensor) -> _State:

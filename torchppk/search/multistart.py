@@ -133,7 +133,8 @@ class Multistart:
     def _dips(self, point: Tensor) -> Tensor:
         """Find the other local minima along each axis through ``point``, best first."""
         lines = along_each_axis(self.objective.space, point, _LINE_POINTS)
-        values = self.objective.values(lines.flatten(0, 1)).view(lines.shape[:2]).nan_to_num(torch.inf)
+        allowed = self.objective.space.confine(lines)
+        values = self.objective.values(allowed.flatten(0, 1)).view(lines.shape[:2]).nan_to_num(torch.inf)
         padded = torch.nn.functional.pad(values, (1, 1), value=torch.inf)
         before, after = padded[:, :-2], padded[:, 2:]
         is_dip = (values < (1 - _EXPLORED) * before) & (values < (1 - _EXPLORED) * after)
@@ -143,7 +144,7 @@ class Multistart:
         is_lower = values < (1 - _ALIKE) * self.objective.values(point[None])
         is_lowest = place == values.argmin(1, keepdim=True)
         chosen = (is_dip & ~is_own) | (is_lower & is_lowest)
-        return lines[chosen][values[chosen].argsort(stable=True)]
+        return allowed[chosen][values[chosen].argsort(stable=True)]
 
     def _is_confirmed(self, explored: Minima) -> bool:
         """Whether several starts reached the best value, at a point where every parameter matters."""

@@ -102,7 +102,7 @@ class BoxObjective(NamedTuple):
 
     @property
     def box(self) -> Box:
-        return Box(self.space.lower, self.space.upper)
+        return Box.of(self.space)
 
     @property
     def chunked(self) -> BatchObjective:
@@ -201,7 +201,7 @@ class _Edge:
         """Along each axis, a move that matters as much as the downhill one."""
 
     def fails(self, points: Tensor) -> Tensor:
-        return ~self.objective.values(self.space.clamp(points)).isfinite()
+        return ~self.objective.values(self.space.confine(points)).isfinite()
 
     def inside(self, setback: float) -> Tensor:
         return self.space.clamp(self.point - setback * self.downhill)

@@ -84,6 +84,10 @@ def scan_points(
 
     Where the bounds are infinite the points are those of ``held`` (q,), or else are spread about the start.
     """
+    return space.sample(lambda drawn: _over_bounds(space, drawn, seed, held, decades), count)
+
+
+def _over_bounds(space: ParameterSpace, count: int, seed: int, held: Tensor | None, decades: float) -> Tensor:
     rng, q = np.random.default_rng(seed), space.size
     if q == 1:
         unit = np.linspace(0, 1, count)[:, None]
@@ -104,7 +108,7 @@ def scan_points(
 def even_points(space: ParameterSpace, count: int, seed: int, held: Tensor) -> Tensor:
     """Place points as :func:`scan_points` does, but evenly, for taking means and counting turning points."""
     unit = np.linspace(0, 1, count)[:, None] if space.size == 1 else sobol_points(count, space.size, seed)
-    return torch.where(space.bounded, space.from_cube(like(unit, held)), held)
+    return space.confine(torch.where(space.bounded, space.from_cube(like(unit, held)), held))
 
 
 def along_each_axis(space: ParameterSpace, point: Tensor, count: int) -> Tensor:

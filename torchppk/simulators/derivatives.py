@@ -89,7 +89,7 @@ def by_forward_mode(function: Function, points: Tensor) -> tuple[Tensor, Tensor]
 
 
 class Stencil(NamedTuple):
-    """Two moves (B, q) along each axis: to either side, or twice to one side beside a bound."""
+    """Two moves (B, q) along each axis: to either side, or twice to one side beside a bound or a constraint."""
 
     near: Tensor
     far: Tensor
@@ -99,6 +99,11 @@ class Stencil(NamedTuple):
         points = points.detach()
         steps = torch.minimum(steps, space.width / 4).expand_as(points)
         at_upper, at_lower = points + steps > space.upper, points - steps < space.lower
+        if space.region is not None:
+            sides = (~space.region.allows(points[:, None] + sign * torch.diag_embed(steps)) for sign in (1, -1))
+            at_upper, at_lower = (
+                at_bound | beyond for at_bound, beyond in zip((at_upper, at_lower), sides, strict=True)
+            )
         near = torch.where(at_upper, -steps, steps)
         return cls(near, torch.where(at_upper | at_lower, 2 * near, -near))
 

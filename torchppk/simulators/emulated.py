@@ -8,20 +8,23 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import gpytorch
 import numpy as np
 import torch
 from gpytorch import settings
+from scipy.spatial import KDTree
 from torch import Tensor, nn
 
 from torchppk_emulators import GPEmulator
 from torchppk_emulators.emulator import Mean
 from torchppk_emulators.errors import EmulatorErrors, PreparedRows
 from torchppk_emulators.paths import ErrorPaths, continue_draws
+from torchppk_emulators.reach import avoided, fails_nearby
 from torchppk_emulators.shared.archive import Archive
 from torchppk_emulators.shared.arrays import like
 from torchppk_emulators.shared.names import positions
@@ -65,6 +68,33 @@ class EmulatorAdapter(SimulatorAdapter):
 
     def extrapolation(self, x: Tensor, theta: Tensor) -> list[str]:
         return self.function.extrapolation(x[:, self.controls], theta[:, self.parameters_order], self._names)
+
+    def _parameters_of(self, runs: Tensor) -> Tensor:
+        """Return the θ of ``runs``, on the scale that the processes see."""
+        return self.function._warp_theta(runs[:, len(self.function.run_columns) :])
+
+    def avoided(self, theta: Tensor) -> list[list[str]]:
+        """For each of ``theta`` (b, q), name the parameters in whose combination the runs avoid it, if any."""
+        emulator, names = self.function, self._names[len(self.controls) :]
+        runs = self._parameters_of(torch.cat([emulator.runs, emulator.failed_inputs]))
+        subsets = avoided(runs, emulator._warp_theta(theta[:, self.parameters_order]))
+        return [[names[i] for i in subset] for subset in subsets]
+
+    def share_failing(self, x: Tensor, theta: Tensor) -> float:
+        """Return the share of the outputs at ``x`` (n, d) that failed in most of the runs nearest to ``theta`` (q,)."""
+        emulator = self.function
+        missing = self.pick(emulator.outputs.isnan().reshape(emulator.run_count, -1, emulator.responses))
+        if not (missing.any() or len(emulator.failed_inputs)):
+            return 0.0
+        missing = torch.cat([missing, missing.new_ones(len(emulator.failed_inputs), *missing.shape[1:])])
+        runs = self._parameters_of(torch.cat([emulator.runs, emulator.failed_inputs]))
+        fails = fails_nearby(runs, missing.flatten(1), emulator._warp_theta(theta[self.parameters_order]))
+        fails = fails.view(missing.shape[1:]).cpu().numpy()
+        if emulator.grid is None:
+            return float(fails.mean())
+        grid, along = emulator.grid.cpu().numpy(), x[:, self.controls][:, emulator.along_columns].cpu().numpy()
+        spread = np.where(np.ptp(grid, axis=0) > 0, np.ptp(grid, axis=0), 1.0)
+        return float(fails[KDTree(grid / spread).query(along / spread)[1]].mean())
 
     def at(self, x: Tensor, heartbeat: Callable[[], None]) -> BatchFunction:
         return _MeanInProblemOrder(self.function._mean_at(x[:, self.controls]), self)
@@ -124,8 +154,53 @@ _BLOCK = 32  # rows in one entry of a batch
 _BLOCKS = 256  # entries of the batch in one call of the model
 _ROWS_WITHOUT_BATCH = 512
 _EXACT_SIZE = 10_000  # training points up to which GPyTorch is kept from its iterative solves, which are random
-_TRIAL_ROWS = 40  # more than a block
+_TRIAL_ROWS = 40  # more than a block, so that a batch has several entries
 _ROUNDING = 1e-6  # the relative difference that rounding can make in an ill-conditioned model
+
+
+def _posterior(model: Any, inputs: Tensor) -> Any:
+    return getattr(model, "posterior", model)(inputs)
+
+
+class _MeanCall(NamedTuple):
+    """A way to ask a model for its mean. A model computes covariances between all the rows that it is given."""
+
+    in_batch: bool
+    """Whether small blocks of rows go in as a batch. A model that has a batch of its own cannot take one."""
+    skip_variances: bool
+    """This is faster, but some models fail then, and a transformed outcome's mean changes."""
+
+    def mean(self, model: nn.Module, inputs: Tensor) -> Tensor:
+        """Return the mean (n, k) at ``inputs`` (n, p)."""
+        padded = torch.cat([inputs, inputs[:1].expand(-len(inputs) % _BLOCK, -1)])
+        calls = padded.unflatten(0, (-1, _BLOCK)).split(_BLOCKS) if self.in_batch else padded.split(_ROWS_WITHOUT_BATCH)
+        skipping = settings.skip_posterior_variances(self.skip_variances)
+        with _exact_solves(), skipping, settings.max_eager_kernel_size(0):
+            means = [_posterior(model, rows).mean.reshape(rows.shape[:-1].numel(), -1) for rows in calls]
+        return torch.cat(means)[: len(inputs)]
+
+    @classmethod
+    def fastest(cls, model: nn.Module, trial: Tensor) -> _MeanCall:
+        """Find the fastest way that gives the same mean at ``trial`` as a plain call does."""
+        with _exact_solves():
+            expected = _posterior(model, trial).mean
+        if expected.ndim > 2 or len(expected) != len(trial):
+            raise ValueError("The model is a batch of models.")
+        expected = expected.reshape(len(trial), -1)
+        # A variational model would factor its inducing points anew for each block.
+        is_variational = any(isinstance(module, gpytorch.models.ApproximateGP) for module in model.modules())
+        for way in itertools.product((False,) if is_variational else (True, False), (True, False)):
+            with contextlib.suppress(RuntimeError):
+                found = cls(*way).mean(model, trial)
+                if found.shape == expected.shape and (found - expected).abs().max() <= _ROUNDING * expected.abs().max():
+                    return cls(*way)
+        raise ValueError("The model's posterior is not finite, or changes with the shape of its input.")
+
+
+def _members(model: Any) -> list[nn.Module]:
+    """List the independent models in one of GPyTorch's or BoTorch's lists, or else the model alone."""
+    is_list = any(kind.__name__ in ("AbstractModelList", "ModelList") for kind in type(model).__mro__)
+    return [part for member in model.models for part in _members(member)] if is_list else [model]
 
 
 class UsersGPAdapter(SimulatorAdapter):
@@ -139,26 +214,12 @@ class UsersGPAdapter(SimulatorAdapter):
         self._controls = sample.shape[1]
         self.register_buffer("anchors", _anchors(sample, space), persistent=False)
         trial = self.anchors[:_TRIAL_ROWS]
-        with _exact_solves(), torch.no_grad():
-            expected = self._posterior(trial).mean
-            if expected.ndim > 2 or len(expected) != len(trial):
-                raise ValueError("The model is a batch of models.")
-            self.outputs = expected.numel() // len(trial)
-            self._skip_variances = self._reproduces(trial, expected, skip_variances=True)
-            works = self._skip_variances or self._reproduces(trial, expected, skip_variances=False)
-        if not (works and self._joint_draws(trial, 2, np.random.default_rng(0)).isfinite().all()):
-            raise ValueError("The model's posterior is not finite, or changes with the shape of its input.")
-
-    def _reproduces(self, inputs: Tensor, expected: Tensor, skip_variances: bool) -> bool:
-        """Say whether :meth:`_mean` gives the ``expected`` values.
-
-        Skipping the variances is faster, but some models fail then, and a transformed outcome's mean changes.
-        """
-        try:
-            gap = self._mean(inputs, skip_variances) - expected.reshape(len(inputs), -1)
-        except RuntimeError:
-            return False
-        return bool(gap.abs().max() <= _ROUNDING * expected.abs().max())
+        with torch.no_grad():
+            self._calls = [_MeanCall.fastest(member, trial) for member in _members(self.function)]
+        draws = self._joint_draws(trial, 2, np.random.default_rng(0))
+        if not draws.isfinite().all():
+            raise ValueError("The model's posterior is not finite.")
+        self.outputs = draws.shape[2]
 
     @classmethod
     def attempt(cls, function: Any, sample: Tensor, space: ParameterSpace) -> UsersGPAdapter | None:
@@ -171,30 +232,20 @@ class UsersGPAdapter(SimulatorAdapter):
         except Exception:  # it is then called as any function is, and a warning says that its error is left out
             return None
 
-    def _posterior(self, inputs: Tensor) -> Any:
-        return getattr(self.function, "posterior", self.function)(inputs)
-
-    def _mean(self, inputs: Tensor, skip_variances: bool) -> Tensor:
-        """Return the mean (n, k). A model computes covariances between all its rows, so they go in small blocks."""
-        padding = inputs[:1].expand(-len(inputs) % _BLOCK, -1)
-        padded = torch.cat([inputs, padding])
-        if any(isinstance(module, gpytorch.models.ApproximateGP) for module in self.function.modules()):
-            calls = padded.split(_ROWS_WITHOUT_BATCH)  # it would factor its inducing points anew for each block
-        else:
-            calls = padded.unflatten(0, (-1, _BLOCK)).split(_BLOCKS)
-        with _exact_solves(), settings.skip_posterior_variances(skip_variances), settings.max_eager_kernel_size(0):
-            means = [self._posterior(rows).mean.reshape(rows.shape[:-1].numel(), self.outputs) for rows in calls]
-        return torch.cat(means)[: len(inputs)]
+    def _mean(self, inputs: Tensor) -> Tensor:
+        pairs = zip(self._calls, _members(self.function), strict=True)
+        return torch.cat([call.mean(member, inputs) for call, member in pairs], 1)
 
     def _joint_draws(self, inputs: Tensor, count: int, rng: np.random.Generator) -> Tensor:
         """Return draws (count, n, k) from the posterior at ``inputs``, minus its mean."""
         with _exact_solves(), torch.no_grad():
-            return _centred_draws(self._posterior(inputs), count, rng).reshape(count, len(inputs), self.outputs)
+            parts = [_centred_draws(_posterior(member, inputs), count, rng) for member in _members(self.function)]
+        return torch.cat([part.reshape(count, len(inputs), -1) for part in parts], 2)
 
     def at(self, x: Tensor, heartbeat: Callable[[], None]) -> BatchFunction:
         def outputs(theta: Tensor) -> Tensor:
             inputs = torch.cat([x.expand(len(theta), -1, -1), theta[:, None].expand(-1, len(x), -1)], -1)
-            return self._mean(inputs.flatten(0, 1), self._skip_variances).reshape(len(theta), len(x), self.outputs)
+            return self._mean(inputs.flatten(0, 1)).reshape(len(theta), len(x), self.outputs)
 
         return outputs
 

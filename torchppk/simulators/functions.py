@@ -18,11 +18,11 @@ from torch import Tensor, nn
 from torchppk_emulators.shared.arrays import holds_complex
 from torchppk_emulators.shared.names import arrange, find_names, labels
 
+from ..problem.by_name import ArgumentNames, UnknownName
 from ..problem.copies import private_copy
 from ..problem.measurements import Parts
 from ..problem.placement import Placement, convert
 from ..problem.tensor_parameters import input_count
-from .by_name import ArgumentNames, UnknownName
 from .derivatives import by_autograd
 from .interface import BatchFunction, GraphCut, Names, SimulatorAdapter, Trials
 

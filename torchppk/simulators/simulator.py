@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchppk_emulators import CalibrationWarning
+from torchppk_emulators import CalibrationWarning, GPEmulator
 from torchppk_emulators.shared.arrays import like
 
 from ..problem.parameters import ParameterSpace
@@ -41,9 +41,13 @@ _BOX_MARGIN = 0.05  # of the box about a kernel's θ, relative to its size: room
 
 def trial_points(space: ParameterSpace) -> Tensor:
     """List the user's start, points between the bounds, and points ever nearer 0, for the bounds may be careless."""
-    unit = like(sobol_points(_TRIALS, space.size, 0), space.low) * (1 - 2 * _TRIAL_MARGIN) + _TRIAL_MARGIN
-    spread = space.from_cube(unit)
-    shrunk = space.clamp(spread * like(np.geomspace(1, _SMALLEST_TRIAL, _TRIALS), unit)[:, None])
+
+    def between(count: int) -> Tensor:
+        unit = like(sobol_points(count, space.size, 0), space.low)
+        return space.from_cube(unit * (1 - 2 * _TRIAL_MARGIN) + _TRIAL_MARGIN)
+
+    spread = space.sample(between, _TRIALS)
+    shrunk = space.confine(spread * like(np.geomspace(1, _SMALLEST_TRIAL, _TRIALS), spread)[:, None])
     points = torch.cat([spread, shrunk])
     return points if space.start is None else torch.cat([space.start[None], points])
 
@@ -193,11 +197,28 @@ class Simulator(nn.Module):
     def remarks(self) -> dict[str, str]:
         """Rows for the summary, on how the simulators were called."""
         rows = self.row_policy.remarks()
+        if self.space.region is not None:
+            rows["constraints"] = "; ".join(constraint.label for constraint in self.space.region.constraints)
         if self.search.is_local:
             rows["search"] = "local, from theta0: nothing was scanned, so a better fit may lie elsewhere"
         for adapter in self.adapters:
             rows |= adapter.remarks()
-        return rows
+        return rows | _runs_used([adapter.function for adapter in self.emulators.values()])
+
+
+def _runs_used(emulators: Sequence[GPEmulator]) -> dict[str, str]:
+    """Count what the emulators could use of their runs, unless that is everything."""
+    missing = [emulator.outputs.isnan().reshape(emulator.run_count, -1).cpu() for emulator in emulators]
+    failed, partial = sum(each.failed_runs for each in emulators), sum(int(gaps.any(1).sum()) for gaps in missing)
+    if not failed and not partial:
+        return {}
+    whole = sum(map(len, missing)) - partial
+    used = sum(int((~gaps).sum()) for gaps in missing)
+    asked = sum(gaps.numel() + each.failed_runs * gaps.shape[1] for gaps, each in zip(missing, emulators, strict=True))
+    among = f", over {len(emulators)} emulators" if len(emulators) > 1 else ""
+    return {
+        "runs used": f"{whole} whole, {partial} in part and {failed} not at all{among}: {used:,} of {asked:,} outputs"
+    }
 
 
 def _warn_if_rows_interact(adapters: Sequence[SimulatorAdapter], spare: Tensor, sample: Tensor) -> None:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 __all__ = [
+    "some_listed",
     "arrange",
     "as_frame",
     "column_names",
@@ -38,6 +39,11 @@ def fold(name: str) -> str:
 def listed(words: Sequence[str]) -> str:
     """Join ``words`` as a sentence does: "a, b and c"."""
     return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"
+
+
+def some_listed(words: Sequence[str], most: int = 6) -> str:
+    """Join ``words`` likewise but, of more than ``most``, only count the last."""
+    return listed(words if len(words) <= most else [*words[: most - 1], f"{len(words) - most + 1} more"])
 
 
 def match_names(given: Sequence[str], wanted: Sequence[str], argument: str) -> list[int] | None:

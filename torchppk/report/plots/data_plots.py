@@ -300,7 +300,7 @@ class ResponseRows:
         sources = [emulated(self.measured.problem, response) for response in self.responses]
         outputs = {row: source.outputs() for row, source in enumerate(sources) if source is not None}
         if outputs:
-            least, greatest = zip(*((values.min(), values.max()) for values in outputs.values()), strict=True)
+            least, greatest = zip(*((np.nanmin(values), np.nanmax(values)) for values in outputs.values()), strict=True)
             ax.hlines(list(outputs), least, greatest, color=GREY, linewidth=1.5, zorder=1, label="range of the runs")
 
     def _draw_misfit(self, ax: Axes) -> None:
@@ -339,7 +339,8 @@ class LeftOut:
         self.problem, self.response, self.source = problem, response, source
         self.name = problem.data.names[response]
         self.observed, self.mean, self.sd = (source.pick(array(part)) for part in check[:3])
-        squared, between_runs = np.square(self.mean - self.observed).mean(), self.observed.var(0).mean()
+        squared = np.nanmean(np.square(self.mean - self.observed))
+        between_runs = np.nanmean(np.square(self.observed - np.nanmean(self.observed, 0)))
         self.rmse = float(np.sqrt(squared))
         self.r2 = float(1 - squared / between_runs) if np.ptp(self.observed, axis=0).any() else 1.0
 
@@ -351,8 +352,8 @@ class LeftOut:
         return panels
 
     def _draw_pairs(self, ax: Axes) -> None:
-        count = self.observed.size
-        shown = np.sort(np.random.default_rng(0).choice(count, min(count, _MOST_LEFT_OUT_DOTS), replace=False))
+        known = np.flatnonzero(~np.isnan(self.observed))
+        shown = np.sort(np.random.default_rng(0).choice(known, min(len(known), _MOST_LEFT_OUT_DOTS), replace=False))
         observed, mean, sd = (part.ravel()[shown] for part in (self.observed, self.mean, self.sd))
         ends = [observed.min(), observed.max()]
         ax.plot(ends, ends, "--", color=ORANGE, linewidth=1, zorder=3, label="perfect")
@@ -366,7 +367,7 @@ class LeftOut:
         axis = ControlAxis(self.problem, control, self.response)
         grid, order = self.source.sorted_grid()
         places = axis.place(grid)
-        reach = 2 * np.sqrt(np.square(self.sd).mean(0))[order]
+        reach = 2 * np.sqrt(np.nanmean(np.square(self.sd), 0))[order]
         ax.fill_between(places, -reach, reach, color=ORANGE, alpha=0.2, linewidth=0, label="±2 sd, on average")
         errors = (self.mean - self.observed)[spaced(len(self.mean), _MOST_LEFT_OUT_RUNS)][:, order]
         lines = [np.column_stack([ax.convert_xunits(places), error]) for error in errors]

@@ -16,7 +16,7 @@ import torch
 from torchppk_emulators.shared.codings import Coding, Labels
 from torchppk_emulators.shared.names import hint, match_names
 
-from ..problem.tensor_parameters import positions_by_tensor
+from .tensor_parameters import positions_by_tensor
 
 __all__ = ["ArgumentNames", "UnknownName"]
 
