@@ -31,6 +31,11 @@ def test_quick_mode(name, tmp_path):
     assert written(tmp_path) == STUDIES[name]
 
 
+def test_the_study_of_failed_runs(tmp_path):
+    import_module("experiments.ensembles").main(["--quick", "--tables", "failures", "--out", str(tmp_path)])
+    assert written(tmp_path) == (1, 0)
+
+
 def test_the_benchmark_of_a_device_against_the_cpu(tmp_path):
     import_module("experiments.benchmark").main(["--quick", "--against-cpu", "--out", str(tmp_path)])
     assert len(pd.read_csv(tmp_path / "benchmark-times.csv").dropna(subset="ratio")) == 3

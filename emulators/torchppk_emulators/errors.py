@@ -183,7 +183,8 @@ class EmulatorErrors:
         features = max(_FEWEST_FEATURES, _FEATURES // len(processes))
         student = like(np.sqrt(freedom / rng.chisquare(freedom, (count, 1))), emulator.runs)
         controls = len(emulator.run_columns)
-        inflations = [VarianceInflation(process, controls, self._predictor.optimism()) for process in processes]
+        optimism = self._predictor.optimism()
+        inflations = [VarianceInflation(process, controls, optimism) for process in processes]
         mixing = self._predictor.mixing * torch.cat([inflation.of_scores for inflation in inflations])
         rough = controls == 0 and len(emulator.runs.unique(dim=0)) == emulator.run_count
         self._parts = []

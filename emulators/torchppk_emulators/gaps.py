@@ -83,13 +83,20 @@ class _PredictorWithGaps(Predictor):
         return loadings * logs.clamp(0, float(self.log_widening.detach().max())).exp()[:, None]  # a spline overshoots
 
     def optimism(self) -> Tensor:
-        return self.leak.nanmean((1, 2))
+        as_filled = _standardised_squares(super().held_out_errors(), super().held_out_variances())
+        as_run = _standardised_squares(self.held_out_errors(), self.held_out_variances())
+        return (as_run / as_filled).nan_to_num(1.0, 1.0)
 
     def held_out_errors(self) -> Tensor:
         return super().held_out_errors() * self.leak
 
     def held_out_variances(self) -> Tensor:
         return super().held_out_variances() * self.leak * self.scarcity
+
+
+def _standardised_squares(errors: Tensor, variances: Tensor) -> Tensor:
+    """Return each run's squared errors (m,) over their variances: summed along the grid, averaged over responses."""
+    return (errors.square().nansum(1) / variances.nansum(1)).nanmean(1)
 
 
 def condition(
