@@ -11,7 +11,7 @@ import copy
 import inspect
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gpytorch
@@ -20,7 +20,7 @@ import torch
 from torch import nn
 
 from torchppk_emulators.shared.arrays import HOST, as_matrix
-from torchppk_emulators.shared.names import find_names, listed
+from torchppk_emulators.shared.names import find_names, some_listed
 
 from .bounds import named_entries
 from .values import plain, split_scale
@@ -37,7 +37,6 @@ __all__ = [
 _ENTRY = re.compile(r"(.+)\[(\d+(?:,\d+)*)\]")
 _MOST_WEIGHTS = 256  # every step of a loss takes a Jacobian, which costs a pass of autograd for each
 _TRIAL_ROWS = 64
-_NAMED = 6  # parameters in a message
 
 
 def entry_names(name: str, shape: Sequence[int]) -> list[str]:
@@ -142,7 +141,7 @@ def with_own_parameters(function: Any, x: Any, bounds: Any, theta0: Any) -> tupl
         if unknown := [key for key in entries if key not in starts]:
             raise ValueError(
                 f"{argument} names {unknown[0]!r}, but θ is the module's parameters that require a gradient, which are "
-                f"{_some(starts)}."
+                f"{some_listed(starts)}."
             )
     fixed = {name: plain(entry) for name, entry in bounds.items() if isinstance(plain(entry), int | float)}
     return {name: bounds.get(name) for name in starts}, starts | fixed | chosen
@@ -159,8 +158,8 @@ def _by_name(given: Any, parameters: Mapping[str, nn.Parameter], argument: str) 
         if len(values) == len(names):
             return dict(zip(names, values, strict=True))
     raise ValueError(
-        f"The module takes x alone, so θ is its own parameters, {_some(numbers)}. But {argument} has {len(values)} "
-        f"entries, not {len(numbers)}. Name them in a dict, or give the module a forward(x, theta)."
+        f"The module takes x alone, so θ is its own parameters, {some_listed(numbers)}. But {argument} has "
+        f"{len(values)} entries, not {len(numbers)}. Name them in a dict, or give the module a forward(x, theta)."
     )
 
 
@@ -186,15 +185,11 @@ def _check_parameters(module: nn.Module, parameters: Mapping[str, nn.Parameter])
     if count > _MOST_WEIGHTS:
         raise ValueError(
             f"θ is the module's parameters that require a gradient, and it has {count:,} of them, in "
-            f"{_some(parameters)}. Freeze all but the few to calibrate, as with model.net.requires_grad_(False). To "
-            "train a network beside them, give the module a forward(x, theta), and a loss frozen=False."
+            f"{some_listed(parameters)}. Freeze all but the few to calibrate, as with "
+            "model.net.requires_grad_(False). To train a network beside them, give the module a forward(x, theta), "
+            "and a loss frozen=False."
         )
     if isinstance(module, torch.jit.ScriptModule):
         raise ValueError("The parameters of a traced or scripted module cannot be θ. Give it as it was written.")
     if any(parameter.is_complex() for parameter in parameters.values()):
         raise ValueError("θ must be real, but the module has a complex parameter. Hold its two parts instead.")
-
-
-def _some(names: Iterable[str]) -> str:
-    shown = list(names)
-    return listed(shown if len(shown) <= _NAMED else [*shown[:_NAMED], f"{len(shown) - _NAMED} more"])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,9 +41,10 @@ def listed(words: Sequence[str]) -> str:
     return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"
 
 
-def some_listed(words: Sequence[str], most: int = 6) -> str:
+def some_listed(words: Collection[str], most: int = 6) -> str:
     """Join ``words`` likewise but, of more than ``most``, only count the last."""
-    return listed(words if len(words) <= most else [*words[: most - 1], f"{len(words) - most + 1} more"])
+    shown = list(words)
+    return listed(shown if len(shown) <= most else [*shown[: most - 1], f"{len(shown) - most + 1} more"])
 
 
 def match_names(given: Sequence[str], wanted: Sequence[str], argument: str) -> list[int] | None:
