@@ -117,7 +117,7 @@ _NEAREST = 5  # runs, of which most must have failed
 
 
 def fails_nearby(runs: Tensor, missing: Tensor, point: Tensor) -> Tensor:
-    """Mark the outputs (c,) that are ``missing`` (m, c) in most of the ``runs`` (m, q) nearest to ``point`` (q,)."""
+    """Mark the outputs that are ``missing`` (m, ...) in most of the ``runs`` (m, q) nearest to ``point`` (q,)."""
     unit, centre = _in_unit_box(runs, point[None])
     nearest = np.linalg.norm(unit - centre, axis=1).argsort(kind="stable")[:_NEAREST].tolist()
     return missing[nearest].sum(0) > len(nearest) / 2

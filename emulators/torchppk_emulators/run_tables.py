@@ -309,9 +309,9 @@ def _fold_own_steps(runs: Runs) -> Runs:
             continue
         each = np.split(run.argsort(kind="stable"), sizes.cumsum()[:-1])
         y, first = runs.y[:, 0].cpu().numpy(), [int(rows[0]) for rows in each]
-        grid, curves = resample([x[rows, column] for rows in each], [y[rows] for rows in each])
-        curves, grid = (like(array, runs.y) for array in (curves, grid[:, None]))
-        return Runs(runs.x[first][:, own_columns], runs.theta[first], curves, runs.columns, grid, [column])
+        resampled = resample([x[rows, column] for rows in each], [y[rows] for rows in each])
+        grid, curves = (like(array, runs.y) for array in resampled)
+        return Runs(runs.x[first][:, own_columns], runs.theta[first], curves, runs.columns, grid[:, None], [column])
     return runs
 
 

@@ -88,8 +88,7 @@ class EmulatorAdapter(SimulatorAdapter):
             return 0.0
         missing = torch.cat([missing, missing.new_ones(len(emulator.failed_inputs), *missing.shape[1:])])
         runs = self._parameters_of(torch.cat([emulator.runs, emulator.failed_inputs]))
-        fails = fails_nearby(runs, missing.flatten(1), emulator._warp_theta(theta[self.parameters_order]))
-        fails = fails.view(missing.shape[1:]).cpu().numpy()
+        fails = fails_nearby(runs, missing, emulator._warp_theta(theta[self.parameters_order])).cpu().numpy()
         if emulator.grid is None:
             return float(fails.mean())
         grid, along = emulator.grid.cpu().numpy(), x[:, self.controls][:, emulator.along_columns].cpu().numpy()
