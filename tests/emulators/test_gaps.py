@@ -1,5 +1,7 @@
 """Runs that fail in part, and curves on their own steps."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ import torch
 import torchppk
 from torchppk import GPEmulator
 
-from ..helpers import close, covers, said, tensor
+from ..helpers import FILES, close, covers, said, tensor
 from .samples import TIMES, design, features, plain_kriging, ringing
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchppk.CalibrationWarning")
@@ -48,6 +50,15 @@ def test_unlike_responses_keep_their_own_processes(tmp_path):
     emulator.save(tmp_path / "gaps.ppk")
     loaded = torchppk.load(tmp_path / "gaps.ppk")
     close(loaded.predict(None, NEW).variance, emulator.predict(None, NEW).variance, rtol=1e-5)
+
+
+def test_a_saved_emulator_with_failures_still_opens():
+    emulator = torchppk.load(FILES / "version4-emulator-gaps.ppk")
+    assert emulator.failed_runs == 1 and emulator.outputs.isnan().any()
+    close(emulator.failed_inputs, THETA[:1])
+    close(
+        torch.stack(emulator.predict([0.9], TRUTH[0])), json.loads((FILES / "version4-emulator.json").read_text()), 1e-5
+    )
 
 
 def test_the_summary_counts_what_was_used_and_the_report_is_drawn(tmp_path):
