@@ -1,5 +1,7 @@
 """Inequalities on θ, against SciPy's constrained optimisers."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -112,7 +114,7 @@ def test_a_design_fills_the_region(cli, tmp_path):
 
 def test_text_takes_chains_and_names_that_python_would_not():
     bounds = {"lambda": (0, 1), "wall area": (0.1, 10, "log"), "c[0]": 2}
-    space = space_of("0.2 < lambda < sqrt(wall area) / c[0]", bounds)
+    space = pickle.loads(pickle.dumps(space_of("0.2 < lambda < sqrt(wall area) / c[0]", bounds)))
     points = space.to_point(tensor([[0.1, 4, 2], [0.5, 4, 2], [0.5, 0.5, 2]]))
     assert space.allows(points).tolist() == [False, True, False] and space.allows(space.confine(points)).all()
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import functools
 import itertools
+import operator
 import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -86,7 +87,7 @@ def _from_text(text: str, names: Sequence[str]) -> Constraint:
         tree = ast.Constant(None)
     if len(text) > _LONGEST_TEXT or not isinstance(tree, ast.Compare):
         raise ValueError(f"The constraint {text[:200]!r} cannot be read. Write an inequality, such as 'a + b < 1'.")
-    if not all(type(operator) in _SIGNS for operator in tree.ops):
+    if not all(type(each) in _SIGNS for each in tree.ops):
         raise ValueError(f"The constraint {text!r} must use < or >. For an equality, leave one parameter out of θ.")
     try:
         sides = [_formula(side, names, text) for side in (tree.left, *tree.comparators)]
@@ -108,17 +109,15 @@ def _with_placeholders(text: str, names: Sequence[str]) -> str:
 
 def _formula(node: ast.expr, names: Sequence[str], text: str) -> Formula:
     def applied(function: Any, *arguments: ast.expr) -> Formula:
-        parts = [_formula(argument, names, text) for argument in arguments]
-        return lambda theta: function(*(part(theta) for part in parts))
+        return functools.partial(_apply, function, [_formula(argument, names, text) for argument in arguments])
 
     match node:
         case ast.Constant(value=int() | float() as number):
-            return lambda _: np.float64(str(number * 1))
+            return functools.partial(_apply, functools.partial(np.float64, str(+number)), [])
         case ast.Name(id=name):
-            column = _column(name, names, text)
-            return lambda theta: theta[:, column]
-        case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-            return applied(_OPERATORS[type(operator)], left, right)
+            return operator.itemgetter((..., _column(name, names, text)))
+        case ast.BinOp(left, between, right) if type(between) in _OPERATORS:
+            return applied(_OPERATORS[type(between)], left, right)
         case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
             return applied(_OPERATORS[type(sign)], operand)
         case ast.Call(ast.Name(id=function), [argument], []) if function in _FUNCTIONS:
@@ -127,6 +126,10 @@ def _formula(node: ast.expr, names: Sequence[str], text: str) -> Formula:
         f"The constraint {text!r} may hold only parameters, numbers, + - * / ** and {', '.join(_FUNCTIONS)}. For "
         "more, give a function of θ."
     )
+
+
+def _apply(function: Callable[..., Any], arguments: list[Formula], theta: np.ndarray) -> Any:
+    return function(*(argument(theta) for argument in arguments))
 
 
 def _column(name: str, names: Sequence[str], text: str) -> int:

@@ -17,6 +17,7 @@ ITERATIONS = 200
 
 _SMALL = 2**14  # numbers in a Jacobian, up to which the overhead of a step outweighs its arithmetic
 _NOISY = 1e-3  # 3% of a standard error: closer in, the error of a solver makes most steps fail
+_ROUNDED = 1e-4  # 1% of a standard error: closer in, a step in single precision gains less than its rounding
 _SPARSE = 4  # parameters, beyond which no affordable scan is dense, so that a scan stops growing with them
 
 
@@ -60,8 +61,11 @@ class Budget(NamedTuple):
     sweeps: int = 30  # of the Metropolis chains that allow for a prior
 
 
-def choose_budget(is_cheap: bool, q: int, width: int, options: SearchOptions) -> Budget:
-    """Choose the sizes for an objective in q parameters, each of whose values leads to about ``width`` numbers."""
+def choose_budget(is_cheap: bool, q: int, width: int, options: SearchOptions, is_single: bool = False) -> Budget:
+    """Choose the sizes for an objective in q parameters, each of whose values leads to about ``width`` numbers.
+
+    ``is_single`` says that the simulator runs in single precision.
+    """
     d = min(q, _SPARSE)
     budget = Budget(is_cheap, iterations=options.iterations, scan=128 * 2**d, rescan=128 * d, survey=128 * d)
     if not is_cheap or width * q > _SMALL:
@@ -71,4 +75,6 @@ def choose_budget(is_cheap: bool, q: int, width: int, options: SearchOptions) ->
     if not is_cheap:
         budget = budget._replace(densest_scan=1024, minima=4, rescan=0, survey=24 * d)
         budget = budget._replace(roughly_settled=_NOISY, draw_settled=0.01, sweeps=4)
+    if is_single:
+        budget = budget._replace(settled=_ROUNDED, roughly_settled=max(budget.roughly_settled, _ROUNDED))
     return budget._replace(scan=0, rescan=0) if options.is_local else budget

@@ -225,6 +225,7 @@ class FunctionAdapter(SimulatorAdapter):
             )
         self._namings = ArgumentNames("x", names.controls, names.codings), ArgumentNames("theta", names.parameters)
         self._placement = trials.placement or Placement.beside(trials.thetas)
+        self.is_single = self._placement.dtype == torch.float32
         self._read = OutputReader(names.parts, named=bool(names.responses))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

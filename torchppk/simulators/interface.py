@@ -96,6 +96,8 @@ class SimulatorAdapter(nn.Module):
     """Whether many θ cost little more than one."""
     is_solver = False
     """Whether one call costs much, even if it serves a batch."""
+    is_single = False
+    """Whether it runs in single precision, on a device that has no other."""
     work = 0
     """What one θ costs inside it, counted in outputs."""
     differentiable = True

@@ -87,6 +87,7 @@ class Simulator(nn.Module):
         self._adapters = nn.ModuleList(adapters)
         self.batched = all(adapter.batched for adapter in adapters)
         self.is_cheap = self.batched and not any(adapter.is_solver for adapter in adapters)
+        self.is_single = any(adapter.is_single for adapter in adapters)
         self.work = sum(adapter.work for adapter in adapters)
         self.trusted = all(adapter.trusted for adapter in adapters)
         self.differentiator = Differentiator(all(adapter.differentiable for adapter in adapters), space.size)
@@ -132,7 +133,7 @@ class Simulator(nn.Module):
 
     def budget(self, width: int) -> Budget:
         """Choose the budget of an objective each of whose values leads to about ``width`` numbers."""
-        return choose_budget(self.is_cheap, self.space.size, width, self.search)
+        return choose_budget(self.is_cheap, self.space.size, width, self.search, self.is_single)
 
     @contextmanager
     def sparingly(self, autograd: bool = False) -> Iterator[None]:
