@@ -13,10 +13,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from .harness import Study, options
+from .harness import RSS_PER_GB, Study, options
 
 _REPEATS = 3
-_RSS_PER_GB = 1e9 if sys.platform == "darwin" else 1e9 / 1024  # macOS counts bytes, and Linux KiB
 
 
 def command(folder: Path, out: str) -> list[str]:
@@ -38,7 +37,7 @@ def measure(folder: Path) -> dict[str, float]:
         if status:
             raise SystemExit("The command failed.")
         result = json.loads(Path(out, "result.json").read_text())
-    row = {"seconds": seconds, "CPU seconds": usage.ru_utime + usage.ru_stime, "GB": usage.ru_maxrss / _RSS_PER_GB}
+    row = {"seconds": seconds, "CPU seconds": usage.ru_utime + usage.ru_stime, "GB": usage.ru_maxrss / RSS_PER_GB}
     for name, (low, high) in result["interval"].items():
         row |= {name: result["theta"][name], f"{name} low": low, f"{name} high": high}
     return row

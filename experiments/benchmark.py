@@ -5,7 +5,6 @@ from __future__ import annotations
 import multiprocessing
 import resource
 import statistics
-import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -22,7 +21,7 @@ from torch import Tensor
 
 import torchppk
 
-from .harness import Study, options
+from .harness import RSS_PER_GB, Study, options
 from .problems import EXACT, PARK, WIDE, borehole
 from .spot_weld import BOUNDS, CONTROLS, DOMAIN, read_welds
 
@@ -90,7 +89,7 @@ def largest_run(n: int, device: str) -> tuple[float, float]:
     (x, y), start = PARK.sample(n, 0, "uniform"), time.perf_counter()
     torchppk.calibrate(PARK.simulator, x, y, PARK.bounds, PARK.domain, device=device, progress=False).interval()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return time.perf_counter() - start, peak / (1e9 if sys.platform == "darwin" else 1e6)
+    return time.perf_counter() - start, peak / RSS_PER_GB
 
 
 class Bench:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import multiprocessing
 import resource
-import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -20,7 +19,7 @@ import torchppk
 from torchppk import GPEmulator
 from torchppk_emulators.run_tables import MAX_OUTPUTS, MAX_RUNS
 
-from .harness import Study, options, rms
+from .harness import RSS_PER_GB, Study, options, rms
 from .problems import borehole
 
 PPGASP = {"ball drop": 0.00114, "Al 5083": 8.23}
@@ -120,8 +119,7 @@ def one_number(runs: int) -> dict[str, Any]:
 def _with_peak_memory(work: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
     warnings.simplefilter("ignore", torchppk.CalibrationWarning)
     row = work(*arguments)
-    unit = 1 if sys.platform == "darwin" else 1024
-    return {**row, "peak, GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}
+    return {**row, "peak, GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / RSS_PER_GB}
 
 
 def alone(work: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:

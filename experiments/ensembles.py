@@ -17,7 +17,7 @@ import pandas as pd
 
 import torchppk
 
-from .harness import Study, options, rms
+from .harness import RSS_PER_GB, Study, options, rms
 
 TIMES = np.linspace(0, 2, 21)
 FAILURES = ("none", "30% at random", "half stop early")
@@ -75,7 +75,7 @@ def from_files(runs: int, steps: int) -> dict[str, Any]:
         command = [sys.executable, "-m", "torchppk", *words.split(), "--along", "t", "--json"]
         result = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
         seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / RSS_PER_GB
     covers = all(low <= true <= high for (low, high), true in zip(result["interval"].values(), truth[0], strict=True))
     return {"runs": runs, "steps": steps, "seconds": seconds, "peak, GB": peak, "covers": covers}
 

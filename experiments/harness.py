@@ -6,6 +6,7 @@ import argparse
 import math
 import multiprocessing
 import os
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -17,6 +18,8 @@ import torch
 from matplotlib.figure import Figure
 
 import torchppk
+
+RSS_PER_GB = 1e9 if sys.platform == "darwin" else 1e9 / 1024  # macOS counts bytes, and Linux KiB
 
 
 def options(doc: str | None) -> argparse.ArgumentParser:
