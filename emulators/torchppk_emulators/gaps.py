@@ -83,9 +83,9 @@ class _PredictorWithGaps(Predictor):
         return loadings * logs.clamp(0, float(self.log_widening.detach().max())).exp()[:, None]  # a spline overshoots
 
     def optimism(self) -> Tensor:
-        as_filled = _standardised_squares(super().held_out_errors(), super().held_out_variances())
-        as_run = _standardised_squares(self.held_out_errors(), self.held_out_variances())
-        return (as_run / as_filled).nan_to_num(1.0, 1.0)
+        errors, variances = super().held_out_errors(), super().held_out_variances()
+        as_run = _standardised_squares(errors * self.leak, variances * self.leak * self.scarcity)
+        return (as_run / _standardised_squares(errors, variances)).nan_to_num(1.0, 1.0)
 
     def held_out_errors(self) -> Tensor:
         return super().held_out_errors() * self.leak

@@ -97,8 +97,7 @@ def not_identified(solution: Solution) -> Iterator[str]:
     if not tangled.any():
         tangled = (linked & ~idle).any(1) & ~idle
     if tangled.any():
-        given = [] if space.prior is None else space.prior.columns
-        prior = "a narrower prior" if set(space.free[tangled].tolist()) <= set(given) else "a prior"
+        prior = "a narrower prior" if space.has_prior[tangled].all() else "a prior"
         yield (
             f"The data cannot tell {space.list_names(tangled)} apart: a change in one is made up by a change "
             "in another. The fit may be good, but the separate values are not identified. Hold one of them "

@@ -20,7 +20,6 @@ from torchppk_emulators.shared.arrays import like
 from torchppk_emulators.shared.chunks import by_rows
 
 from ..losses.batch_loss import PriorTerm
-from ..problem.parameters import ParameterSpace
 from ..search.marquardt import Box, Marquardt, QuadraticModel, in_chunks, sum_of_squares
 from .linearisation import Linearisation
 
@@ -166,13 +165,8 @@ class Basin:
         flat = lowest + local.span * like(rng.random((count, space.size)), lowest)
         drawn = space.prior.draw_into(space.to_user(flat), rng)
         anchors = space.to_point(torch.where(space.logarithmic, drawn.abs(), drawn))
-        strength = torch.where(_has_prior(space), 1.0, _FLAT_PULL).to(lowest)
+        strength = torch.where(space.has_prior, 1.0, _FLAT_PULL).to(lowest)
         return anchors, Student.fit_with(anchors, _NEARLY_NORMAL).whiten(torch.diag(strength))
-
-
-def _has_prior(space: ParameterSpace) -> Tensor:
-    assert space.prior is not None
-    return like([column in space.prior.columns for column in space.free.tolist()], space.lower) > 0
 
 
 def _by_volume(hessians: Tensor, rng: np.random.Generator) -> list[int]:
@@ -194,7 +188,7 @@ class _Posterior:
     def _log_prior(self, points: Tensor) -> Tensor:
         """Return the log density of points. A prior that was given for θ gains the Jacobian of a log scale."""
         space = self.space
-        return (space.stretch(points).log() * _has_prior(space)).sum(1) - PriorTerm(space, 1.0)(points)
+        return (space.stretch(points).log() * space.has_prior).sum(1) - PriorTerm(space, 1.0)(points)
 
     def __call__(self, points: Tensor) -> Tensor:
         """Return the log density (B,), up to a constant."""

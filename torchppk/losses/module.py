@@ -21,12 +21,13 @@ from ..problem.parameters import ParameterSpace
 from ..problem.placement import Placement
 from ..problem.quadrature import Quadrature
 from ..problem.specification import parse_arguments
+from ..problem.tensor_parameters import uncompiled
 from ..search.marquardt import QuadraticModel
 from ..search.objective import BoxObjective
 from ..search.scan import Scan
 from ..simulators.budget import ITERATIONS, SearchOptions
 from ..simulators.derivatives import no_graph, without_autocast
-from ..simulators.modules import LearningModule, has_own_parameters, uncompiled
+from ..simulators.modules import LearningModule, has_own_parameters
 from .batch_loss import BatchLoss, check_autograd, global_minima, minimise, points_to_scan
 from .checkpoints import load_checkpoint, save_checkpoint
 from .coordinates import INSIDE, Coordinates, Logits, OwnParameters

@@ -118,6 +118,12 @@ class ParameterSpace(nn.Module):
         """(free,): whether both bounds are finite."""
         return self.width.isfinite()
 
+    @property
+    def has_prior(self) -> Tensor:
+        """(free,): whether the user gave the parameter a prior."""
+        given = [] if self.prior is None else self.prior.columns
+        return like([column in given for column in self.free.tolist()], self.lower) > 0
+
     def magnitude(self, point: Tensor) -> Tensor:
         """Return the typical size (..., free) of each parameter, which scales steps and tolerances."""
         size = torch.maximum(point.abs(), _LEAST_SIZE * self.unit)

@@ -45,9 +45,10 @@ class Region:
         trials = space.from_cube(like(sobol_points(_TRIALS, space.size, 0), space.low))
         self.labels = [each.label for each in constraints for _ in self._excess_of(each, trials[:1])[0]]
         """The constraint to which each inequality belongs."""
-        if not self.allows(trials).any():
-            trials = self._restore(trials[:_STARTS], space.lower, space.upper)
         inside = trials[self.allows(trials)]
+        if not len(inside):
+            restored = self._restore(trials[:_STARTS], space.lower, space.upper)
+            inside = restored[self.allows(restored)]
         if not len(inside):
             raise ValueError(
                 f"No θ within the bounds was found that obeys {listed([repr(each.label) for each in constraints])}, so "

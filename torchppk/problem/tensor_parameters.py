@@ -31,6 +31,7 @@ __all__ = [
     "input_count",
     "own_parameters",
     "positions_by_tensor",
+    "uncompiled",
     "with_own_parameters",
 ]
 
@@ -101,11 +102,19 @@ def _entry_ranges(entry: Any, shape: tuple[int, ...], label: str) -> np.ndarray:
 # The user's own module
 
 
+def uncompiled(function: Any) -> Any:
+    """Return what ``torch.compile`` wrapped. Compiled code has no second derivatives, which the losses need."""
+    if isinstance(function, nn.Module):
+        return getattr(function, "_orig_mod", function)
+    is_method = hasattr(function, "__self__")
+    return function if is_method else getattr(function, "_torchdynamo_orig_callable", function)
+
+
 def input_count(function: Any) -> int:
     """Count the inputs that a module's ``forward`` takes, up to the two that any other simulator does."""
     if not isinstance(function, nn.Module):
         return 2
-    forward = getattr(function, "_orig_mod", function).forward  # a compiled module takes anything
+    forward = uncompiled(function).forward  # a compiled module takes anything
     if isinstance(forward, torch.ScriptMethod):
         return min(len(forward.schema.arguments) - 1, 2)
     for count in (2, 1):
@@ -119,7 +128,7 @@ def own_parameters(function: Any) -> dict[str, nn.Parameter]:
     """Return the parameters that could be θ: those that require a gradient, of a module that takes x alone."""
     if input_count(function) == 2 or isinstance(function, gpytorch.models.GP) or hasattr(function, "posterior"):
         return {}
-    module = getattr(function, "_orig_mod", function)
+    module = uncompiled(function)
     return {name: parameter for name, parameter in module.named_parameters() if parameter.requires_grad}
 
 

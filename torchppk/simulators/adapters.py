@@ -9,11 +9,12 @@ from torchppk_emulators import GPEmulator
 from torchppk_emulators.shared.names import find_names, hint, match_names
 
 from ..problem.specification import as_list
+from ..problem.tensor_parameters import uncompiled
 from .batched import Batched, BatchedAdapter
 from .emulated import EmulatorAdapter, UsersGPAdapter
 from .functions import FunctionAdapter
 from .interface import Names, SimulatorAdapter, Trials
-from .modules import WithOwnParameters, check_mode, has_own_parameters, uncompiled
+from .modules import WithOwnParameters, check_mode, has_own_parameters
 
 __all__ = ["complex_pairs", "make_adapters"]
 

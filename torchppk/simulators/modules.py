@@ -12,17 +12,9 @@ from torch import Tensor, nn
 
 from torchppk_emulators import CalibrationWarning
 
-from ..problem.tensor_parameters import entry_names, input_count, own_parameters, positions_by_tensor
+from ..problem.tensor_parameters import entry_names, input_count, own_parameters, positions_by_tensor, uncompiled
 
-__all__ = ["LearningModule", "WithOwnParameters", "check_mode", "has_own_parameters", "uncompiled"]
-
-
-def uncompiled(function: Any) -> Any:
-    """Return what ``torch.compile`` wrapped. Compiled code has no second derivatives, which the losses need."""
-    if isinstance(function, nn.Module):
-        return getattr(function, "_orig_mod", function)
-    is_method = hasattr(function, "__self__")
-    return function if is_method else getattr(function, "_torchdynamo_orig_callable", function)
+__all__ = ["LearningModule", "WithOwnParameters", "check_mode", "has_own_parameters"]
 
 
 def has_own_parameters(function: Any, names: Sequence[str]) -> bool:
