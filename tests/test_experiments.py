@@ -15,6 +15,7 @@ STUDIES = {
     "large_n": (2, 0),
     "sequential": (1, 0),
     "curves": (1, 0),
+    "emulation": (1, 0),
     "benchmark": (1, 0),
 }
 

@@ -59,18 +59,18 @@ class Mean:
         else:
             self._map = self._in_pieces(own, loadings, rows_per_chunk(width))
 
-    def _warp(self, theta: Tensor) -> Tensor:
+    def _in_logs(self, theta: Tensor) -> Tensor:
         return theta if self._logarithmic is None else with_logs(theta, self._logarithmic)
 
     def __call__(self, theta: Tensor) -> Tensor:
         """Return the mean (..., n, r) at ``theta`` (..., q)."""
-        warped = self._warp(theta)
-        return self._level + self._map([process.correlation(warped, self._theta) for process in self._processes])
+        logs = self._in_logs(theta)
+        return self._level + self._map([process.correlation(logs, self._theta) for process in self._processes])
 
     def linearise(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean (b, n, r) and its Jacobian (b, n, r, q) at ``theta`` (b, q), both differentiable in θ."""
-        warped = self._warp(theta)
-        both = self._map([process.correlation_and_slopes(warped, self._theta) for process in self._processes])
+        logs = self._in_logs(theta)
+        both = self._map([process.correlation_and_slopes(logs, self._theta) for process in self._processes])
         jacobian = both[:, 1:].movedim(1, -1)
         if self._logarithmic is not None:
             jacobian = jacobian / torch.where(self._logarithmic, theta, 1.0)[:, None, None]
@@ -127,9 +127,10 @@ class GPEmulator(EmulatorModel):
 
     .. math:: y^s(x, \theta) \sim \mathcal{GP}(\mu,\ \tau^2 k(x, x')\, k(\theta, \theta'))
 
-    Each :math:`k` is a product of one-dimensional Matérn 5/2 kernels. :math:`\mu` and :math:`\tau^2` are
-    integrated out, so predictions are Student-t with ``runs - 1`` degrees of freedom. Where a run gives a curve, a
-    field or a vector, each output has its own :math:`\mu` and :math:`\tau^2`, and ``form`` says which share a kernel.
+    Each :math:`k` is a product of one-dimensional kernels: Matérn 5/2, or rational quadratic on warped inputs.
+    :math:`\mu` and :math:`\tau^2` are integrated out, so predictions are Student-t with ``runs - 1`` degrees of
+    freedom. Where a run gives a curve, a field or a vector, each output has its own :math:`\mu` and :math:`\tau^2`,
+    and ``form`` says which share a kernel.
 
     Shapes:
         ``emulator(x, theta)`` takes (n, d) and (..., q) and gives the mean, (..., n), or (..., n, r) for r responses.
@@ -158,13 +159,15 @@ class GPEmulator(EmulatorModel):
         columns: Columns | None = None,
         failed_runs: int = 0,
         failed_inputs: Tensor | None = None,
+        warp: Tensor | None = None,
     ) -> None:
         """Condition on ``runs`` at given hyperparameters.
 
         Of the ``controls``, those at ``along_columns`` are the coordinates of ``grid``. The others are the first
         columns of ``runs``. ``names`` are the controls' and then the parameters'; ``columns`` can say more.
+        With ``warp``, as that attribute has it, the kernel is the warped one.
         """
-        super().__init__(runs, outputs, grid, controls - len(along_columns), log, form, lengthscale, nugget)
+        super().__init__(runs, outputs, grid, controls - len(along_columns), log, form, lengthscale, nugget, warp)
         self.controls, self.failed_runs = controls, failed_runs
         self.register_buffer("failed_inputs", runs[:0] if failed_inputs is None else failed_inputs, persistent=False)
         self.along_columns = list(along_columns)
@@ -183,6 +186,7 @@ class GPEmulator(EmulatorModel):
         along: Any = None,
         nugget: bool | float | None = None,
         log: Sequence[int | str] = (),
+        warp: bool | None = None,
         device: str | torch.device | None = None,
     ) -> GPEmulator:
         """Fit the runs ``y[i] = simulator(x[i], theta[i])``. A missing or infinite output has failed.
@@ -200,19 +204,22 @@ class GPEmulator(EmulatorModel):
             nugget: The runs' noise variance as a share of the process variance. ``True`` estimates it and
                 ``False`` interpolates. By default it is estimated if the runs show noise.
             log: The columns of ``theta``, by name or position, to model on a log scale.
+            warp: ``True`` takes a smooth kernel of warped inputs, and ``False`` RobustGaSP's Matérn kernel. By
+                default the first is taken if it predicts left-out runs clearly better.
             device: By default that of the data.
         """
         runs = read_runs(x, theta, y, along, choose_device(device, x, theta, y))
         logged = read_log(log, runs)
         logarithmic = torch.tensor([i in logged for i in range(runs.theta.shape[1])], device=runs.theta.device)
         inputs = torch.cat([runs.x, with_logs(runs.theta, logarithmic)], 1)
-        choice = choose_form(inputs, runs.y, nugget, find_folds(runs.theta) if runs.grid is None else None)
+        choice = choose_form(inputs, runs.y, nugget, warp, find_folds(runs.theta) if runs.grid is None else None)
+        lengthscales, nuggets, warps = zip(*choice.hyperparameters, strict=True)
         emulator = cls(
             runs.inputs,
             runs.outputs,
             runs.x.shape[1] + len(runs.along_columns),
-            choice.lengthscales,
-            choice.nuggets,
+            torch.stack(lengthscales),
+            torch.stack(nuggets),
             log=logged,
             grid=runs.grid,
             along_columns=runs.along_columns,
@@ -220,6 +227,7 @@ class GPEmulator(EmulatorModel):
             columns=runs.columns,
             failed_runs=runs.failed,
             failed_inputs=runs.failed_inputs,
+            warp=None if warps[0] is None else torch.stack(warps),
         )
         for sentence in emulator.doubts():
             warnings.warn(sentence, CalibrationWarning, stacklevel=2)
@@ -273,8 +281,8 @@ class GPEmulator(EmulatorModel):
         """Split ``x`` into the controls that stay the same through a run, and the grid's coordinates, if any."""
         return x[:, self.run_columns], x[:, self.along_columns]
 
-    def _warp_theta(self, theta: Tensor) -> Tensor:
-        return self._warp(theta, slice(self._own_controls, None))
+    def _theta_in_logs(self, theta: Tensor) -> Tensor:
+        return self._in_logs(theta, slice(self._own_controls, None))
 
     def at(self, x: Tensor) -> Callable[[Tensor], Tensor]:
         """The mean at ``x`` as a function of θ, shaped as ``forward``'s. The x part is computed once."""
@@ -309,7 +317,7 @@ class GPEmulator(EmulatorModel):
         if theta.shape[:-1] not in ((), (1,), (len(x),)):
             raise ValueError(f"theta must have shape (q,) or ({len(x)}, q), not {tuple(theta.shape)}.")
         own, along = self._settings(x)
-        return torch.cat([own, self._warp_theta(theta).expand(len(x), -1)], 1), along
+        return torch.cat([own, self._theta_in_logs(theta).expand(len(x), -1)], 1), along
 
     def _arguments(self, x: Any, theta: Any) -> tuple[Tensor, Tensor]:
         parameters = self.runs.shape[1] - self._own_controls
@@ -378,7 +386,7 @@ def _ranges(rows: Tensor) -> Tensor:
 
 _EMULATOR = Schema(
     "runs", "outputs", "controls", "lengthscale", "nugget", "log", "grid", "along_columns", "form", "failed_runs",
-    "failed_inputs",
+    "failed_inputs", "warp",
 )  # fmt: skip
 
 

@@ -51,10 +51,10 @@ class VarianceInflation:
         self.of_scores = _finite_or_zero(_finite_or_zero(squared / expected).mean(0) / average).clamp(min=1.0).sqrt()
         """(c,): a further factor for the scores that are predicted worse than the others."""
         self._floor = _FLOOR * average.clamp(min=_LEAST_AVERAGE)
-        if len(process.runs) <= _FEW_RUNS:
+        if len(process.runs) <= _FEW_RUNS or process.overfit > 1:  # then small left-out errors prove nothing
             self._floor = self._floor.clamp(min=1.0)
         # The more the runs contradict the process, the more its fitted lengthscales hide.
-        self._overfit = average.clamp(1.0, _MOST_OVERFIT)
+        self._overfit = process.overfit * average.clamp(1.0, _MOST_OVERFIT)
         features = self._features(process.runs, slice(None))
         level, self._coefficients = _fit_log_variance(features, _finite_or_zero(ratios / average))
         self._scale = average * level.exp()
@@ -214,7 +214,7 @@ class EmulatorErrors:
 
     def paired(self, rows: PreparedRows, theta: Tensor, draws: Tensor) -> Tensor:
         """Return the error (b, n, r) of draw ``draws[i]`` at ``theta[i]``."""
-        theta = self._emulator._warp_theta(theta)
+        theta = self._emulator._theta_in_logs(theta)
         total = _to_outputs(self._interpolation_scores(rows.of_interpolation)[draws], rows.of_interpolation)
         for part, x_part in zip(self._parts, rows.x_parts, strict=True):
             total = sum(part.paired(x_part, rows, theta, draws), total)
@@ -222,7 +222,7 @@ class EmulatorErrors:
 
     def summed(self, rows: PreparedRows, theta: Tensor, weighted: Tensor) -> Tensor:
         """Return each draw's error at ``theta[i]``, summed with the weights ``weighted[i]`` (n, r), as (count, b)."""
-        theta = self._emulator._warp_theta(theta)
+        theta = self._emulator._theta_in_logs(theta)
         root = rows.of_interpolation.expand(len(rows.place), -1, -1)
         total = self._interpolation_scores(root) @ torch.einsum("bnr,ncr->cb", weighted, root)
         for part, x_part in zip(self._parts, rows.x_parts, strict=True):

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .interpolation import Interpolation
-from .kriging import Kriging
+from .kriging import Hyperparameters, Kriging
 from .predictor import FORMS, Predictor
 
 __all__ = ["condition"]
@@ -28,11 +28,11 @@ class _Filled(NamedTuple):
     """The same ratio for each output, of the means over the runs that have it."""
 
 
-def _fill(inputs: Tensor, y: Tensor, lengthscale: Tensor, nugget: Tensor) -> _Filled:
+def _fill(inputs: Tensor, y: Tensor, hyperparameters: Hyperparameters) -> _Filled:
     """Fill the gaps of ``y`` (m, c). Columns that lack the same runs are solved together."""
     missing = y.isnan()
     filled = torch.where(missing, y.nanmean(0), y)
-    process = Kriging(inputs, filled, lengthscale, nugget)
+    process = Kriging(inputs, filled, hyperparameters)
     indicators = process.indicators()
     share = 1 / indicators.square().sum(0)
     leak, growth = torch.ones_like(y), torch.ones_like(y[0])
@@ -52,12 +52,12 @@ def _fill(inputs: Tensor, y: Tensor, lengthscale: Tensor, nugget: Tensor) -> _Fi
     return _Filled(filled, leak.masked_fill(missing, torch.nan), growth)
 
 
-def _fill_each(inputs: Tensor, y: Tensor, owners: list[int], lengthscales: Tensor, nuggets: Tensor) -> _Filled:
+def _fill_each(inputs: Tensor, y: Tensor, owners: list[int], hyperparameters: list[Hyperparameters]) -> _Filled:
     """Fill each response of ``y`` (m, k, r) under the hyperparameters of the process that ``owners`` gives for it."""
     whole = _Filled(y.clone(), torch.ones_like(y), torch.ones_like(y[0]))
     for owner in set(owners):
         responses = [j for j, each in enumerate(owners) if each == owner]
-        parts = _fill(inputs, y[..., responses].flatten(1), lengthscales[owner], nuggets[owner])
+        parts = _fill(inputs, y[..., responses].flatten(1), hyperparameters[owner])
         for stored, part in zip(whole, parts, strict=True):
             stored[..., responses] = part.unflatten(-1, (-1, len(responses)))
     return whole
@@ -104,15 +104,14 @@ def condition(
     y: Tensor,
     grid: Tensor | None,
     form: str,
-    lengthscales: Tensor,
-    nuggets: Tensor,
+    hyperparameters: list[Hyperparameters],
     folds: list[list[int]] | None,
 ) -> Predictor:
     """Make the predictor of this ``form`` for the outputs ``y`` (m, k, r), which are NaN where a run failed."""
     if not y.isnan().any():
-        return Predictor(inputs, FORMS[form].expand(y, len(nuggets)), grid, lengthscales, nuggets, folds)
-    filled = _fill_each(inputs, y, FORMS[form].owners(y.shape[2]), lengthscales, nuggets)
-    expansion = FORMS[form].expand(filled.y, len(nuggets))
-    predictor = _PredictorWithGaps(inputs, expansion, grid, lengthscales, nuggets, folds)
+        return Predictor(inputs, FORMS[form].expand(y, len(hyperparameters)), grid, hyperparameters, folds)
+    filled = _fill_each(inputs, y, FORMS[form].owners(y.shape[2]), hyperparameters)
+    expansion = FORMS[form].expand(filled.y, len(hyperparameters))
+    predictor = _PredictorWithGaps(inputs, expansion, grid, hyperparameters, folds)
     predictor.allow_for(filled, grid)
     return predictor

@@ -9,8 +9,9 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
+from .correlations import WarpedRQKernel
 from .gaps import condition
-from .kriging import Kriging
+from .kriging import Hyperparameters, Kriging
 from .matern import NU, MaternKernel
 from .posterior import RunLikelihood
 from .predictor import Predictor, find_folds
@@ -51,6 +52,7 @@ class EmulatorModel(gpytorch.models.GP):
         form: str,
         lengthscale: Tensor,
         nugget: float | Sequence[float] | Tensor,
+        warp: Tensor | None,
     ) -> None:
         super().__init__()
         self.log, self.form, self._own_controls = list(log), form, own_controls
@@ -60,43 +62,58 @@ class EmulatorModel(gpytorch.models.GP):
         self.register_buffer("grid", grid)
         self.register_buffer("logarithmic", torch.tensor(logarithmic, device=runs.device))
         nuggets = like(nugget, runs).reshape(-1)
-        self._add_hyperparameters(len(nuggets), lengthscale)
+        batch = torch.Size([len(nuggets)] if len(nuggets) > 1 else [])
+        with torch.device(runs.device):
+            self.covar_module = self._new_kernel(batch, None if warp is None else like(warp, runs))
+            self.covar_module.lengthscale = like(lengthscale, runs).reshape(*batch, 1, -1)
+            self.likelihood = RunLikelihood(noise_constraint=_positive(), batch_shape=batch)
+            self.likelihood.to(runs.dtype).requires_grad_(False)
         predictor = self._condition(nuggets)
         variances = torch.stack([process.outputscale.mean() for process in predictor.processes])
         self.register_buffer("_fitted_variance", torch.where(variances > 0, variances, 1.0))
         self.nugget = torch.stack([process.nugget for process in predictor.processes])
         self._remember(predictor)
         self.register_load_state_dict_pre_hook(_upgrade_checkpoint)
+        self.register_load_state_dict_pre_hook(EmulatorModel._match_kernel)
         self.register_load_state_dict_post_hook(EmulatorModel._forget)
         self.eval()
 
-    def _add_hyperparameters(self, processes: int, lengthscale: Tensor) -> None:
-        batch = torch.Size([processes] if processes > 1 else [])
-        inputs = self.runs.shape[1]
-        with torch.device(self.runs.device):
-            self.covar_module = MaternKernel(
-                NU, product=True, ard_num_dims=inputs, batch_shape=batch, lengthscale_constraint=_positive()
-            )
-            self.likelihood = RunLikelihood(noise_constraint=_positive(), batch_shape=batch)
-            for module in (self.covar_module, self.likelihood):
-                module.to(self.runs.dtype).requires_grad_(False)
-            self.covar_module.lengthscale = like(lengthscale, self.runs).reshape(*batch, 1, -1)
+    def _new_kernel(self, batch: torch.Size, warp: Tensor | None) -> gpytorch.kernels.Kernel:
+        runs = self.runs
+        options = {"ard_num_dims": runs.shape[1], "batch_shape": batch, "lengthscale_constraint": _positive()}
+        with torch.device(runs.device):
+            if warp is None:
+                kernel = MaternKernel(NU, product=True, **options)
+            else:
+                kernel = WarpedRQKernel(warp[..., :-1], warp[..., -1], self._in_logs(runs).mean(0), **options)
+        return kernel.to(runs.dtype).requires_grad_(False)
+
+    def _match_kernel(self, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+        """Take the kind of kernel that a ``state_dict`` was made with, since lengthscales suit one kind alone."""
+        warp = state.get(prefix + "covar_module.warp")
+        if prefix + "covar_module.raw_lengthscale" in state and (warp is None) != (self.warp is None):
+            blank = None if warp is None else torch.nn.functional.pad(self.lengthscale.detach(), (0, 1))
+            self.covar_module = self._new_kernel(self.covar_module.batch_shape, blank)
 
     def _condition(self, nuggets: Tensor) -> Predictor:
         points = 1 if self.grid is None else len(self.grid)
         y = self.outputs.reshape(len(self.runs), points, -1)
         folds = find_folds(self.runs[:, self._own_controls :]) if self.grid is None else None
-        lengthscales = self.covar_module.lengthscale.reshape(len(nuggets), -1)
-        return condition(self._warp(self.runs), y, self.grid, self.form, lengthscales, nuggets, folds)
+        lengthscales = self.lengthscale.reshape(len(nuggets), -1)
+        warps = [None] * len(nuggets) if self.warp is None else self.warp.reshape(len(nuggets), -1)
+        hyperparameters = list(map(Hyperparameters, lengthscales, nuggets, warps))
+        return condition(self._in_logs(self.runs), y, self.grid, self.form, hyperparameters, folds)
 
     def _hyperparameters(self) -> Tensor:
         kernel = self.covar_module
-        if not (isinstance(kernel, MaternKernel) and kernel.product and kernel.nu == NU):
+        is_matern = isinstance(kernel, MaternKernel) and kernel.product and kernel.nu == NU
+        if not (is_matern or isinstance(kernel, WarpedRQKernel)):
             raise TypeError(
-                "A GPEmulator's kernel must stay a product of Matérn 5/2 kernels. For another, fit a GPyTorch model "
-                "of your own and give that to calibrate()."
+                "A GPEmulator's kernel must stay a product of Matérn 5/2 or warped rational quadratic kernels. For "
+                "another, fit a GPyTorch model of your own and give that to calibrate()."
             )
-        return torch.cat([kernel.lengthscale.flatten(), self.likelihood.noise.flatten()])
+        warp = torch.nn.functional.pad(self.lengthscale, (0, 1)) if self.warp is None else self.warp
+        return torch.cat([self.lengthscale.flatten(), warp.flatten(), self.likelihood.noise.flatten()])
 
     def _remember(self, predictor: Predictor) -> None:
         self._kept, self._stale = predictor, False
@@ -125,7 +142,7 @@ class EmulatorModel(gpytorch.models.GP):
                 self._remember(self._condition(self.likelihood.noise.flatten() / self._fitted_variance))
         return self._kept
 
-    def _warp(self, values: Tensor, columns: slice = _ALL) -> Tensor:
+    def _in_logs(self, values: Tensor, columns: slice = _ALL) -> Tensor:
         """Take logarithms of the ``values`` of these ``columns`` of the runs, where they are on a log scale."""
         return with_logs(values, self.logarithmic[columns]) if self.log else values
 
@@ -141,6 +158,12 @@ class EmulatorModel(gpytorch.models.GP):
     def lengthscale(self) -> Tensor:
         """(p,) or (processes, p), in the units of the runs, or of their logarithms for the columns ``log``."""
         return self.covar_module.lengthscale[..., 0, :]
+
+    @property
+    def warp(self) -> Tensor | None:
+        """(p + 1,) or (processes, p + 1): the warped kernel's rates and then its α. It is None for Matérn's."""
+        kernel = self.covar_module
+        return torch.cat([kernel.warp[..., 0, :], kernel.alpha], -1) if isinstance(kernel, WarpedRQKernel) else None
 
     @property
     def nugget(self) -> Tensor:
@@ -184,12 +207,12 @@ class EmulatorModel(gpytorch.models.GP):
         return self._first.outputscale.squeeze(-1)
 
     def scaled(self, values: Tensor, columns: slice = _ALL) -> Tensor:
-        """Centre the ``values`` of these ``columns`` of the runs, and divide them by the lengthscales."""
-        return self._first.scaled(self._warp(values, columns), columns)
+        """Centre the ``values`` of these ``columns`` of the runs, warp them and divide them by the lengthscales."""
+        return self._first.scaled(self._in_logs(values, columns), columns)
 
     def correlation(self, values: Tensor, columns: slice = _ALL) -> Tensor:
         """The factor of the correlation with the runs that ``columns`` contribute: (..., c) -> (..., m)."""
-        return self._first.correlation(self._warp(values, columns), columns)
+        return self._first.correlation(self._in_logs(values, columns), columns)
 
 
 def _positive() -> gpytorch.constraints.Positive:

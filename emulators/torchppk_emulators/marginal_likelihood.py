@@ -22,7 +22,7 @@ from .matern import PairCorrelations, ProductPairs, RadialPairs
 from .shared.arrays import like
 from .shared.bfgs import Minima, minimize
 
-__all__ = ["START_SIZE", "LogMarginalPosterior", "find_mode", "hyperparameter_box", "refine_mode"]
+__all__ = ["START_SIZE", "LogMarginalPosterior", "PullBack", "find_mode", "hyperparameter_box", "refine_mode"]
 
 
 _PRIOR_POWER = 0.2  # RobustGaSP's default
@@ -45,7 +45,7 @@ class _Whitened(NamedTuple):
     """(B,): half the log determinant of the covariance, plus what integrating β out adds."""
 
 
-_PullBack = Callable[[Tensor], Tensor]
+PullBack = Callable[[Tensor], Tensor]
 """The chain rule, from twice the derivative in each entry of the matrix (B, m, m) to that in the point (B, p + 1)."""
 
 
@@ -107,6 +107,15 @@ class LogMarginalPosterior:
     def freedom(self) -> float:
         """The degrees of freedom with which τ² is estimated."""
         return len(self.y) - self.trend.shape[1] + self.repeats if self.noise is None else math.inf
+
+    def limits(self) -> list[tuple[float, float]]:
+        """Return the limits of each entry of a point before the nugget."""
+        return [(-math.log(_LONGEST), -math.log(self.shortest))] * self.x.shape[1]
+
+    @property
+    def tolerance(self) -> float:
+        """The gain in log density below which a search stops."""
+        return _TOLERANCE * len(self.y) ** 2
 
     def __call__(self, point: Tensor, derivative: bool = True) -> tuple[Tensor, Tensor]:
         """The negative log density (B,) at ``point`` (B, p + 1) and, if asked, its gradient."""
@@ -172,7 +181,7 @@ class LogMarginalPosterior:
     def _pairs(self) -> PairCorrelations:
         return (ProductPairs if self.product else RadialPairs)(self.x, self.nu)
 
-    def _kernel(self, point: Tensor, derivative: bool) -> tuple[Tensor, _PullBack]:
+    def _kernel(self, point: Tensor, derivative: bool) -> tuple[Tensor, PullBack]:
         """Of a Matérn matrix only the lower triangle is filled, since the Cholesky factor needs no more."""
         if self.correlation is not None:
             matrix, pull_back = _by_autograd(partial(self.correlation, self.rows), point, derivative)
@@ -181,7 +190,7 @@ class LogMarginalPosterior:
         values, to_rates = pairs.correlate(point[:, :p].exp(), derivative)
         return pairs.fill(values), lambda sensitivity: pad(to_rates(pairs.pick(sensitivity)), (0, point.shape[1] - p))
 
-    def _add_noise(self, matrix: Tensor, point: Tensor, derivative: bool) -> _PullBack:
+    def _add_noise(self, matrix: Tensor, point: Tensor, derivative: bool) -> PullBack:
         """Add the nugget times the noise's covariance to ``matrix``, in place."""
         relative = self.noise_matrix
         if relative is not None:
@@ -193,7 +202,7 @@ class LogMarginalPosterior:
         return lambda sensitivity: pad((sensitivity.diagonal(dim1=1, dim2=2) * variances).sum(1, True) / 2, before)
 
 
-def _by_autograd(function: Callable[[Tensor], Tensor], point: Tensor, derivative: bool) -> tuple[Tensor, _PullBack]:
+def _by_autograd(function: Callable[[Tensor], Tensor], point: Tensor, derivative: bool) -> tuple[Tensor, PullBack]:
     """Return the matrices (B, m, m) that ``function`` gives at ``point``, and their chain rule."""
     leaf = point.detach().requires_grad_(derivative)
     with torch.enable_grad():
@@ -231,9 +240,7 @@ _ITERATIONS = 100
 
 def hyperparameter_box(evidence: LogMarginalPosterior, nugget: tuple[float, float]) -> tuple[Tensor, Tensor]:
     """The lower and upper limits of a point in hyperparameter space."""
-    p = evidence.x.shape[1]
-    low = [-math.log(_LONGEST)] * p + [math.log(nugget[0])]
-    high = [-math.log(evidence.shortest)] * p + [math.log(nugget[1])]
+    low, high = zip(*evidence.limits(), (math.log(nugget[0]), math.log(nugget[1])), strict=True)
     return like(low, evidence.y), like(high, evidence.y)
 
 
@@ -249,7 +256,7 @@ def refine_mode(
         *hyperparameter_box(evidence, nugget),
         hessian=hessian,
         radius=1.0,
-        atol=_TOLERANCE * len(evidence.y) ** 2,
+        atol=evidence.tolerance,
         iterations=_ITERATIONS,
     )
     best = found.value.argmin()[None]
@@ -270,10 +277,12 @@ def _starts(evidence: LogMarginalPosterior, nugget: tuple[float, float]) -> Tens
     return starts[best.values <= best.values.min() + _START_MARGIN].unique(dim=0)
 
 
-def find_mode(evidence: LogMarginalPosterior, nugget: tuple[float, float], size: int) -> Minima:
+def find_mode(
+    evidence: LogMarginalPosterior, nugget: tuple[float, float], size: int, starts: Tensor | None = None
+) -> Minima:
     """The mode on at most ``size`` points, with the nugget inside the limits ``nugget``."""
     small = evidence.subset(START_SIZE)
-    starts = _starts(small, nugget)
+    starts = _starts(small, nugget) if starts is None else starts
     found = refine_mode(small, starts, nugget)
     if small is evidence:
         return found

@@ -212,7 +212,7 @@ class ProductPairs(PairCorrelations):
         return values, to_rates
 
 
-NU = 2.5  # the smoothness of every emulator
+NU = 2.5  # the smoothness of an emulator's Matérn kernel
 
 _ROOT = math.sqrt(2 * NU)
 _IN_CACHE = 2**16  # numbers in a block, so that the few tensors of a block stay in a core's own cache

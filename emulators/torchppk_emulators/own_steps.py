@@ -12,7 +12,7 @@ from scipy.interpolate import PchipInterpolator
 
 from .shared.arrays import as_tensor
 
-__all__ = ["is_one_for_each_run", "read_curves", "resample"]
+__all__ = ["interpolate_curve", "is_one_for_each_run", "read_curves", "resample"]
 
 _MOST_NUMBERS = 4_000_000  # on a new grid, for all the runs: finer ones cost more to fit than they add
 _FEWEST_POINTS = 500  # that are kept of so many steps, however many runs there are
@@ -59,8 +59,7 @@ def _numbers(values: Any, argument: str) -> np.ndarray:
 def resample(steps: Sequence[np.ndarray], curves: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Return a grid (k,), and on it the ``curves`` (m, k, r), each given as (kᵢ, r). Past its ends a curve is NaN.
 
-    The grid is dense where the runs' steps are. A shape-preserving cubic interpolates, since it does not ring at an
-    event or between two steps that nearly coincide.
+    The grid is dense where the runs' steps are.
     """
     widths = {curve.shape[1] for curve in curves if len(curve)}
     if len(widths) > 1:
@@ -71,7 +70,7 @@ def resample(steps: Sequence[np.ndarray], curves: Sequence[np.ndarray]) -> tuple
     on_grid = np.full((len(curves), len(grid), widths.pop()), np.nan)
     for run, (own, curve) in enumerate(zip(steps, curves, strict=True)):
         for response, values in enumerate(curve.T if len(curve) else ()):
-            on_grid[run, :, response] = _interpolate(own, values, grid)
+            on_grid[run, :, response] = interpolate_curve(own, values, grid)
     return grid, on_grid
 
 
@@ -84,8 +83,11 @@ def _common_grid(steps: list[np.ndarray]) -> np.ndarray:
     return np.unique(np.quantile(pooled, np.linspace(0, 1, min(longest, most))))
 
 
-def _interpolate(steps: np.ndarray, values: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """Interpolate one curve, but not across a missing value. Of a step that is listed twice, the last counts."""
+def interpolate_curve(steps: np.ndarray, values: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Interpolate one curve, but not across a missing value. Of a step that is listed twice, the last counts.
+
+    The cubic is a shape-preserving one, which does not ring at an event or between two steps that nearly coincide.
+    """
     listed = np.flatnonzero(np.isfinite(steps))[::-1]
     steps, last = np.unique(steps[listed], return_index=True)
     values = values[listed[last]]

@@ -10,8 +10,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .kriging import JITTER, HyperparameterSearch, Kriging
-from .matern import NU
+from .hyperparameters import HyperparameterSearch
+from .kriging import JITTER, Kriging
 from .shared.arrays import like
 from .shared.chunks import by_rows
 
@@ -19,9 +19,6 @@ __all__ = ["ErrorPaths", "continue_draws"]
 
 
 _SCALES = 4  # geometrically spaced factors by which the proposals widen the spectrum
-_FIRST_SCALE = 3.0  # the first factor when one input is widened. When all are, the factors start from 1.
-_LEAST_TOP_FREQUENCY = 30.0
-_PAST_THE_ERROR = 2.0  # the factors reach this far past the frequencies that make up a small error
 _SMALL_ERROR = 0.1  # the quantile of the left-out variances that counts as small
 _LEAST_PHASE = 0.5  # a proposal starts from frequencies that turn at least this far, in radians, across the runs
 _LEAST_SPREAD = 1e-3  # in lengthscales; an input that spreads less does not matter
@@ -30,33 +27,27 @@ _Features = tuple[Tensor, Tensor, Tensor]
 """For some inputs: the cosines and sines of the phases, and the correlations with the runs."""
 
 
-def _top_frequency(process: Kriging) -> float:
-    """The highest frequency that matters. Above ω, a Matérn spectrum holds about ω^(-2ν) of its variance."""
-    share = float(process.held_out().share.quantile(_SMALL_ERROR).clamp(min=JITTER))
-    return max(_LEAST_TOP_FREQUENCY, _PAST_THE_ERROR * share ** (-1 / (2 * NU)))
-
-
-def _frequencies(
-    count: int, spread: np.ndarray, reach: float, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Frequencies and their importance weights, for inputs whose runs ``spread`` over so many lengthscales.
+def _frequencies(count: int, process: Kriging, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Draw frequencies for the error of ``process``, and return them with their importance weights.
 
     The runs pin down the low frequencies, so the error lives in the tail of the spectrum. The proposal is
     a mixture that widens the spectrum along one input at a time, or along all of them.
     """
-    inputs, freedom = len(spread), 2 * NU
+    kernel, inputs = process.kernel, process.runs.shape[1]
+    spread = (process.runs.amax(0) - process.runs.amin(0)).cpu().numpy()
+    first, reach = kernel.widenings(float(process.held_out().share.quantile(_SMALL_ERROR).clamp(min=JITTER)))
     plain = np.ones(inputs)
     base = np.maximum(1.0, _LEAST_PHASE / np.maximum(spread, _LEAST_SPREAD))
-    along_one, along_all = np.geomspace(_FIRST_SCALE, reach, _SCALES), np.geomspace(1, reach**0.5, _SCALES)
+    along_one, along_all = np.geomspace(first, reach, _SCALES), np.geomspace(1, reach**0.5, _SCALES)
     single = [np.where(np.arange(inputs) == i, width * base, 1.0) for i in range(inputs) for width in along_one]
     joint = [width * start for start in (plain, base) for width in along_all]
     proposals = np.array(single + joint * max(1, inputs // 2))  # about as many of each sort
     scales = proposals[np.arange(count) % len(proposals)]
-    frequency = rng.standard_t(freedom, (count, inputs)) * scales
+    frequency = kernel.draw_frequencies((count, inputs), rng) * scales
     kinds, counts = np.unique(scales, axis=0, return_counts=True)
 
     def log_density(scale: np.ndarray) -> np.ndarray:
-        return (-(freedom + 1) / 2 * np.log1p((frequency / scale) ** 2 / freedom) - np.log(scale)).sum(-1)
+        return (kernel.log_spectrum(frequency / scale) - np.log(scale)).sum(-1)
 
     proposal = special.logsumexp(log_density(kinds[:, None]), axis=0, b=counts[:, None])
     weight = np.exp(log_density(plain) - proposal)
@@ -74,8 +65,7 @@ class ErrorPaths:
         self.process, self.features = process, features
         self._x, self._theta = slice(controls), slice(controls, None)
         runs = process.runs
-        spread = (runs.amax(0) - runs.amin(0)).cpu().numpy()
-        frequency, weight = _frequencies(features, spread, _top_frequency(process), rng)
+        frequency, weight = _frequencies(features, process, rng)
         self.frequency = like(frequency, runs)
         self.cosine, self.sine = like(rng.standard_normal((2, count, features)) * np.sqrt(weight), runs)
         phase = runs @ self.frequency.T
@@ -153,8 +143,7 @@ def continue_draws(anchors: Tensor, draws: Tensor, controls: int, rng: np.random
     close, that is interpolation. Between distant ones it keeps the typical variance.
     """
     search, sample = HyperparameterSearch(anchors, _NUGGET), draws[:, :_FITTED_DRAWS]
-    lengthscales, nuggets = search.hyperparameters(search.find(sample))
-    process = Kriging(anchors, sample, lengthscales[0], nuggets[0])
+    process = Kriging(anchors, sample, search.hyperparameters(search.find(sample)[0]))
     held_out = process.held_out()
     # The median is taken, since the variance soars outside the model's runs and the corners would dominate a mean.
     variance = (held_out.error.square().mean(1) / held_out.share).quantile(0.5)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from .interpolation import Interpolation
-from .kriging import Kriging
+from .kriging import Hyperparameters, Kriging
 from .shared.chunks import by_rows
 
 __all__ = ["FORMS", "OutputExpansion", "Predictor", "find_folds"]
@@ -112,7 +112,7 @@ def _principal_components(y: Tensor) -> OutputExpansion:
 
 
 class Predictor(nn.Module):
-    """The conditioned processes and their loadings. ``lengthscales`` and ``nuggets`` have a row for each process."""
+    """The conditioned processes and their loadings. ``hyperparameters`` has an entry for each process."""
 
     table: Tensor
     """(k, 1 + c, r): the offset, then the loadings."""
@@ -128,12 +128,11 @@ class Predictor(nn.Module):
         inputs: Tensor,
         expansion: OutputExpansion,
         grid: Tensor | None,
-        lengthscales: Tensor,
-        nuggets: Tensor,
+        hyperparameters: list[Hyperparameters],
         folds: list[list[int]] | None,
     ) -> None:
         super().__init__()
-        parts = zip(expansion.scores, lengthscales, nuggets, strict=True)
+        parts = zip(expansion.scores, hyperparameters, strict=True)
         self._processes = nn.ModuleList(Kriging(inputs, *part, folds) for part in parts)
         self.sizes = [scores.shape[1] for scores in expansion.scores]
         """How many of the scores each process has."""
@@ -191,9 +190,9 @@ class Predictor(nn.Module):
         return self.interpolation.error(along) * self.score_sizes[:, None]
 
     @property
-    def _t_variance(self) -> float:
-        """The variance of Student's t, with one degree of freedom less than the runs."""
-        return (self.run_count - 1) / (self.run_count - 3)
+    def _variance_factor(self) -> float:
+        """The variance of Student's t, with one degree of freedom less than the runs, times the overfit."""
+        return self.processes[0].overfit * (self.run_count - 1) / (self.run_count - 3)
 
     def error_loadings(self, along: Tensor) -> Tensor:
         return self.widened(self.basis(along)[1], along)
@@ -211,7 +210,7 @@ class Predictor(nn.Module):
             mean = offset + (torch.cat(scores, 1)[:, None] @ loadings)[:, 0]
             variance = self.interpolation_error(along).square().sum(1)
             for share, root in zip(shares, self._error_roots(self.widened(loadings, along)), strict=True):
-                variance = variance + self._t_variance * share[:, None] * root.square().sum(1)
+                variance = variance + self._variance_factor * share[:, None] * root.square().sum(1)
             return torch.stack([mean, variance], 1)
 
         width = max(self.run_count, self.table[0].numel())
@@ -227,7 +226,7 @@ class Predictor(nn.Module):
 
         total = outer(self.interpolation_error(along))
         for process, root in zip(self.processes, self._error_roots(self.error_loadings(along)), strict=True):
-            total = total + self._t_variance * process.covariance(inputs)[:, None, :, None] * outer(root)
+            total = total + self._variance_factor * process.covariance(inputs)[:, None, :, None] * outer(root)
         return total.reshape(rows * self.responses, rows * self.responses)
 
     def noise_variances(self, along: Tensor) -> Tensor:

@@ -19,8 +19,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from .hyperparameters import varies
 from .interpolation import MAX_COORDINATES, points_per_axis
-from .kriging import varies
 from .own_steps import is_one_for_each_run, read_curves, resample
 from .shared.archive import Archive
 from .shared.arrays import as_matrix, as_tensor, count_earlier, like, pair_ranks, ranks

@@ -1,15 +1,17 @@
-"""Leave-one-out cross-validation over whole runs, to choose an emulator's form and to say how well it predicts."""
+"""Leave-one-out cross-validation over whole runs, to choose an emulator's form and kernel, and to judge it."""
 
 from __future__ import annotations
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .gaps import condition
-from .kriging import HyperparameterSearch, first_known
+from .hyperparameters import HyperparameterSearch, first_known
+from .kriging import Hyperparameters
 from .predictor import FORMS, Predictor
 from .shared.bfgs import Minima
 
@@ -23,12 +25,11 @@ _POOR_R2 = 0.7
 
 class Choice(NamedTuple):
     form: str
-    lengthscales: Tensor
-    nuggets: Tensor
+    hyperparameters: list[Hyperparameters]
 
 
 class _Trial(NamedTuple):
-    choice: Choice
+    form: str
     modes: list[Minima]
     errors: Tensor
     """(m, r): the mean square error of each left-out run."""
@@ -37,33 +38,53 @@ class _Trial(NamedTuple):
     """(c,): each score's share of the squared errors in all the scores."""
 
 
-def choose_form(inputs: Tensor, y: Tensor, nugget: bool | float | None, folds: list[list[int]] | None) -> Choice:
-    """Choose the form for ``inputs`` (m, p) and ``y`` (m, k, r): the shared one, unless another is clearly better."""
-    search = HyperparameterSearch(inputs, nugget)
-    shared_modes = search.find(_on_one_scale(y))
-    if y[0].numel() == 1 or 2 * len(y) ** 2 > _MOST_ENTRIES:
-        return Choice("shared", *search.hyperparameters(shared_modes[:1]))
+def choose_form(
+    inputs: Tensor, y: Tensor, nugget: bool | float | None, warp: bool | None, folds: list[list[int]] | None
+) -> Choice:
+    """Choose the form and then the kernel, for ``inputs`` (m, p) and ``y`` (m, k, r).
+
+    The shared form and the Matérn kernel stand unless another is clearly better. ``nugget`` and ``warp`` are as in
+    ``GPEmulator.fit``.
+    """
+    search, targets = HyperparameterSearch(inputs, nugget), _on_one_scale(y)
+
+    def choice(form: str, modes: list[Minima]) -> Choice:
+        return Choice(form, [search.hyperparameters(mode) for mode in modes])
 
     def attempt(form: str, modes: list[Minima]) -> _Trial:
-        choice = Choice(form, *search.hyperparameters(modes))
-        predictor = condition(inputs, y, None, *choice, folds)
+        predictor = condition(inputs, y, None, *choice(form, modes), folds)
         of_scores = torch.cat([process.held_out().error.square().sum(0) for process in predictor.processes])
         errors = predictor.held_out_errors().square().nanmean(1).nan_to_num(0.0)
-        return _Trial(choice, modes, errors, predictor.scores, of_scores / of_scores.sum())
+        return _Trial(form, modes, errors, predictor.scores, of_scores / of_scores.sum())
 
-    trials = [attempt("shared", [mode]) for mode in shared_modes]
+    # One more number fitted for each input gains about this much by itself.
+    optimism = inputs.shape[1] / len(inputs)
+    shared_modes, is_single = search.find(targets), y[0].numel() == 1
+    if 2 * len(y) ** 2 > _MOST_ENTRIES or (is_single and warp is not None):
+        return choice("shared", [search.warp(shared_modes[0], targets) if warp else shared_modes[0]])
+
+    trials = [attempt("shared", [mode]) for mode in (shared_modes[:1] if is_single else shared_modes)]
     best = shared = max(trials, key=lambda trial: float(_gains(trial, trials[0]).mean()))
+    start, best_plan = shared.modes[0], list[Tensor | None]([None])
     for name, form in FORMS.items():
         plan = form.plan(y, shared.scores, shared.shares)
-        if not plan or len(plan) * len(y) ** 2 > _MOST_ENTRIES:
-            continue
-        start = shared.modes[0]
-        rival = attempt(name, [start if targets is None else search.adapt(start, targets) for targets in plan])
-        gains = _gains(rival, best)
-        optimism = inputs.shape[1] / len(inputs)  # what fitting more lengthscales to the same runs gains by itself
-        if gains.mean() > max(optimism, _CLEAR_GAIN * float(gains.std()) / len(gains) ** 0.5):
-            best = rival
-    return best.choice
+        if plan and len(plan) * len(y) ** 2 <= _MOST_ENTRIES:
+            rival = attempt(name, [start if own is None else search.adapt(start, own) for own in plan])
+            if _is_clearly_better(rival, best, optimism):
+                best, best_plan = rival, plan
+    if warp is False:
+        return choice(best.form, best.modes)
+
+    of_all = cache(lambda: search.warp(start, targets))
+    pairs = zip(best.modes, best_plan, strict=True)
+    warped = [of_all() if own is None else search.warp(mode, own) for mode, own in pairs]
+    is_taken = warp or _is_clearly_better(attempt(best.form, warped), best, optimism)
+    return choice(best.form, warped if is_taken else best.modes)
+
+
+def _is_clearly_better(rival: _Trial, incumbent: _Trial, optimism: float) -> bool:
+    gains = _gains(rival, incumbent)
+    return bool(gains.mean() > max(optimism, _CLEAR_GAIN * float(gains.std()) / len(gains) ** 0.5))
 
 
 def _gains(rival: _Trial, incumbent: _Trial) -> Tensor:

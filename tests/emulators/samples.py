@@ -1,7 +1,7 @@
 """Small simulators, and an emulator of each layout."""
 
 import copy
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -40,27 +40,28 @@ def loaded(load, theta, t=TIMES):
 
 
 @cache
-def _fitted(layout):
+def _fitted(layout, warp):
+    fit = partial(GPEmulator.fit, warp=warp)
     theta, load = design(24, 2), design(24, 1, seed=1)
     if layout == "number":
-        return GPEmulator.fit(load, theta, ringing(theta, load)[:, 0])
+        return fit(load, theta, ringing(theta, load)[:, 0])
     if layout == "curve":
-        return GPEmulator.fit(None, theta, ringing(theta), along={"t": TIMES})
+        return fit(None, theta, ringing(theta), along={"t": TIMES})
     if layout == "components":
-        return GPEmulator.fit(None, theta, unlike(theta), along={"t": TIMES})
+        return fit(None, theta, unlike(theta), along={"t": TIMES})
     if layout == "vector":
-        return GPEmulator.fit(None, pd.DataFrame(theta, columns=["a", "b"]), features(theta))
+        return fit(None, pd.DataFrame(theta, columns=["a", "b"]), features(theta))
     if layout == "vector with controls":
-        return GPEmulator.fit(load, theta, loaded(load, theta)[:, 7])
-    return GPEmulator.fit(load, theta, loaded(load, theta), along=TIMES)
+        return fit(load, theta, loaded(load, theta)[:, 7])
+    return fit(load, theta, loaded(load, theta), along=TIMES)
 
 
 LAYOUTS = ["number", "curve", "components", "vector", "vector with controls", "curves with controls"]
 
 
-def emulator_of(layout):
+def emulator_of(layout, warp=False):
     """A fresh copy, which a test may change."""
-    return copy.deepcopy(_fitted(layout))
+    return copy.deepcopy(_fitted(layout, warp))
 
 
 def rows_for(emulator, count, seed=5):
@@ -73,13 +74,16 @@ def rows_for(emulator, count, seed=5):
     return x, theta
 
 
-def plain_kriging(inputs, y, new, lengthscale):
+def plain_kriging(inputs, y, new, lengthscale, warp=None, centre=None, nugget=0.0):
     """For the columns of ``y``: the means, the correlation that is left at ``new``, and their own covariance."""
 
     def k(a, b):
+        if warp is not None:
+            a, b = (torch.exp(warp[:-1] * (z - centre)) / warp[:-1] / lengthscale for z in (a, b))
+            return (1 + (a[:, None] - b).square() / (2 * warp[-1])).prod(-1) ** -warp[-1]
         return torch.stack([oracle.matern(a[:, [i]], b[:, [i]], s) for i, s in enumerate(lengthscale)]).prod(0)
 
-    matrix, cross = k(inputs, inputs), k(new, inputs)
+    matrix, cross = k(inputs, inputs) + nugget * torch.eye(len(y), dtype=y.dtype), k(new, inputs)
     of_ones = torch.linalg.solve(matrix, torch.ones(len(y), dtype=y.dtype))
     level = of_ones @ y / of_ones.sum()
     weights, unknown = torch.linalg.solve(matrix, y - level), 1 - cross @ of_ones

@@ -20,7 +20,7 @@ def runs(count, seed=0, noise=0.0):
 
 @pytest.fixture(scope="module")
 def emulator():
-    return GPEmulator.fit(*runs(25))
+    return GPEmulator.fit(*runs(25), warp=False)
 
 
 def kriging(inputs, y, new, lengthscale):

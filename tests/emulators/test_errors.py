@@ -23,14 +23,16 @@ def unwidened(monkeypatch):
             self.of_scores = torch.ones_like(self.of_scores)
 
         def _factor(self, log_variance):
-            return torch.ones_like(log_variance)
+            return torch.full_like(log_variance, self._process.overfit**0.5)
 
     monkeypatch.setattr("torchppk_emulators.errors.VarianceInflation", Plain)
+    monkeypatch.setattr("torchppk_emulators.paths.ErrorPaths.add_nugget", lambda *_: None)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_draws_have_the_posteriors_covariance(layout, unwidened):
-    emulator = emulator_of(layout)
+@pytest.mark.parametrize("warp", [False, True])
+def test_draws_have_the_posteriors_covariance(layout, warp, unwidened):
+    emulator = emulator_of(layout, warp)
     x, theta = rows_for(emulator, 6)
     theta[1:3] = theta[0]
     expected = emulator.posterior(x, theta).covariance_matrix

@@ -81,7 +81,7 @@ def test_a_whole_run_is_left_out(layout):
 
 def test_curves_that_share_no_grid_are_left_out_whole_too():
     theta, t = design(10, 2).repeat(6, 0), 2 * design(60, 1, seed=1)
-    emulator = GPEmulator.fit(t, theta, ringing(theta, t)[:, 0], nugget=False)
+    emulator = GPEmulator.fit(t, theta, ringing(theta, t)[:, 0], nugget=False, warp=False)
     runs, outputs = emulator.runs, emulator.outputs
     mean, left, variance = plain_kriging(runs[6:], outputs[6:, None], runs[:6], emulator.lengthscale)
     check = emulator.leave_one_out()

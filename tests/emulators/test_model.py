@@ -63,8 +63,9 @@ def test_changed_noise_takes_effect(layout):
     assert emulator.leave_one_out().rmse > 1.5 * before
 
 
-def test_predictions_are_differentiable_in_the_hyperparameters():
-    emulator, step = emulator_of("curve"), 1e-4
+@pytest.mark.parametrize("warp", [False, True])
+def test_predictions_are_differentiable_in_the_hyperparameters(warp):
+    emulator, step = emulator_of("curve", warp), 1e-4
     emulator.covar_module.lengthscale = tensor([0.5, 0.7])
     raw = emulator.covar_module.raw_lengthscale.requires_grad_()
     (gradient,) = torch.autograd.grad(predictions(emulator)[0].sum(), raw)
@@ -84,8 +85,9 @@ def test_another_kernel_is_refused_and_not_ignored():
 
 
 @pytest.mark.parametrize("layout", ["number", "curve", "vector"])
-def test_it_can_be_cast_and_moved(layout):
-    emulator = emulator_of(layout)
+@pytest.mark.parametrize("warp", [False, True])
+def test_it_can_be_cast_and_moved(layout, warp):
+    emulator = emulator_of(layout, warp)
     x, theta = rows_for(emulator, 4)
     expected = emulator(x, theta)
     single = emulator.float()(x, theta)
@@ -104,12 +106,13 @@ def test_a_change_under_inference_mode_spoils_no_gradient():
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_files_pickles_and_checkpoints_give_the_same_emulator(layout, tmp_path):
-    emulator = emulator_of(layout)
+@pytest.mark.parametrize("warp", [False, True])
+def test_files_pickles_and_checkpoints_give_the_same_emulator(layout, warp, tmp_path):
+    emulator = emulator_of(layout, warp)
     emulator.save(tmp_path / "emulator.ppk")
     loaded = torchppk.load(tmp_path / "emulator.ppk")
     assert (loaded.names, loaded.response_names) == (emulator.names, emulator.response_names)
-    other = emulator_of(layout)
+    other = emulator_of(layout, warp)
     other.outputs.mul_(2)
     other.load_state_dict(other.state_dict())
     close(predictions(other)[0], 2 * predictions(emulator)[0], rtol=1e-6)

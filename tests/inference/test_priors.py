@@ -131,3 +131,16 @@ def test_a_posterior_takes_any_form_and_any_name():
 def test_a_bad_prior_is_refused(prior, message):
     with pytest.raises(ValueError, match=message):
         calibrate(prior=prior)
+
+
+def test_a_prior_counts_for_more_against_a_poor_emulator():
+    """The estimate moves by the share of the variance that is the data's, which the interval without a prior shows."""
+    rng, t = np.random.default_rng(0), np.linspace(0.05, 0.95, 20)
+    x, theta = rng.random(12), rng.random(12)
+    emulator = torchppk.GPEmulator.fit(x, theta, np.sin(4 * x + 2 * theta) + theta)
+    y = np.sin(4 * t + 1) + 0.5 + 0.002 * rng.normal(size=20)
+    plain = torchppk.calibrate(emulator, t, y, [(0, 1)], method="l2", noise=0.002, progress=False)
+    estimate, error = float(plain.theta), float(plain.draws().std())
+    prior = stats.norm(estimate + error, error)
+    fit = torchppk.calibrate(emulator, t, y, [(0, 1)], method="l2", noise=0.002, prior=prior, progress=False)
+    assert 0.25 < (float(fit.theta) - estimate) / error < 0.75

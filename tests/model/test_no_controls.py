@@ -97,6 +97,22 @@ def test_an_emulators_error_joins_the_metric():
     close(fit.theta, least_squares(y, np.diag(SD**-2 * [1, 1, 1, 1, 0]), np.eye(5))[0], atol=0.02)
 
 
+def test_with_more_responses_than_runs_the_estimate_fits_better_than_any_run():
+    ratios = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        slopes, bends = 10 * rng.normal(size=(6, 4)) @ rng.normal(size=(4, 100)), rng.normal(size=(6, 100))
+
+        def spiky(theta, slopes=slopes, bends=bends):
+            return theta @ slopes + 3 * (theta @ bends) ** 2 + 200 * np.maximum(theta @ bends - 1, 0) ** 0.5
+
+        runs, y = rng.uniform(-0.5, 0.5, (60, 6)), spiky(rng.uniform(-0.35, 0.35, (1, 6)))
+        emulator = torchppk.GPEmulator.fit(None, runs, spiky(runs))
+        fit = torchppk.calibrate(emulator, None, y, [(-0.5, 0.5)] * 6, noise=0.1, progress=False)
+        ratios.append(np.linalg.norm(spiky(fit.theta.numpy()) - y) / np.linalg.norm(spiky(runs) - y, axis=1).min())
+    assert max(ratios) < 1
+
+
 def test_many_responses_with_few_repeats_pool_their_noise():
     times = np.linspace(0, 1, 60)
     y = 1 + 2 * times + 0.05 * np.random.default_rng(3).standard_normal((3, 60))

@@ -71,7 +71,7 @@ def test_version_1_files_still_open():
     close(emulator([1.0, 4.0], fit.theta), expected["simulator"], rtol=1e-6)
 
 
-@pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.parametrize("version", [2, 3, 4, 5])
 @pytest.mark.parametrize("name", SAMPLES)
 def test_fits_of_later_versions_still_open(name, version):
     expected, (simulator, _, at) = json.loads((FILES / f"version{version}-fits.json").read_text())[name], SAMPLES[name]

@@ -123,7 +123,7 @@ class Campaign:
             f"first because of: {self._first_reason()}. See {journal.path}."
         )
 
-    def _emulators(self) -> list[GPEmulator]:
+    def _emulators(self, warp: bool | None = None) -> list[GPEmulator]:
         """Fit an emulator for each response. With no controls one serves them all, so that their errors may covary."""
         finished, layout, space = self.journal.finished, self.layout, self.space
         if len(finished) < FEWEST_RUNS:
@@ -132,7 +132,7 @@ class Campaign:
         outputs = [finished[run] for run in order]
         x, theta = np.hsplit(np.array(order), [len(layout.fixed)])
         log = [i for i, (_, _, logarithmic) in enumerate(space.entries) if logarithmic]
-        fit = partial(GPEmulator.fit, log=log, device=space.low.device)
+        fit = partial(GPEmulator.fit, log=log, warp=warp, device=space.low.device)
         with warnings.catch_warnings():  # the final calibration repeats any warning that remains
             warnings.simplefilter("ignore", CalibrationWarning)
             if not layout.along:
@@ -157,7 +157,8 @@ class Campaign:
             chosen = space_filling(expensive.initial, axes, self.space, self.seed).tolist()
         elif len(journal.finished) >= FEWEST_RUNS:
             finished, failed = self._tensor(journal.finished), self._tensor(journal.failed)
-            chosen = next_runs(solve(self._emulators()), self.layout, finished, failed, count, rng).tolist()
+            # The warped kernel would trust distant runs to tell of θ*, so the Matérn kernel chooses where to run.
+            chosen = next_runs(solve(self._emulators(warp=False)), self.layout, finished, failed, count, rng).tolist()
         spare = place(rng.random((count, len(axes) + self.space.size)), axes, self.space).tolist()
         new = [run for run in map(tuple, chosen + spare) if run not in journal.planned]
         return new[:count]

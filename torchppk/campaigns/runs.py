@@ -14,9 +14,10 @@ from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import Akima1DInterpolator, RBFInterpolator
+from scipy.interpolate import RBFInterpolator
 
 from torchppk_emulators.interpolation import MAX_COORDINATES
+from torchppk_emulators.own_steps import interpolate_curve
 from torchppk_emulators.shared.codings import Coding
 from torchppk_emulators.shared.names import hint, match_names
 
@@ -177,7 +178,7 @@ def _interpolate(points: np.ndarray, values: np.ndarray, grid: np.ndarray) -> np
     if np.array_equal(points, grid):
         return values
     if grid.shape[1] == 1:
-        return Akima1DInterpolator(points[:, 0], values, method="makima")(grid[:, 0])
+        return np.stack([interpolate_curve(points[:, 0], curve, grid[:, 0]) for curve in values.T], 1)
     span = np.ptp(grid, axis=0)
     return RBFInterpolator(points / span, values, neighbors=_NEIGHBOURS)(grid / span)
 

@@ -13,7 +13,6 @@ from torch import Tensor
 from torchppk_emulators.shared.names import listed, some_listed
 
 from ..inference.estimate import Solution
-from ..losses.batch_loss import temperature
 from ..model.fitting import GaussianFit
 from ..model.hyperparameters import Hyperparameters
 from ..model.hyperprior import FEW
@@ -93,7 +92,7 @@ def cannot_match(solution: Solution) -> Iterator[str]:
     problem, local = solution.problem, solution.linearisation
     if problem.data.scale_given or not problem.observations.stated.is_known:
         return
-    misfit = 2 * float(solution.target.loss(local.point[None])) / temperature(solution.model)
+    misfit = 2 * float(solution.target.loss(local.point[None])) / solution.model.temperature
     freedom = max(len(problem.data.names) - int((~local.on_bound).sum()), 1)
     if special.chdtrc(freedom, misfit) < _UNLIKELY:
         yield (

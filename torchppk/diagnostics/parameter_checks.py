@@ -13,7 +13,7 @@ from torchppk_emulators.shared.names import listed
 from ..inference.estimate import Solution
 from ..inference.linearisation import Linearisation
 from ..inference.target import NEAR
-from ..losses.batch_loss import PriorTerm, temperature
+from ..losses.batch_loss import PriorTerm
 from ..search.marquardt import QuadraticModel
 from ..search.objective import BoxObjective
 from ..simulators.budget import Budget
@@ -163,7 +163,7 @@ def _data_prefer_another_basin(solution: Solution) -> bool:
     """A linearisation cannot see that the prior has led away from a much better fit."""
     points = torch.stack([solution.model.pilot.point, solution.linearisation.point])
     lead, error = solution.target.loss_difference(points)
-    return bool(lead > _CLEARLY * error.clamp(min=temperature(solution.model)))
+    return bool(lead > _CLEARLY * error.clamp(min=solution.model.temperature))
 
 
 _RULED_OUT = 2.0  # standard errors, as for a 95% interval
@@ -230,7 +230,7 @@ def rival_minimum(solution: Solution) -> Iterator[str]:
         return
     points = torch.cat([point[None], others])
     lead, error = solution.target.loss_difference(points)
-    of_prior = PriorTerm(space, temperature(solution.model))(points)
+    of_prior = PriorTerm(space, solution.model.temperature)(points)
     score = ((lead + of_prior[1:] - of_prior[0]) / error.clamp(min=1e-9)).nan_to_num(torch.inf)
     where = space.describe(others[score.argmin()])
     if score.min() < -_RULED_OUT and space.prior is None:

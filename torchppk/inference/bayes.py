@@ -11,7 +11,6 @@ from torch import Tensor
 from torchppk_emulators.shared.chunks import by_rows
 
 from ..extras import require
-from ..losses.batch_loss import temperature
 from ..losses.pk import PKLoss
 from ..problem.priors import read_prior
 from ..problem.values import check_seed
@@ -56,7 +55,7 @@ class Posterior:
     def _log_likelihood(self, points: Tensor) -> Tensor:
         formula, flat = self.loss.formula, points.reshape(-1, points.shape[-1])
         values = by_rows(formula, flat, width=formula.width) if len(flat) else flat[:, 0]
-        return -values.reshape(points.shape[:-1]) / temperature(formula.model)
+        return -values.reshape(points.shape[:-1]) / formula.model.temperature
 
     def log_prob(self, theta: Any) -> Tensor:
         """Map θ (..., q) to its differentiable log density: -inf where θ is not allowed or the simulator fails."""

@@ -27,13 +27,7 @@ __all__ = [
     "global_minima",
     "minimise",
     "points_to_scan",
-    "temperature",
 ]
-
-
-def temperature(model: CalibrationModel) -> float:
-    """Return the temperature T = 2λτ² = 2σ² / n of the paper's Bayesian form, π(θ) exp(−L(θ) / T)."""
-    return 2 * model.process.lam * model.process.typical_variance
 
 
 class PriorTerm:
@@ -100,7 +94,7 @@ class BatchLoss(nn.Module):
     def __init__(self, model: CalibrationModel) -> None:
         super().__init__()
         self.model, space = model, model.problem.space
-        self._prior_term = None if space.prior is None else PriorTerm(space, temperature(model))
+        self._prior_term = None if space.prior is None else PriorTerm(space, model.temperature)
 
     @property
     def problem(self) -> Problem:

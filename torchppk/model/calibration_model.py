@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from scipy import special
 from torch import Tensor, nn
@@ -21,10 +22,12 @@ from .outliers import fit_heavy_tails, suspects_in
 from .pilot import Pilot, find_pilot, improve_pilot
 from .posing import Problem
 from .reality import ErrorView, RealityEstimate
+from .simulator_error import SimulatorError
 
 __all__ = ["CalibrationModel"]
 
 _LEVEL = 0.05  # of Hausman's test; to set a true form aside costs little, since it still sets the interval's width
+_ERROR_DRAWS = 256  # they give the variance of an emulator's error to about a tenth
 
 
 class CalibrationModel(nn.Module):
@@ -36,6 +39,7 @@ class CalibrationModel(nn.Module):
     def __init__(self, problem: Problem, process: DiscrepancyProcess, options: GPOptions, pilot: Pilot) -> None:
         super().__init__()
         self.problem, self.process, self.options, self.pilot = problem, process, options, pilot
+        self._temperature: float | None = None
         self._forget()
 
     def _forget(self) -> None:
@@ -90,6 +94,26 @@ class CalibrationModel(nn.Module):
     def priors(self) -> list[DiscrepancyPrior]:
         return self.process.priors
 
+    @property
+    def temperature(self) -> float:
+        """The temperature T of the paper's Bayesian form, π(θ) exp(−L(θ) / T).
+
+        It is twice the variance of the data's error along one sensitivity: λτ² = σ² / n, plus that of an emulator.
+        """
+        if self._temperature is None:
+            self._temperature = 2 * (self.process.lam * self.process.typical_variance + self._emulator_variance())
+        return self._temperature
+
+    def _emulator_variance(self) -> float:
+        """Return the variance of the simulator's own error at θ₀, on average over orthonormal sensitivities."""
+        problem = self.problem
+        error = SimulatorError(problem, _ERROR_DRAWS, np.random.default_rng([self.options.seed, 5]))
+        basis = _sensitivity_basis(self.reality()) if error else ()
+        if not len(basis):
+            return 0.0
+        products = error.on_loss(self.pilot.point.expand(len(basis), -1), basis) / 2
+        return float(products.square().mean())
+
     def reality(self) -> RealityEstimate:
         """Return the estimate ζ̂, which does not depend on the calibration method."""
         if self._reality is None:
@@ -138,6 +162,13 @@ class CalibrationModel(nn.Module):
         return None if problem is None else self.factor(problem, self.priors, self.options, self.pilot)
 
 
+def _sensitivity_basis(reality: RealityEstimate) -> Tensor:
+    """Return orthonormal functions (r, N, k) on the nodes that span the sensitivities at θ₀."""
+    jacobian = reality.simulator.on_nodes.jacobian
+    basis = orthonormalise(jacobian.flatten(0, 1).T, reality.problem.inner.flat_weights())
+    return basis[basis.any(1)].unflatten(1, jacobian.shape[:2])
+
+
 def _passes_hausman(declared: RealityEstimate, plain: RealityEstimate) -> bool:
     """Apply Hausman's test to the parts of two estimates of reality that lie along the sensitivities.
 
@@ -146,10 +177,8 @@ def _passes_hausman(declared: RealityEstimate, plain: RealityEstimate) -> bool:
     error. The exceptions are groups, and serial noise that grows: there weights gain much, and the plain model
     understates its own error.
     """
-    inner, jacobian = plain.problem.inner, plain.simulator.on_nodes.jacobian
-    basis = orthonormalise(jacobian.flatten(0, 1).T, inner.flat_weights())
-    basis = basis[basis.any(1)].unflatten(1, jacobian.shape[:2])
-    weighted = inner.weigh(basis)
+    basis = _sensitivity_basis(plain)
+    weighted = plain.problem.inner.weigh(basis)
     difference = weighted.flatten(1) @ (declared.values - plain.values).flatten()
 
     form = plain.problem.observations.stated.form

@@ -111,11 +111,19 @@ def _covariance_of_means(problem: Problem) -> Tensor:
 
 
 def _error_covariance(error: SimulatorError, points: Tensor) -> Tensor:
-    """Return the covariance (k, k) of the simulator's own error, averaged over ``points``, one for each draw."""
+    """Return the covariance (k, k) of the simulator's own error, averaged over ``points``, one for each draw.
+
+    An emulator estimates it from m runs, and so finds directions among k responses that seem free of error, and are
+    not. They would rule the metric, and draw θ to where the emulator reverts to its mean. So the correlations are
+    shrunk by the share k / (k + m).
+    """
     nothing = points.new_zeros(error.count, *error.problem.weights.shape)
     draws = torch.arange(error.count, device=points.device)
     errors = by_rows(partial(error.add, prepared=error.on_nodes), nothing, points, draws, width=error.width)[:, 0]
-    return errors.T @ errors / error.count
+    covariance = errors.T @ errors / error.count
+    emulators = error.problem.simulator.emulators.values()
+    shrinkage = max((each.outputs / (each.outputs + each.function.run_count) for each in emulators), default=0.0)
+    return torch.lerp(covariance, covariance.diagonal().diag(), shrinkage)
 
 
 def _priors(problem: Problem, variances: list[float], nu: float) -> list[DiscrepancyPrior]:
@@ -170,6 +178,10 @@ class RepeatsModel(CalibrationModel):
 
     def refit(self, points: Tensor) -> Self:
         return self
+
+    def _emulator_variance(self) -> float:
+        """It is counted already, in the metric or in the misfit that is taken for noise."""
+        return 0.0
 
     def over_forms(self) -> RealityMixture:
         return RealityMixture([self.reality().posterior], [_ENDLESS] * len(self.priors))

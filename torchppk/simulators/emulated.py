@@ -72,12 +72,14 @@ class EmulatorAdapter(SimulatorAdapter):
     def _tried(self) -> Tensor:
         """Return the θ of every run, the failed ones last, on the scale that the processes see."""
         emulator = self.function
-        return emulator._warp_theta(torch.cat([emulator.runs, emulator.failed_inputs])[:, len(emulator.run_columns) :])
+        return emulator._theta_in_logs(
+            torch.cat([emulator.runs, emulator.failed_inputs])[:, len(emulator.run_columns) :]
+        )
 
     def avoided(self, theta: Tensor) -> list[list[str]]:
         """For each of ``theta`` (b, q), name the parameters in whose combination the runs avoid it, if any."""
         emulator, names = self.function, self._names[len(self.controls) :]
-        subsets = avoided(self._tried(), emulator._warp_theta(theta[:, self.parameters_order]))
+        subsets = avoided(self._tried(), emulator._theta_in_logs(theta[:, self.parameters_order]))
         return [[names[i] for i in subset] for subset in subsets]
 
     def share_failing(self, x: Tensor, theta: Tensor) -> float:
@@ -87,7 +89,9 @@ class EmulatorAdapter(SimulatorAdapter):
         if not (missing.any() or len(emulator.failed_inputs)):
             return 0.0
         missing = torch.cat([missing, missing.new_ones(len(emulator.failed_inputs), *missing.shape[1:])])
-        fails = fails_nearby(self._tried(), missing, emulator._warp_theta(theta[self.parameters_order])).cpu().numpy()
+        fails = (
+            fails_nearby(self._tried(), missing, emulator._theta_in_logs(theta[self.parameters_order])).cpu().numpy()
+        )
         if emulator.grid is None:
             return float(fails.mean())
         grid, along = emulator.grid.cpu().numpy(), x[:, self.controls][:, emulator.along_columns].cpu().numpy()

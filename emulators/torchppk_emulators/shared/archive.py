@@ -18,7 +18,7 @@ from torch import Tensor
 
 __all__ = ["FORMAT_VERSION", "Archive", "Schema", "read_archive", "write_archive", "write_atomically"]
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 Archive = dict[str, Any]
 """JSON-like data in which tensors may stand for values."""

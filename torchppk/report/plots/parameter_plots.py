@@ -21,7 +21,7 @@ from torchppk_emulators.shared.chunks import by_rows
 from ...findings import Findings
 from ...inference.estimate import Solution
 from ...inference.sobol import plausible_box
-from ...losses.batch_loss import PriorTerm, temperature
+from ...losses.batch_loss import PriorTerm
 from ...losses.module import loss_units
 from ...losses.ppk import PPK
 from ...problem.priors import Prior
@@ -253,7 +253,7 @@ class Landscapes:
             self.lower, self.upper = plausible_box(solution.linearisation, self.point)
         self.objective = self.loss.objective()
         self.resolution = resolution or (_FINE if self.objective.budget.is_cheap else COARSE)
-        self.prior_term = PriorTerm(self.space, temperature(solution.model))
+        self.prior_term = PriorTerm(self.space, solution.model.temperature)
         self.labels = ["PK", f"PPK, η = {self.loss.eta:.3g}"]
         self.estimate = array(self.space.free_values(self.point))
 
