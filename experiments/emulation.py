@@ -120,9 +120,10 @@ def summarise(rows: pd.DataFrame) -> pd.Series:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = options(__doc__)
     parser.add_argument("--replications", type=int, default=150)
+    parser.add_argument("--simulators", nargs="+", choices=CASES, default=list(CASES))
     arguments = parser.parse_args(argv)
     study = Study("emulation", arguments)
-    names, seeds = (["fin"], range(1)) if study.quick else (list(CASES), range(arguments.replications))
+    names, seeds = (["fin"], range(1)) if study.quick else (arguments.simulators, range(arguments.replications))
     results = study.collect(replicate, [(name, seed) for name in names for seed in seeds])
     table = results.groupby("simulator", sort=False).apply(summarise)
     study.table("simulators", table)

@@ -19,7 +19,16 @@ from .kriging import Kriging
 from .posterior import joint_posterior
 from .predictor import Predictor, find_folds
 from .reach import MARGIN, beyond_range, grid_margin, in_hole, with_logs
-from .run_tables import Columns, read_controls, read_log, read_parameters, read_runs
+from .run_tables import (
+    MAX_RUNS,
+    Columns,
+    check_outputs,
+    check_runs,
+    read_controls,
+    read_log,
+    read_parameters,
+    read_runs,
+)
 from .selection import LeaveOneOut, choose_form, leave_one_out, poor_fit
 from .shared import CalibrationWarning
 from .shared.archive import Archive, Schema, write_archive
@@ -384,6 +393,8 @@ def _ranges(rows: Tensor) -> Tensor:
     return torch.stack([rows.masked_fill(missing, torch.inf).amin(0), rows.masked_fill(missing, -torch.inf).amax(0)], 1)
 
 
+_MOST_PROCESSES = 1000  # fitting makes 24 at most, and each takes some memory however few the runs are
+
 _EMULATOR = Schema(
     "runs", "outputs", "controls", "lengthscale", "nugget", "log", "grid", "along_columns", "form", "failed_runs",
     "failed_inputs", "warp",
@@ -395,5 +406,10 @@ def restore_emulator(record: Archive) -> GPEmulator:
 
     Version 1 has ``names`` in place of ``columns``, and no grid.
     """
+    runs, processes = len(record["runs"]), torch.as_tensor(record["nugget"]).numel()
+    check_runs(runs)
+    check_outputs(record["outputs"].numel())
+    if processes > _MOST_PROCESSES or processes * runs**2 > MAX_RUNS**2:
+        raise ValueError(f"{processes:,} processes on {runs:,} runs are more than an emulator takes.")
     columns = Columns.restore(record["columns"]) if "columns" in record else None
     return GPEmulator(**_EMULATOR.arguments(record), names=record.get("names"), columns=columns)

@@ -37,10 +37,11 @@ class VarianceInflation:
 
     A stationary process expects the same roughness everywhere, but a decay is steep only at early times, and most
     simulators are hardest at some edge. The standardised leave-one-out errors show where. Their variance is given a
-    log-linear model that has, for each input, a slope and a term for each edge. ``optimism`` is the predictor's.
+    log-linear model that has, for each input, a slope and a term for each edge. ``optimism`` and ``overfit`` are
+    the predictor's.
     """
 
-    def __init__(self, process: Kriging, controls: int, optimism: Tensor | float = 1.0) -> None:
+    def __init__(self, process: Kriging, controls: int, optimism: Tensor | float = 1.0, overfit: float = 1.0) -> None:
         self._process, self._x, self._theta = process, slice(controls), slice(controls, None)
         self._low, high = process.runs.aminmax(dim=0)
         self._range = torch.where(high > self._low, high - self._low, 1.0)
@@ -51,10 +52,10 @@ class VarianceInflation:
         self.of_scores = _finite_or_zero(_finite_or_zero(squared / expected).mean(0) / average).clamp(min=1.0).sqrt()
         """(c,): a further factor for the scores that are predicted worse than the others."""
         self._floor = _FLOOR * average.clamp(min=_LEAST_AVERAGE)
-        if len(process.runs) <= _FEW_RUNS or process.overfit > 1:  # then small left-out errors prove nothing
+        if len(process.runs) <= _FEW_RUNS or overfit > 1:  # then small left-out errors prove nothing
             self._floor = self._floor.clamp(min=1.0)
         # The more the runs contradict the process, the more its fitted lengthscales hide.
-        self._overfit = process.overfit * average.clamp(1.0, _MOST_OVERFIT)
+        self._overfit = overfit * average.clamp(1.0, _MOST_OVERFIT)
         features = self._features(process.runs, slice(None))
         level, self._coefficients = _fit_log_variance(features, _finite_or_zero(ratios / average))
         self._scale = average * level.exp()
@@ -183,8 +184,8 @@ class EmulatorErrors:
         features = max(_FEWEST_FEATURES, _FEATURES // len(processes))
         student = like(np.sqrt(freedom / rng.chisquare(freedom, (count, 1))), emulator.runs)
         controls = len(emulator.run_columns)
-        optimism = self._predictor.optimism()
-        inflations = [VarianceInflation(process, controls, optimism) for process in processes]
+        optimism, overfit = self._predictor.optimism(), self._predictor.overfit
+        inflations = [VarianceInflation(process, controls, optimism, overfit) for process in processes]
         mixing = self._predictor.mixing * torch.cat([inflation.of_scores for inflation in inflations])
         rough = controls == 0 and len(emulator.runs.unique(dim=0)) == emulator.run_count
         self._parts = []

@@ -74,7 +74,6 @@ class Kriging(nn.Module):
         lengthscale, nugget, warp = hyperparameters
         self._folds = folds
         self.kernel = Matern() if warp is None else WarpedRQ(warp[:-1], warp[-1])
-        self.overfit = self.kernel.overfit(*inputs.shape)
         self._keep(lengthscale=lengthscale.clone(), centre=inputs.mean(0))
         self._keep(runs=self.scaled(inputs))
         factor, nugget = _factorise(self.kernel, self.runs, nugget)

@@ -24,6 +24,7 @@ _ROUNDING = 1e-11  # a principal component this much smaller than the first is n
 _MOST_COMPONENTS = 8  # later components are rough, and gain little from a process of their own
 _WORTH_FITTING = 0.05  # the share of the error that a component must hold for its own lengthscales to matter
 _MOST_SEPARATE = 24  # each response with a process of its own adds as much again to the cost
+_WORTH_OF_A_CURVE = 2  # in trials, hyperparameters overfit curves about as much as twice as many single numbers
 _MOST_LOADINGS = 50_000_000  # the loadings of r separate curves take up to r times the memory of y
 
 
@@ -137,6 +138,8 @@ class Predictor(nn.Module):
         self.sizes = [scores.shape[1] for scores in expansion.scores]
         """How many of the scores each process has."""
         self.run_count = len(inputs)
+        worth = _WORTH_OF_A_CURVE if len(expansion.loadings) > 1 else 1
+        self.overfit = self.processes[0].kernel.overfit(worth * len(inputs), inputs.shape[1])
         self.register_buffer("scores", torch.cat(expansion.scores, 1), persistent=False)
         table = torch.cat([expansion.offset[:, None], expansion.loadings], 1)
         typical = self.scores.square().mean(0).sqrt()
@@ -192,7 +195,7 @@ class Predictor(nn.Module):
     @property
     def _variance_factor(self) -> float:
         """The variance of Student's t, with one degree of freedom less than the runs, times the overfit."""
-        return self.processes[0].overfit * (self.run_count - 1) / (self.run_count - 3)
+        return self.overfit * (self.run_count - 1) / (self.run_count - 3)
 
     def error_loadings(self, along: Tensor) -> Tensor:
         return self.widened(self.basis(along)[1], along)

@@ -27,7 +27,17 @@ from .shared.arrays import as_matrix, as_tensor, count_earlier, like, pair_ranks
 from .shared.codings import Coding, choose_codings, encode, restore_coding
 from .shared.names import arrange, as_frame, column_names, labels, match_names, reorder
 
-__all__ = ["FEWEST_RUNS", "MAX_RUNS", "Columns", "read_controls", "read_log", "read_parameters", "read_runs"]
+__all__ = [
+    "FEWEST_RUNS",
+    "MAX_RUNS",
+    "Columns",
+    "check_outputs",
+    "check_runs",
+    "read_controls",
+    "read_log",
+    "read_parameters",
+    "read_runs",
+]
 
 
 class Columns(NamedTuple):
@@ -173,6 +183,22 @@ MAX_OUTPUTS = 50_000_000
 FEWEST_RUNS = 4  # Student's t, with one degree of freedom less than the runs, then has a variance
 
 
+def check_outputs(count: int) -> None:
+    if count > MAX_OUTPUTS:
+        raise ValueError(
+            f"The runs' outputs hold {count:,} numbers, which is more than an emulator takes "
+            f"({MAX_OUTPUTS:,}). Thin the grid, or keep only the part of it that was measured."
+        )
+
+
+def check_runs(count: int) -> None:
+    if count > MAX_RUNS:
+        raise ValueError(
+            f"{count:,} runs are more than an emulator takes ({MAX_RUNS:,}). Use a subset. If the rows are points "
+            "of curves, give each run's curve and its steps with along=, so that it counts as one run."
+        )
+
+
 @dataclass(frozen=True)
 class Runs:
     x: Tensor
@@ -211,11 +237,7 @@ def read_runs(x: Any, theta: Any, y: Any, along: Any, device: torch.device) -> R
     runs = _read(x, theta, y, None if along is False else along, device)
     if along is None:
         runs = _fold_long_table(runs)
-    if runs.y.numel() > MAX_OUTPUTS:
-        raise ValueError(
-            f"The runs' outputs hold {runs.y.numel():,} numbers, which is more than an emulator takes "
-            f"({MAX_OUTPUTS:,}). Thin the grid, or keep only the part of it that was measured."
-        )
+    check_outputs(runs.y.numel())
     runs = _drop_repeats(_drop_failures(_tidy_grid(runs)))
     _check_enough(runs)
     return runs
@@ -364,11 +386,7 @@ def _check_enough(runs: Runs) -> None:
             f"Too few runs: an emulator needs at least {FEWEST_RUNS} that give each output, but {name} is missing or "
             f"infinite in all but {int(known.min())}."
         )
-    if count > MAX_RUNS:
-        raise ValueError(
-            f"{count:,} runs are more than an emulator takes ({MAX_RUNS:,}). Use a subset. If the rows are points "
-            "of curves, give each run's curve and its steps with along=, so that it counts as one run."
-        )
+    check_runs(count)
     if not varies(runs.y):
         raise ValueError("y is the same in every run, so the runs say nothing about theta.")
 

@@ -53,6 +53,14 @@ def test_a_crash_fails_no_neighbour(client):
     assert client.run(os.getpid) == workers
 
 
+def asks_for_the_worker(x, theta):
+    return distributed.get_worker().state.nthreads
+
+
+def test_a_function_that_needs_the_worker_runs_in_it(client):
+    assert made(asks_for_the_worker, client.get_executor()) == dict.fromkeys(range(6), 2)
+
+
 def cancel(client):
     client.cancel([distributed.Future(key, client) for key in list(client.futures)])
 

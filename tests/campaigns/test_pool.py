@@ -10,9 +10,10 @@ from functools import partial
 import pytest
 import torch
 
-from torchppk.campaigns import processes as child
+from torchppk.campaigns import children
+from torchppk.campaigns.workers import make_runs
 
-from .helpers import RUNS, made
+from .helpers import RUNS, eventually, made, note_pid, pids, running, solver_of
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="it forks")
 LOADED = {}
@@ -67,9 +68,51 @@ def test_a_run_sees_what_its_worker_loaded_even_with_openmp():
         assert made(uses_what_was_loaded, executor, RUNS[2:3]) == {2: pytest.approx(2)}
 
 
-def test_a_crash_where_a_fork_is_unsafe(monkeypatch):
-    monkeypatch.setattr(child, "_can_fork", lambda: False)
-    assert "status 7" in child.call_in_child(partial(os._exit, 7), lambda: True).reason
+def counts_its_calls(x, theta, folder):
+    note_pid(folder)
+    if theta[0] == 3:
+        os._exit(1)
+    LOADED["calls"] = LOADED.get("calls", 0) + 1
+    return LOADED["calls"]
+
+
+@linux
+def test_a_child_keeps_its_state_until_it_crashes_or_the_calibration_changes(tmp_path):
+    function = partial(counts_its_calls, folder=tmp_path)
+    with pool(1) as executor:
+        first, second = made(function, executor), made(function, executor, RUNS[:2])
+        assert len(pids(tmp_path)) == 3 and len(running(tmp_path)) == 1
+    assert "status 1" in first.pop(3)
+    assert first == {0: 1, 1: 2, 2: 3, 4: 1, 5: 2} and second == {0: 1, 1: 2}
+    assert eventually(lambda: not running(tmp_path), 10)
+
+
+def own_pid(x, theta):
+    return os.getpid()
+
+
+@linux
+def test_a_function_can_be_kept_in_the_worker():
+    solver, outcomes = solver_of(own_pid), []
+    solver.isolate = False
+    with pool(1) as executor:
+        make_runs(solver, RUNS[:1], executor, lambda run, outcome: outcomes.append(outcome))
+        assert outcomes[0].values == executor.submit(os.getpid).result()
+
+
+def needs_a_mesh(x, theta):
+    if theta[0] == 1:
+        os._exit(7)
+    return LOADED["mesh"]
+
+
+def test_with_a_gpu_the_child_is_new_and_the_worker_serves_where_it_cannot(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setitem(LOADED, "mesh", 2.5)
+    solver = solver_of(needs_a_mesh)
+    assert "status 7" in children.call_in_child(solver, RUNS[1], lambda: True).reason
+    assert children.call_in_child(solver, RUNS[0], lambda: True).values == 2.5
+    assert solver.identity in children._in_worker
 
 
 def test_threads_waste_one_call_at_most_on_the_wrong_kind_of_argument():

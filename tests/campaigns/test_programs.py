@@ -135,3 +135,16 @@ def test_a_vector_is_a_row_or_a_column(text, tmp_path):
 def test_a_table_that_does_not_fit_is_never_guessed_at(text, along, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         read(text, tmp_path, along=along)
+
+
+def test_on_windows_a_batch_file_gets_no_text_that_its_shell_would_run(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchppk.campaigns.program._ON_WINDOWS", True)
+    commands = []
+    monkeypatch.setattr("torchppk.campaigns.program.run_command", lambda command, *_: commands.append(command))
+    (tmp_path / "solve.BAT").touch(0o755)
+    program = Program(["solve.BAT", "{metal}"], cwd=tmp_path)
+    program._execute({"metal": "mild steel"}, tmp_path, lambda: True)
+    for label in ("tin&lead", "%PATH%", 'a"b', "a,b"):
+        with pytest.raises(ValueError, match="cannot be an argument of solve.BAT"):
+            program.run({"metal": label})
+    assert commands == [[str(tmp_path / "solve.BAT"), "mild steel"]]

@@ -20,10 +20,10 @@ def unwidened(monkeypatch):
     class Plain(VarianceInflation):
         def __init__(self, *arguments):
             super().__init__(*arguments)
-            self.of_scores = torch.ones_like(self.of_scores)
+            self.of_scores, self.plain = torch.ones_like(self.of_scores), arguments[-1] ** 0.5
 
         def _factor(self, log_variance):
-            return torch.full_like(log_variance, self._process.overfit**0.5)
+            return torch.full_like(log_variance, self.plain)
 
     monkeypatch.setattr("torchppk_emulators.errors.VarianceInflation", Plain)
     monkeypatch.setattr("torchppk_emulators.paths.ErrorPaths.add_nugget", lambda *_: None)

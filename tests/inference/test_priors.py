@@ -1,5 +1,6 @@
 """Priors on θ, against grids and closed forms."""
 
+import gpytorch
 import numpy as np
 import pytest
 import torch
@@ -7,6 +8,7 @@ from scipy import optimize, stats
 from torch import distributions
 
 import torchppk
+from torchppk.problem.parameters import ParameterSpace
 
 from ..helpers import BOUNDS, close, decay, decay_data, said, tensor
 
@@ -122,7 +124,7 @@ def test_a_posterior_takes_any_form_and_any_name():
         ({"rat": stats.norm(1, 1)}, "Did you mean 'rate'"),
         ({"rate": stats.norm}, "frozen"),
         ({"rate": (1, 0.1)}, "distribution"),
-        ({"rate": stats.poisson(1)}, "continuous"),
+        ({"rate": stats.poisson(1)}, "is discrete"),
         ({"rate": distributions.Poisson(1.0)}, "discrete"),
         ({"rate": stats.uniform(5, 1)}, "outside its bounds"),
         ([stats.norm(1, 1)], "2 entries"),
@@ -144,3 +146,56 @@ def test_a_prior_counts_for_more_against_a_poor_emulator():
     prior = stats.norm(estimate + error, error)
     fit = torchppk.calibrate(emulator, t, y, [(0, 1)], method="l2", noise=0.002, prior=prior, progress=False)
     assert 0.25 < (float(fit.theta) - estimate) / error < 0.75
+
+
+def shifted(by, library=distributions):
+    base, by = distributions.Exponential(torch.full(np.shape(by), 5.0)), torch.tensor(by)
+    return library.TransformedDistribution(base, [distributions.AffineTransform(by, 1)])
+
+
+def prior_of(distribution, size):
+    return ParameterSpace([(-10, 10)] * size, torch.device("cpu"), prior=distribution)
+
+
+def test_a_wrapped_prior_keeps_its_support():
+    pyro = pytest.importorskip("pyro.distributions")
+    pair = shifted([1.0, 0.0], pyro)
+    for prior in (pair, distributions.Independent(shifted([1.0, 0.0]), 1), pair.to_event(1), pair.mask(True)):
+        assert prior_of(prior, 2).low.tolist() == [1, 0]
+
+
+def test_each_component_of_a_mixture_keeps_its_support():
+    mixture = distributions.MixtureSameFamily(distributions.Categorical(torch.ones(2)), shifted([1.0, 3.0]))
+    close(prior_of(mixture, 1).prior.log_density(tensor([2.0])), np.log(2.5) - 5, rtol=1e-6)
+
+
+def test_joint_priors_in_single_precision():
+    mean, factor, variance = torch.tensor([1.0, 0.2]), torch.tensor([[0.5], [0.25]]), torch.tensor([0.5, 0.25])
+    covariance = factor @ factor.T + variance.diag()
+    expected = stats.multivariate_normal(mean, covariance).logpdf([1.3, 0.1])
+    for prior in (
+        distributions.LowRankMultivariateNormal(mean, factor, variance),
+        distributions.MultivariateNormal(mean, covariance),
+        gpytorch.priors.MultivariateNormalPrior(mean, covariance),
+        gpytorch.distributions.MultivariateNormal(mean, covariance),
+    ):
+        close(prior_of(prior, 2).prior.log_density(tensor([1.3, 0.1])), expected, rtol=1e-6)
+        assert prior.mean.dtype == torch.float32
+
+
+class Careless(distributions.Exponential):
+    support = distributions.constraints.real
+
+
+@pytest.mark.parametrize(
+    ("prior", "message"),
+    [
+        (stats.multinomial(5, [0.5, 0.5]), "is discrete"),
+        (stats.dirichlet([2, 3]), "Dirichlet"),
+        (distributions.Dirichlet(tensor([2, 3]).float()), "Dirichlet"),
+        (Careless(1.0), "a Careless.* does not state its support"),
+    ],
+)
+def test_a_prior_without_a_density_on_its_support_is_named(prior, message):
+    with pytest.raises(ValueError, match=message):
+        prior_of(prior, 2)

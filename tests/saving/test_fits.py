@@ -9,6 +9,7 @@ import torch
 
 import torchppk
 from experiments.problems import EXACT, LINE, WAVE
+from torchppk_emulators.shared import archive
 
 from ..helpers import FILES, close, kernel, tensor
 from .samples import SAMPLES, checkpointed
@@ -93,8 +94,8 @@ def keys(item, path=""):
 
 
 def manifest(path):
-    with zipfile.ZipFile(path) as archive:
-        return json.loads(archive.read("manifest.json"))
+    with zipfile.ZipFile(path) as packed:
+        return json.loads(packed.read("manifest.json"))
 
 
 @pytest.mark.parametrize("name", SAMPLES)
@@ -112,14 +113,32 @@ def test_a_checkpoint_still_loads(version):
     close(loss(), json.loads((FILES / f"version{version}-fits.json").read_text())["checkpoint"], rtol=1e-7)
 
 
+def test_files_past_the_limits_are_refused(tmp_path, monkeypatch):
+    path, record = tmp_path / "emulator", EXACT.emulator(8, 0).record()
+    many = torch.rand(10_001, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    for change, message in [
+        ({"runs": many, "outputs": many[:, 0]}, "10,001 runs are more"),
+        ({"runs": many[:9000], "outputs": many[:9000], "nugget": [0, 0, 0]}, "3 processes on 9,000 runs"),
+        ({"grid": {"$array": "arrays/0.npy"}}, "names arrays/0.npy more than once"),
+    ]:
+        archive.write_archive(path, "emulator", record | change)
+        with pytest.raises(ValueError, match=message):
+            torchppk.load(path)
+    monkeypatch.setattr(archive, "_MOST_BYTES", 1000)
+    with pytest.raises(ValueError, match="would unpack to"):
+        torchppk.load(path)
+    with pytest.raises(ValueError, match="is not written"):
+        archive.write_archive(path, "emulator", record)
+
+
 def test_cut_short_foreign_and_newer_files(tmp_path):
     whole, path = (FILES / "version1-fit.ppk").read_bytes(), tmp_path / "fit"
     for content in (b"", whole[:100], whole[:-30], b"time,speed\n", whole[:2000] + b"x" * 50 + whole[2050:]):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="cut short, damaged or not a torchppk file"):
             torchppk.load(path)
-    with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("manifest.json", json.dumps({"format": "torchppk", "version": 99}))
+    with zipfile.ZipFile(path, "w") as packed:
+        packed.writestr("manifest.json", json.dumps({"format": "torchppk", "version": 99}))
     with pytest.raises(ValueError, match="version 99, which is newer"):
         torchppk.load(path)
 

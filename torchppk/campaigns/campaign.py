@@ -56,7 +56,7 @@ class Campaign:
         if isinstance(expensive.simulator, Program):
             self.runner = ProgramRunner(expensive.simulator, self.layout, self.space.free_names, self.folders)
         else:
-            self.runner = FunctionRunner(expensive.simulator, self.layout, specification.placement)
+            self.runner = FunctionRunner(expensive.simulator, self.layout, specification.placement, expensive.isolate)
 
     def spend(self, solve: Solve, progress: bool) -> list[GPEmulator]:
         """Make the runs that are left, and return their emulators. ``solve`` calibrates with such emulators."""

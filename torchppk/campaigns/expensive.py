@@ -35,6 +35,8 @@ class Expensive:
         initial: The size of the space-filling design. ``initial=budget`` makes it the only one.
         along: The control along which one run gives the whole curve, or a list of them for a field. A dict also
             gives the points at which a function is asked for it, as in ``{"t": times}``.
+        isolate: In a pool of processes or on Dask, a function runs in a child of each worker, so that a crash fails
+            only that run. ``False`` runs it in the worker itself.
 
     Example:
         >>> fit = calibrate(Expensive(solver, budget=60, journal="runs.jsonl"), x, y, bounds)
@@ -50,6 +52,7 @@ class Expensive:
         batch: int | None = None,
         initial: int | None = None,
         along: Any = None,
+        isolate: bool = True,
     ) -> None:
         if not (callable(simulator) or isinstance(simulator, Program)):
             raise TypeError(f"simulator must be a function or a Program, not {type(simulator).__name__}.")
@@ -62,7 +65,7 @@ class Expensive:
         if batch is not None:
             self.batch = _count(batch, "batch", 1, self.budget)
         self.executor = _read_executor(executor)
-        self.along = along
+        self.along, self.isolate = along, isolate
         gives_points = any(points is not None for points in read_along(along).values())
         if gives_points and isinstance(simulator, Program):
             raise ValueError("A Program's table gives its own points, so along must hold names alone.")

@@ -7,6 +7,7 @@ convention that last worked, and tries the others only if the error is about the
 from __future__ import annotations
 
 import inspect
+import uuid
 from collections.abc import Callable
 from typing import Any
 
@@ -31,8 +32,10 @@ class FunctionRunner:
 
     own_process = False
 
-    def __init__(self, function: Callable[[Any, Any], Any], layout: RunLayout, placement: Placement) -> None:
-        self.function, self.layout = function, layout
+    def __init__(
+        self, function: Callable[[Any, Any], Any], layout: RunLayout, placement: Placement, isolate: bool = True
+    ) -> None:
+        self.function, self.layout, self.isolate, self.identity = function, layout, isolate, uuid.uuid4().hex
         self.description = getattr(function, "__qualname__", type(function).__qualname__)
         self.settled, self._placement = False, placement
         self._conventions: list[Convention] = list(dict.fromkeys([placement.device, None, HOST]))

@@ -36,6 +36,9 @@ __all__ = ["Program", "ProgramRunner"]
 
 _IN_ARGUMENT = re.compile(r"\{\{|\}\}|\{([^{}]*)\}")
 _IN_FILE = re.compile(rb"(?<!\$)\{([^{}\n]+)\}")  # ${name} belongs to a shell script
+_ON_WINDOWS = os.name == "nt"
+_PROGRAM_ENDINGS = ("", ".exe")
+_PLAIN_TEXT = re.compile(r"[\w .:+/\\-]*")  # none of these means anything to Windows' shell
 _PROBED_BYTES = 8192  # bytes at the start of a file, in which a zero marks it as binary
 _DIGEST_LENGTH = 8  # hexadecimal digits: enough to notice an edit
 
@@ -55,6 +58,14 @@ def _fill_arguments(arguments: Sequence[str], values: Mapping[str, float | str])
         return match[0][0] if doubled_brace else _spell(values[match[1]])
 
     return [_IN_ARGUMENT.sub(fill, argument) for argument in arguments]
+
+
+def _findable(command: list[str], *folders: str | Path) -> list[str]:
+    """Give the program's whole path if it lies in one of ``folders``, since Windows does not look where it runs."""
+    if not _ON_WINDOWS:
+        return command
+    found = (shutil.which(os.path.join(folder, command[0] + end)) for folder in folders for end in _PROGRAM_ENDINGS)
+    return [next(filter(None, found), command[0]), *command[1:]]
 
 
 class _InputFile:
@@ -317,10 +328,24 @@ class Program:
     def _has_placeholder(self, name: str) -> bool:
         return name in _placeholders(self.arguments) or any(file.mentions(name) for file in self._files)
 
+    def _check_text(self, values: Mapping[str, float | str]) -> None:
+        """Windows hands a batch file's arguments to its shell, and no quoting keeps all text from being run there."""
+        program = _findable(self.arguments, self.cwd)[0].rstrip(". ")  # Windows ignores these at the end of a name
+        if not (_ON_WINDOWS and program.lower().endswith((".bat", ".cmd"))):
+            return
+        for name in set(_placeholders(self.arguments)) & set(values):
+            if not _PLAIN_TEXT.fullmatch(_spell(values[name])):
+                raise ValueError(
+                    f"The value {values[name]!r} of {name} cannot be an argument of {self.arguments[0]}, since Windows "
+                    f"would read it as part of a command. Rename it, or put {{{name}}} in an input file."
+                )
+
     def _execute(self, values: Mapping[str, float | str], folder: Path, wanted: Wanted) -> None:
         """Make one run, and leave what it prints and writes in ``folder``."""
+        self._check_text(values)
         if not self._has_own_folder:
-            run_command(_fill_arguments(self.arguments, values), self.cwd, folder, self.timeout, wanted)
+            command = _fill_arguments(self.arguments, values)
+            run_command(_findable(command, self.cwd), self.cwd, folder, self.timeout, wanted)
             return
         for file in self._files:
             file.write(folder, values)
@@ -331,7 +356,7 @@ class Program:
         # What was filled in stays text, even if a file happens to have that name.
         pairs = zip(self.arguments, command, strict=True)
         command = [self._located(filled, folder) if filled == written else filled for written, filled in pairs]
-        run_command(command, folder, folder, self.timeout, wanted)
+        run_command(_findable(command, folder, self.cwd), folder, folder, self.timeout, wanted)
 
     def _located(self, argument: str, folder: Path) -> str:
         """An argument that names a file in ``cwd`` still means that file, unless the run has one of its own."""
@@ -349,6 +374,7 @@ class ProgramRunner:
     """The ``Runner`` for a program. Each run has a folder in ``home``, which stays only if the run fails."""
 
     own_process = True
+    isolate = False
     settled = True
 
     def __init__(self, program: Program, layout: RunLayout, free: list[str], home: Path) -> None:
@@ -357,8 +383,11 @@ class ProgramRunner:
             if name in _placeholders(program.arguments):
                 raise ValueError(f"One run gives all values of {name}, so the program cannot be told {{{name}}}.")
         program.check(layout.inputs, free)
+        for name, coding in zip(layout.controls, layout.codings, strict=True):
+            for label in coding.labels if isinstance(coding, Labels) else ():
+                program._check_text({name: str(label)})
         self.program, self.layout, self.home = program, layout, home
-        self.description = program._description
+        self.description = self.identity = program._description
 
     def __call__(self, run: Run, wanted: Wanted = always) -> Outcome:
         folder = self._new_folder()

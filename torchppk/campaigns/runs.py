@@ -95,6 +95,10 @@ class Runner(Protocol):
     """What the journal calls it."""
     own_process: bool
     """Whether each run has a process of its own, which can crash or be stopped by itself."""
+    isolate: bool
+    """Whether a worker in another process should make the runs in a child of its own."""
+    identity: str
+    """What tells it from the runner of another calibration."""
     settled: bool
     """Whether it is known how to call the simulator, so that a run costs one call."""
 

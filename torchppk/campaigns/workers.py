@@ -21,14 +21,13 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from ..extras import require
+from .children import call_here, call_in_child
 from .guardian import is_alive
-from .processes import call_in_child
-from .runs import Abandoned, Failure, Outcome, Output, Run, Runner, Wanted
+from .runs import Abandoned, Outcome, Output, Run, Runner, Wanted
 
 __all__ = ["connect", "make_runs", "notify"]
 
@@ -122,13 +121,8 @@ def _make_run(runner: Runner, run: Run, origin: Origin, wanted: Wanted) -> Outco
     """Make a run on a worker. A function gets a child process, unless the worker is a thread of the calibration."""
     if not wanted():
         raise Abandoned
-    call = partial(runner, run)
-    if not runner.own_process and origin != Origin.here():
-        return call_in_child(call, wanted)
-    try:
-        return call(wanted)
-    except SystemExit as error:
-        return Failure.of(error)
+    needs_child = runner.isolate and origin != Origin.here()
+    return (call_in_child if needs_child else call_here)(runner, run, wanted)
 
 
 class Workers(ABC):

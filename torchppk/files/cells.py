@@ -26,6 +26,7 @@ def listing(items: Iterable[Any]) -> str:
 
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "#n/a", "-", "–", "—", ".", "?", "<na>"}
+_MISSING |= {"#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}  # a spreadsheet's formula has failed
 _GAPS = " \xa0\u202f'’"  # these may stand between thousands, whatever the decimal mark
 _THOUSANDS = {".": ",", ",": "."}  # the separator of thousands that goes with each decimal mark
 
@@ -88,13 +89,14 @@ def decimal_mark(cells: Iterable[Any]) -> str | None:
 _CLOCK = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?"
 _TIME_OF_DAY = rf"([T ]+{_CLOCK}( ?[AP]M)?( ?(Z|UTC|[+-]\d\d(:?\d\d)?))?)?"
 _YEAR_FIRST = re.compile(rf"(\d{{4}}([-/.])\d\d?\2\d\d?|\d{{4}}-\d\d){_TIME_OF_DAY}", re.IGNORECASE)
-_YEAR_LAST = re.compile(rf"(?P<first>\d\d?)(?P<gap>[-/.])(?P<second>\d\d?)(?P=gap)\d\d(\d\d)?{_TIME_OF_DAY}", re.I)
+_THREE_NUMBERS = r"(?P<first>\d\d?)(?P<gap>[-/.])(?P<second>\d\d?)(?P=gap)(?P<third>\d\d(\d\d)?)"
+_YEAR_LAST = re.compile(_THREE_NUMBERS + _TIME_OF_DAY, re.IGNORECASE)
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _MONTH_NAMED = re.compile(rf"(\d\d?[- ]{_MONTH}[- ]|{_MONTH} \d\d?,? )\d\d(\d\d)?{_TIME_OF_DAY}", re.IGNORECASE)
-_DURATION = re.compile(r"(-?\d+ days?,? \+?)?\d+:\d\d:\d\d(\.\d+)?")
-_SHORT_CLOCK = re.compile(r"\d+:\d\d(\.\d+)?")
+_DURATION = re.compile(r"(-?\d+ days?,? \+?)?\d+:\d\d:\d\d([.,]\d+)?")
+_SHORT_CLOCK = re.compile(r"\d+:\d\d([.,]\d+)?")
 _FORMS = (_YEAR_FIRST, _YEAR_LAST, _MONTH_NAMED, _DURATION, _SHORT_CLOCK)
-_MONTHS = 12
+_MONTHS, _DAYS = 12, 31
 _NO_DATE = pd.Timestamp("1900-01-01")  # the day that strptime gives to a time of day
 
 
@@ -130,6 +132,7 @@ def _guess_times(texts: pd.Series, place: str) -> pd.Series:
             "Say which with --date-format %H:%M or --date-format %M:%S."
         )
     alike = texts.where(texts.map(lambda text: isinstance(text, str) and bool(form.fullmatch(text))))
+    alike = alike.str.replace(r"(?<=:\d\d),(?=\d)", ".", regex=True)  # pandas may drop a fraction after a comma
     if form is _DURATION:
         return pd.to_timedelta(alike, errors="coerce")
     day_first = form is _YEAR_LAST and _day_comes_first(alike.dropna().tolist(), place)
@@ -137,8 +140,25 @@ def _guess_times(texts: pd.Series, place: str) -> pd.Series:
     return dates.dt.tz_localize(None)
 
 
+def _may_begin_with_the_year(matches: list[re.Match[str]]) -> bool:
+    """Whether dates with two-digit years are also valid with the year first, and then span fewer years."""
+    parts = [(int(match["first"]), int(match["second"]), int(match["third"])) for match in matches]
+    if any(len(match["first"]) != 2 or len(match["third"]) != 2 for match in matches):
+        return False
+    if not all(month <= _MONTHS and 1 <= last <= _DAYS for _, month, last in parts):
+        return False
+    firsts, _, lasts = zip(*parts, strict=True)
+    return max(firsts) > _DAYS or max(firsts) - min(firsts) < max(lasts) - min(lasts)
+
+
 def _day_comes_first(texts: list[str], place: str) -> bool:
     matches = [match for match in map(_YEAR_LAST.fullmatch, texts) if match]
+    if _may_begin_with_the_year(matches):
+        gap = matches[0]["gap"]
+        raise ValueError(
+            f"In {place}, it is unclear whether the year comes first or last in {texts[0]!r}. "
+            f"Say which with --date-format %y{gap}%m{gap}%d or --date-format %d{gap}%m{gap}%y."
+        )
     day_first = any(int(match["first"]) > _MONTHS or match["gap"] == "." for match in matches)
     month_first = any(int(match["second"]) > _MONTHS for match in matches)
     if day_first == month_first:

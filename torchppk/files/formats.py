@@ -8,15 +8,13 @@ from __future__ import annotations
 
 import codecs
 import csv
-import dataclasses
 import io
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,58 +23,12 @@ from torchppk_emulators.shared.names import fold, hint
 
 from ..extras import require
 from .cells import is_missing, looks_numeric
+from .matlab import read_matlab
+from .r_data import read_r
+from .sheets import Content, Row, Sheet, Unread, sheet_of, sheet_of_columns
+from .writing import unguarded
 
-__all__ = ["COMMENT", "SEPARATORS", "Cell", "Row", "Sheet", "locate", "read_source", "sheet_of", "split_lines"]
-
-
-Cell = str | float
-"""Stripped text, or a number from a typed file. An empty cell is ""."""
-
-
-class Row(NamedTuple):
-    line: int
-    """The row's line number in the file."""
-    cells: list[Cell]
-    text: str = ""
-    """The line as it was typed, in a text file."""
-
-    @property
-    def filled(self) -> int:
-        return len(self.cells) - self.cells.count("")
-
-
-@dataclass
-class Sheet:
-    rows: list[Row]
-    separator: str = ""
-    """The separator, if this was a text file."""
-    names: list[str] | None = None
-    """The columns' names, where the format keeps them apart from the rows."""
-    data_frame: bool = False
-    """Whether its author stored it as a table, and not as a matrix with names."""
-
-
-Content = Sheet | np.ndarray
-
-
-def _as_cell(value: Any) -> Cell:
-    if isinstance(value, bytes):
-        value = value.decode(errors="replace")
-    if pd.isna(value) is True:
-        return ""
-    if isinstance(value, bool | np.bool_) or pd.api.types.is_float(value) or pd.api.types.is_integer(value):
-        return float(value)
-    return str(value).strip()
-
-
-def sheet_of(values: Iterable[Iterable[Any]], names: list[str] | None = None, data_frame: bool = False) -> Sheet:
-    """Make a sheet from rows of typed values."""
-    rows = [Row(line, [_as_cell(value) for value in row]) for line, row in enumerate(values, start=1)]
-    return Sheet(rows, names=names, data_frame=data_frame)
-
-
-def _sheet_of_columns(columns: Mapping[str, Sequence[Any] | np.ndarray], data_frame: bool = False) -> Sheet:
-    return sheet_of(zip(*columns.values(), strict=True), list(columns), data_frame)
+__all__ = ["COMMENT", "SEPARATORS", "locate", "read_source", "split_lines"]
 
 
 # Text files.
@@ -126,9 +78,11 @@ def split_lines(lines: list[str], separator: str) -> list[Row]:
     if separator == " ":
         prepared = [line.replace("\t", " ").replace("\xa0", " ").strip() + "\n" for line in lines]
     reader = csv.reader(prepared, delimiter=separator, skipinitialspace=True)
+    is_guarded = any("'" in line for line in lines)  # looking once is much faster than looking in each cell
     rows, first = [], 0
     for cells in reader:  # a quoted cell may span lines
-        rows.append(Row(reader.line_num, [cell.strip() for cell in cells], lines[first]))
+        stripped: list[Any] = list(map(str.strip, cells))
+        rows.append(Row(reader.line_num, list(map(unguarded, stripped)) if is_guarded else stripped, lines[first]))
         first = reader.line_num
     return rows
 
@@ -183,7 +137,7 @@ def _separator_score(lines: list[str], separator: str) -> tuple[bool, float, boo
     return width > 1 and headed and numbers > 0, round(share, 1), width > 1
 
 
-# Excel, NumPy and MATLAB.
+# Excel and NumPy.
 
 
 def _read_workbook(raw: bytes, path: Path) -> dict[str, Content]:
@@ -195,11 +149,6 @@ def _read_workbook(raw: bytes, path: Path) -> dict[str, Content]:
     return {name: sheet_of(sheet.to_numpy().tolist()) for name, sheet in sheets.items()}
 
 
-_REAL_KINDS = "biuf"
-_TEXT_AND_TIME_KINDS = "USMm"
-_MATLAB_NUMBERS = (b"double", b"single", b"logical", b"int", b"uint")
-
-
 def _read_numpy(raw: bytes, path: Path) -> dict[str, Content]:
     try:
         loaded = np.load(io.BytesIO(raw), allow_pickle=False)
@@ -209,10 +158,20 @@ def _read_numpy(raw: bytes, path: Path) -> dict[str, Content]:
     contents: dict[str, Content] = {}
     for name, array in arrays.items():
         if array.dtype.names and array.ndim == 1:
-            contents[name] = _sheet_of_columns({field: array[field] for field in array.dtype.names}, data_frame=True)
-        elif array.dtype.kind in _REAL_KINDS or (array.dtype.kind in _TEXT_AND_TIME_KINDS and array.ndim == 1):
-            contents[name] = array
+            fields = {field: _numpy_values(array[field], column=True) for field in array.dtype.names}
+            contents[name] = sheet_of_columns(fields, data_frame=True)
+        elif array.dtype.kind not in "US" or array.ndim == 1:  # other text is a title or a note
+            contents[name] = _numpy_values(array)
     return contents
+
+
+def _numpy_values(array: np.ndarray, column: bool = False) -> np.ndarray | Unread:
+    """Dates and durations become pandas' own, whose text can be read again whatever their unit was."""
+    kind = array.dtype.kind
+    is_uneven = kind == "m" and np.datetime_data(array.dtype)[0] in ("Y", "M", "generic")
+    if kind not in "biufUSMm" or is_uneven or (column and array.ndim > 1):
+        return Unread(f"an array of {array.dtype} and shape {array.shape}", "Save it as real numbers.")
+    return pd.Index(array.ravel()).to_numpy(object).reshape(array.shape) if kind in "Mm" else array
 
 
 def _members(archive: Any) -> Iterator[tuple[str, np.ndarray]]:
@@ -224,148 +183,13 @@ def _members(archive: Any) -> Iterator[tuple[str, np.ndarray]]:
                 raise
 
 
-def _read_matlab(raw: bytes, path: Path) -> dict[str, Content]:
-    """Read the numeric variables. The fields of a struct are named ``struct.field``."""
-    if raw.startswith(b"MATLAB 7.3"):
-        return _read_hdf5(raw, path)
-    from scipy.io import loadmat
-
-    try:
-        variables = loadmat(io.BytesIO(raw))
-    except Exception as error:
-        raise ValueError(f"{path} is damaged or no MATLAB file ({error}).") from None
-    visible = {name: value for name, value in variables.items() if not name.startswith("__")}
-    return dict(found for name, value in visible.items() for found in _numbers_in(name, value))
-
-
-def _numbers_in(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
-    if not isinstance(value, np.ndarray):
-        return
-    if value.dtype.names and value.size == 1:
-        for field in value.dtype.names:
-            yield from _numbers_in(f"{name}.{field}", value[field].item())
-    elif value.dtype.kind in _REAL_KINDS:
-        yield name, value
-
-
-def _read_hdf5(raw: bytes, path: Path) -> dict[str, Content]:
-    h5py = require("h5py", "matlab", "Reading MATLAB's version 7.3")
-    found: dict[str, Content] = {}
-
-    def visit(name: str, item: Any) -> None:
-        numeric = bytes(item.attrs.get("MATLAB_class", b"")).startswith(_MATLAB_NUMBERS)
-        if numeric and isinstance(item, h5py.Dataset) and item.dtype.kind in _REAL_KINDS and not name.startswith("#"):
-            found[name.replace("/", ".")] = item[()].T  # MATLAB stores the axes in reverse
-
-    try:
-        with h5py.File(io.BytesIO(raw), "r") as file:
-            file.visititems(visit)
-    except Exception as error:
-        raise ValueError(f"{path} is damaged or no MATLAB file ({error}).") from None
-    return found
-
-
-# R's rda and rds files.
-
-_VECTORS = ("LGL", "INT", "REAL", "STR")
-
-
-def _read_r(raw: bytes, path: Path) -> dict[str, Content]:
-    """Parse the file with rdata, and convert its vectors, arrays and data frames.
-
-    Each is converted by itself, so that whatever else a saved workspace holds does no harm. The members of a list
-    are named ``list$member``.
-    """
-    rdata = require("rdata", "r", "Reading R's files")
-    try:
-        parsed = rdata.parser.parse_data(raw, extension=path.suffix.lower())
-    except Exception as error:
-        raise ValueError(f"{path} is damaged or no R data file ({error!r}).") from None
-    reader = _RReader(rdata.conversion.SimpleConverter({}, default_encoding=parsed.extra.encoding or "utf-8"))
-    objects = reader.members(parsed.object) or {path.stem: parsed.object}
-    return dict(found for name, item in objects.items() for found in reader.contents(name, item))
-
-
-def _kind(item: Any) -> str:
-    return item.info.type.name
-
-
-class _RReader:
-    def __init__(self, converter: Any) -> None:
-        self.convert = converter.convert
-
-    def pairs(self, link: Any) -> dict[str, Any]:
-        """Read a linked list of named entries, which is how R stores a workspace and an object's attributes."""
-        entries = {}
-        while link is not None and _kind(link) == "LIST" and link.tag is not None:
-            entries[self.convert(link.tag)] = link.value[0]
-            link = link.value[1]
-        return entries
-
-    def attribute(self, item: Any, name: str) -> list[Any]:
-        value = self.pairs(item.attributes).get(name)
-        return [] if value is None else self.plain(value).tolist()
-
-    def plain(self, item: Any) -> np.ndarray:
-        """Convert a vector without its attributes. A missing number is NaN."""
-        values = self.convert(dataclasses.replace(item, attributes=None))
-        return values if _kind(item) == "STR" else np.ma.filled(values.astype(float), np.nan)
-
-    def members(self, item: Any) -> dict[str, Any]:
-        """Return the objects of a workspace, or of a plain list with names."""
-        if _kind(item) == "VEC" and not self.attribute(item, "class"):
-            return dict(zip(self.attribute(item, "names"), item.value, strict=False))
-        return self.pairs(item)
-
-    def contents(self, name: str, item: Any) -> Iterator[tuple[str, Content]]:
-        if _kind(item) in _VECTORS:
-            values, names = self.array(item), self.column_names(item)
-            yield name, sheet_of(values.tolist(), names) if names and values.ndim == 2 else values
-        elif _kind(item) == "VEC" and "data.frame" in self.attribute(item, "class"):
-            yield name, self.data_frame(item)
-        else:
-            for key, member in self.members(item).items():
-                yield from self.contents(f"{name}${key}", member)
-
-    def array(self, item: Any) -> np.ndarray:
-        values, classes = self.plain(item), self.attribute(item, "class")
-        if "factor" in classes:
-            levels = np.array([None, *self.attribute(item, "levels")], dtype=object)
-            values = levels[np.nan_to_num(values).astype(int)]
-        elif "Date" in classes:
-            values = pd.to_datetime(values, unit="D").to_numpy(object)
-        elif "POSIXct" in classes:
-            values = pd.to_datetime(values, unit="s").to_numpy(object)
-        shape = [int(size) for size in self.attribute(item, "dim")]
-        return values.reshape(shape or -1, order="F")
-
-    def column_names(self, item: Any) -> list[str] | None:
-        names = self.pairs(item.attributes).get("dimnames")
-        if names is None or len(names.value) != 2 or _kind(names.value[1]) != "STR":
-            return None
-        return [str(name) for name in self.plain(names.value[1])]
-
-    def data_frame(self, item: Any) -> Sheet:
-        columns = {}
-        for name, column in zip(self.attribute(item, "names"), item.value, strict=False):
-            if _kind(column) not in _VECTORS:
-                continue
-            values = self.array(column)
-            if values.size == len(values):  # scale() leaves a matrix of one column
-                columns[str(name)] = values.reshape(-1)
-            elif values.ndim == 2:
-                parts = self.column_names(column) or range(1, values.shape[1] + 1)
-                columns |= {f"{name}.{part}": values[:, i] for i, part in enumerate(parts)}
-        return _sheet_of_columns(columns, data_frame=True)
-
-
 # Choosing the reader, and the part of the file.
 
 Reader = Callable[[bytes, Path], dict[str, Content]]
 
 _ZIP = b"PK\x03\x04"
-_BY_SUFFIX: dict[str, Reader] = {".rda": _read_r, ".rdata": _read_r, ".rds": _read_r, ".npz": _read_numpy}
-_BY_START: dict[bytes, Reader] = {b"\x93NUMPY": _read_numpy, b"MATLAB ": _read_matlab, _ZIP: _read_workbook}
+_BY_SUFFIX: dict[str, Reader] = {".rda": read_r, ".rdata": read_r, ".rds": read_r, ".npz": _read_numpy}
+_BY_START: dict[bytes, Reader] = {b"\x93NUMPY": _read_numpy, b"MATLAB ": read_matlab, _ZIP: _read_workbook}
 
 
 def locate(source: str) -> tuple[Path, str | None]:
@@ -376,7 +200,7 @@ def locate(source: str) -> tuple[Path, str | None]:
     return Path(source), None
 
 
-def read_source(source: str, *, table: bool, name: str | None = None) -> Content:
+def read_source(source: str, *, table: bool, name: str | None = None) -> Sheet | np.ndarray:
     """Read one sheet or array. Of several, take the one called ``name``, or else a ``table`` if one is wanted."""
     path, part = locate(source)
     if path.is_dir():
@@ -394,12 +218,19 @@ def read_source(source: str, *, table: bool, name: str | None = None) -> Content
         contents = reader(raw, path)
     if not contents:
         raise ValueError(f"{path} holds no table.")
-    if part is None:
-        return contents[name] if name in contents else _only_part(contents, table, path)
+    if part is None and name not in contents:
+        return _only_part(contents, table, path)
+    part = part or name or ""
     matches = [part] if part in contents else [other for other in contents if fold(other) == fold(part)]
     if len(matches) != 1:
         raise ValueError(f"{path} has no table {part!r}. {hint(part, contents)}")
-    return contents[matches[0]]
+    return _readable(matches[0], contents[matches[0]], path)
+
+
+def _readable(name: str, item: Content, path: Path, advice: str = "") -> Sheet | np.ndarray:
+    if isinstance(item, Unread):
+        raise ValueError(item.refusal(name, path) + advice)
+    return item
 
 
 def _reader(raw: bytes, path: Path) -> Reader | None:
@@ -411,21 +242,23 @@ def _reader(raw: bytes, path: Path) -> Reader | None:
     for start, reader in _BY_START.items():
         if raw.startswith(start):
             return reader
-    return _read_matlab if path.suffix.lower() == ".mat" else None  # version 4 has no mark
+    return read_matlab if path.suffix.lower() == ".mat" else None  # version 4 has no mark
 
 
-def _only_part(contents: dict[str, Content], table: bool, path: Path) -> Content:
+def _only_part(contents: dict[str, Content], table: bool, path: Path) -> Sheet | np.ndarray:
     candidates = {name: item for name, item in contents.items() if _holds_data(item)} or contents
     if table:
         best = max(map(_likeness_to_a_table, candidates.values()))
         candidates = {name: item for name, item in candidates.items() if _likeness_to_a_table(item) == best}
-    if len(candidates) == 1:
-        return next(iter(candidates.values()))
+    advice = f" To use another part of the file, name it as {path}:NAME." if len(contents) > 1 else ""
+    readable = [_readable(name, item, path, advice) for name, item in candidates.items()]
+    if len(readable) == 1:
+        return readable[0]
     # Equally long vectors are the columns of one table. MATLAB's vectors are matrices of one row or column.
     arrays = {name: item for name, item in candidates.items() if isinstance(item, np.ndarray)}
     vectors = {name: array.reshape(-1) for name, array in arrays.items() if array.squeeze().ndim <= 1}
     if len(vectors) == len(candidates) and len({len(vector) for vector in vectors.values()}) == 1:
-        return _sheet_of_columns(vectors)
+        return sheet_of_columns(vectors)
     example = next(iter(candidates))
     raise ValueError(f"{path} holds several tables ({', '.join(candidates)}). Name one, as in {path}:{example}.")
 
@@ -434,10 +267,14 @@ def _holds_data(item: Content) -> bool:
     """Whether it is more than a page of notes, or a constant."""
     if isinstance(item, np.ndarray):
         return item.size > 1
+    if isinstance(item, Unread):
+        return True
     return item.names is not None or sum(any(map(looks_numeric, row.cells)) for row in item.rows) > 1
 
 
 def _likeness_to_a_table(item: Content) -> tuple[bool, bool]:
     if isinstance(item, Sheet):
         return True, item.data_frame
+    if isinstance(item, Unread):
+        return item.is_table, True
     return False, item.squeeze().ndim <= 2

@@ -15,10 +15,19 @@ from itertools import pairwise
 from torchppk_emulators.shared.names import fold
 
 from .cells import is_missing, listing, looks_like_time, looks_numeric
-from .formats import COMMENT, SEPARATORS, Cell, Row, Sheet, split_lines
-from .writing import FORMULA
+from .formats import COMMENT, SEPARATORS, split_lines
+from .sheets import Cell, Row, Sheet
 
-__all__ = ["ColumnNaming", "NoHeader", "first_data_row", "is_comment", "lay_out", "names_in", "split_remarks"]
+__all__ = [
+    "ColumnNaming",
+    "NoHeader",
+    "first_data_row",
+    "is_comment",
+    "is_dashes",
+    "lay_out",
+    "names_in",
+    "split_remarks",
+]
 
 
 _SUMMARIES = {"total", "totals", "sum", "mean", "average", "subtotal", "grandtotal"}
@@ -52,9 +61,7 @@ def _is_value(cell: Cell) -> bool:
 
 
 def _name(cell: Cell) -> str:
-    name = " ".join((cell if isinstance(cell, str) else f"{cell:g}").split())
-    guarded = name.startswith("'") and name[1:].startswith(FORMULA)  # as csv_text guards against formulas
-    return name[1:] if guarded else name
+    return " ".join((cell if isinstance(cell, str) else f"{cell:g}").split())
 
 
 def names_in(row: Row, separator: str, width: int, wanted: Sequence[str] = ()) -> list[str]:
@@ -132,9 +139,14 @@ def split_remarks(rows: Sequence[Row]) -> tuple[list[Row], list[int]]:
     sample = [row.cells for row in rows[:_SEARCHED_ROWS] if not is_comment(row)]
     width = min(max(map(len, sample), default=0), _SEARCHED_ROWS)
     numeric = [any(i < len(cells) and looks_numeric(cells[i]) for cells in sample) for i in range(width)]
-    remarks = [row.line for row in rows if _is_remark(row, numeric)]
+    remarks = [row.line for row in rows if _is_remark(row, numeric) or (row is rows[0] and is_dashes(row))]
     skipped = set(remarks)
     return [row for row in rows if row.line not in skipped], remarks
+
+
+def is_dashes(row: Row) -> bool:
+    """Whether it holds dashes alone. Above the data, such a row says that the columns have no units."""
+    return all(cell in ("", "-", "–", "—") for cell in row.cells)
 
 
 def _is_remark(row: Row, numeric: list[bool]) -> bool:

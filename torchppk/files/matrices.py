@@ -15,8 +15,9 @@ import numpy as np
 from torchppk_emulators.shared.names import fold
 
 from .cells import decimal_mark, is_missing, listing, looks_numeric, to_number
-from .formats import Cell, Row, Sheet, read_source
-from .headers import first_data_row, is_comment, names_in, split_remarks
+from .formats import read_source
+from .headers import first_data_row, is_comment, is_dashes, names_in, split_remarks
+from .sheets import Cell, Row, Sheet
 
 __all__ = ["Grid", "Matrix", "as_numbers", "is_counter", "is_monotone", "read_grid", "read_matrix"]
 
@@ -91,6 +92,8 @@ def read_matrix(source: str, wanted: Sequence[str] = (), decimal: str | None = N
 
 
 def _from_sheet(sheet: Sheet, source: str, wanted: Sequence[str], decimal: str | None) -> Matrix:
+    for name, column in sheet.unread.items():
+        raise ValueError(column.refusal(name, source))
     rows = sheet.rows if sheet.names is not None else [row for row in sheet.rows if row.filled]
     start = 0 if sheet.names is not None else _data_start(rows)
     body, remarks = (rows, []) if sheet.names is not None else split_remarks(rows[start:])
@@ -112,6 +115,8 @@ def _from_sheet(sheet: Sheet, source: str, wanted: Sequence[str], decimal: str |
     lines = [row.line for row in body]
     matrix = Matrix(source, _numbers(cells, lines, source, decimal), names, labels, margins=margins)
     empty = [row.line for row in sheet.rows if not row.filled and (row.cells or len(cells[0]) == 1)]
+    if remarks and is_dashes(rows[start]):  # it is a failed run, if the count of runs says so
+        empty.append(rows[start].line)
     below_header = rows[start - 1].line if start else 0
     matrix.blanks = np.searchsorted(lines, [line for line in empty if line > below_header]).tolist()
     if remarks:

@@ -12,8 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from torchppk_emulators.shared.names import fold, match_names
+from torchppk_emulators.shared.names import fold, hint, match_names
 
+from .cells import looks_numeric
 from .matrices import is_counter, read_matrix
 from .tables import TEXT, TIME, Table, counts_rows, is_label, select, why_not_an_input
 
@@ -50,6 +51,7 @@ def _assign_roles(measured: Table, runs: Table | None, choices: Choices) -> dict
     """
     if runs is not None:
         runs.rename(_shared_spelling(measured, runs))
+        _mark_levels(measured, runs)
     tables = [measured] if runs is None else [measured, runs]
     stated = _stated_roles(measured, runs, choices)
     counters = set() if runs is None else {name for name in runs.columns if counts_rows(runs, name)}
@@ -85,6 +87,15 @@ def _shared_spelling(measured: Table, runs: Table) -> dict[str, str]:
     return spelling
 
 
+def _mark_levels(measured: Table, runs: Table) -> None:
+    """Cells such as -20C are labels if neither table has a bare number there, and the runs have each measured one."""
+    for name in measured.columns.keys() & runs.columns.keys():
+        ours, theirs = set(measured.filled(name)), set(runs.filled(name))
+        if ours <= theirs and not any(map(looks_numeric, theirs)):
+            measured.levels.add(name)
+            runs.levels.add(name)
+
+
 def _stated_roles(measured: Table, runs: Table | None, choices: Choices) -> dict[str, str]:
     both = [measured] if runs is None else [measured, runs]
     along = [measured.find(name) for name in choices.along]
@@ -96,6 +107,12 @@ def _stated_roles(measured: Table, runs: Table | None, choices: Choices) -> dict
                     f"{name!r} belongs to --outputs, but {runs.source} has such a column too. "
                     "Rename it or leave it out, with --run-columns."
                 )
+    for name in () if choices.separate_outputs else choices.responses:
+        if runs is not None and measured.get(name) is not None and runs.get(name) is None:
+            raise ValueError(
+                f"{runs.source} has no column {name!r}. {hint(name, runs.columns)} If the response has another name "
+                "there, give the runs' columns the measurements' names with --run-columns."
+            )
     controls = [name for name in (*choices.controls, *choices.ranged) if measured.find(name) not in along]
     statements = [
         ("response", choices.responses, [measured] if choices.separate_outputs else both),

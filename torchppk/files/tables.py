@@ -17,9 +17,10 @@ import pandas as pd
 from torchppk_emulators.shared.names import fold, hint
 
 from .cells import decimal_mark, is_missing, listing, looks_like_time, looks_numeric, to_number, to_times
-from .formats import Cell, Sheet, read_source, sheet_of
+from .formats import read_source
 from .headers import ColumnNaming, NoHeader, lay_out
 from .matrices import as_numbers
+from .sheets import Cell, Sheet, Unread, sheet_of
 
 __all__ = [
     "TEXT",
@@ -51,6 +52,9 @@ class Table:
     notes: list[str] = field(default_factory=list)
     """What was left out in reading."""
     date_format: str | None = None
+    unread: dict[str, Unread] = field(default_factory=dict)
+    levels: set[str] = field(default_factory=set)
+    """The columns that hold labels, though they look like numbers with a unit."""
 
     def get(self, name: str) -> str | None:
         """Return the column that ``name`` means, if there is one."""
@@ -59,6 +63,9 @@ class Table:
         matches = [column for column in self.columns if fold(column) == fold(name)]
         if len(matches) > 1:
             raise ValueError(f"In {self.source}, {name!r} could be {' or '.join(map(repr, matches))}. Rename one.")
+        for other, column in self.unread.items():
+            if fold(other) == fold(name) and not matches:
+                raise ValueError(column.refusal(other, self.source))
         return matches[0] if matches else None
 
     def find(self, name: str) -> str:
@@ -82,7 +89,7 @@ class Table:
         """Whether most of the column is numbers, with or without a unit attached."""
         cells = self._sample(name)
         numbers = [cell for cell in cells if looks_numeric(cell) or _NUMBER_WITH_A_UNIT.fullmatch(str(cell))]
-        return 2 * len(numbers) > len(cells)
+        return 2 * len(numbers) > len(cells) and self.find(name) not in self.levels
 
     def is_time(self, name: str) -> bool:
         """Whether most of the column is dates or durations."""
@@ -170,6 +177,8 @@ def read_table(
     sheet = content if isinstance(content, Sheet) else _array_as_sheet(content, source, naming)
     layout = lay_out(sheet, source, wanted, naming)
     table = Table(source, {}, [row.line for row in layout.rows], notes=layout.notes, date_format=reading.date_format)
+    table.unread = sheet.unread
+    table.notes += [column.refusal(name, source) for name, column in sheet.unread.items()]
     for i, name in enumerate(layout.names):
         cells = [row.cells[i] if i < len(row.cells) else "" for row in layout.rows]
         if name in table.columns:

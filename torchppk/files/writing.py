@@ -6,6 +6,7 @@ import csv
 import io
 import json
 import math
+import re
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
@@ -14,10 +15,11 @@ import pandas as pd
 
 from torchppk_emulators.shared.archive import write_atomically
 
-__all__ = ["FORMULA", "as_columns", "csv_text", "json_text", "write_csv"]
+__all__ = ["as_columns", "csv_text", "json_text", "unguarded", "write_csv"]
 
-FORMULA = tuple("=+-@\t\r")
-"""What a spreadsheet takes for the start of a formula."""
+# What a spreadsheet takes for the start of a formula. Text that looks guarded already is guarded again, to come back.
+_FORMULA = re.compile(r"'* *[=+\-@\t\r]")
+_CUTS = re.compile(r"[;\t\r]")  # a spreadsheet may cut text in two at these, unless it is quoted
 
 
 def as_columns(table: pd.DataFrame) -> dict[str, list[Any]]:
@@ -31,8 +33,7 @@ def as_columns(table: pd.DataFrame) -> dict[str, list[Any]]:
 def csv_text(columns: Mapping[str, Sequence[Any]]) -> str:
     """Make CSV in which no text can be taken for a spreadsheet formula. NaN is an empty cell."""
     rows = [list(columns), *zip(*columns.values(), strict=True)]
-    # A spreadsheet that splits at another separator would cut such text in two, unless it is quoted.
-    risky = any(isinstance(cell, str) and (";" in cell or "\t" in cell) for row in rows for cell in row)
+    risky = any(isinstance(cell, str) and _CUTS.search(cell) for row in rows for cell in row)
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL)
     writer.writerows([_safe(cell) for cell in row] for row in rows)
@@ -58,6 +59,11 @@ def _finite(content: Any) -> Any:
 
 
 def _safe(cell: Any) -> Any:
-    if isinstance(cell, str) and cell.lstrip(" ").startswith(FORMULA):
+    if isinstance(cell, str) and _FORMULA.match(cell):
         return "'" + cell
     return "" if pd.isna(cell) else cell
+
+
+def unguarded(text: str) -> str:
+    """Take off the apostrophe with which :func:`csv_text` keeps text from being run as a formula."""
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text

@@ -108,8 +108,7 @@ class CalibrationModel(nn.Module):
         """Return the variance of the simulator's own error at θ₀, on average over orthonormal sensitivities."""
         problem = self.problem
         error = SimulatorError(problem, _ERROR_DRAWS, np.random.default_rng([self.options.seed, 5]))
-        basis = _sensitivity_basis(self.reality()) if error else ()
-        if not len(basis):
+        if not error or not len(basis := _sensitivity_basis(self.reality())):
             return 0.0
         products = error.on_loss(self.pilot.point.expand(len(basis), -1), basis) / 2
         return float(products.square().mean())

@@ -263,6 +263,7 @@ class Measurements(nn.Module):
     def restore(cls, saved: Archive) -> Measurements:
         """Invert :meth:`record`. Version 1 has no ``codings`` or ``reading``, and without ``parts`` y is real."""
         table = saved["data"]
+        _check_count(len(table["y"]))
         data = cls(table["x"], table["y"], table["scales"], saved["controls"], saved["responses"], saved["named"])
         if "parts" in saved:
             data.parts = Parts(**_PARTS.arguments(saved["parts"]))
@@ -394,12 +395,16 @@ def _fill_rows(x: Tensor, lacking: Tensor) -> Tensor:
     return x[~lacking][(complete_so_far - 1).clamp(min=0)]
 
 
+def _check_count(count: int) -> None:
+    if count > _MAX_POINTS:
+        raise ValueError(f"{count:,} measurements are more than the limit of {_MAX_POINTS:,}. Use a subset.")
+
+
 def _assemble(
     x: Tensor, y: Tensor, controls: list[str] | None, names: list[str] | None, given: Any, fewest: int
 ) -> Measurements:
     """Check the sizes and build the measurements. ``y`` (n, k) was read from what the user has ``given``."""
-    if len(y) > _MAX_POINTS:
-        raise ValueError(f"{len(y):,} measurements are more than the limit of {_MAX_POINTS:,}. Use a subset.")
+    _check_count(len(y))
     parts = _find_parts(given, y, names)
     counts = (~y.isnan()).sum(0).tolist()
     for name, count in zip(parts.responses, counts, strict=True):

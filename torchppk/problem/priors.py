@@ -10,13 +10,14 @@ import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import torch
+from linear_operator import LinearOperator
 from scipy import interpolate, special, stats
 from torch import Tensor
-from torch.distributions import Distribution, MixtureSameFamily, TransformedDistribution
+from torch.distributions import AffineTransform, Distribution, MixtureSameFamily, Transform, TransformedDistribution
 
 from torchppk_emulators.shared.archive import Archive
 from torchppk_emulators.shared.arrays import like
@@ -31,6 +32,9 @@ __all__ = ["Prior", "read_prior"]
 _SAMPLE_SIZE = 4096  # enough to place the 99.9% region
 _STEP = 1e-4  # this share of the spread balances the rounding and the truncation errors of a second difference
 _TAIL_KNOTS = np.geomspace(1e-4, 1e6, 400)  # how far past the sample a saved table goes, in spreads
+
+_TIED = 1e-10  # the least eigenvalue of a joint sample's correlation matrix, if float32's rounding alone spreads it
+_DISCRETE = "{} is discrete, but a prior must have a density."
 
 _LogDensity = Callable[[np.ndarray], np.ndarray]
 
@@ -127,8 +131,10 @@ def _densities_of(distribution: Any, label: str) -> list[Density]:
     """Convert ``distribution`` to one density, or one for each entry of a batch. ``label`` names the argument."""
     if isinstance(distribution, Distribution):
         if getattr(_constraint(distribution), "is_discrete", False):
-            raise ValueError(f"{label} is discrete, but a prior must have a density.")
+            raise ValueError(_DISCRETE.format(label))
         return _from_torch(distribution, label)
+    if hasattr(distribution, "logpmf") and not hasattr(distribution, "logpdf"):
+        raise ValueError(_DISCRETE.format(label))
     is_frozen = not type(distribution).__name__.endswith("_gen")
     can_sample = hasattr(distribution, "rvs") or hasattr(distribution, "sample")
     if is_frozen and can_sample and hasattr(distribution, "logpdf"):
@@ -145,13 +151,34 @@ def _as_densities(
     if sample.ndim > 2 or not np.isfinite(sample).all() or not np.ptp(sample, axis=0).all():
         raise ValueError(f"{label} must be a proper distribution of a number or a vector, with some spread.")
     table = sample.reshape(_SAMPLE_SIZE, -1)
+    if (table % 1 == 0).all() and np.abs(table).max() < 2**23:  # beyond that, float32 has no fractions
+        raise ValueError(_DISCRETE.format(label))
+    if table.shape[1] > 1 and np.linalg.eigvalsh(np.corrcoef(table.T))[0] < _TIED:
+        raise ValueError(
+            f"{label} ties its values together, as a Dirichlet distribution's sum to 1, so it has no density in all of "
+            "them. Compute one from the others in the simulator, and give priors to the rest."
+        )
     support = np.stack([np.broadcast_to(np.asarray(end, float), table.shape[1:]) for end in ends])
     if joint:
-        return [Density(function, table, support, name)]
-    if sample.ndim == 1:
-        return [Density(partial(_of_number, function), table, support, name)]
-    columns = range(table.shape[1])
-    return [Density(partial(_of_entry, function, i), table[:, [i]], support[:, [i]], name) for i in columns]
+        densities = [Density(function, table, support, name)]
+    elif sample.ndim == 1:
+        densities = [Density(partial(_of_number, function), table, support, name)]
+    else:
+        columns = range(table.shape[1])
+        densities = [Density(partial(_of_entry, function, i), table[:, [i]], support[:, [i]], name) for i in columns]
+    if any(map(_outruns_its_sample, densities)):
+        raise ValueError(
+            f"{label}, a {name}, has a high density where it draws no samples, so it does not state its support "
+            "rightly. Give it a support, or use another distribution."
+        )
+    return densities
+
+
+def _outruns_its_sample(density: Density) -> bool:
+    """Whether the density a whole spread beyond the sample, along any axis, is as high as it typically is inside."""
+    sample, moves = density.sample, np.diag(density.spread)
+    beyond = np.concatenate([sample[sample.argmin(0)] - moves, sample[sample.argmax(0)] + moves])
+    return bool(density.log(beyond).max() >= np.median(density.log(sample)))
 
 
 def _of_number(function: _LogDensity, values: np.ndarray) -> np.ndarray:
@@ -192,23 +219,41 @@ def _from_torch(distribution: Distribution, label: str) -> list[Density]:
         for generator in (torch.default_generator, *(torch.cuda.default_generators[i] for i in gpus)):
             generator.manual_seed(0)
         sample = distribution.sample(torch.Size([_SAMPLE_SIZE]))
-    function = partial(_torch_log_density, _unchecked(distribution), sample.device)
+    function = partial(_torch_log_density, _in_double(distribution), sample.device)
     ends = [end.detach().cpu().numpy() for end in _torch_support(distribution)]
     joint = bool(distribution.event_shape)
     return _as_densities(function, sample.double().cpu().numpy(), ends, joint, _torch_name(distribution), label)
 
 
 def _torch_log_density(distribution: Distribution, device: torch.device, values: np.ndarray) -> np.ndarray:
-    return distribution.log_prob(torch.tensor(values, device=device)).detach().double().cpu().numpy()
+    at = torch.tensor(values, device=device)
+    if not _is_mixture_of_numbers(distribution):
+        return distribution.log_prob(at).detach().double().cpu().numpy()
+    # A component's formula may go on beyond its own support.
+    at, components = at[..., None], distribution.component_distribution
+    low, high = (end.to(device) for end in _torch_support(components))
+    logs = components.log_prob(at).masked_fill((at < low) | (at > high), -torch.inf)
+    return (logs + distribution.mixture_distribution.logits).logsumexp(-1).detach().cpu().numpy()
 
 
-def _unchecked(distribution: Distribution) -> Distribution:
-    """Return a copy that does not raise outside its support, nor outside that of a mixture's component."""
-    relaxed = copy.copy(distribution)
-    relaxed._validate_args = False
-    for name, part in vars(distribution).items():
-        if isinstance(part, Distribution):
-            vars(relaxed)[name] = _unchecked(part)
+def _is_mixture_of_numbers(distribution: Distribution) -> TypeGuard[MixtureSameFamily]:
+    return isinstance(distribution, MixtureSameFamily) and not distribution.event_shape
+
+
+def _in_double(part: Any) -> Any:
+    """Copy a distribution, or a part of one, in float64. The copy does not raise outside its support."""
+    if isinstance(part, Tensor | LinearOperator):
+        return part.detach().double() if part.dtype.is_floating_point else part
+    if isinstance(part, list):
+        return [_in_double(item) for item in part]
+    if isinstance(part, dict):  # GPyTorch's priors are modules, which keep their tensors in one
+        return type(part)((key, _in_double(item)) for key, item in part.items())
+    if not isinstance(part, Distribution | Transform):
+        return part
+    relaxed = copy.copy(part)
+    is_inverse = type(part).__name__ == "_InverseTransform"  # any other transform's _inv only caches its inverse
+    vars(relaxed).update({name: _in_double(item) for name, item in vars(part).items() if name != "_inv" or is_inverse})
+    vars(relaxed)["_validate_args"] = False
     return relaxed
 
 
@@ -223,11 +268,28 @@ def _constraint(distribution: Distribution) -> Any:
     return constraint
 
 
+_WRAPPERS = ("Independent", "ExpandedDistribution", "MaskedDistribution")  # torch's and Pyro's: they move no value
+
+
+def _is_transformed_entrywise(distribution: Distribution) -> TypeGuard[TransformedDistribution]:
+    """Whether its transforms take each entry alone, and its class, unlike LogNormal, states no support of its own."""
+    if not isinstance(distribution, TransformedDistribution):
+        return False
+    if type(distribution).support is not TransformedDistribution.support:
+        return False
+    return all(isinstance(each, AffineTransform) or not each.domain.event_dim for each in distribution.transforms)
+
+
 def _torch_support(distribution: Distribution) -> tuple[torch.Tensor, torch.Tensor]:
-    if isinstance(distribution, MixtureSameFamily) and not distribution.event_shape:
-        low, high = _torch_support(distribution.component_distribution)
-        return torch.atleast_1d(low).amin(-1), torch.atleast_1d(high).amax(-1)
-    if type(distribution) is TransformedDistribution and not distribution.event_shape:
+    """Return the ends of the support. What torch states for a transformed distribution ignores its base's ends."""
+    if isinstance(distribution, MixtureSameFamily):
+        components = distribution.component_distribution
+        shape, axis = components.batch_shape + components.event_shape, len(components.batch_shape) - 1
+        low, high = (end.expand(shape) for end in _torch_support(components))
+        return low.amin(axis), high.amax(axis)
+    if any(kind.__name__ in _WRAPPERS for kind in type(distribution).__mro__):
+        return _torch_support(vars(distribution)["base_dist"])
+    if _is_transformed_entrywise(distribution):
         low, high = _torch_support(distribution.base_dist)
         for transform in distribution.transforms:
             low, high = transform(low), transform(high)
@@ -239,8 +301,8 @@ def _torch_support(distribution: Distribution) -> tuple[torch.Tensor, torch.Tens
 
 
 def _torch_name(distribution: Distribution) -> str:
-    try:
-        names = list(distribution.arg_constraints)
+    try:  # a joint distribution's arguments are no plain numbers, and asking GPyTorch's for them can fail
+        names = [] if distribution.event_shape else list(distribution.arg_constraints)
     except NotImplementedError:
         names = []
     values = [getattr(distribution, name, None) for name in names]

@@ -20,6 +20,10 @@ __all__ = ["FORMAT_VERSION", "Archive", "Schema", "read_archive", "write_archive
 
 FORMAT_VERSION = 5
 
+_MOST_BYTES = 4 * 10**9  # of arrays, unpacked: ten emulators at their own limit
+_MOST_MANIFEST_BYTES = 10**8  # a label for each of a million measurements takes a fifth of this
+_DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, TypeError, ValueError, EOFError, RuntimeError, MemoryError)
+
 Archive = dict[str, Any]
 """JSON-like data in which tensors may stand for values."""
 
@@ -74,7 +78,25 @@ def write_archive(path: str | PathLike[str], kind: str, content: Archive) -> Non
 
         head = {"format": "torchppk", "version": FORMAT_VERSION, "kind": kind, "content": content}
         archive.writestr("manifest.json", json.dumps(head, default=store, indent=1))
+        try:
+            _check_sizes(archive)
+        except _TooLarge as error:
+            raise ValueError(f"{path} is not written, since it {error}") from None
     write_atomically(path, buffer.getvalue())
+
+
+class _TooLarge(Exception):
+    """A file would unpack to more than the limits allow."""
+
+
+def _check_sizes(archive: zipfile.ZipFile) -> None:
+    """Check the sizes that the archive states, past which no member is unpacked."""
+    total, manifest = sum(member.file_size for member in archive.infolist()), archive.getinfo("manifest.json").file_size
+    if total > _MOST_BYTES or manifest > _MOST_MANIFEST_BYTES:
+        raise _TooLarge(
+            f"would unpack to {total / 1e9:.3g} GB, with a manifest of {manifest / 1e9:.3g} GB. The limits are "
+            f"{_MOST_BYTES / 1e9:g} GB and {_MOST_MANIFEST_BYTES / 1e9:g} GB."
+        )
 
 
 def read_archive(path: str | PathLike[str], device: torch.device) -> tuple[str, int, Archive]:
@@ -82,10 +104,15 @@ def read_archive(path: str | PathLike[str], device: torch.device) -> tuple[str, 
     raw = Path(path).read_bytes()
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            _check_sizes(archive)
+            fetched = set()
 
             def fetch(item: dict[str, Any]) -> Any:
                 if set(item) != {"$array"}:
                     return item
+                if item["$array"] in fetched:
+                    raise ValueError(f"it names {item['$array']} more than once")
+                fetched.add(item["$array"])
                 array = np.load(io.BytesIO(archive.read(item["$array"])), allow_pickle=False)
                 return torch.from_numpy(array).to(device)
 
@@ -94,7 +121,9 @@ def read_archive(path: str | PathLike[str], device: torch.device) -> tuple[str, 
             version = head["version"] if head["format"] == "torchppk" else None
             if version <= FORMAT_VERSION:  # type: ignore[operator]
                 return head["kind"], head["version"], json.loads(manifest, object_hook=fetch)["content"]
-    except (zipfile.BadZipFile, zlib.error, KeyError, TypeError, ValueError, EOFError, RuntimeError) as error:
+    except _TooLarge as error:
+        raise ValueError(f"{path} {error}") from None
+    except _DAMAGE as error:
         raise ValueError(f"{path} is cut short, damaged or not a torchppk file ({error}).") from None
     raise ValueError(
         f"{path} has format version {version}, which is newer than this torchppk reads "
