@@ -16,6 +16,7 @@ STUDIES = {
     "sequential": (1, 0),
     "curves": (1, 0),
     "emulation": (1, 0),
+    "specimens": (1, 0),
     "benchmark": (1, 0),
 }
 

@@ -12,16 +12,18 @@ if TYPE_CHECKING:
     from .campaigns.expensive import Expensive
     from .campaigns.program import Program
     from .comparison import Comparison, compare
-    from .fit import Fit, load
+    from .fit import Fit
     from .inference.bayes import Posterior
     from .inference.prediction import Prediction
     from .kernels.constrained import OrthogonalKernel, ProjectedKernel
+    from .loading import load
     from .losses.ko import KOLoss, SGPLoss
     from .losses.l2 import L2Loss, l2_loss, pkl2_loss
     from .losses.least_squares import LeastSquaresLoss
     from .losses.optimizer import LevenbergMarquardt
     from .losses.pk import PKLoss
     from .losses.ppk import PPKLoss
+    from .population_fit import PopulationFit
     from .problem.noise.declaration import Noise
     from .problem.quadrature import Quadrature
     from .simulators.batched import Batched
@@ -34,7 +36,9 @@ _HOMES = {
     ".campaigns.program": ("Program",),
     ".comparison": ("Comparison", "compare"),
     ".inference.prediction": ("Prediction",),
-    ".fit": ("Fit", "load"),
+    ".fit": ("Fit",),
+    ".loading": ("load",),
+    ".population_fit": ("PopulationFit",),
     ".kernels.constrained": ("OrthogonalKernel", "ProjectedKernel"),
     ".losses.ko": ("KOLoss", "SGPLoss"),
     ".losses.l2": ("L2Loss", "l2_loss", "pkl2_loss"),
@@ -51,8 +55,8 @@ _HOMES = {
 __all__ = [
     "Batched", "CalibrationWarning", "Comparison", "Expensive", "Fit", "GPEmulator", "KOLoss", "L2Loss",
     "LeastSquaresLoss", "LevenbergMarquardt", "MaternKernel", "Noise", "OrthogonalKernel", "PKLoss", "PPKLoss",
-    "Posterior", "Prediction", "Program", "ProjectedKernel", "Quadrature", "SGPLoss", "calibrate", "compare", "l2_loss",
-    "load", "pkl2_loss",
+    "PopulationFit", "Posterior", "Prediction", "Program", "ProjectedKernel", "Quadrature", "SGPLoss", "calibrate",
+    "compare", "l2_loss", "load", "pkl2_loss",
 ]  # fmt: skip
 
 

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchppk_emulators import CalibrationWarning
+from torchppk_emulators.shared.arrays import data_device
+from torchppk_emulators.shared.names import find_names
 
 from .campaigns.campaign import Campaign
 from .campaigns.expensive import Expensive
@@ -20,11 +25,17 @@ from .inference.target import TargetPosterior
 from .model.likelihood import GPOptions
 from .model.no_controls import model_class
 from .model.posing import build_problem
+from .population_fit import PopulationFit
+from .problem.by_name import UnknownName
 from .problem.quadrature import Quadrature
-from .problem.specification import Specification, parse_arguments
+from .problem.specification import EmulatorInputs, Specification, as_list, has_enough, parse_arguments
 from .progress import Bar
 from .simulators.budget import ITERATIONS, SearchOptions
 from .simulators.derivatives import no_graph
+from .specimens import findings as of_specimens
+from .specimens.cohort import Cohort, split_specification
+from .specimens.estimate import estimate as estimate_specimens
+from .specimens.labels import own_parameters, read_specimens
 
 __all__ = ["calibrate", "calibrate_each"]
 
@@ -39,6 +50,7 @@ def calibrate(
     theta0: Any = None,
     prior: Any = None,
     constraints: Any = None,
+    per: Mapping[Any, Any] | None = None,
     method: str = "ppk",
     eta: float | str = 1.0,
     penalty: str | None = None,
@@ -77,6 +89,8 @@ def calibrate(
             the estimate and the interval.
         constraints: Inequalities on θ, such as ``["y0 < s0", "a + b < 1"]``, or functions of θ that are not positive
             where it is allowed. They hold for the estimate, the draws and any runs that are made.
+        per: The parameters that differ from specimen to specimen, each with the column of ``x`` that names the
+            specimens, as ``{"size": "Tree"}``. The result is then a :class:`PopulationFit`.
         method: ``"ppk"``, ``"pk"``, ``"l2"``, ``"ls"``, ``"ko"`` or ``"sgp"``.
         eta: The weight of PPK's penalty, or ``"nlo"`` or ``"amp"`` for the paper's rule with that index.
         penalty: ``"smoothed"``, ``"projected"`` or ``"direct"``: see :class:`PPKLoss`.
@@ -104,11 +118,25 @@ def calibrate(
     method_options = read_method_options(method, eta, penalty)
     search_options = SearchOptions(search, max_iterations)
     options = GPOptions(kernel, lam, nu, folds, beta, solver, seed)
-    others = {"quadrature": quadrature, "noise": noise, "scales": scales, "seed": seed, "device": device}
+    others = {
+        "quadrature": quadrature,
+        "noise": noise,
+        "scales": scales,
+        "seed": seed,
+        "device": data_device(device, x, y),
+    }
     of_theta = {"theta0": theta0, "prior": prior, "constraints": constraints}
+
+    def parse(x: Any, y: Any) -> Specification:
+        return parse_arguments(simulator, x, y, bounds, domain, **of_theta, **others)
+
+    fit: Fit
     with no_graph():
-        specification = parse_arguments(simulator, x, y, bounds, domain, **of_theta, **others)
-    (fit,) = calibrate_each([method_options], simulator, specification, options, search_options, progress)
+        if per is None:
+            (fit,) = calibrate_each([method_options], simulator, parse(x, y), options, search_options, progress)
+        else:
+            _refuse_other_methods(method_options)
+            fit = _calibrate_specimens(per, simulator, x, y, parse, options, search_options, progress)
     for sentence in fit.warnings:
         warnings.warn(sentence, CalibrationWarning, stacklevel=2)
     return fit
@@ -148,3 +176,55 @@ def _solve_roughly(specification: Specification, options: GPOptions, search: Sea
     """Solve for a campaign, which needs only the draws. All methods share those, so the cheapest serves."""
     problem = build_problem(specification, emulators, search)
     return solve(TargetPosterior.of(model_class(problem).fit(problem, options)), MethodOptions("ls"))
+
+
+def _refuse_other_methods(method_options: MethodOptions) -> None:
+    if method_options not in (read_method_options("ppk"), read_method_options("ppk", penalty="direct")):
+        raise ValueError("With per the method is 'ppk' with the direct penalty, so leave method, eta and penalty out.")
+
+
+def _calibrate_specimens(
+    per: Mapping[Any, Any],
+    simulator: Any,
+    x: Any,
+    y: Any,
+    parse: Callable[[Any, Any], Specification],
+    options: GPOptions,
+    search: SearchOptions,
+    progress: bool,
+) -> PopulationFit:
+    """Calibrate with a θ for each specimen. The simulator gets their column only if it asks for it by name."""
+    specimens, numbers, table, rest = read_specimens(per, x)
+    if find_names(EmulatorInputs(as_list(simulator)).controls, [specimens.column], "x"):
+        specimens, rest = replace(specimens, is_control=True), table
+    if rest is None and np.ndim(y) == 1:  # with no controls, a vector would be one value of each response
+        y = y.to_frame() if hasattr(y, "to_frame") else np.reshape(y, (-1, 1))
+    whole = parse(rest, y)
+    if len(whole.data.y) != len(numbers):
+        raise ValueError(
+            f"x has {len(numbers)} rows but y has {len(whole.data.y)}. They need one for each measurement."
+        )
+    own, parts = own_parameters(per, whole.space), split_specification(whole, specimens, numbers)
+
+    campaign = Campaign(simulator, whole) if isinstance(simulator, Expensive) else None
+    if campaign is not None:  # each batch of runs serves another specimen
+        turns = itertools.cycle([part for part in parts if has_enough(part)] or [whole])
+        simulator = campaign.spend(lambda emulators: _solve_roughly(next(turns), options, search, emulators), progress)
+    try:
+        cohort = Cohort.build(specimens, parts, own, simulator, search)
+    except ValueError as error:
+        if not isinstance(error.__cause__, UnknownName) or specimens.is_control:
+            raise
+        specimens = replace(specimens, is_control=True)
+        parts = split_specification(parse(table, y), specimens, numbers)
+        cohort = Cohort.build(specimens, parts, own, simulator, search)
+
+    shared = cohort.fullest.simulator
+    with Bar("Fitting the specimens", 2, progress) as bar, bar.watching(shared), shared.sparingly():
+        fitted = estimate_specimens(cohort, options)
+        bar.next_step("Computing the intervals")
+        findings, population = of_specimens.gather(fitted)
+    if campaign is not None:
+        findings.runs = campaign.counts()
+        findings.warnings += campaign.doubts()
+    return PopulationFit(findings, population, fitted, whole.placement)

@@ -15,9 +15,8 @@ from scipy import special
 from torch import Tensor
 
 from torchppk_emulators import CalibrationWarning, GPEmulator
-from torchppk_emulators.emulator import restore_emulator
-from torchppk_emulators.shared.archive import Archive, read_archive, write_archive
-from torchppk_emulators.shared.arrays import HOST, data_device, like
+from torchppk_emulators.shared.archive import Archive, write_archive
+from torchppk_emulators.shared.arrays import like
 
 from . import saving
 from .diagnostics import diagnose_draws
@@ -32,18 +31,19 @@ from .inference.validation import validate
 from .losses.methods import METHODS
 from .losses.module import Loss
 from .problem.copies import light_copy
-from .problem.placement import LARGE, Placement
+from .problem.placement import Placement
 from .problem.priors import Prior
 from .problem.tensor_parameters import positions_by_tensor
 from .progress import Bar
 from .report import summary
-from .report.output import write_report
+from .report.output import prediction_columns, write_report
 from .report.subject import Subject, position
 from .report.summary import as_dict
 from .simulators.derivatives import no_graph
 from .simulators.modules import WithOwnParameters
+from .simulators.row_policies import WholeSeries
 
-__all__ = ["Fit", "load", "write_results"]
+__all__ = ["Fit"]
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,10 +82,7 @@ class Fit:
     @property
     def _solution(self) -> Solution:
         if not isinstance(self._state, Solution):
-            wanted = ", ".join(f"{name}=..." for name in saving.needs(self._state))
-            raise ValueError(
-                f"A file holds no code, so this fit has its results only. For more, use torchppk.load(path, {wanted})."
-            )
+            raise saving.incomplete(self._state)
         self._state.problem.simulator.check_unchanged()
         return self._state
 
@@ -191,6 +188,19 @@ class Fit:
             warnings.warn(sentence, CalibrationWarning, stacklevel=2)
         return prediction
 
+    def _inputs(self) -> tuple[list[str], list[str], bool]:
+        """Return the columns that :meth:`predict` needs filled, those that may have gaps, and whether x is a series."""
+        problem = self._solution.problem
+        controls = problem.data.controls[: len(problem.data.controls) - problem.data.numbered]
+        return controls, [], isinstance(problem.simulator.row_policy, WholeSeries)
+
+    def _prediction_table(self, x: Any, level: float) -> dict[str, list[Any]]:
+        return prediction_columns(self._solution.problem.data, self.predict(x, level))
+
+    def population(self, level: float = 0.95) -> pd.DataFrame:
+        """With ``per``, the mean and the standard deviation across specimens: see :class:`PopulationFit`."""
+        raise ValueError('This fit has one θ, and so no population. Calibrate with per, as in per={"size": "Tree"}.')
+
     def validation(self) -> pd.DataFrame:
         """How well the fit does, with a row for each response.
 
@@ -232,7 +242,11 @@ class Fit:
     def report(self, path: str | PathLike[str]) -> None:
         """Write one self-contained page to a ``.html`` path, or that page and the tables into a folder."""
         is_page = str(path).lower().endswith((".html", ".htm"))
-        write_report(self._subject(self.to_dict()), path, folder=not is_page)
+        self._write_report(self.to_dict(), path, folder=not is_page)
+
+    def _write_report(self, result: dict[str, Any], path: str | PathLike[str], folder: bool) -> None:
+        """The command line adds to the ``result``."""
+        write_report(self._subject(result), path, folder)
 
     def _subject(self, result: dict[str, Any]) -> Subject:
         return Subject(self._solution, self._findings, self._interval() if self.has_interval else None, result)
@@ -322,34 +336,3 @@ def _plots() -> ModuleType:
     from .report.plots import on_axes
 
     return on_axes
-
-
-def write_results(fit: Fit, folder: str | PathLike[str], result: dict[str, Any]) -> None:
-    """As :meth:`Fit.report`, for a ``result`` to which the command line has added."""
-    write_report(fit._subject(result), folder, folder=True)
-
-
-def load(
-    path: str | PathLike[str], simulator: Any = None, *, kernel: Any = None, device: str | torch.device | None = None
-) -> Any:
-    """The :class:`Fit` or :class:`GPEmulator` that was saved to ``path``.
-
-    A file holds no code. A fit on your own ``simulator`` or ``kernel`` has its results without them, and
-    needs them back to predict or plot.
-    """
-    with no_graph():
-        kind, version, content = read_archive(path, HOST)
-        saved = content.get("findings")  # an emulator alone has none, and goes where it is told
-        rows = max(saved["measurements"], saved["emulator_runs"]) if saved else LARGE
-        placement = Placement.choose(data_device(device), rows)
-        if placement.algebra != HOST:
-            content = read_archive(path, placement.algebra)[2]
-        if kind == "emulator":
-            return restore_emulator(content)
-        if version == 1:
-            content = saving.upgrade(content)
-        findings, state = Findings(**FINDINGS.arguments(content["findings"])), content["state"]
-        given = {"simulator": simulator, "kernel": kernel}
-        if any(given[name] is None for name in saving.needs(state)):
-            return Fit(findings, state, placement=placement)
-        return Fit(findings, saving.restore(state, findings, simulator, kernel, placement), placement=placement)

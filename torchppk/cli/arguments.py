@@ -178,8 +178,12 @@ def _output_conflicts(arguments: Namespace) -> Iterator[str]:
         yield "--outputs-factor cannot be 0"
     if arguments.along and not outputs and not arguments.journal:
         yield "--along goes with --outputs or --budget. A long table of runs needs neither"
-    if fields > 1 and (outputs != fields or arguments.along or arguments.groups):
-        yield "several tables of measurements need an --outputs each, and take no --along or --groups"
+    if fields > 1 and (outputs != fields or arguments.along or arguments.groups or arguments.per):
+        yield "several tables of measurements need an --outputs each, and take no --along, --groups or --per"
+    if arguments.per and arguments.compare:
+        yield "--per calibrates by one method, so it takes no --compare"
+    if len({column for _, column in arguments.per}) > 1:
+        yield "every --per must name the same column"
     if fields == 1 and (outputs > 1 or arguments.along) and outputs not in (0, len(arguments.response)):
         yield "give --outputs once for each --response, in the same order"
     along = [name for names, _ in arguments.along for name in names]
@@ -269,6 +273,8 @@ def _calibrate(parser: argparse.ArgumentParser) -> None:
     text = "one of scipy.stats, as in 'a=norm(1.25, 0.02)', or a mixture, as in 'a=0.3*norm(1, 0.1) + 0.7*expon()'"
     _repeated(group, "--prior", "NAME=DISTRIBUTION(...)", text, type=prior)
     _repeated(group, "--constraint", "INEQUALITY", "a rule that the parameters obey, as in 'a + b < 1'")
+    text = "a parameter that differs from specimen to specimen, and the column that names them, as in size=Tree"
+    _repeated(group, "--per", "NAME=COLUMN", text, type=pair)
     text = (
         "a control's range, with :log for a log scale, or its levels as NAME=A,B,C "
         "(default: the range of the data, on a log scale if they are spread over decades); "

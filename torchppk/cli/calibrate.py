@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from argparse import Namespace
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,11 +12,13 @@ from torchppk_emulators.shared.names import fold
 
 from ..calibration import calibrate
 from ..comparison import compare
+from ..diagnostics.label_checks import differs_by_level
 from ..files.cells import listing
 from ..files.study import Study
 from ..files.writing import json_text
-from ..fit import Fit, write_results
+from ..fit import Fit
 from ..report import summary
+from ..simulators.derivatives import no_graph
 from .console import check_target, say, show
 from .inputs import read_options, read_study
 from .user_simulator import (
@@ -56,13 +59,16 @@ def run(arguments: Namespace, preface: str | None = None) -> None:
         elif arguments.budget is not None:
             simulator = with_budget(function, arguments, stack)
         x = None if study.x.columns.empty else study.x
+        if study.specimens is not None:
+            x = study.x.assign(**{study.specimens.name: study.specimens})
         if arguments.compare:
             comparison = compare(simulator, x, study.y, **options)
             fit = comparison[arguments.method]
         else:
             fit = calibrate(simulator, x, study.y, method=arguments.method, **options)
-        if by_position:
-            fit.warnings += check_positions(fit, simulator, study, options, asked_for)
+        if study.specimens is None:
+            fit.warnings += check_positions(fit, simulator, study, options, asked_for) if by_position else []
+            fit.warnings += _unused_labels(fit, study)
         _locate_outliers(fit, study, arguments)
         result = fit.to_dict()
         if arguments.compare:
@@ -92,6 +98,19 @@ def _describe(study: Study, arguments: Namespace) -> None:
         say(note)
 
 
+def _unused_labels(fit: Fit, study: Study) -> list[str]:
+    """Warn of the first ignored column, such as the specimens' names, between whose levels the residuals differ."""
+    solution = fit._solution
+    if len(study.unused) != len(solution.problem.data.y):
+        return []
+    with no_graph():
+        checks = (
+            differs_by_level(solution, str(name), labels.fillna("").to_numpy(str))
+            for name, labels in study.unused.items()
+        )
+        return list(itertools.islice(itertools.chain.from_iterable(checks), 1))
+
+
 def _locate_outliers(fit: Fit, study: Study, arguments: Namespace) -> None:
     """Say where the outliers are in the file, since the fit's own warning counts only the rows that were used."""
     positions = [int(position) for position in fit.outliers]
@@ -107,7 +126,7 @@ def _write(fit: Fit, result: dict[str, Any], arguments: Namespace) -> None:
         say(f"Saved the fit to {arguments.save}.")
     if arguments.out:
         fit.save(Path(arguments.out, _SAVED_FIT))
-        write_results(fit, arguments.out, result)
+        fit._write_report(result, arguments.out, folder=True)
         say(f"Wrote {', '.join(_WRITTEN)} in {arguments.out}.")
 
 

@@ -153,6 +153,8 @@ def read_options(arguments: Namespace, study: Study) -> dict[str, Any]:
     options["theta0"] = _start(arguments, study)
     options["prior"] = _priors(arguments, study)
     options["constraints"] = arguments.constraint or None
+    if study.specimens is not None:
+        options["per"] = dict.fromkeys(_by_parameter(dict(arguments.per), study, "--per"), study.specimens.name)
     options["domain"] = _domain(arguments, study)
     options["noise"] = _noise(arguments, study)
     options["scales"] = _for_each_response(arguments.scales, study, "--scales")
@@ -300,6 +302,7 @@ def _choices(arguments: Namespace, mentioned: Sequence[str]) -> Choices:
         where=arguments.where,
         noise=arguments.noise if _stated_noise(arguments) is None else [],
         groups=arguments.groups,
+        specimens=arguments.per[0][1] if arguments.per else None,
         bounded=parameters,
         ranged=[*controls, arguments.serial] if arguments.serial else controls,
         mentioned=mentioned,
@@ -355,7 +358,9 @@ def _with_outputs(
 
 def _likely_responses(field: Table, design: Table, matrix: Matrix | None, choices: Choices) -> list[str]:
     """Guess the responses: the measured columns that the outputs name too, or else all that have no other role."""
-    spoken_for = {field.get(name) for name in (*choices.noise, *choices.ignored, choices.groups or "")}
+    spoken_for = {
+        field.get(name) for name in (*choices.noise, *choices.ignored, choices.groups or "", choices.specimens or "")
+    }
     spoken_for |= {field.get(name) for name, _ in choices.where}
     left = [name for name in field.columns if name not in spoken_for and not design.get(name)]
     left = [name for name in left if not why_not_an_input(field, name)]

@@ -12,9 +12,8 @@ from torchppk_emulators import CalibrationWarning
 from ..files.cells import listing
 from ..files.headers import ColumnNaming
 from ..files.tables import read_table
-from ..fit import Fit, load
-from ..report.output import prediction_columns
-from ..simulators.row_policies import WholeSeries
+from ..fit import Fit
+from ..loading import load
 from .console import check_target, emit_table, say
 from .inputs import file_conventions
 from .user_simulator import users_function
@@ -31,28 +30,28 @@ def run(arguments: Namespace) -> None:
         if not isinstance(fit, Fit):
             raise ValueError(f"{arguments.fit} holds an emulator, not a fit. Save a fit with 'calibrate --save'.")
         try:
-            problem = fit.loss.problem
+            inputs = fit._inputs()
         except ValueError as error:
             raise ValueError(f"{error} Here, give the simulator as --simulator FILE.py:NAME.") from None
-        data, is_series = problem.data, isinstance(problem.simulator.row_policy, WholeSeries)
-        x = _settings(arguments, data.controls[: len(data.controls) - data.numbered], is_series)
-        columns = prediction_columns(data, fit.predict(x, arguments.level))
+        columns = fit._prediction_table(_settings(arguments, *inputs), arguments.level)
     for warning in caught:
         if warning.category is CalibrationWarning:
             say(f"Warning: {warning.message}")
     emit_table(columns, arguments.out)
 
 
-def _settings(arguments: Namespace, controls: list[str], is_series: bool) -> pd.DataFrame | None:
-    if not controls:
+def _settings(arguments: Namespace, controls: list[str], labels: list[str], is_series: bool) -> pd.DataFrame | None:
+    """Read the ``controls``, and the columns of ``labels``, in which an empty cell means a new specimen."""
+    wanted = controls + labels
+    if not wanted:
         if arguments.settings:
             raise ValueError(f"The fit has no controls, so it takes no table. Leave out {arguments.settings}.")
         return None
     if not arguments.settings:
-        raise ValueError(f"Give a table of settings, with the columns {', '.join(controls)}.")
-    table = read_table(arguments.settings, controls, ColumnNaming(names=arguments.columns), file_conventions(arguments))
-    x = pd.DataFrame({name: table.values(name) for name in controls})
-    gaps = x.isna().any(axis=1).to_numpy()
+        raise ValueError(f"Give a table of settings, with the columns {', '.join(wanted)}.")
+    table = read_table(arguments.settings, wanted, ColumnNaming(names=arguments.columns), file_conventions(arguments))
+    x = pd.DataFrame({name: table.labels(name) if name in labels else table.values(name) for name in wanted})
+    gaps = x[controls].isna().any(axis=1).to_numpy()
     if gaps.all():
         raise ValueError(f"No row of {table.source} has a value for each of {', '.join(controls)}.")
     if is_series and gaps.any():

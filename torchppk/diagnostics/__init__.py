@@ -6,13 +6,18 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from ..inference.estimate import Solution
-from . import domain_checks, noise_checks, parameter_checks, simulator_checks
+from . import domain_checks, label_checks, noise_checks, parameter_checks, simulator_checks
 
 __all__ = ["diagnose", "diagnose_draws"]
 
 # The warnings are given in this order: those of the inputs, those of the form of model, and those of the result.
 _OF_INPUTS = (simulator_checks.was_read_on_a_guess, simulator_checks.mixes_rows)
-_WITH_CONTROLS = (noise_checks.few_points, noise_checks.tied_at_a_limit, domain_checks.domain_past_data)
+_WITH_CONTROLS = (
+    noise_checks.few_points,
+    noise_checks.tied_at_a_limit,
+    domain_checks.domain_past_data,
+    label_checks.differs_by_label,
+)
 _WITHOUT_CONTROLS = (noise_checks.noise_unknown, noise_checks.few_repeats, noise_checks.cannot_match)
 _OF_RESULT = (
     parameter_checks.on_a_bound,

@@ -32,6 +32,8 @@ class Choices:
     where: Sequence[tuple[str, str]] = ()
     noise: Sequence[str] = ()
     groups: str | None = None
+    specimens: str | None = None
+    """The column that names the specimens."""
     bounded: Sequence[str] = ()
     """Names given bounds, a start or a prior, which must be parameters."""
     ranged: Sequence[str] = ()
@@ -129,10 +131,10 @@ def _stated_roles(measured: Table, runs: Table | None, choices: Choices) -> dict
         for column in [table.find(name) for name in names for table in tables]:
             if roles.setdefault(column, role) != role:
                 raise ValueError(f"{column!r} cannot be both the {roles[column]} and the {role}.")
-    if choices.groups is not None:
-        group = measured.find(choices.groups)
-        if group not in (runs.columns if runs else ()) and not _is_mentioned(group, choices):
-            roles.setdefault(group, "groups")
+    for role, given in (("groups", choices.groups), ("specimens", choices.specimens)):
+        column = measured.find(given) if given else ""
+        if column and column not in (runs.columns if runs else ()) and not _is_mentioned(column, choices):
+            roles.setdefault(column, role)
     return roles
 
 
@@ -214,6 +216,9 @@ class Study:
     y: pd.DataFrame
     sd: np.ndarray | None
     groups: pd.Series | None
+    specimens: pd.Series | None
+    unused: pd.DataFrame
+    """The labels in the columns that were ignored by a guess."""
     runs: pd.DataFrame | None
     """The controls, the parameters and, unless they stand in another file, the responses."""
     parameters: list[str]
@@ -233,6 +238,8 @@ class Study:
             y=self.y[kept],
             sd=None if self.sd is None else self.sd[kept],
             groups=None if self.groups is None else self.groups[kept],
+            specimens=None if self.specimens is None else self.specimens[kept],
+            unused=self.unused[kept],
             notes=list(self.notes),
         )
 
@@ -248,7 +255,12 @@ def arrange(measured: Table, runs: Table | None, choices: Choices) -> Study:
     if len(set(responses)) < len(responses) or len(errors) not in (0, 1, len(responses)):
         raise ValueError("Name each response once, and give --noise once, or once for each response.")
     groups = [] if choices.groups is None else [measured.find(choices.groups)]
-    inputs = {name: measured.labels(name) for name in groups} | {name: measured.values(name) for name in controls}
+    specimens = [] if choices.specimens is None else [measured.find(choices.specimens)]
+    guessed = [name for name in measured.columns if roles[name].startswith("ignored (") and not measured.is_time(name)]
+    unused = pd.DataFrame({name: measured.labels(name).to_numpy() for name in guessed}, measured.lines)
+    inputs = {name: measured.labels(name) for name in groups + specimens} | {
+        name: measured.values(name) for name in controls
+    }
     frame = _as_frame(measured, inputs, responses, errors)
     if groups:  # a measurement that has no group counts as little as one that has no error
         frame.loc[frame[groups[0]].isna(), responses] = np.nan
@@ -259,6 +271,8 @@ def arrange(measured: Table, runs: Table | None, choices: Choices) -> Study:
             y=rows[responses],
             sd=rows[errors].to_numpy() if errors else None,
             groups=rows[groups[0]] if groups else None,
+            specimens=rows[specimens[0]] if specimens else None,
+            unused=unused.loc[rows.index],
             runs=None,
             parameters=parameters,
             roles=roles,

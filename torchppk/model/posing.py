@@ -348,8 +348,14 @@ def needs_simulator(saved: Archive) -> bool:
     return None in saved["emulators"]
 
 
-def restore_problem(saved: Archive, space: ParameterSpace, function: Any, placement: Placement) -> Problem:
-    """Invert :func:`record_problem`. The fields that version 1 lacks are optional."""
+def restore_problem(
+    saved: Archive,
+    space: ParameterSpace,
+    function: Any,
+    placement: Placement,
+    adapters: Sequence[SimulatorAdapter] | None = None,
+) -> Problem:
+    """Invert :func:`record_problem`, perhaps with another problem's ``adapters``. Version 1 lacks some fields."""
     data = Measurements.restore(saved)
     domain = restore_domain(saved.get("domain") or {"boxes": [saved["axes"]], "combinations": None, "notes": {}})
     if not needs_simulator(saved):
@@ -358,7 +364,7 @@ def restore_problem(saved: Archive, space: ParameterSpace, function: Any, placem
     row_policy = restore_row_policy(saved["arrangement"]) if "arrangement" in saved else RowPolicy(sample[:1])
     thetas = space.to_user(trial_points(space))
     trials = Trials([row_policy.arrange(sample)[0]], space, thetas, bool(data.y.isnan().any()), placement)
-    adapters = make_adapters(function, trials, names_of(data, space), len(data.names))
+    adapters = adapters or make_adapters(function, trials, names_of(data, space), len(data.names))
     search = SearchOptions(**saved.get("search", {}))
     simulator = Simulator(adapters, space, sample, data.scale, row_policy, domain.covers(sample), search)
     simulator.differentiator.restore(saved["derivatives"])

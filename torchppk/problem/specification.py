@@ -23,7 +23,7 @@ from .quadrature import Quadrature
 from .tensor_parameters import expand_tensors, with_own_parameters
 from .values import check_seed, plain
 
-__all__ = ["Specification", "as_list", "parse_arguments"]
+__all__ = ["Specification", "as_list", "has_enough", "parse_arguments"]
 
 
 def as_list(simulator: Any) -> list[Any]:
@@ -183,8 +183,13 @@ def parse_arguments(
     extent = DomainRequest(domain, quadrature, seed, emulators.run_controls())
     extent.name_controls(data)
     observations = Observations(data, read_noise(noise, data))
-    _check_enough(data, observations, space)
-    return Specification(data, observations, space, *extent.read(data), seed, extent, placement)
+    specification = Specification(data, observations, space, *extent.read(data), seed, extent, placement)
+    if not has_enough(specification):
+        raise ValueError(
+            f"Too few points: {space.size} free parameter(s) need at least {_needed(specification)} measurements, "
+            f"but y has {observations.count}. Hold some fixed, or for a module's own, freeze them."
+        )
+    return specification
 
 
 def _row_count(y: Any) -> int:
@@ -195,10 +200,10 @@ def _row_count(y: Any) -> int:
         return 0
 
 
-def _check_enough(data: Measurements, observations: Observations, space: ParameterSpace) -> None:
-    needed = space.size + _SPARE_POINTS if data.controls else space.size
-    if observations.count < needed:
-        raise ValueError(
-            f"Too few points: {space.size} free parameter(s) need at least {needed} measurements, "
-            f"but y has {observations.count}. Hold some fixed, or for a module's own, freeze them."
-        )
+def _needed(specification: Specification) -> int:
+    return specification.space.size + (_SPARE_POINTS if specification.data.controls else 0)
+
+
+def has_enough(specification: Specification) -> bool:
+    """Whether there are enough measurements to calibrate."""
+    return specification.observations.count >= _needed(specification)

@@ -6,32 +6,26 @@ simulator is timed beforehand, and is left out with a note if it would take too 
 
 from __future__ import annotations
 
-import base64
-import io
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from html import escape
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import image, style
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..inference.estimate import Solution
 from ..inference.sobol import FEWEST_SAMPLES, MOST_MEASUREMENTS, calls_for, default_samples, sobol_sensitivity
 from ..simulators.derivatives import no_graph
 from . import summary
-from .plots.canvas import PANEL_HEIGHT, Panel, array, few_ticks, legend_entries
+from .layout import document, folded, pictures, plot_style, provenance, section
+from .plots.canvas import array
 from .plots.curves import Curves, Slice, choose_slices, trace
 from .plots.data_plots import Measured, ResidualPanels, ResponseRows, left_out
 from .plots.parameter_plots import COARSE, Draws, Landscapes, indices_panel
 from .plots.series import LongSeries, series_views
 from .subject import Subject
-from .summary import MOST_NAMED, Result, details, html_table, html_warnings
+from .summary import MOST_NAMED, Result, html_table, html_warnings
 
 __all__ = ["render"]
 
@@ -43,17 +37,6 @@ _BATCH = 32  # values of θ on which a batched simulator is timed
 _TIMINGS = 3  # the least counts, since a first call may be slow and the machine busy
 _BRIEF = 0.05  # a share of SECONDS: a timing that took longer is not repeated
 _ROWS_A_PANEL = 20  # named rows in a panel
-
-
-def _section(title: str, sentences: Sequence[str], *parts: str) -> str:
-    """Make a section from ``sentences`` of plain text and ``parts`` of HTML."""
-    aside = f'<p class="aside">{escape(" ".join(sentences))}</p>'
-    return "\n".join([f"<section><h2>{escape(title)}</h2>", aside, *parts, "</section>"])
-
-
-def _folded(table: str) -> str:
-    """Fold a long table away, so that it opens on a click."""
-    return f"<details><summary>As a table</summary>{table}</details>"
 
 
 def _in_columns(indices: Sequence[int]) -> list[list[int]]:
@@ -87,102 +70,6 @@ class _Timing:
         return f"Left out: {what}, which would take at least {duration}. In Python, use {remedy}."
 
 
-# Panels as images.
-
-_DPI = 180
-_CSS_DPI = 100  # so that an image has enough pixels for a dense screen
-_AXES_WIDTH = 2.55  # inches: three panels fit across the page, and one across a telephone
-_FEW = 2  # so few panels are drawn larger
-_LARGE_AXES = (3.9, 2.4)  # inches
-_WIDE_AXES = (9.8, 2.2)  # inches: with its ticks and labels, the width of the page
-_LEFT, _RIGHT, _BELOW, _ABOVE = 1.6, 0.9, 1.1, 0.5  # inches, for the longest ticks and labels
-_ENTRY_SIZE = (3.0, 0.22)  # inches, for one entry of a legend
-_WHITE = 255
-_PLOT_STYLE: dict[Any, Any] = {
-    "font.size": 9,
-    "xtick.labelsize": 8,
-    "ytick.labelsize": 8,
-    "lines.linewidth": 1.3,
-    "lines.markersize": 4.5,
-    "axes.titley": 1.0,  # which spares a search for the title's place
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.limits": (-3, 5),
-}
-
-
-def _pictures(panels: Sequence[Panel]) -> str:
-    """Return HTML for one legend and the ``panels``, which are cropped alike so that they line up.
-
-    Each panel is an image of its own, so that the browser wraps them to its width and their text keeps its size. It
-    is drawn once, with wide margins that are then cropped: matplotlib's layout engines would draw it twice.
-    """
-    axes, drawings = [], []
-    for panel in panels:
-        figure = _figure(panel, is_large=len(panels) <= _FEW)
-        axes += figure.axes
-        drawings.append(_pixels(figure))
-    images = [_image(pixels, panel.title) for pixels, panel in zip(_trimmed(drawings), panels, strict=True)]
-    legend = [_image(_legend_entry(label, handle), label) for label, handle in legend_entries(axes).items()]
-    return f'<div class="legend">{"".join(legend)}</div>\n<div class="panels">{"".join(images)}</div>'
-
-
-def _figure(panel: Panel, is_large: bool) -> Figure:
-    width, height = _AXES_WIDTH, panel.height
-    if panel.is_wide:
-        width, height = _WIDE_AXES
-    elif is_large:
-        width = _LARGE_AXES[0]
-        height = _LARGE_AXES[1] if height == PANEL_HEIGHT else height
-    size = np.array([_LEFT + width + _RIGHT, _BELOW + height + _ABOVE])
-    figure = Figure(tuple(size), _DPI)
-    ax = figure.add_axes((*([_LEFT, _BELOW] / size), *([width, height] / size)))
-    few_ticks(ax)
-    panel.draw(ax)
-    return figure
-
-
-def _legend_entry(label: str, handle: Any) -> np.ndarray:
-    figure = Figure(_ENTRY_SIZE, _DPI)
-    figure.legend(
-        [handle], [label], loc="center left", frameon=False, borderaxespad=0, handletextpad=0.5, markerscale=1.3
-    )
-    pixels = _pixels(figure)
-    *_, right = _margins(pixels)
-    return pixels[:, :right]
-
-
-def _pixels(figure: Figure) -> np.ndarray:
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    return np.array(canvas.buffer_rgba())
-
-
-def _margins(pixels: np.ndarray) -> tuple[int, int, int, int]:
-    """Return the top, bottom, left and right limits of the pixels that are not white."""
-    is_inked = pixels[..., 1] < _WHITE
-    rows, columns = np.flatnonzero(is_inked.any(1)), np.flatnonzero(is_inked.any(0))
-    return int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1
-
-
-def _trimmed(drawings: list[np.ndarray]) -> list[np.ndarray]:
-    """Crop the margins that all the drawings leave white, and each one's own white space below."""
-    tops, bottoms, lefts, rights = zip(*map(_margins, drawings), strict=True)
-    top, left = min(tops), min(lefts)
-    spare = min(pixels.shape[1] - right for pixels, right in zip(drawings, rights, strict=True))
-    return [
-        pixels[top:bottom, left : pixels.shape[1] - spare] for pixels, bottom in zip(drawings, bottoms, strict=True)
-    ]
-
-
-def _image(pixels: np.ndarray, description: str) -> str:
-    buffer = io.BytesIO()
-    image.imsave(buffer, np.ascontiguousarray(pixels), format="png", metadata={"Software": "torchppk"})
-    width = round(pixels.shape[1] * _CSS_DPI / _DPI)
-    content = base64.b64encode(buffer.getvalue()).decode()
-    return f'<img alt="{escape(description)}" width="{width}" src="data:image/png;base64,{content}">'
-
-
 # The sections on how the simulator fits the data.
 
 _MOST_PANELS = 12  # in a section, though its first response always gets all of its own
@@ -200,7 +87,7 @@ def data_sections(subject: Subject) -> Iterator[str]:
         omissions = _omissions(measured, measured.data.settings, draws)
         parts, notes = _response_rows(measured, with_draws=not omissions)
         sentences = ["Each response against its measurement.", *notes, *omissions]
-        yield _section("Data and simulator", sentences, _pictures([part.fit_panel() for part in parts]))
+        yield section("Data and simulator", sentences, pictures([part.fit_panel() for part in parts]))
         yield _misfit_section(measured, with_draws=not omissions)
         return
     if len(measured.data.names) > _FEW_RESPONSES:
@@ -232,7 +119,7 @@ def _misfit_section(measured: Measured, with_draws: bool) -> str:
     parts, notes = _response_rows(measured, with_draws)
     sentences = ["Noise alone would leave most measurements within 2 of the simulator.", *notes]
     panels = [part.discrepancy_panel() for part in parts]
-    return _section("Misfit of each response", sentences, _pictures(panels), _response_table(measured))
+    return section("Misfit of each response", sentences, pictures(panels), _response_table(measured))
 
 
 def _response_table(measured: Measured) -> str:
@@ -242,7 +129,7 @@ def _response_table(measured: Measured) -> str:
         values = {"measured": np.nanmean(measured.y, axis=0), "simulator": measured.predicted.simulator[0]}
         cells = {title: [f"{value:.5g}" for value in column] for title, column in values.items()} | cells
     rows = [["response", *cells], *map(list, zip(measured.data.names, *cells.values(), strict=True))]
-    return _folded(html_table(rows))
+    return folded(html_table(rows))
 
 
 def _chosen_views(measured: Measured) -> tuple[list[LongSeries], list[Slice]]:
@@ -277,11 +164,11 @@ def _curve_sections(measured: Measured, draws: int) -> Iterator[str]:
     shown, count = len({one.response for one in curves}), len(measured.data.names)
     if shown < count:
         sentences += [_selection(shown, count), "fit.plot(response=...) draws any other."]
-    yield _section("Data and prediction", sentences + omissions, _pictures([one.fit_panel() for one in curves]))
+    yield section("Data and prediction", sentences + omissions, pictures([one.fit_panel() for one in curves]))
     sentences = ["What the calibrated simulator misses."]
     if draws and not omissions:
         sentences.append("A band that excludes 0 shows a real fault of the simulator.")
-    yield _section("Discrepancy", sentences, _pictures([one.discrepancy_panel() for one in curves]))
+    yield section("Discrepancy", sentences, pictures([one.discrepancy_panel() for one in curves]))
 
 
 def _residual_section(measured: Measured) -> str:
@@ -295,7 +182,7 @@ def _residual_section(measured: Measured) -> str:
     ]
     if len(data.controls) - data.numbered > _MOST_CONTROLS:
         sentences.append(f"Only the first {_MOST_CONTROLS} controls are shown; fit.plot_residuals() draws them all.")
-    return _section("Residuals", sentences, _pictures(panels))
+    return section("Residuals", sentences, pictures(panels))
 
 
 def _emulator_sections(subject: Subject) -> Iterator[str]:
@@ -307,7 +194,7 @@ def _emulator_sections(subject: Subject) -> Iterator[str]:
     if len(checks) > _MOST_CHECKED:
         sentences.append(f"Of the {len(checks)} responses, these are the {_MOST_CHECKED} with the least R².")
         checks = sorted(checks, key=lambda check: check.r2)[:_MOST_CHECKED]
-    yield _section("Emulator", sentences, _pictures([panel for check in checks for panel in check.panels()]))
+    yield section("Emulator", sentences, pictures([panel for check in checks for panel in check.panels()]))
 
 
 # The sections on the parameters: their uncertainty, which of them the data can see, and the loss.
@@ -346,7 +233,7 @@ def _histogram_section(solution: Solution, draws: Draws) -> str:
     sentences = ["Each draw is the best fit to one reality that the data allow."]
     if solution.problem.space.prior is not None:
         sentences.append("Draws that follow their prior have learnt little from the data.")
-    return _section("Uncertainty of the parameters", sentences + notes, _pictures([draws.histogram(i) for i in shown]))
+    return section("Uncertainty of the parameters", sentences + notes, pictures([draws.histogram(i) for i in shown]))
 
 
 def _pair_section(draws: Draws) -> str:
@@ -355,7 +242,7 @@ def _pair_section(draws: Draws) -> str:
     if len(pairs) > _MOST_PAIRS:
         sentences.append(f"Of the {len(pairs)} pairs, these are the {_MOST_PAIRS} most correlated.")
     panels = [draws.pair(*pair) for pair in pairs[:_MOST_PAIRS]]
-    return _section("The parameters in pairs", sentences, _pictures(panels))
+    return section("The parameters in pairs", sentences, pictures(panels))
 
 
 def _sensitivity_section(solution: Solution) -> str:
@@ -365,12 +252,12 @@ def _sensitivity_section(solution: Solution) -> str:
     while samples > FEWEST_SAMPLES and not timing.affords(calls_for(problem, samples)):
         samples //= 2
     if not timing.affords(calls_for(problem, samples)):
-        return _section(title, [timing.omission("the Sobol indices", calls_for(problem, samples), "fit.sensitivity()")])
+        return section(title, [timing.omission("the Sobol indices", calls_for(problem, samples), "fit.sensitivity()")])
     try:
         with no_graph():
             table, doubts = sobol_sensitivity(solution.linearisation, samples, None)
     except ValueError as error:  # the simulator fails nearly everywhere
-        return _section(title, [f"Left out. {error}"])
+        return section(title, [f"Left out. {error}"])
     sentences = [
         f"Sobol indices of the simulator at the measured settings, from {samples:,} samples over the ranges below. "
         "First-order is the share of its variance that a parameter causes alone, and total includes what it causes "
@@ -378,8 +265,8 @@ def _sensitivity_section(solution: Solution) -> str:
     ]
     parts = [html_warnings(doubts)] if doubts else []
     if len(table) > 1:
-        parts.append(_pictures([indices_panel(table.iloc[rows]) for rows in _in_columns(range(len(table)))]))
-    return _section(title, sentences, *parts, _sensitivity_table(table))
+        parts.append(pictures([indices_panel(table.iloc[rows]) for rows in _in_columns(range(len(table)))]))
+    return section(title, sentences, *parts, _sensitivity_table(table))
 
 
 def _sensitivity_table(table: pd.DataFrame) -> str:
@@ -387,7 +274,7 @@ def _sensitivity_table(table: pd.DataFrame) -> str:
     for name, row in table.iterrows():
         indices = [f"{row[column]:.2f}" for column in ("first_order", "total_order", "error")]
         rows.append([str(name), *indices, f"{row['signal_to_noise']:.3g}", f"{row['low']:.4g} to {row['high']:.4g}"])
-    return html_table(rows) if len(table) <= _LONG_TABLE else _folded(html_table(rows))
+    return html_table(rows) if len(table) <= _LONG_TABLE else folded(html_table(rows))
 
 
 def _landscape_section(solution: Solution) -> str:
@@ -399,7 +286,7 @@ def _landscape_section(solution: Solution) -> str:
     if timing.affords(values):  # only then is the loss worth timing, for one value of it takes many calls
         timing = _Timing(solution, landscapes.values)
     if not timing.affords(values):
-        return _section(title, [timing.omission("the landscape", values, call)])
+        return section(title, [timing.omission("the landscape", values, call)])
     finer = Landscapes(solution)
     if timing.affords(_SPARE * len(shown) * finer.values_a_panel):
         landscapes = finer
@@ -407,27 +294,11 @@ def _landscape_section(solution: Solution) -> str:
     if problem.space.prior is not None:
         sentences.append("Both include the prior.")
     panels = landscapes.panels()
-    return _section(title, sentences + notes, _pictures([panels[i] for i in shown]))
+    return section(title, sentences + notes, pictures([panels[i] for i in shown]))
 
 
 # The page as a whole.
 
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; overflow-wrap: break-word; }
-body { max-width: 68rem; margin: 2rem auto; padding: 0 1rem; }
-h1 { margin-bottom: 0; } h2 { margin: 2rem 0 .3rem; font-size: 1.2rem; break-after: avoid; }
-table { border-collapse: collapse; margin: .8rem 0; font-variant-numeric: tabular-nums; }
-th, td { border-bottom: 1px solid #ddd; padding: .25rem 1.6rem .25rem 0; vertical-align: top; }
-#answer td:nth-child(2) { font-weight: 700; }
-.warnings { list-style: none; padding: 0; }
-.warnings li { background: #fff4e5; border-left: 4px solid #d55e00; padding: .5rem .8rem; margin: .4rem 0; }
-.clear { background: #eaf6ee; border-left: 4px solid #2e7d4f; padding: .5rem .8rem; }
-.aside { color: #555; margin: .2rem 0; }
-.legend, .panels { display: flex; flex-wrap: wrap; align-items: flex-start; gap: 0 1rem; margin: .5rem 0; }
-.panels { gap: 1rem; } img { max-width: 100%; height: auto; break-inside: avoid; }
-summary { cursor: pointer; color: #0072b2; }
-@media (max-width: 40rem) { body { margin: 1rem auto; } table { font-size: .85rem; } th, td { padding-right: .7rem; } }
-"""
 _TARGET = (
     "The estimate is of the parameters at which the simulator is closest to reality, {measure}. Where the simulator "
     "is imperfect these need not be the physical values."
@@ -442,15 +313,6 @@ _COLUMNS = {
 _OTHER_TARGET = "This method does not aim at the parameters that fit reality best, so it has no valid interval."
 
 
-def _answer(subject: Subject) -> str:
-    measure = "in mean square over the domain" if subject.result["domain"] else "over all the responses"
-    target = _OTHER_TARGET if subject.interval is None else _TARGET.format(measure=measure)
-    return (
-        f'<section id="answer"><h1>Calibration report</h1>\n{summary.answer_html(subject.result)}\n'
-        f'<p class="aside">{target}</p></section>'
-    )
-
-
 def _validation(result: Result) -> Iterator[str]:
     if result["validation"] is None:
         return
@@ -462,28 +324,16 @@ def _validation(result: Result) -> Iterator[str]:
     rows = [["response", *(_COLUMNS[title][0] for title in titles)]]
     rows += [[name, *(format(row[title], _COLUMNS[title][1]) for title in titles)] for name, row in figures.items()]
     table = html_table(rows)
-    yield _section("How well it fits", sentences, table if len(figures) <= MOST_NAMED else _folded(table))
-
-
-def _provenance(result: Result) -> Iterator[str]:
-    made = f"torchppk {result['version']}, seed {result['seed']}."
-    yield _section("How it was computed", [made], html_table(details(result), header=False))
-    if "roles" in result:
-        rows = [["column", "role"], *map(list, result["roles"].items())]
-        yield _section("The tables", result["notes"] or ["No row was left out as faulty."], html_table(rows))
+    yield section("How well it fits", sentences, table if len(figures) <= MOST_NAMED else folded(table))
 
 
 def render(subject: Subject) -> str:
     result = subject.result
-    parts = [_answer(subject), *_validation(result)]
+    parts = [*_validation(result)]
     if "comparison" in result:
-        parts.append(_section("Other methods", ["On the same data."], summary.comparison_html(result["comparison"])))
-    with style.context(_PLOT_STYLE, after_reset=True):  # the page looks the same whatever the user's own style
+        parts.append(section("Other methods", ["On the same data."], summary.comparison_html(result["comparison"])))
+    with plot_style():
         parts += [*data_sections(subject), *_parameter_sections(subject), *_emulator_sections(subject)]
-    parts += _provenance(result)
-    return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"<title>{escape(summary.headline(result))}</title>\n<style>{_STYLE}</style></head>\n"
-        "<body>\n" + "\n".join(parts) + "\n</body></html>\n"
-    )
+    measure = "in mean square over the domain" if result["domain"] else "over all the responses"
+    target = _OTHER_TARGET if subject.interval is None else _TARGET.format(measure=measure)
+    return document(result, target, [*parts, *provenance(result)])

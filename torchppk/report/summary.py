@@ -33,6 +33,7 @@ __all__ = [
     "html_warnings",
     "shared_basins",
     "shared_warnings",
+    "specimen_rows",
 ]
 
 
@@ -318,10 +319,40 @@ def _parameters(result: Result) -> Rows:
     return rows
 
 
+def _interval_cells(row: dict[str, float], title: str) -> list[str]:
+    estimate, low, high = _figures(row[title], row[f"{title}_low"], row[f"{title}_high"])
+    return [estimate, f"{low} to {high}"]
+
+
+def specimen_rows(result: Result) -> Rows:
+    """Tabulate each specimen's own parameters."""
+    specimens, names = result["specimens"], list(result["population"])
+    rows = [[specimens["column"], *(cell for name in names for cell in (name, "95% interval"))]]
+    for label in specimens["labels"]:
+        rows.append([label, *(cell for name in names for cell in _estimate(result, f"{name}[{label}]"))])
+    return rows
+
+
+def _estimate_tables(result: Result) -> list[Rows]:
+    """With specimens, the population leads. The shared parameters follow, and then the specimens if they are few."""
+    if "population" not in result:
+        return [_parameters(result)]
+    labels, population = result["specimens"]["labels"], [["population", "mean", "95% interval", "sd", "95% interval"]]
+    for name, row in result["population"].items():
+        title = f"{name} (sd of its log)" if "log" in result["bounds"][f"{name}[{labels[0]}]"] else name
+        population.append([title, *_interval_cells(row, "mean"), *_interval_cells(row, "sd")])
+    own = {f"{name}[{label}]" for name in result["population"] for label in labels}
+    shared = {name: entry for name, entry in result["bounds"].items() if name not in own}
+    tables = [population, _parameters(result | {"bounds": shared})] if shared else [population]
+    return [*tables, specimen_rows(result)] if len(labels) <= _LONG_TABLE else tables
+
+
 def headline(result: Result) -> str:
     responses = list(result["noise"])
     subject = ", ".join(responses) if len(responses) <= MOST_NAMED else f"{len(responses)} responses"
     where = f" at {result['settings']} settings" if result["domain"] else ", with no controls"
+    if "specimens" in result:
+        where = f" of {len(result['specimens']['labels'])} specimens, by {result['specimens']['column']}"
     return f"{METHODS[result['method']].title} calibration of {subject}: {result['measurements']} measurements{where}"
 
 
@@ -331,15 +362,15 @@ def _warning_lines(sentences: list[str]) -> list[str]:
 
 def as_text(result: Result) -> str:
     doubts = "\n".join(_warning_lines(result["warnings"])) or "No warnings."
-    return "\n\n".join(
-        [_printable(headline(result)), _text_table(_parameters(result)), _text_table(details(result)), doubts]
-    )
+    tables = map(_text_table, [*_estimate_tables(result), details(result)])
+    return "\n\n".join([_printable(headline(result)), *tables, doubts])
 
 
 def answer_html(result: Result) -> str:
     """Show the estimates and the warnings, which a long table must not push out of sight."""
-    parts = [html_table(_parameters(result)), html_warnings(result["warnings"])]
-    if len(result["theta"]) > _LONG_TABLE:
+    tables = _estimate_tables(result)
+    parts = ["\n".join(map(html_table, tables)), html_warnings(result["warnings"])]
+    if len(tables[0]) - 1 > _LONG_TABLE:
         parts.reverse()
     return "\n".join([f"<p>{escape(headline(result))}</p>", *parts])
 

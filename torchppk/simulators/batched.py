@@ -59,6 +59,9 @@ class BatchedAdapter(FunctionAdapter):
             raise GraphCut
         return outputs
 
+    def at_each(self, x: Tensor, thetas: Tensor) -> None:
+        """It was declared to take a batch of θ, and not of x."""
+
     def _can_batch(self, x: Tensor, theta: Tensor, expected: Tensor) -> bool:
         """A batch that mixes its rows up would give wrong answers without a sign, so that is an error."""
         nearby = torch.lerp(theta, self._spare, 0.1)

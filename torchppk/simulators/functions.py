@@ -323,6 +323,12 @@ class FunctionAdapter(SimulatorAdapter):
 
         return torch.vmap(at_one)(thetas)
 
+    def at_each(self, x: Tensor, thetas: Tensor) -> Tensor | None:
+        if self.batched:
+            with contextlib.suppress(Exception):  # it may branch on x, or take it out of torch
+                return torch.vmap(self._mapped)(x, thetas)
+        return None
+
     def _call(self, x: Tensor, theta: Tensor, convention: Convention) -> Tensor:
         output = self._read(convention.call(self.function, x, theta), x)
         if theta.requires_grad and not output.requires_grad:

@@ -129,6 +129,13 @@ class SimulatorAdapter(nn.Module):
         """The simulator at the settings ``x``, as a function of θ."""
         raise NotImplementedError
 
+    def at_each(self, x: Tensor, thetas: Tensor) -> Tensor | None:
+        """Return the outputs (S, B, n, k) at S tables ``x`` (S, n, d), each with its own ``thetas`` (S, B, q).
+
+        It is None unless one call can serve them all.
+        """
+        return None
+
     def draw_errors(self, count: int, rng: np.random.Generator) -> ErrorDraws | None:
         """Make ``count`` draws of the simulator's own error, or return None if it is exact."""
         return None
