@@ -1,4 +1,4 @@
-"""Emulators of curves, fields and vectors: accuracy beside RobustGaSP's ppgasp, time, memory and coverage."""
+"""Emulators of curves, fields and vectors: accuracy beside RobustGaSP's ppgasp, time and memory."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,12 +19,12 @@ import torchppk
 from torchppk import GPEmulator
 from torchppk_emulators.run_tables import MAX_OUTPUTS, MAX_RUNS
 
-from .harness import RSS_PER_GB, Study, options, rms
+from .harness import RSS_PER_GB, Study, options
 from .problems import borehole
 
 PPGASP = {"ball drop": 0.00114, "Al 5083": 8.23}
 """The RMSE of RobustGaSP 0.6.8 on the same held-out runs, with or without a nugget, whichever is better."""
-PARTS = ("accuracy", "field", "limits", "coverage")
+PARTS = ("accuracy", "field", "limits")
 
 
 def _score(emulator: GPEmulator, x: Any, theta: Any, outputs: np.ndarray) -> tuple[float, float]:
@@ -128,62 +128,10 @@ def alone(work: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any
         return pool.submit(_with_peak_memory, work, *arguments).result()
 
 
-class Curve(NamedTuple):
-    """A simulator that is exact at ``truth``. It is measured 30 times on [0, 5], with noise of sd 0.02."""
-
-    simulator: Callable[..., np.ndarray]
-    bounds: list[list[float]]
-    truth: list[float]
-
-
-CURVES = {
-    "decay": Curve(lambda t, a, k: a * np.exp(-k * t), [[0.5, 0.2], [3, 3]], [2, 0.7]),
-    "saturation": Curve(lambda t, top, half: top * t / (half + t), [[1, 0.3], [3, 3]], [2.2, 1.1]),
-    "ringing": Curve(lambda t, k, w: np.exp(-k * t) * np.cos(w * t), [[0.1, 1], [1, 3]], [0.4, 2.2]),
-    "growth": Curve(lambda t, a, k, mid: a / (1 + np.exp(k * (mid - t))), [[1, 1, 1.5], [3, 4, 3.5]], [1.8, 2.8, 2.2]),
-}
-COVERAGE_ROWS = [
-    ("decay", 100, False),
-    ("saturation", 60, False),
-    ("ringing", 80, False),
-    ("decay", 12, True),
-    ("ringing", 12, True),
-    ("growth", 25, True),
-]
-"""(problem, random runs, whether a run gives the whole curve)."""
-
-
-def replicate(name: str, runs: int, whole_curves: bool, seed: int) -> list[dict[str, Any]]:
-    (simulator, bounds, truth), rng = CURVES[name], np.random.default_rng(seed)
-    times, theta = rng.uniform(0, 5, runs), rng.uniform(bounds[0], bounds[1], (runs, len(truth)))
-    if whole_curves:
-        grid = np.linspace(0, 5, 51)
-        emulator = GPEmulator.fit(None, theta, simulator(grid, *theta.T[..., None]), along=grid)
-    else:
-        emulator = GPEmulator.fit(times, theta, simulator(times, *theta.T))
-    t = np.linspace(0, 5, 30)
-    y = simulator(t, *truth) + 0.02 * rng.normal(size=len(t))
-    fit = torchppk.calibrate(emulator, t, y, list(zip(*bounds, strict=True)), progress=False)
-    key = {"problem": name, "runs": runs, "a run gives": "a curve" if whole_curves else "a number"}
-    entries = zip(truth, fit.theta.tolist(), fit.interval().tolist(), strict=True)
-    return [
-        {**key, "entry": i, "error": estimate - true, "covers": low <= true <= high, "width": high - low}
-        for i, (true, estimate, (low, high)) in enumerate(entries)
-    ]
-
-
-def summarise(rows: pd.DataFrame) -> pd.Series:
-    """The worst of the parameters. The width is the median one over 3.92 × the RMSE."""
-    entries = rows.groupby("entry")
-    width = entries["width"].median() / 3.92 / entries["error"].agg(rms)
-    return pd.Series({"covers": entries["covers"].mean().min(), "width": width.max()})
-
-
 def main(argv: Sequence[str] | None = None) -> None:
     parser = options(__doc__)
     parser.add_argument("--data", type=Path, help="holds balldrop/ and al5083/; without it they are skipped")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--replications", type=int, default=40)
     arguments = parser.parse_args(argv)
     study = Study("curves", arguments)
     if study.quick:
@@ -197,10 +145,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     if "limits" in arguments.parts:
         rows = [alone(field, 200, MAX_OUTPUTS // 200, False), alone(one_number, MAX_RUNS)]
         study.table("limits", pd.DataFrame(rows))
-    if "coverage" in arguments.parts:
-        cases = [(*row, seed) for row in COVERAGE_ROWS for seed in range(arguments.replications)]
-        groups = study.collect(replicate, cases).groupby(["problem", "runs", "a run gives"], sort=False)
-        study.table("coverage", groups.apply(summarise))
 
 
 if __name__ == "__main__":

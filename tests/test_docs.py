@@ -7,6 +7,7 @@ from pathlib import Path
 import matplotlib
 import pytest
 
+import torchppk
 from experiments.problems import WAVE
 
 from .helpers import close
@@ -41,3 +42,8 @@ def test_the_docs_examples_run(page, tmp_path, monkeypatch):
 def test_links(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^\.\. auto\w+:: (\w+)", (ROOT / "docs" / "reference.md").read_text("utf-8"), re.MULTILINE)
+    assert sorted(listed) == sorted(torchppk.__all__)

@@ -44,7 +44,8 @@ def _relative_noise(problem: Problem, reference: Problem, column: int) -> float:
 
 def _evidence(cohort: Cohort, family: PriorFamily, column: int, tangents: dict[int, Tangent]) -> LogMarginalPosterior:
     """Stack one response's residuals. The trend holds the sensitivities: each specimen's own, and the shared ones."""
-    parts, scatter, repeats = [], 0.0, 0
+    parts: list[tuple[Tensor, ...]] = []
+    scatter, repeats = 0.0, 0
     for specimen, (values, jacobian) in tangents.items():
         problem = cohort.problems[specimen]
         response, relative = problem.observations.responses[column], _relative_noise(problem, cohort.fullest, column)
