@@ -143,6 +143,7 @@ def test_an_array_names_its_column_by_position():
         (X.assign(coupon=[None, *X["coupon"][1:]]), Y, {}, "row 0 .* has no coupon"),
         (X, Y, {"method": "ko"}, "leave method"),
         (X, Y, {"noise": torchppk.Noise(serial="t")}, "leave other forms of noise out"),
+        (X, Y, {"simulator": lambda x, t: t[2] * decay(x, t), "bounds": BOUNDS | {"gain": (1, 2)}}, "change in gain"),
         (X[::4], Y[::4], {}, "too few measurements"),
     ],
 )

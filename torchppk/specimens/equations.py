@@ -36,6 +36,7 @@ __all__ = ["Equations", "Solved", "Terms", "coefficients_of_detail"]
 _SPAN = 10.0  # sizes of a parameter, beyond which wider bounds say nothing more about it
 _SLOPE_PRECISION = 0.1  # per squared span, as in model/reality.py
 _RIDGE = 1e-9  # keeps the equations regular where a specimen's own domain cannot tell its parameters apart
+_INVOLVED = 1e-3  # a parameter's squared share of a direction, above which it takes part
 _CURVATURES = (0.2, 5.0)  # the limits of V, as multiples of E
 
 
@@ -249,6 +250,20 @@ class Equations:
         whole = torch.cat([inner, outer], -1)[..., np.argsort(self._inner + self._outer).tolist()]
         slopes, multipliers, steps = (part * self.unit for part in whole.chunk(3, -1))
         return Solved(steps, slopes, multipliers, self.typical[own] + common[:, -p:] * self.unit[own])
+
+    def on_ridge(self) -> Tensor:
+        """Mark the parameters (q,) that have an effect and no prior, but whose changes can make up for each other."""
+        own, space = self.cohort.own, self.cohort.space
+        gram = self.terms.gram * self.unit * self.unit[:, None]
+        counted = (gram.diagonal(dim1=1, dim2=2).mean(0) > _RIDGE) & ~space.has_prior
+        gram = gram * counted * counted[:, None]
+        explained = gram[:, :, own] @ torch.linalg.pinv(gram[:, own][:, :, own], _RIDGE, hermitian=True) @ gram[:, own]
+        is_own = self.cohort.is_own
+        pooled = torch.where(is_own & is_own[:, None], gram, gram - explained).mean(0)
+        size = torch.where(counted, gram.mean(0).diagonal().sqrt(), 1.0)
+        values, vectors = torch.linalg.eigh(pooled / size / size[:, None] + torch.diag((~counted).to(size)))
+        flat = values < _RIDGE + self.cohort.fullest.simulator.differentiator.rank_tolerance**2
+        return vectors[:, flat].square().sum(1) > _INVOLVED
 
     def best_fit_shift(self, products: Tensor) -> Tensor:
         """Return the move (B, S, q) of θ* if reality moved by functions that have these ``products`` with g."""

@@ -7,6 +7,7 @@ end, each θ is the best fit in L2 to its specimen's estimate of reality, so PPK
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -35,6 +36,7 @@ __all__ = ["Estimate", "PopulationDraws", "estimate"]
 _SETTLED = 0.02  # of a specimen's standard error
 _ROUNDING = 1e-9  # of a unit step, for data without noise
 _MOST_STEPS = 40
+_MOST_GROWTH = 2.0
 _LONGEST_STEP = 0.2  # of a parameter's span
 _BEND_STEP = 1e-3  # of a unit step: long enough for a Jacobian by differences
 _DRAWS = 2048
@@ -77,7 +79,7 @@ class Estimate:
         self.mode = Solved(*(part[0] for part in self.equations.mode(self.spread.root(self.shape[None]))))
 
     def checked(self) -> Estimate:
-        """Return this estimate, or raise if the simulator fails for some specimen."""
+        """Return this estimate, or raise if the simulator fails or the population is not identified."""
         specimens = self.cohort.specimens
         for label, tangent, point in zip(specimens.labels, self.equations.tangents, self.points, strict=True):
             if not tangent.values.isfinite().all():
@@ -85,6 +87,12 @@ class Estimate:
                     f"The simulator fails or returns NaN in the domain of {specimens.column} {label!r}, with "
                     f"{self.cohort.space.describe(point)}. Narrow the domain or the bounds."
                 )
+        tangled = self.equations.on_ridge()
+        if tangled.any():  # the spread could then shrink without end, as the parameters slide along the ridge
+            raise ValueError(
+                f"A change in {self.cohort.space.list_names(tangled)} is made up by changes in the specimens' own "
+                "parameters, so their population is not identified. Hold one of them fixed, or give it a prior."
+            )
         return self
 
     def at(self, points: Tensor) -> Estimate:
@@ -130,16 +138,21 @@ class Estimate:
         return torch.tensordot(slopes, left, 1), torch.stack(variances, 1)
 
     def step(self) -> Tensor:
-        """Return Newton's step (S, q), turned so that each specimen's best fit stays within what is allowed."""
-        cohort, equations, space = self.cohort, self.equations, self.cohort.space
-        longest = _LONGEST_STEP * equations.span
-        wanted = self.mode.steps.clamp(-longest, longest)
-        box = Box.of(space).holding(~cohort.is_own, space.clamp(self.points + wanted))
-        lower, upper = ((end - self.points - wanted) / equations.unit for end in box[:2])
-        inside = torch.zeros_like(wanted).clamp(lower, upper)
-        hessian = equations.hessian + _ROUNDING * torch.diag(torch.ones_like(longest))
-        turn = bounded_step((hessian @ inside[..., None])[..., 0], hessian, lower - inside, upper - inside)
-        return box.confine(self.points + wanted + (inside + turn) * equations.unit) - self.points
+        """Return the allowed step (S, q) that changes each specimen's simulator most nearly as Newton's would."""
+        equations, space, wanted = self.equations, self.cohort.space, self.mode.steps
+        unit, longest = equations.unit, _LONGEST_STEP * equations.span
+        lower, upper = (
+            torch.maximum(space.lower - self.points, -longest),
+            torch.minimum(space.upper - self.points, longest),
+        )
+        held = wanted.clamp(lower, upper) * ~self.cohort.is_own
+        lower, upper = (torch.where(self.cohort.is_own, end, 0.0) for end in (lower, upper))
+        hessian = equations.hessian + _ROUNDING * torch.diag(torch.ones_like(unit))
+        gradient = (hessian @ ((held - wanted) / unit)[..., None])[..., 0]
+        step, start = bounded_step(gradient, hessian, lower / unit, upper / unit) * unit, self.points + held
+        if space.region is not None:
+            step = space.region.divert(step, start, gradient / unit, hessian / unit / unit[:, None], (lower, upper))
+        return Box.of(space).holding(~self.cohort.is_own, start).confine(start + step) - self.points
 
     def length(self, step: Tensor) -> float:
         """Measure ``step`` (S, q) by the most that it changes any specimen's simulator, in standard errors."""
@@ -185,18 +198,17 @@ class Estimate:
 
 
 def _settle(current: Estimate) -> Estimate:
-    """Take Newton's steps. They are halved whenever one fails, or the next is no shorter."""
+    """Take Newton's steps. They are halved if the next is no shorter, and retracted if it is far longer."""
     share, step = 1.0, current.step()
     for _ in range(min(_MOST_STEPS, current.cohort.fullest.simulator.search.iterations)):
         if share * current.length(step) < _SETTLED:
             break
         trial = current.at(current.points + share * step)
-        if not trial.equations.works:
-            share /= 2
-            continue
-        next_step = trial.step()
-        share = share / 2 if trial.length(next_step) >= current.length(step) else min(1.5 * share, 1.0)
-        current, step = trial, next_step
+        next_step = trial.step() if trial.equations.works else None
+        growth = math.inf if next_step is None else trial.length(next_step) / current.length(step)
+        share = share / 2 if growth >= 1 else min(1.5 * share, 1.0)
+        if next_step is not None and growth < _MOST_GROWTH:
+            current, step = trial, next_step
     return current
 
 

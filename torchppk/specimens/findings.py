@@ -184,7 +184,7 @@ def _on_a_bound(estimate: Estimate) -> Iterator[str]:
             f"The estimate of {space.list_names(pressed.any(0))} is on a bound{who}. The population is normal and does "
             "not know the bounds, so its intervals are only approximate. Widen the bounds, or use a log scale."
         )
-    elif not space.allows(estimate.points + estimate.mode.steps).all():
+    elif space.region is not None and not space.region.allows(estimate.points + estimate.mode.steps).all():
         yield "Some specimens' estimates are on a constraint, so the intervals are only approximate."
 
 
