@@ -183,6 +183,13 @@ def _refuse_other_methods(method_options: MethodOptions) -> None:
         raise ValueError("With per the method is 'ppk' with the direct penalty, so leave method, eta and penalty out.")
 
 
+def _as_column(y: Any) -> Any:
+    """With no controls, a vector would be read as one value of each response."""
+    if np.ndim(y) != 1:
+        return y
+    return y.to_frame() if hasattr(y, "to_frame") else np.reshape(y, (-1, 1))
+
+
 def _calibrate_specimens(
     per: Mapping[Any, Any],
     simulator: Any,
@@ -197,13 +204,7 @@ def _calibrate_specimens(
     specimens, numbers, table, rest = read_specimens(per, x)
     if find_names(EmulatorInputs(as_list(simulator)).controls, [specimens.column], "x"):
         specimens, rest = replace(specimens, is_control=True), table
-    if rest is None and np.ndim(y) == 1:  # with no controls, a vector would be one value of each response
-        y = y.to_frame() if hasattr(y, "to_frame") else np.reshape(y, (-1, 1))
-    whole = parse(rest, y)
-    if len(whole.data.y) != len(numbers):
-        raise ValueError(
-            f"x has {len(numbers)} rows but y has {len(whole.data.y)}. They need one for each measurement."
-        )
+    whole = parse(rest, _as_column(y) if rest is None else y)
     own, parts = own_parameters(per, whole.space), split_specification(whole, specimens, numbers)
 
     campaign = Campaign(simulator, whole) if isinstance(simulator, Expensive) else None

@@ -81,6 +81,8 @@ def compare(
     """Calibrate by each of ``methods``. The other arguments are those of :func:`calibrate`."""
     if isinstance(methods, str) or not methods or "method" in options:
         raise ValueError("compare takes methods=[...], a list with at least one name, such as ['ppk', 'ls'].")
+    if options.get("per") is not None:
+        raise ValueError("per calibrates by one method, so compare takes none. Give it to calibrate.")
     bound = inspect.signature(calibrate).bind(simulator, x, y, bounds, domain, **options)
     bound.apply_defaults()
     given = bound.arguments

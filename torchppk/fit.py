@@ -30,6 +30,7 @@ from .inference.target import check_level, quantiles
 from .inference.validation import validate
 from .losses.methods import METHODS
 from .losses.module import Loss
+from .model.posing import Problem
 from .problem.copies import light_copy
 from .problem.placement import Placement
 from .problem.priors import Prior
@@ -43,7 +44,7 @@ from .simulators.derivatives import no_graph
 from .simulators.modules import WithOwnParameters
 from .simulators.row_policies import WholeSeries
 
-__all__ = ["Fit"]
+__all__ = ["Fit", "as_state_dict"]
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -97,10 +98,7 @@ class Fit:
 
     def state_dict(self) -> dict[str, Tensor]:
         """θ̂ by name, with each tensor in its own shape, for ``module.load_state_dict(..., strict=False)``."""
-        function = self._state.problem.simulator.adapters[0].function if isinstance(self._state, Solution) else None
-        prefix = function.prefix if isinstance(function, WithOwnParameters) else ""
-        tensors = positions_by_tensor(self.names).items()
-        return {prefix + name: self.theta[places.flatten().tolist()].reshape(places.shape) for name, places in tensors}
+        return as_state_dict(self.theta, self.names, self._state.problem if isinstance(self._state, Solution) else None)
 
     @property
     def emulators(self) -> list[GPEmulator]:
@@ -184,7 +182,7 @@ class Fit:
         """Reality at the settings ``x`` (n, d). A data frame's columns are matched by name."""
         solution = self._solution
         prediction = Prediction(solution, solution.problem.data.read_settings(x), level, self._placement)
-        for sentence in doubts_about(prediction, solution):
+        for sentence in doubts_about(prediction.mean, prediction._settings, [solution.problem], solution.point[None]):
             warnings.warn(sentence, CalibrationWarning, stacklevel=2)
         return prediction
 
@@ -329,6 +327,14 @@ class Fit:
             return self._state.problem.space.prior
         saved = self._state["space"]["prior"]
         return None if saved is None else Prior.restore(saved)
+
+
+def as_state_dict(theta: Tensor, names: Sequence[str], problem: Problem | None) -> dict[str, Tensor]:
+    """Give each tensor in ``theta`` its own shape, and the key that it has in the ``problem``'s module."""
+    function = None if problem is None else problem.simulator.adapters[0].function
+    prefix = function.prefix if isinstance(function, WithOwnParameters) else ""
+    tensors = positions_by_tensor(names).items()
+    return {prefix + name: theta[places.flatten().tolist()].reshape(places.shape) for name, places in tensors}
 
 
 def _plots() -> ModuleType:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -9,16 +10,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchppk_emulators import GPEmulator
+from torchppk_emulators import CalibrationWarning, GPEmulator
 from torchppk_emulators.shared.archive import Archive, write_archive
 
 from . import saving
+from .diagnostics.domain_checks import doubts_about
 from .findings import FINDINGS, Findings
-from .fit import Fit
+from .fit import Fit, as_state_dict
 from .inference.estimate import Solution
 from .inference.prediction import Prediction
 from .problem.placement import Placement
-from .problem.tensor_parameters import positions_by_tensor
 from .report.output import prediction_columns, write_files
 from .specimens.estimate import Estimate
 from .specimens.findings import POPULATION, Population
@@ -76,8 +77,8 @@ class PopulationFit(Fit):
         theta = {name: self.theta[places[number % len(places)]] for name, places in population.places().items()}
         if pd.isna(specimen):
             theta |= dict(zip(population.parameters, self._placement.deliver(population.mean), strict=True))
-        values, tensors = torch.stack(list(theta.values())), positions_by_tensor(list(theta))
-        return {name: values[places.flatten().tolist()].reshape(places.shape) for name, places in tensors.items()}
+        problem = self._fitted.cohort.fullest if isinstance(self._fitted, Estimate) else None
+        return as_state_dict(torch.stack(list(theta.values())), list(theta), problem)
 
     @property
     def emulators(self) -> list[GPEmulator]:
@@ -87,7 +88,10 @@ class PopulationFit(Fit):
         """Reality at the settings ``x``, whose specimens' column holds a label, or None for a new specimen."""
         estimate = self._estimate
         numbers, settings = estimate.cohort.read_settings(x)
-        return SpecimenPrediction(estimate, numbers, settings, level, self._placement)
+        prediction = SpecimenPrediction(estimate, numbers, settings, level, self._placement)
+        for sentence in doubts_about(prediction.mean, settings, estimate.cohort.problems, estimate.points):
+            warnings.warn(sentence, CalibrationWarning, stacklevel=2)
+        return prediction
 
     def _inputs(self) -> tuple[list[str], list[str], bool]:
         cohort = self._estimate.cohort

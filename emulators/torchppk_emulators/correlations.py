@@ -19,7 +19,7 @@ from torch import Tensor, nn
 
 from .matern import NU, correlate, correlate_with_slopes
 
-__all__ = ["Matern", "WarpedRQ", "WarpedRQKernel", "warped"]
+__all__ = ["Correlation", "Matern", "WarpedRQ", "WarpedRQKernel", "warped"]
 
 
 _LEAST_RATE = 1e-12  # keeps 0/0 out, and bends no input beyond rounding
@@ -44,8 +44,8 @@ def _rational_quadratic(first: Tensor, second: Tensor, alpha: Tensor) -> Tensor:
     return torch.exp(-alpha * logs)
 
 
-class Matern(nn.Module):
-    """A product of Matérn 5/2 kernels of the inputs as they are."""
+class Correlation(nn.Module):
+    """What a process asks of its correlation. By default the inputs are not warped."""
 
     def overfit(self, runs: int, inputs: int) -> float:
         """Return the variance of the errors on new runs, over that which the fitted process expects."""
@@ -61,30 +61,46 @@ class Matern(nn.Module):
 
     def forward(self, points: Tensor, runs: Tensor) -> Tensor:
         """Return the correlation (..., m) of ``points`` (..., p) with ``runs`` (m, p), warped and in lengthscales."""
-        return correlate(points, runs)
+        raise NotImplementedError
 
     def with_slopes(self, points: Tensor, runs: Tensor) -> tuple[Tensor, Tensor]:
         """Return the correlations (b, m) and their derivatives (b, p, m)."""
-        return correlate_with_slopes(points, runs)
+        raise NotImplementedError
 
     def draw_frequencies(self, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
         """Draw from the spectrum of one input's kernel."""
-        return rng.standard_t(2 * NU, shape)
+        raise NotImplementedError
 
     def log_spectrum(self, frequency: np.ndarray) -> np.ndarray:
         """Return the log density of that spectrum, up to a constant."""
+        raise NotImplementedError
+
+    def widenings(self, share: float) -> tuple[float, float]:
+        """Return the least and greatest widening of that spectrum, to draw an error with this ``share`` of variance."""
+        raise NotImplementedError
+
+
+class Matern(Correlation):
+    """A product of Matérn 5/2 kernels of the inputs as they are."""
+
+    def forward(self, points: Tensor, runs: Tensor) -> Tensor:
+        return correlate(points, runs)
+
+    def with_slopes(self, points: Tensor, runs: Tensor) -> tuple[Tensor, Tensor]:
+        return correlate_with_slopes(points, runs)
+
+    def draw_frequencies(self, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+        return rng.standard_t(2 * NU, shape)
+
+    def log_spectrum(self, frequency: np.ndarray) -> np.ndarray:
         return -(NU + 0.5) * np.log1p(frequency**2 / (2 * NU))
 
     def widenings(self, share: float) -> tuple[float, float]:
-        """Return the least and the greatest factor by which to widen one input's spectrum, to draw an error.
-
-        The error has this ``share`` of the variance, and above ω a Matérn spectrum holds about ω^(-2ν) of it. The
-        factors reach twice as far, and at least to 30, where the share is 1e-7.
-        """
+        """Above ω the spectrum holds about ω^(-2ν). The factors reach twice as far, and at least to a share of 1e-7."""
         return 3.0, max(30.0, 2 * share ** (-1 / (2 * NU)))
 
 
-class WarpedRQ(Matern):
+class WarpedRQ(Correlation):
     """A product of rational quadratic kernels with the shape ``alpha``, of inputs :func:`warped` at ``rate`` (p,)."""
 
     rate: Tensor

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .correlations import Matern, WarpedRQ
+from .correlations import Correlation, Matern, WarpedRQ
 from .shared.chunks import by_rows
 
 __all__ = ["JITTER", "Hyperparameters", "Kriging"]
@@ -73,7 +73,7 @@ class Kriging(nn.Module):
         super().__init__()
         lengthscale, nugget, warp = hyperparameters
         self._folds = folds
-        self.kernel = Matern() if warp is None else WarpedRQ(warp[:-1], warp[-1])
+        self.kernel: Correlation = Matern() if warp is None else WarpedRQ(warp[:-1], warp[-1])
         self._keep(lengthscale=lengthscale.clone(), centre=inputs.mean(0))
         self._keep(runs=self.scaled(inputs))
         factor, nugget = _factorise(self.kernel, self.runs, nugget)
@@ -168,7 +168,7 @@ class Kriging(nn.Module):
         return HeldOut(*(torch.cat(pieces)[order] for pieces in zip(*parts, strict=True)))
 
 
-def _factorise(kernel: Matern, runs: Tensor, nugget: Tensor) -> tuple[Tensor, Tensor]:
+def _factorise(kernel: Correlation, runs: Tensor, nugget: Tensor) -> tuple[Tensor, Tensor]:
     """Return the Cholesky factor and the nugget, which is raised tenfold until the factor exists."""
     matrix = by_rows(lambda rows: kernel(rows, runs), runs, width=len(runs))
     if not matrix.sum().isfinite() or not nugget.isfinite():

@@ -129,8 +129,8 @@ def test_bands_hold_a_measured_specimen_and_new_ones():
 @pytest.mark.parametrize(
     ("change", "options", "warning"),
     [
-        (lambda y, rng: y + 0.3 * rng.normal(size=len(y)) * (np.arange(len(y)) < 12), {}, "'c1' fit(s) far worse"),
-        (lambda y, rng: y * np.where(np.arange(len(y)) < 12, 2.8, 1), {}, "size, coupon 'c1' lie"),
+        (lambda y, rng: y + 0.3 * rng.normal(size=len(y)) * (np.arange(len(y)) < 12), {}, "worse for coupon 'c1' than"),
+        (lambda y, rng: y * np.where(np.arange(len(y)) < 12, 2.8, 1), {}, "size for coupon 'c1' lies"),
         (lambda y, rng: y, {"bounds": {"size": (0.2, 2), "rate": (0.05, 5)}}, "size is on a bound for coupon"),
         (lambda y, rng: y, {"bounds": BOUNDS | {"idle": (0, 1)}}, "hardly determine idle"),
     ],

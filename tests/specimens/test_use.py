@@ -2,6 +2,7 @@
 
 import json
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -66,6 +67,8 @@ def test_a_modules_own_parameters():
     fit = calibrate(X, Y, Decay(), None, {"both": "coupon"})
     close(fit.state_dict("c3")["both"], TRUTH[2], atol=0.05)
     close(fit.state_dict()["both"], TRUTH.mean(0), atol=0.05)
+    compiled = torch.compile(Decay(), backend="eager")
+    compiled.load_state_dict(calibrate(X, Y, compiled, None, {"both": "coupon"}).state_dict("c3"))
 
 
 def test_a_solver_starts_at_each_specimens_first_time():
@@ -164,6 +167,26 @@ def test_mistakes_with_a_fit_are_explained(fit):
         fit.predict({"t": 1})
     with pytest.raises(ValueError, match="for a fit of one θ"):
         fit.sensitivity()
+
+
+def test_compare_does_not_ignore_per():
+    with pytest.raises(ValueError, match="compare takes none"):
+        torchppk.compare(decay, X, Y, BOUNDS, per={"size": "coupon"})
+
+
+def test_a_prediction_beyond_every_specimen_warns(fit):
+    with pytest.warns(torchppk.CalibrationWarning, match="extrapolates: t"):
+        fit.predict({"coupon": [None, "c2"], "t": 9.0})
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", torchppk.CalibrationWarning)
+        fit.predict({"coupon": "c2", "t": X["t"]})
+
+
+def test_estimates_where_the_runs_do_not_go_warn():
+    design, t = np.random.default_rng(0).uniform([1, 0.5], [3, 2.5], (200, 2)), np.linspace(0, 2, 21)
+    design = design[np.abs(design[:, 0] - TRUTH[0, 0]) > 0.25]
+    holed = torchppk.GPEmulator.fit(None, design, design[:, :1] * np.exp(-design[:, 1:] * t), along={"t": t})
+    assert any("the runs avoid, in size" in sentence for sentence in calibrate(X, Y, holed).warnings)
 
 
 def test_saving_and_loading(fit, tmp_path):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,8 @@ from torch import Tensor
 from torchppk_emulators.shared.names import some_listed
 
 from ..inference.estimate import Solution
-from ..inference.prediction import Prediction
 from ..model.posing import Problem
-from ..problem.axes import Axis, coordinates
+from ..problem.axes import Axis, DomainBox, around, coordinates
 from ..problem.noise.covariances import to_host
 
 _COARSE = 0.5  # a shift between quadrature rules, in standard errors
@@ -150,22 +150,31 @@ _SLACK = 0.1  # the share of its range, on its own scale, by which a control may
 _SINGLE_PRECISION = 1e-6  # of a constant control, which may have been through float32
 
 
-def doubts_about(prediction: Prediction, solution: Solution) -> Iterator[str]:
-    """Sentences about a prediction that extrapolates, or that the simulator could not make."""
-    problem, x = solution.problem, prediction._settings
-    if not prediction.mean.isfinite().all():
+def doubts_about(mean: Tensor, x: Tensor, problems: Sequence[Problem], points: Tensor) -> Iterator[str]:
+    """Warn if the prediction ``mean`` at ``x`` extrapolates, or if the simulator could not make it.
+
+    ``problems`` and their estimates ``points`` (S, q) are those of every specimen, or of the one system.
+    """
+    if not mean.isfinite().all():
         yield "The simulator failed or returned NaN at some of these settings, so the prediction holds NaN."
+    first = problems[0]
+
+    @cache
+    def span(response: int | None) -> DomainBox:
+        return around([problem.span(response) for problem in problems])
+
     for control in range(x.shape[1]):
-        yield from _extrapolation(problem, x[:, control], control)
-    theta = problem.space.to_user(solution.point[None])
-    for adapter in problem.simulator.emulators.values():
-        yield from adapter.extrapolation(x, theta)
+        yield from _extrapolation(first, span, x[:, control], control)
+    for adapter in first.simulator.emulators.values():
+        yield from adapter.extrapolation(x, first.space.to_user(points))
 
 
-def _extrapolation(problem: Problem, values: Tensor, control: int) -> Iterator[str]:
+def _extrapolation(
+    problem: Problem, span: Callable[[int | None], DomainBox], values: Tensor, control: int
+) -> Iterator[str]:
     data = problem.data
     name, text = data.controls[control], data.codings[control].text
-    whole = problem.span()[control]
+    whole = span(None)[control]
     if _goes_outside(values, whole):
         yield (
             f"The prediction extrapolates: {name} goes outside {text(whole.low)} to {text(whole.high)}, which the "
@@ -174,7 +183,7 @@ def _extrapolation(problem: Problem, values: Tensor, control: int) -> Iterator[s
     elif data.codings[control].discrete and not whole.holds(values.cpu().numpy()).all():
         yield f"The prediction takes {name} off its levels, {whole.describe(text)}. The discrepancy there is a guess."
     elif len(problem.domain.boxes) > 1:
-        beyond = [response for j, response in enumerate(data.names) if _goes_outside(values, problem.span(j)[control])]
+        beyond = [response for j, response in enumerate(data.names) if _goes_outside(values, span(j)[control])]
         if beyond:
             yield (
                 f"The prediction extrapolates for {', '.join(beyond)}: {name} goes outside the range where that was "

@@ -84,10 +84,15 @@ def _extrapolates_in(names: str, problem: Problem) -> str:
     )
 
 
-def estimate_avoided(solution: Solution) -> Iterator[str]:
-    share, names = _avoided(solution.problem, solution.point[None])
+def estimates_avoided(problem: Problem, points: Tensor) -> Iterator[str]:
+    share, names = _avoided(problem, points)
     if share:
-        yield f"The estimate lies {_extrapolates_in(names, solution.problem)}"
+        subject = "The estimate lies" if len(points) == 1 else f"The estimates of {share:.0%} of the specimens lie"
+        yield f"{subject} {_extrapolates_in(names, problem)}"
+
+
+def estimate_avoided(solution: Solution) -> Iterator[str]:
+    return estimates_avoided(solution.problem, solution.point[None])
 
 
 def draws_avoided(solution: Solution) -> Iterator[str]:

@@ -17,15 +17,15 @@ from ..losses.batch_loss import EstimatedL2Loss, PriorTerm
 from ..model.simulator_error import SimulatorError
 from ..search.objective import find_edge
 
-__all__ = ["Linearisation", "least_interval", "tail_length", "truncation"]
+__all__ = ["INVOLVED", "SPAN", "Linearisation", "least_interval", "tail_length", "truncation"]
 
 
-_SPAN = 10.0  # sizes of a parameter, beyond which wider bounds say nothing more about it
+SPAN = 10.0  # sizes of a parameter, beyond which wider bounds say nothing more about it
 _INSENSITIVE = 1e-9  # of the output: a smaller change across the whole span is rounding
 _ERROR_STEP = 1e-4  # of the span, for the slope of a simulator's error
 _FLAT = 1e-8  # an eigenvalue of the sensitivities' correlation below which they are dependent
 _STRAIGHT = 1e-2  # of the curvature along the axes: with less along a flat direction, it is a ridge
-_INVOLVED = 1e-3  # a parameter's squared share of a direction, above which it takes part
+INVOLVED = 1e-3  # a parameter's squared share of a direction, above which it takes part
 _LEAST_CURVATURE = 0.05  # of Gauss–Newton's
 _TINY = 1e-30
 
@@ -48,7 +48,7 @@ class Linearisation:
         self.values, self.jacobian = values[0], jacobian[0].nan_to_num(0.0, 0.0, 0.0)
         self.gram = problem.gram(self.jacobian)
         size = torch.maximum(space.magnitude(point), self.gram.diagonal().rsqrt())
-        self.span = torch.minimum(space.extent(point), _SPAN * size)
+        self.span = torch.minimum(space.extent(point), SPAN * size)
         self.on_bound = (point <= space.lower) | (point >= space.upper)
         self.binding = {} if space.region is None else space.region.binding(point)
         """The outward normal of each constraint that the minimum is on."""
@@ -232,7 +232,7 @@ class Linearisation:
         curvature = ((self._raw @ directions) * directions).sum(0)
         straight = curvature <= _STRAIGHT * self._raw.diagonal().abs() @ directions.square() + _INSENSITIVE**2
         flat = values < _FLAT + self.problem.simulator.differentiator.rank_tolerance**2
-        return vectors[:, flat & straight].square().sum(1) > _INVOLVED
+        return vectors[:, flat & straight].square().sum(1) > INVOLVED
 
 
 def _positive(hessian: Tensor, gram: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -82,7 +82,7 @@ class Refitting:
         box = Box.of(space).holding(self.local.discrete, start)
         return optimiser.minimise(lambda points, rows: objective(points, draws[rows]), start, box)
 
-    @property
+    @cached_property
     def _tolerance(self) -> float:
         return self.local.loss.objective().budget.draw_settled * self.gain
 

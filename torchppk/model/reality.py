@@ -26,9 +26,18 @@ from .discrepancy import DiscrepancyProcess, Smoother, find_blocks
 from .gaussian_process import DiscrepancyPrior, Solver
 from .posing import Problem
 
-__all__ = ["ErrorView", "Functionals", "RealityEstimate", "RealityPosterior", "Tangent", "slope_root", "tangent_of"]
+__all__ = [
+    "SLOPE_PRECISION",
+    "ErrorView",
+    "Functionals",
+    "RealityEstimate",
+    "RealityPosterior",
+    "Tangent",
+    "slope_root",
+    "tangent_of",
+]
 
-_SLOPE_PRECISION = 0.1  # of the slopes' prior, per squared width of Θ: nearly flat, so θ may move across all of Θ
+SLOPE_PRECISION = 0.1  # of the slopes' prior, per squared width of Θ: nearly flat, so θ may move across all of Θ
 _RIDGE = 1e-13  # of the largest eigenvalue: keeps slopes that the data cannot see finite
 
 
@@ -172,7 +181,7 @@ def _weights(solver: Solver, sensitivities: Tensor, of_slopes: Tensor, projected
 
 def slope_root(information: Tensor, extent: Tensor) -> Tensor:
     """Return a square root of the slopes' posterior covariance, given FᵀC⁻¹F and the widths ``extent`` (q,) of Θ."""
-    precision = information + torch.diag(_SLOPE_PRECISION / extent.square())
+    precision = information + torch.diag(SLOPE_PRECISION / extent.square())
     size = precision.diagonal().abs().sqrt()
     values, vectors = torch.linalg.eigh(precision / size / size[:, None])
     scaled = vectors * (values.clamp(min=0) + _RIDGE * values[-1]).rsqrt()

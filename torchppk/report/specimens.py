@@ -16,8 +16,20 @@ from ..specimens.labels import NEW
 from ..specimens.prediction import SpecimenPrediction
 from . import summary
 from .layout import document, folded, pictures, plot_style, provenance, section
-from .plots.canvas import BLUE, GREY, INK, ControlAxis, Panel, array, draw_panels, literal, log_scale, name_rows, spaced
-from .plots.canvas import rows_height as height_of_rows
+from .plots.canvas import (
+    BLUE,
+    GREY,
+    INK,
+    ControlAxis,
+    Panel,
+    array,
+    draw_panels,
+    literal,
+    log_scale,
+    name_rows,
+    rows_height,
+    spaced,
+)
 from .subject import position
 from .summary import MOST_NAMED, Result, html_table
 
@@ -56,7 +68,7 @@ def _draw_population(result: Result, name: str, ax: Axes) -> None:
 
 
 def _population_panels(result: Result) -> list[Panel]:
-    height = max(height_of_rows(min(len(result["specimens"]["labels"]), _NAMED_ROWS)), 1.5)
+    height = max(rows_height(min(len(result["specimens"]["labels"]), _NAMED_ROWS)), 1.5)
     return [
         Panel(f"{name} of each specimen", partial(_draw_population, result, name), height)
         for name in result["population"]

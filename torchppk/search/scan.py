@@ -13,7 +13,7 @@ from torchppk_emulators.shared.arrays import like
 from ..problem.parameters import ParameterSpace
 from ..problem.quadrature import sobol_points
 
-__all__ = ["DECADES", "Scan", "along_each_axis", "even_points", "local_minima", "ranks", "scan_points"]
+__all__ = ["DECADES", "Scan", "along_each_axis", "even_points", "local_minima", "scan_points"]
 
 DECADES = 7
 """How far below the largest size in careless bounds a scan reaches, if they hold 0."""
@@ -119,7 +119,7 @@ def along_each_axis(space: ParameterSpace, point: Tensor, count: int) -> Tensor:
     return torch.where(is_moved, lines, point)
 
 
-def ranks(points: Tensor) -> Tensor:
+def _shares_below(points: Tensor) -> Tensor:
     """Replace each coordinate by its share of smaller ones. On that scale any scan is even."""
     columns = points.T.contiguous()
     return torch.searchsorted(columns.sort().values, columns).T.to(points) / len(points)
@@ -129,7 +129,7 @@ def local_minima(scan: Scan, neighbours: int, among: int | None = None) -> Tenso
     """Return the rows, best first and of the best ``among``, that are lower than their nearest ``neighbours``."""
     values = scan.values.nan_to_num(torch.inf, torch.inf, torch.inf)
     order = values.argsort(stable=True)
-    best, places = order[:among], ranks(scan.points)[order]
+    best, places = order[:among], _shares_below(scan.points)[order]
     # These are the squared distances, less a constant in each row. Counting them is far faster than sorting them.
     distances = torch.addmm(places.square().sum(1), places[: len(best)], places.T, alpha=-2)
     is_not_lower = distances.new_ones(len(best), len(best), dtype=torch.bool).triu()

@@ -372,9 +372,8 @@ class Differentiator:
         """Return the Hessian (q, q) at ``point`` (q,) of the outputs, summed with the weights ``weighted`` (n, k)."""
         with torch.inference_mode(False), torch.enable_grad():
             leaf = point[None].clone().requires_grad_()
-            gradient = (
-                self._gradient(function, space, leaf, weighted) + 0 * leaf[0]
-            )  # a linear simulator's has no graph
+            # A linear simulator's gradient has no graph of its own.
+            gradient = self._gradient(function, space, leaf, weighted) + 0 * leaf[0]
             return torch.cat([torch.autograd.grad(entry, leaf, retain_graph=True)[0] for entry in gradient])
 
     def _gradient(self, function: Function, space: ParameterSpace, leaf: Tensor, weighted: Tensor) -> Tensor:

@@ -33,6 +33,8 @@ __all__ = ["Cohort", "SideBySide", "split_specification"]
 def split_specification(whole: Specification, specimens: Specimens, numbers: np.ndarray) -> list[Specification]:
     """Give each specimen its own rows and its own domain. All keep the scales of the whole."""
     data, stated = whole.data, whole.observations.stated
+    if len(data.y) != len(numbers):
+        raise ValueError(f"x has {len(numbers)} rows but y has {len(data.y)}. They need one for each measurement.")
     links_rows = stated.covariance is not None and stated.covariance.ndim == 4
     if stated.form != NoiseStructure() or stated.heavy_tails or links_rows:
         raise ValueError(

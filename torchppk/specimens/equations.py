@@ -25,18 +25,16 @@ from torch import Tensor
 
 from torchppk_emulators.shared.arrays import like
 
+from ..inference.linearisation import INVOLVED, SPAN
 from ..losses.batch_loss import PriorTerm
 from ..model.discrepancy import DiscrepancyProcess
 from ..model.posing import Problem
-from ..model.reality import Tangent
+from ..model.reality import SLOPE_PRECISION, Tangent
 from .cohort import Cohort
 
 __all__ = ["Equations", "Solved", "Terms", "coefficients_of_detail"]
 
-_SPAN = 10.0  # sizes of a parameter, beyond which wider bounds say nothing more about it
-_SLOPE_PRECISION = 0.1  # per squared span, as in model/reality.py
 _RIDGE = 1e-9  # keeps the equations regular where a specimen's own domain cannot tell its parameters apart
-_INVOLVED = 1e-3  # a parameter's squared share of a direction, above which it takes part
 _CURVATURES = (0.2, 5.0)  # the limits of V, as multiples of E
 
 
@@ -143,7 +141,7 @@ class Equations:
         space, self.typical = cohort.space, points.mean(0)
         effect = terms.gram.diagonal(dim1=1, dim2=2).mean(0).rsqrt()
         self.span = torch.minimum(
-            space.extent(self.typical), _SPAN * torch.maximum(space.magnitude(points).amax(0), effect)
+            space.extent(self.typical), SPAN * torch.maximum(space.magnitude(points).amax(0), effect)
         )
         self.unit = torch.minimum(effect, self.span)
         self._eliminate(processes[0].typical_variance, torch.zeros_like(terms.gram) if bend is None else bend)
@@ -161,7 +159,7 @@ class Equations:
         gram, zeros = terms.gram * outer, torch.zeros_like(terms.gram)
         self.hessian = _half_hessian(gram, bend * outer)
         share = torch.where(cohort.is_own, 1.0, 1 / len(gram))  # a shared slope's prior counts once
-        g_by_g = terms.g_by_g * outer + torch.diag(share * _SLOPE_PRECISION * (unit / self.span) ** 2)
+        g_by_g = terms.g_by_g * outer + torch.diag(share * SLOPE_PRECISION * (unit / self.span) ** 2)
         unexplained, h_by_g = terms.unexplained * outer, terms.h_by_g * outer - gram / variance
         ridge = _RIDGE * unexplained.diagonal(dim1=1, dim2=2).abs().max() + _RIDGE**2 / variance
         unexplained = unexplained + ridge * torch.diag(torch.ones_like(unit))
@@ -263,7 +261,7 @@ class Equations:
         size = torch.where(counted, gram.mean(0).diagonal().sqrt(), 1.0)
         values, vectors = torch.linalg.eigh(pooled / size / size[:, None] + torch.diag((~counted).to(size)))
         flat = values < _RIDGE + self.cohort.fullest.simulator.differentiator.rank_tolerance**2
-        return vectors[:, flat].square().sum(1) > _INVOLVED
+        return vectors[:, flat].square().sum(1) > INVOLVED
 
     def best_fit_shift(self, products: Tensor) -> Tensor:
         """Return the move (B, S, q) of θ* if reality moved by functions that have these ``products`` with g."""

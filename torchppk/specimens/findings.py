@@ -13,6 +13,7 @@ from torch import Tensor
 from torchppk_emulators.shared.archive import Schema
 from torchppk_emulators.shared.names import some_listed
 
+from ..diagnostics.simulator_checks import estimates_avoided
 from ..findings import Findings
 from ..inference.target import check_level, quantiles
 from ..problem.axes import around
@@ -171,6 +172,7 @@ def _of_the_inputs(estimate: Estimate) -> Iterator[str]:
     emulators, theta = simulator.emulators.values(), cohort.space.to_user(estimate.points)
     yield from [sentence for each in emulators for sentence in each.function.doubts()][:1]
     yield from [sentence for each in emulators for sentence in each.extrapolation(x, theta)][:1]
+    yield from estimates_avoided(cohort.fullest, estimate.points)
     if any(adapter.gives_distribution for adapter in simulator.adapters):
         yield "The simulator returns a distribution, of which only the mean is used, so the intervals are too narrow."
 
@@ -214,8 +216,8 @@ def _fits_badly(estimate: Estimate) -> Iterator[str]:
     worse = is_unlikely & (squares / counts > _MUCH_WORSE * typical)
     if worse.any():
         yield (
-            f"{_named(cohort, torch.from_numpy(worse))} fit(s) far worse than the others. Check for outliers, and "
-            "whether another parameter differs between the specimens. If their noise differs, give it."
+            f"The fit is far worse for {_named(cohort, torch.from_numpy(worse))} than for the others. Check for "
+            "outliers, and whether another parameter differs between the specimens. If their noise differs, give it."
         )
 
 
@@ -233,8 +235,8 @@ def _lies_apart(estimate: Estimate) -> Iterator[str]:
     if apart.any():
         names = some_listed([cohort.space.free_names[cohort.own[i]] for i in apart.any(0).nonzero()[:, 0].tolist()])
         yield (
-            f"In {names}, {_named(cohort, apart.any(1))} lie(s) far from the others, which a normal population does "
-            "not explain. Check the data, or put a skewed parameter on a log scale."
+            f"The estimate of {names} for {_named(cohort, apart.any(1))} lies far from the others, which a normal "
+            "population does not explain. Check the data, or put a skewed parameter on a log scale."
         )
 
 
