@@ -146,7 +146,7 @@ def _on_host(tensor: Tensor) -> np.ndarray:
     try:
         return tensor.numpy()
     except RuntimeError:  # inside a torch.func transform a tensor has values but no storage
-        return np.array(tensor.tolist()).reshape(tensor.shape)
+        return np.array([value.item() for value in tensor.flatten()]).reshape(tensor.shape)
 
 
 class Interpolation:

@@ -108,7 +108,10 @@ def _instants(item: RObject) -> np.ndarray | Unread:
     zone = tz.gettz(name) if name else tz.tzlocal()
     if zone is None:
         return _unread(f"POSIXct in the unknown time zone {name}")
-    return _since_1970(item.value, "s").tz_localize("UTC").tz_convert(zone).tz_localize(None).to_numpy(object)
+    instants = _since_1970(item.value, "s").tz_localize("UTC")
+    # One by one, since pandas cannot convert to every zone of dateutil's.
+    clock = [None if pd.isna(each) else each.to_pydatetime().astimezone(zone).replace(tzinfo=None) for each in instants]
+    return pd.DatetimeIndex(clock).to_numpy(object)
 
 
 def _clock_times(item: RObject) -> np.ndarray:
