@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 from matplotlib import image, style
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from .plots.canvas import PANEL_HEIGHT, Panel, few_ticks, legend_entries
 from .summary import Result, answer_html, details, headline, html_table
@@ -130,6 +132,8 @@ def _figure(panel: Panel, is_large: bool) -> Figure:
 
 def _legend_entry(label: str, handle: Any) -> np.ndarray:
     figure = Figure(_ENTRY_SIZE, _DPI)
+    if isinstance(handle, PolyCollection):  # matplotlib 3.9 lets a band serve only in its own figure's legend
+        handle = Patch(facecolor=np.ravel(handle.get_facecolor()).tolist(), linewidth=0)
     figure.legend(
         [handle], [label], loc="center left", frameon=False, borderaxespad=0, handletextpad=0.5, markerscale=1.3
     )
