@@ -134,6 +134,12 @@ def test_doubts_are_also_python_warnings():
         torchppk.calibrate(decay, X, Y, BOUNDS).predict(np.array([1.0])).band()
 
 
+def test_the_first_use_prints_no_warning():
+    script = "import torchppk; torchppk.ProjectedKernel, torchppk.calibrate"
+    done = subprocess.run([sys.executable, "-W", "always", "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
 def test_no_global_state_changes(tmp_path):
     script = """
 import multiprocessing, random, sys, threading, matplotlib, numpy, torch

@@ -34,10 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Namespace) -> None:
     with warnings.catch_warnings():
-        # linear_operator sets this off on import, and the user can do nothing about it.
-        warnings.filterwarnings("ignore", message=r".*torch\.jit\.script")
-        command = import_module(f".{arguments.command}", __name__)
         from torchppk_emulators import CalibrationWarning
 
         warnings.simplefilter("ignore", CalibrationWarning)  # each command prints its own, once
-        command.run(arguments)
+        import_module(f".{arguments.command}", __name__).run(arguments)
