@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .interpolation import Interpolation
 from .kriging import Hyperparameters, Kriging
-from .predictor import FORMS, Predictor
+from .predictor import FORMS, Predictor, RunOutputs
 
 __all__ = ["condition"]
 
@@ -101,17 +101,18 @@ def _standardised_squares(errors: Tensor, variances: Tensor) -> Tensor:
 
 def condition(
     inputs: Tensor,
-    y: Tensor,
+    outputs: RunOutputs,
     grid: Tensor | None,
     form: str,
     hyperparameters: list[Hyperparameters],
     folds: list[list[int]] | None,
 ) -> Predictor:
-    """Make the predictor of this ``form`` for the outputs ``y`` (m, k, r), which are NaN where a run failed."""
+    """Make the predictor of this ``form`` for the ``outputs``, which are NaN where a run failed."""
+    y = outputs.y
     if not y.isnan().any():
-        return Predictor(inputs, FORMS[form].expand(y, len(hyperparameters)), grid, hyperparameters, folds)
+        return Predictor(inputs, FORMS[form].expand(outputs, len(hyperparameters)), grid, hyperparameters, folds)
     filled = _fill_each(inputs, y, FORMS[form].owners(y.shape[2]), hyperparameters)
-    expansion = FORMS[form].expand(filled.y, len(hyperparameters))
+    expansion = FORMS[form].expand(RunOutputs(filled.y), len(hyperparameters))
     predictor = _PredictorWithGaps(inputs, expansion, grid, hyperparameters, folds)
     predictor.allow_for(filled, grid)
     return predictor

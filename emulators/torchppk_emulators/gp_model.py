@@ -14,7 +14,7 @@ from .gaps import condition
 from .kriging import Hyperparameters, Kriging
 from .matern import NU, MaternKernel
 from .posterior import RunLikelihood
-from .predictor import Predictor, find_folds
+from .predictor import Predictor, RunOutputs, find_folds
 from .reach import with_logs
 from .shared.arrays import like
 
@@ -97,12 +97,12 @@ class EmulatorModel(gpytorch.models.GP):
 
     def _condition(self, nuggets: Tensor) -> Predictor:
         points = 1 if self.grid is None else len(self.grid)
-        y = self.outputs.reshape(len(self.runs), points, -1)
+        outputs = RunOutputs(self.outputs.reshape(len(self.runs), points, -1))
         folds = find_folds(self.runs[:, self._own_controls :]) if self.grid is None else None
         lengthscales = self.lengthscale.reshape(len(nuggets), -1)
         warps = [None] * len(nuggets) if self.warp is None else self.warp.reshape(len(nuggets), -1)
         hyperparameters = list(map(Hyperparameters, lengthscales, nuggets, warps))
-        return condition(self._in_logs(self.runs), y, self.grid, self.form, hyperparameters, folds)
+        return condition(self._in_logs(self.runs), outputs, self.grid, self.form, hyperparameters, folds)
 
     def _hyperparameters(self) -> Tensor:
         kernel = self.covar_module

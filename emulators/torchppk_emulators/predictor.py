@@ -7,6 +7,7 @@ n rows to predict. Inputs are on the scale that the processes see, that is, with
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from .interpolation import Interpolation
 from .kriging import Hyperparameters, Kriging
 from .shared.chunks import by_rows
 
-__all__ = ["FORMS", "OutputExpansion", "Predictor", "find_folds"]
+__all__ = ["FORMS", "Predictor", "RunOutputs", "find_folds"]
 
 
 _ROUNDING = 1e-11  # a principal component this much smaller than the first is not kept
@@ -36,6 +37,17 @@ class OutputExpansion(NamedTuple):
     offset: Tensor  # (k, r)
 
 
+class RunOutputs:
+    """The runs' outputs ``y`` (m, k, r). Their principal components are found once, however many forms are tried."""
+
+    def __init__(self, y: Tensor) -> None:
+        self.y = y
+
+    @cached_property
+    def components(self) -> OutputExpansion:
+        return _principal_components(self.y)
+
+
 class Shared:
     """One correlation for all the outputs, each with its own mean and variance, as in RobustGaSP's ``ppgasp``."""
 
@@ -51,10 +63,11 @@ class Shared:
         """For each response, the process whose hyperparameters suit its outputs as they are."""
         return [-1] * responses
 
-    def expand(self, y: Tensor, processes: int) -> OutputExpansion:
+    def expand(self, outputs: RunOutputs, processes: int) -> OutputExpansion:
+        y = outputs.y
         if y[0].numel() == 1:
             return OutputExpansion([y[:, 0]], torch.ones_like(y[:1]), torch.zeros_like(y[0]))
-        return _principal_components(y)
+        return outputs.components
 
 
 class Components(Shared):
@@ -68,8 +81,8 @@ class Components(Shared):
         processes = min(worthwhile[-1] + 2, len(shares))
         return [scores[:, [i]] if i in worthwhile else None for i in range(processes)]
 
-    def expand(self, y: Tensor, processes: int) -> OutputExpansion:
-        whole = _principal_components(y)
+    def expand(self, outputs: RunOutputs, processes: int) -> OutputExpansion:
+        whole = outputs.components
         scores = whole.scores[0].tensor_split(list(range(1, processes)), 1)
         return whole._replace(scores=list(scores))
 
@@ -86,8 +99,8 @@ class Separate(Shared):
     def owners(self, responses: int) -> list[int]:
         return list(range(responses))
 
-    def expand(self, y: Tensor, processes: int) -> OutputExpansion:
-        parts = [Shared().expand(response, 1) for response in y.split(1, 2)]
+    def expand(self, outputs: RunOutputs, processes: int) -> OutputExpansion:
+        parts = [Shared().expand(RunOutputs(response), 1) for response in outputs.y.split(1, 2)]
         loadings = [torch.nn.functional.pad(part.loadings, (j, processes - 1 - j)) for j, part in enumerate(parts)]
         offset = torch.cat([part.offset for part in parts], 1)
         return OutputExpansion([part.scores[0] for part in parts], torch.cat(loadings, 1), offset)

@@ -12,7 +12,7 @@ from torch import Tensor
 from .gaps import condition
 from .hyperparameters import HyperparameterSearch, first_known
 from .kriging import Hyperparameters
-from .predictor import FORMS, Predictor
+from .predictor import FORMS, Predictor, RunOutputs
 from .shared.bfgs import Minima
 
 __all__ = ["LeaveOneOut", "choose_form", "leave_one_out", "poor_fit"]
@@ -46,13 +46,13 @@ def choose_form(
     The shared form and the Matérn kernel stand unless another is clearly better. ``nugget`` and ``warp`` are as in
     ``GPEmulator.fit``.
     """
-    search, targets = HyperparameterSearch(inputs, nugget), _on_one_scale(y)
+    search, outputs, targets = HyperparameterSearch(inputs, nugget), RunOutputs(y), _on_one_scale(y)
 
     def choice(form: str, modes: list[Minima]) -> Choice:
         return Choice(form, [search.hyperparameters(mode) for mode in modes])
 
     def attempt(form: str, modes: list[Minima]) -> _Trial:
-        predictor = condition(inputs, y, None, *choice(form, modes), folds)
+        predictor = condition(inputs, outputs, None, *choice(form, modes), folds)
         of_scores = torch.cat([process.held_out().error.square().sum(0) for process in predictor.processes])
         errors = predictor.held_out_errors().square().nanmean(1).nan_to_num(0.0)
         return _Trial(form, modes, errors, predictor.scores, of_scores / of_scores.sum())

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 __all__ = [
-    "some_listed",
     "arrange",
     "as_frame",
     "column_names",
@@ -27,6 +26,7 @@ __all__ = [
     "match_names",
     "positions",
     "reorder",
+    "some_listed",
 ]
 
 
