@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import multiprocessing
-import resource
 import statistics
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,7 +18,7 @@ from torch import Tensor
 
 import torchppk
 
-from .harness import RSS_PER_GB, Study, options
+from .harness import Study, alone, options
 from .problems import EXACT, PARK, WIDE, borehole
 from .spot_weld import BOUNDS, CONTROLS, DOMAIN, read_welds
 
@@ -84,12 +81,11 @@ def plate(x: Tensor, thetas: Tensor, cells: int) -> Tensor:
     return torch.lerp(middle[:, cell], middle[:, cell + 1], place - cell)
 
 
-def largest_run(n: int, device: str) -> tuple[float, float]:
-    """The seconds, and the peak memory in GB, of a process that calibrates ``n`` points."""
+def largest_run(n: int, device: str) -> dict[str, Any]:
+    """Time the calibration of ``n`` points, with its interval."""
     (x, y), start = PARK.sample(n, 0, "uniform"), time.perf_counter()
     torchppk.calibrate(PARK.simulator, x, y, PARK.bounds, PARK.domain, device=device, progress=False).interval()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return time.perf_counter() - start, peak / RSS_PER_GB
+    return {"seconds": time.perf_counter() - start}
 
 
 class Bench:
@@ -142,8 +138,7 @@ class Bench:
         yield f"calibrate, n = {n:,}, against n = {n // 10:,}", ours, tenth, "at most 12"
 
     def largest(self, n: int) -> Iterator[Row]:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            seconds, memory = pool.submit(largest_run, n, self.device).result()
+        seconds, memory = alone(largest_run, n, self.device).values()
         yield f"calibrate and interval, n = {n:,}", seconds, np.nan, f"at most 65 s and 2.5 GB; {memory:.2f} GB"
 
     def emulator(self, runs: int, baseline: bool) -> Iterator[Row]:

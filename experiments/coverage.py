@@ -17,7 +17,7 @@ from torch import Tensor
 import torchppk
 
 from .errors import ERRORS
-from .harness import Study, options, rms
+from .harness import Study, options, relative_width, rms
 from .problems import BENCHMARK, PROBLEMS
 
 Records = list[dict[str, Any]]
@@ -97,7 +97,7 @@ def summarise(rows: pd.DataFrame) -> pd.Series:
         "RMSE": np.linalg.norm(rmse),
         "over draws'": np.linalg.norm(rmse) / np.linalg.norm(entries["draws' error"].agg(rms)),
         "covers": entries["covers"].mean().min(),
-        "width": (entries["width"].median() / 3.92 / rmse).max(),
+        "width": entries[["width", "error"]].apply(relative_width).max(),
         "warns": rows["warns"].mean(),
     }
     if "asymptotic" in rows:
@@ -120,7 +120,7 @@ TABLES = {
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = options(__doc__)
-    parser.add_argument("--replications", type=int, default=60)
+    parser.add_argument("--replications", type=int, default=150)
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     arguments = parser.parse_args(argv)

@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import multiprocessing
-import resource
 import time
-import warnings
-from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +15,7 @@ import torchppk
 from torchppk import GPEmulator
 from torchppk_emulators.run_tables import MAX_OUTPUTS, MAX_RUNS
 
-from .harness import RSS_PER_GB, Study, options
+from .harness import Study, alone, options
 from .problems import borehole
 
 PPGASP = {"ball drop": 0.00114, "Al 5083": 8.23}
@@ -114,18 +110,6 @@ def one_number(runs: int) -> dict[str, Any]:
     seconds = time.perf_counter() - start
     errors = emulator.predict(new[:, :4], new[:, 4:]).mean - borehole(new)
     return {"work": f"{runs:,} borehole runs", "fit, s": seconds, "RMSE": float(errors.square().mean().sqrt())}
-
-
-def _with_peak_memory(work: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
-    warnings.simplefilter("ignore", torchppk.CalibrationWarning)
-    row = work(*arguments)
-    return {**row, "peak, GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / RSS_PER_GB}
-
-
-def alone(work: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
-    """In a process of its own, so that the peak memory is that of this work."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_with_peak_memory, work, *arguments).result()
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -16,7 +16,7 @@ import pandas as pd
 import torchppk
 from torchppk import GPEmulator
 
-from .harness import Study, options, rms
+from .harness import Study, options, relative_width, rms
 
 _MEASURED = np.linspace(0.02, 0.98, 30)
 _GRID = np.linspace(0, 1, 51)
@@ -112,7 +112,7 @@ def summarise(rows: pd.DataFrame) -> pd.Series:
         "time ratio": rows["seconds"].sum() / rows["plain seconds"].sum(),
         "band covers": rows["band covers"].mean(),
         "θ covers": entries["covers"].mean().min(),
-        "width": (entries["width"].median() / 3.92 / entries["error"].agg(rms)).max(),
+        "width": entries[["width", "error"]].apply(relative_width).max(),
     }
     return pd.Series(summary)
 

@@ -17,7 +17,7 @@ import pandas as pd
 
 import torchppk
 
-from .harness import RSS_PER_GB, Study, options, rms
+from .harness import RSS_PER_GB, Study, options, relative_width, rms
 
 TIMES = np.linspace(0, 2, 21)
 FAILURES = ("none", "30% at random", "half stop early")
@@ -43,10 +43,17 @@ def with_failures(failures: str, seed: int) -> list[dict[str, Any]]:
     emulator = torchppk.GPEmulator.fit(None, design, y, along={"t": TIMES})
     fit = torchppk.calibrate(emulator, {"t": TIMES}, measured, [(0, 1)] * 3, seed=seed, progress=False)
     rows = zip(fit.theta.tolist(), fit.interval().tolist(), truth[0], strict=True)
+    shared = {"failures": failures, "warns": bool(fit.warnings)}
     return [
-        {"failures": failures, "error": estimate - true, "covers": low <= true <= high, "width": high - low}
+        {**shared, "error": estimate - true, "covers": low <= true <= high, "width": high - low}
         for estimate, (low, high), true in rows
     ]
+
+
+def summarise(rows: pd.DataFrame) -> pd.Series:
+    """The parameters are pooled."""
+    shares = rows[["covers", "warns"]].mean()
+    return pd.Series({"RMSE": rms(rows["error"]), **shares, "width": relative_width(rows)})
 
 
 def from_files(runs: int, steps: int) -> dict[str, Any]:
@@ -58,15 +65,8 @@ def from_files(runs: int, steps: int) -> dict[str, Any]:
         (folder / "out").mkdir()
         for run, theta in enumerate(design, 1):
             t = np.r_[0, np.sort(rng.uniform(0, TIMES[-1], steps - 2)), TIMES[-1]]
-            np.savetxt(
-                folder / f"out/run{run}.csv",
-                np.c_[t, ringing(theta[None], t)[0]],
-                "%.8g",
-                ",",
-                "\n",
-                "t,y",
-                comments="",
-            )
+            curve = pd.DataFrame({"t": t, "y": ringing(theta[None], t)[0]})
+            curve.to_csv(folder / f"out/run{run}.csv", index=False, float_format="%.8g")
         pd.DataFrame(design, columns=["damping", "frequency", "phase"]).to_csv(folder / "design.csv", index=False)
         measured = ringing(truth, TIMES)[0] + _FILE_NOISE * rng.standard_normal(len(TIMES))
         pd.DataFrame({"t": TIMES, "y": measured}).to_csv(folder / "field.csv", index=False)
@@ -88,12 +88,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     if "files" in arguments.tables:
         study.table("files", pd.DataFrame([from_files(*((12, 50) if study.quick else (1000, 3000)))]))
     if "failures" in arguments.tables:
-        kinds, seeds = (FAILURES[1:2], range(1)) if study.quick else (FAILURES, range(40))
+        kinds, seeds = (FAILURES[1:2], range(1)) if study.quick else (FAILURES, range(150))
         results = study.collect(with_failures, [(kind, seed) for kind in kinds for seed in seeds])
-        table = results.groupby("failures", sort=False).agg(
-            RMSE=("error", rms), covers=("covers", "mean"), width=("width", "median")
-        )
-        study.table("failures", table.assign(width=table["width"] / 3.92 / table["RMSE"]))
+        study.table("failures", results.groupby("failures", sort=False).apply(summarise))
 
 
 if __name__ == "__main__":

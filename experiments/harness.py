@@ -6,6 +6,7 @@ import argparse
 import math
 import multiprocessing
 import os
+import resource
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -37,6 +38,18 @@ def _quieten() -> None:
 def _start_worker() -> None:
     torch.set_num_threads(1)
     _quieten()
+
+
+def _with_peak_memory(work: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+    _quieten()
+    row = work(*arguments)
+    return {**row, "peak, GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / RSS_PER_GB}
+
+
+def alone(work: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+    """Make a row in a process of its own, and add the peak memory, which is then that of this work."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak_memory, work, *arguments).result()
 
 
 class Study:
@@ -76,6 +89,11 @@ def panels(rows: int, columns: int) -> tuple[Figure, Any]:
 
 def rms(values: pd.Series) -> float:
     return float((values**2).mean() ** 0.5)
+
+
+def relative_width(rows: pd.DataFrame) -> float:
+    """Return the intervals' median ``width``, over the width that a normal ``error`` of their RMSE would need."""
+    return float(rows["width"].median() / 3.92 / rms(rows["error"]))
 
 
 def spread_table(results: pd.DataFrame, truth: dict[str, float]) -> pd.DataFrame:

@@ -18,8 +18,7 @@ from torch import Tensor
 
 import torchppk
 
-from .curves import alone
-from .harness import Study, options, rms
+from .harness import Study, alone, options, relative_width
 
 _GRID = torch.linspace(0.0025, 0.9975, 200, dtype=torch.float64)
 _MANY = 20_000  # specimens, which give the population's moments to half a percent of its sd
@@ -140,7 +139,7 @@ def replicate(name: str, count: int, seed: int) -> list[dict[str, Any]]:
 def summarise(rows: pd.DataFrame) -> pd.Series:
     """Those of the worst parameter. The width is the median one of the mean's interval, over 3.92 × its RMSE."""
     entries = rows.groupby("entry")
-    width = (entries["width"].median() / 3.92 / entries["error"].agg(rms)).max()
+    width = entries[["width", "error"]].apply(relative_width).max()
     worst = entries[["mean", "sd"]].mean().min()
     return pd.Series({**worst, "width": width, **rows[["each θ*", "a new one", "warns"]].mean()})
 
