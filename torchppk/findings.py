@@ -12,12 +12,13 @@ from torch import Tensor
 from torchppk_emulators.shared.archive import Schema
 
 from .diagnostics import diagnose
-from .inference.estimate import Solution
+from .inference.estimate import Estimates, Solution
 from .inference.linearisation import least_interval, truncation
 from .losses.module import loss_units
+from .model.gaussian_process import DiscrepancyPrior
 from .problem.parameters import ParameterSpace
 
-__all__ = ["FINDINGS", "Findings", "gather"]
+__all__ = ["FINDINGS", "Findings", "describe_problem", "gather"]
 
 _MINIMA_SHOWN = 6
 
@@ -86,39 +87,47 @@ FINDINGS = Schema(
 )  # fmt: skip
 
 
+def describe_problem(estimates: Estimates, priors: list[DiscrepancyPrior]) -> dict[str, Any]:
+    """Return the fields of :class:`Findings` that say what was calibrated, whether one system or its specimens."""
+    problem, space = estimates.problem, estimates.problem.space
+    return {
+        "responses": problem.data.names,
+        "measurements": sum(each.observations.count for each in estimates.problems),
+        "settings": sum(len(each.data.settings) for each in estimates.problems),
+        "lam": [prior.nugget / each.count for prior, each in zip(priors, problem.observations.responses, strict=True)],
+        "nodes": len(problem.quadrature.nodes),
+        "derivatives": str(problem.simulator.differentiator),
+        "emulator_runs": max((each.function.run_count for each in problem.simulator.emulators.values()), default=0),
+        "priors": {} if space.prior is None else space.prior.describe(space.names),
+    }
+
+
 def gather(solution: Solution, method: str) -> Findings:
     formula, problem = solution.formula, solution.problem
-    space, data, observations = problem.space, problem.data, problem.observations
+    space, data = problem.space, problem.data
     shown = 1 if solution.linearisation.unresolved.any() else _MINIMA_SHOWN  # a ridge is all minima
     thetas = space.report(solution.minima.point[:shown])
     values = solution.minima.value[:shown] * loss_units(problem)
     priors, diagnosis = formula.model.priors, diagnose(solution)
     bound_error, overshoot = (_with_fixed(part, space) for part in truncation(solution.linearisation, solution.point))
     return Findings(
+        **describe_problem(solution, priors),
         method=method,
         theta=thetas[0],
         bounds=space.bounds(),
         domain=problem.domain.describe(data),
-        responses=data.names,
-        measurements=observations.count,
-        settings=len(data.settings),
         loss=float(values[0]),
         rivals=thetas[1:],
         rival_losses=values[1:].tolist(),
         eta=formula.settings().get("eta"),
         penalty=formula.settings().get("penalty"),
-        lam=[prior.nugget / response.count for prior, response in zip(priors, observations.responses, strict=True)],
         noise=(np.sqrt(solution.model.noise_variances(priors)) * data.scale.tolist()).tolist(),
-        nodes=len(problem.quadrature.nodes),
-        derivatives=str(problem.simulator.differentiator),
-        emulator_runs=max((c.function.run_count for c in problem.simulator.emulators.values()), default=0),
         seed=int(solution.model.options.seed),
         warnings=diagnosis.warnings,
         asymptotic=_asymptotic_covariance(solution) if formula.efficient else None,
         remarks=problem.remarks() | diagnosis.remarks,
         outliers=sorted({row for row, _ in diagnosis.outliers}),
         outlying_cells=diagnosis.outliers,
-        priors={} if space.prior is None else space.prior.describe(space.names),
         least_interval=space.report(least_interval(solution.linearisation, solution.point)).T,
         basins=None if solution.linearisation.unresolved.any() else space.report(solution.basins()),
         bound_error=bound_error,

@@ -22,7 +22,7 @@ from . import saving
 from .diagnostics import diagnose_draws
 from .diagnostics.domain_checks import doubts_about
 from .findings import FINDINGS, Findings
-from .inference.estimate import Solution
+from .inference.estimate import Estimates, Solution
 from .inference.linearisation import tail_length
 from .inference.prediction import Prediction
 from .inference.sobol import default_samples, sobol_sensitivity
@@ -30,7 +30,6 @@ from .inference.target import check_level, quantiles
 from .inference.validation import validate
 from .losses.methods import METHODS
 from .losses.module import Loss
-from .model.posing import Problem
 from .problem.copies import light_copy
 from .problem.placement import Placement
 from .problem.priors import Prior
@@ -44,7 +43,7 @@ from .simulators.derivatives import no_graph
 from .simulators.modules import WithOwnParameters
 from .simulators.row_policies import WholeSeries
 
-__all__ = ["Fit", "as_state_dict"]
+__all__ = ["Fit"]
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,7 +65,7 @@ class Fit:
     """
 
     def __init__(
-        self, findings: Findings, state: Solution | Archive, progress: bool = False, placement: Placement | None = None
+        self, findings: Findings, state: Estimates | Archive, progress: bool = False, placement: Placement | None = None
     ) -> None:
         self._findings, self._state, self._progress = findings, state, progress
         self._placement = placement or Placement.beside(findings.theta)
@@ -77,15 +76,19 @@ class Fit:
         self.lam, self.noise = deliver(like([findings.lam, findings.noise], findings.theta))
         self.penalty, self.runs = findings.penalty, findings.runs
         self.outliers = list(findings.outliers)
-        if isinstance(state, Solution):
-            state.problem.simulator.seal(state.point)
+        if not isinstance(state, dict):
+            state.problem.simulator.seal(state.points[0])
 
-    @property
-    def _solution(self) -> Solution:
-        if not isinstance(self._state, Solution):
+    def _whole_state(self) -> Any:
+        """Return the state, unless it is only a file's record or the simulator has changed since."""
+        if isinstance(self._state, dict):
             raise saving.incomplete(self._state)
         self._state.problem.simulator.check_unchanged()
         return self._state
+
+    @property
+    def _solution(self) -> Solution:
+        return self._whole_state()
 
     @cached_property
     def loss(self) -> Loss:
@@ -98,7 +101,14 @@ class Fit:
 
     def state_dict(self) -> dict[str, Tensor]:
         """θ̂ by name, with each tensor in its own shape, for ``module.load_state_dict(..., strict=False)``."""
-        return as_state_dict(self.theta, self.names, self._state.problem if isinstance(self._state, Solution) else None)
+        return self._as_state_dict(self.theta, self.names)
+
+    def _as_state_dict(self, theta: Tensor, names: Sequence[str]) -> dict[str, Tensor]:
+        """Give each tensor in ``theta`` its own shape, and the key that it has in the user's module."""
+        function = None if isinstance(self._state, dict) else self._state.problem.simulator.adapters[0].function
+        prefix = function.prefix if isinstance(function, WithOwnParameters) else ""
+        tensors = positions_by_tensor(names).items()
+        return {prefix + name: theta[places.flatten().tolist()].reshape(places.shape) for name, places in tensors}
 
     @property
     def emulators(self) -> list[GPEmulator]:
@@ -182,7 +192,7 @@ class Fit:
         """Reality at the settings ``x`` (n, d). A data frame's columns are matched by name."""
         solution = self._solution
         prediction = Prediction(solution, solution.problem.data.read_settings(x), level, self._placement)
-        for sentence in doubts_about(prediction.mean, prediction._settings, [solution.problem], solution.point[None]):
+        for sentence in doubts_about(prediction.mean, prediction._settings, solution):
             warnings.warn(sentence, CalibrationWarning, stacklevel=2)
         return prediction
 
@@ -323,18 +333,10 @@ class Fit:
     @property
     def _prior(self) -> Prior | None:
         """A saved fit has it even without its simulator."""
-        if isinstance(self._state, Solution):
+        if not isinstance(self._state, dict):
             return self._state.problem.space.prior
         saved = self._state["space"]["prior"]
         return None if saved is None else Prior.restore(saved)
-
-
-def as_state_dict(theta: Tensor, names: Sequence[str], problem: Problem | None) -> dict[str, Tensor]:
-    """Give each tensor in ``theta`` its own shape, and the key that it has in the ``problem``'s module."""
-    function = None if problem is None else problem.simulator.adapters[0].function
-    prefix = function.prefix if isinstance(function, WithOwnParameters) else ""
-    tensors = positions_by_tensor(names).items()
-    return {prefix + name: theta[places.flatten().tolist()].reshape(places.shape) for name, places in tensors}
 
 
 def _plots() -> ModuleType:

@@ -16,7 +16,7 @@ from torchppk_emulators.shared.archive import Archive, write_archive
 from . import saving
 from .diagnostics.domain_checks import doubts_about
 from .findings import FINDINGS, Findings
-from .fit import Fit, as_state_dict
+from .fit import Fit
 from .inference.estimate import Solution
 from .inference.prediction import Prediction
 from .problem.placement import Placement
@@ -38,17 +38,12 @@ class PopulationFit(Fit):
     def __init__(
         self, findings: Findings, population: Population, state: Estimate | Archive, placement: Placement
     ) -> None:
-        super().__init__(findings, state if isinstance(state, dict) else {}, placement=placement)
-        self._population, self._fitted = population, state
-        if isinstance(state, Estimate):
-            state.cohort.fullest.simulator.seal(state.points[0])
+        super().__init__(findings, state, placement=placement)
+        self._population = population
 
     @property
     def _estimate(self) -> Estimate:
-        if not isinstance(self._fitted, Estimate):
-            raise saving.incomplete(self._fitted)
-        self._fitted.cohort.fullest.simulator.check_unchanged()
-        return self._fitted
+        return self._whole_state()
 
     @property
     def _solution(self) -> Solution:
@@ -77,8 +72,7 @@ class PopulationFit(Fit):
         theta = {name: self.theta[places[number % len(places)]] for name, places in population.places().items()}
         if pd.isna(specimen):
             theta |= dict(zip(population.parameters, self._placement.deliver(population.mean), strict=True))
-        problem = self._fitted.cohort.fullest if isinstance(self._fitted, Estimate) else None
-        return as_state_dict(torch.stack(list(theta.values())), list(theta), problem)
+        return self._as_state_dict(torch.stack(list(theta.values())), list(theta))
 
     @property
     def emulators(self) -> list[GPEmulator]:
@@ -89,7 +83,7 @@ class PopulationFit(Fit):
         estimate = self._estimate
         numbers, settings = estimate.cohort.read_settings(x)
         prediction = SpecimenPrediction(estimate, numbers, settings, level, self._placement)
-        for sentence in doubts_about(prediction.mean, settings, estimate.cohort.problems, estimate.points):
+        for sentence in doubts_about(prediction.mean, settings, estimate):
             warnings.warn(sentence, CalibrationWarning, stacklevel=2)
         return prediction
 
@@ -109,7 +103,7 @@ class PopulationFit(Fit):
         return super().to_dict() | {"population": population.table(), "specimens": specimens}
 
     def save(self, path: str | PathLike[str]) -> None:
-        state = saving.record_specimens(self._fitted) if isinstance(self._fitted, Estimate) else self._fitted
+        state = saving.record_specimens(self._state) if isinstance(self._state, Estimate) else self._state
         parts = {"findings": FINDINGS.record(self._findings), "population": POPULATION.record(self._population)}
         write_archive(path, "population", parts | {"state": state})
 

@@ -12,7 +12,7 @@ from scipy import integrate
 
 import torchppk
 
-from ..helpers import FILES, close
+from ..helpers import FILES, close, said
 from .samples import BOUNDS, calibrate, coupons, decay
 
 X, Y, TRUTH = coupons(count=4, points=8, noise=0.005, same_times=False)
@@ -186,7 +186,14 @@ def test_estimates_where_the_runs_do_not_go_warn():
     design, t = np.random.default_rng(0).uniform([1, 0.5], [3, 2.5], (200, 2)), np.linspace(0, 2, 21)
     design = design[np.abs(design[:, 0] - TRUTH[0, 0]) > 0.25]
     holed = torchppk.GPEmulator.fit(None, design, design[:, :1] * np.exp(-design[:, 1:] * t), along={"t": t})
-    assert any("the runs avoid, in size" in sentence for sentence in calibrate(X, Y, holed).warnings)
+    assert said(calibrate(X, Y, holed), "the runs avoid, in size")
+
+
+def test_estimates_among_failed_runs_warn():
+    design, t = np.random.default_rng(0).uniform([1, 0.5], [3, 2.5], (60, 2)), np.linspace(0, 2, 21)
+    curves = design[:, :1] * np.exp(-design[:, 1:] * t)
+    curves[np.linalg.norm(design - TRUTH[0], axis=1).argsort()[:4], 10:] = np.nan
+    assert said(calibrate(X, Y, torchppk.GPEmulator.fit(None, design, curves, along={"t": t})), "specimens lie among")
 
 
 def test_saving_and_loading(fit, tmp_path):
@@ -204,7 +211,7 @@ def test_the_sample_of_version_5_opens():
         json.loads((FILES / "version5-specimens.json").read_text()),
         torchppk.load(FILES / "version5-specimens.ppk"),
     )
-    close(fit.population().to_numpy(), expected["population"], rtol=1e-12)
+    close(fit.population().to_numpy(copy=True), expected["population"], rtol=1e-12)
     close(fit.interval(), expected["interval"], rtol=1e-12)
     close(fit.predict(NEW).mean, expected["mean"], rtol=1e-4)
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from ..inference.estimate import Solution
+from ..inference.estimate import Estimates, Solution
 from . import domain_checks, label_checks, noise_checks, parameter_checks, simulator_checks
 
-__all__ = ["diagnose", "diagnose_draws"]
+__all__ = ["diagnose", "diagnose_draws", "diagnose_simulator"]
 
 # The warnings are given in this order: those of the inputs, those of the form of model, and those of the result.
 _OF_INPUTS = (simulator_checks.was_read_on_a_guess, simulator_checks.mixes_rows)
@@ -19,6 +19,12 @@ _WITH_CONTROLS = (
     label_checks.differs_by_label,
 )
 _WITHOUT_CONTROLS = (noise_checks.noise_unknown, noise_checks.few_repeats, noise_checks.cannot_match)
+_OF_EMULATORS = (
+    simulator_checks.poor_or_extrapolating,
+    simulator_checks.among_failures,
+    simulator_checks.estimate_avoided,
+    simulator_checks.error_left_out,
+)
 _OF_RESULT = (
     parameter_checks.on_a_bound,
     parameter_checks.on_a_constraint,
@@ -32,10 +38,7 @@ _OF_RESULT = (
     parameter_checks.rival_minimum,
     parameter_checks.biased,
     domain_checks.coarse_quadrature,
-    simulator_checks.poor_or_extrapolating,
-    simulator_checks.among_failures,
-    simulator_checks.estimate_avoided,
-    simulator_checks.error_left_out,
+    *_OF_EMULATORS,
     simulator_checks.error_dominates,
 )
 
@@ -59,6 +62,11 @@ def diagnose(solution: Solution) -> Diagnosis:
 def diagnose_draws(solution: Solution) -> list[str]:
     """Return the warnings that need the draws of θ*, which are made only on demand."""
     return [*solution.target.draws.doubts(), *simulator_checks.draws_avoided(solution)]
+
+
+def diagnose_simulator(estimates: Estimates) -> list[str]:
+    """Return those warnings about the inputs and the simulator that hold for specimens too."""
+    return [sentence for check in (*_OF_INPUTS, *_OF_EMULATORS) for sentence in check(estimates)]
 
 
 def _warnings(solution: Solution, of_model: Sequence[Callable[[Solution], Iterator[str]]]) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchppk_emulators.shared.names import some_listed
 
-from ..inference.estimate import Solution
+from ..inference.estimate import Estimates, Solution
 from ..model.posing import Problem
 from ..problem.axes import Axis, DomainBox, around, coordinates
 from ..problem.noise.covariances import to_host
@@ -150,23 +150,20 @@ _SLACK = 0.1  # the share of its range, on its own scale, by which a control may
 _SINGLE_PRECISION = 1e-6  # of a constant control, which may have been through float32
 
 
-def doubts_about(mean: Tensor, x: Tensor, problems: Sequence[Problem], points: Tensor) -> Iterator[str]:
-    """Warn if the prediction ``mean`` at ``x`` extrapolates, or if the simulator could not make it.
-
-    ``problems`` and their estimates ``points`` (S, q) are those of every specimen, or of the one system.
-    """
+def doubts_about(mean: Tensor, x: Tensor, estimates: Estimates) -> Iterator[str]:
+    """Warn if the prediction ``mean`` at ``x`` extrapolates, or if the simulator could not make it."""
     if not mean.isfinite().all():
         yield "The simulator failed or returned NaN at some of these settings, so the prediction holds NaN."
-    first = problems[0]
+    problem = estimates.problem
 
     @cache
     def span(response: int | None) -> DomainBox:
-        return around([problem.span(response) for problem in problems])
+        return around([each.span(response) for each in estimates.problems])
 
     for control in range(x.shape[1]):
-        yield from _extrapolation(first, span, x[:, control], control)
-    for adapter in first.simulator.emulators.values():
-        yield from adapter.extrapolation(x, first.space.to_user(points))
+        yield from _extrapolation(problem, span, x[:, control], control)
+    for adapter in problem.simulator.emulators.values():
+        yield from adapter.extrapolation(x, problem.space.to_user(estimates.points))
 
 
 def _extrapolation(

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchppk_emulators.shared.names import listed
 
-from ..inference.estimate import Solution
+from ..inference.estimate import Estimates, Solution
 from ..model.posing import Problem
 from ..simulators.emulated import EmulatorAdapter
 
@@ -20,8 +21,8 @@ _CHECKED_DRAWS = 64
 _MANY_DRAWS = 0.1  # twice the share that lies outside a 95% interval
 
 
-def mixes_rows(solution: Solution) -> Iterator[str]:
-    if not solution.problem.simulator.pointwise(solution.point):
+def mixes_rows(estimates: Estimates) -> Iterator[str]:
+    if not estimates.problem.simulator.pointwise(estimates.points[0]):
         yield (
             "The simulator's output at one setting depends on which other settings are in x. It is also "
             "called at quadrature nodes, so make each row's output depend on that row alone, or give "
@@ -29,9 +30,9 @@ def mixes_rows(solution: Solution) -> Iterator[str]:
         )
 
 
-def was_read_on_a_guess(solution: Solution) -> Iterator[str]:
-    yield from solution.problem.data.doubts
-    yield from solution.problem.simulator.row_policy.doubts()
+def was_read_on_a_guess(estimates: Estimates) -> Iterator[str]:
+    yield from estimates.problem.data.doubts
+    yield from estimates.problem.simulator.row_policy.doubts()
 
 
 def _once(sentences: Iterable[str]) -> Iterator[str]:
@@ -41,30 +42,40 @@ def _once(sentences: Iterable[str]) -> Iterator[str]:
         yield distinct[0] + (f" The like holds for {len(distinct) - 1} more of the emulators." if distinct[1:] else "")
 
 
-def _with_settings(problem: Problem) -> Iterator[tuple[EmulatorAdapter, Tensor]]:
-    """Pair each emulator with the settings at which it is used."""
-    for first, adapter in problem.simulator.emulators.items():
-        yield adapter, torch.cat([problem.settings_of(response) for response in range(first, first + adapter.outputs)])
+def _with_settings(problems: Sequence[Problem]) -> Iterator[tuple[EmulatorAdapter, Tensor]]:
+    """Pair each emulator with the settings at which the ``problems`` use it."""
+    for first, adapter in problems[0].simulator.emulators.items():
+        responses = range(first, first + adapter.outputs)
+        yield adapter, torch.cat([problem.settings_of(response) for problem in problems for response in responses])
 
 
-def poor_or_extrapolating(solution: Solution) -> Iterator[str]:
-    problem = solution.problem
-    emulators = [adapter.function for adapter in problem.simulator.emulators.values()]
-    yield from _once(sentence for emulator in emulators for sentence in emulator._poor_fit())
-    yield from _once(sentence for emulator in emulators for sentence in emulator._lost_runs())
-    bounds = torch.stack([problem.space.low, problem.space.high])
-    ends = torch.where(bounds.isfinite(), bounds, problem.space.to_user(solution.point))  # θ̂ stands for an open bound
-    yield from _once(sentence for adapter, x in _with_settings(problem) for sentence in adapter.extrapolation(x, ends))
+def poor_or_extrapolating(estimates: Estimates) -> Iterator[str]:
+    space, used = estimates.problem.space, list(_with_settings(estimates.problems))
+    yield from _once(sentence for adapter, _ in used for sentence in adapter.function._poor_fit())
+    yield from _once(sentence for adapter, _ in used for sentence in adapter.function._lost_runs())
+    bounds, reached = torch.stack([space.low, space.high]), torch.stack(space.to_user(estimates.points).aminmax(dim=0))
+    ends = torch.where(bounds.isfinite(), bounds, reached)  # θ̂ stands for an open bound
+    yield from _once(sentence for adapter, x in used for sentence in adapter.extrapolation(x, ends))
 
 
-def among_failures(solution: Solution) -> Iterator[str]:
-    problem = solution.problem
-    theta = problem.space.to_user(solution.point)
-    share = max((adapter.share_failing(x, theta) for adapter, x in _with_settings(problem)), default=0.0)
-    if share > _MANY_OUTPUTS:
+def _estimates_lie(estimates: Estimates, share: float) -> str:
+    """Begin a sentence about this ``share`` of the estimates."""
+    return "The estimate lies" if len(estimates.points) == 1 else f"The estimates of {share:.0%} of the specimens lie"
+
+
+def _share_failing(problem: Problem, point: Tensor) -> float:
+    theta = problem.space.to_user(point)
+    return max((adapter.share_failing(x, theta) for adapter, x in _with_settings([problem])), default=0.0)
+
+
+def among_failures(estimates: Estimates) -> Iterator[str]:
+    shares = np.array(list(map(_share_failing, estimates.problems, estimates.points)))
+    is_among = shares > _MANY_OUTPUTS
+    if is_among.any():
         yield (
-            f"The estimate lies among failures: most of the nearest runs lack {share:.0%} of the outputs that it rests "
-            "on, so the emulator guesses those from farther runs. Run the simulator at the estimate to check it."
+            f"{_estimates_lie(estimates, is_among.mean())} among failures: most of the nearest runs lack "
+            f"{shares[is_among].mean():.0%} of the outputs that are needed, so the emulator guesses those from farther "
+            "runs. Run the simulator there to check it."
         )
 
 
@@ -84,15 +95,10 @@ def _extrapolates_in(names: str, problem: Problem) -> str:
     )
 
 
-def estimates_avoided(problem: Problem, points: Tensor) -> Iterator[str]:
-    share, names = _avoided(problem, points)
+def estimate_avoided(estimates: Estimates) -> Iterator[str]:
+    share, names = _avoided(estimates.problem, estimates.points)
     if share:
-        subject = "The estimate lies" if len(points) == 1 else f"The estimates of {share:.0%} of the specimens lie"
-        yield f"{subject} {_extrapolates_in(names, problem)}"
-
-
-def estimate_avoided(solution: Solution) -> Iterator[str]:
-    return estimates_avoided(solution.problem, solution.point[None])
+        yield f"{_estimates_lie(estimates, share)} {_extrapolates_in(names, estimates.problem)}"
 
 
 def draws_avoided(solution: Solution) -> Iterator[str]:
@@ -102,8 +108,8 @@ def draws_avoided(solution: Solution) -> Iterator[str]:
         yield f"About {share:.0%} of the draws behind the interval lie {_extrapolates_in(names, solution.problem)}"
 
 
-def error_left_out(solution: Solution) -> Iterator[str]:
-    if any(adapter.gives_distribution for adapter in solution.problem.simulator.adapters):
+def error_left_out(estimates: Estimates) -> Iterator[str]:
+    if any(adapter.gives_distribution for adapter in estimates.problem.simulator.adapters):
         yield (
             "The simulator gives a distribution, but only its mean is used, so the interval leaves out its error. "
             "To include that, give calibrate() the GPyTorch or BoTorch model itself, taking x and theta side by side "

@@ -258,9 +258,8 @@ def arrange(measured: Table, runs: Table | None, choices: Choices) -> Study:
     specimens = [] if choices.specimens is None else [measured.find(choices.specimens)]
     guessed = [name for name in measured.columns if roles[name].startswith("ignored (") and not measured.is_time(name)]
     unused = pd.DataFrame({name: measured.labels(name).to_numpy() for name in guessed}, measured.lines)
-    inputs = {name: measured.labels(name) for name in groups + specimens} | {
-        name: measured.values(name) for name in controls
-    }
+    inputs = {name: measured.labels(name) for name in groups + specimens}
+    inputs |= {name: measured.values(name) for name in controls}
     frame = _as_frame(measured, inputs, responses, errors)
     if groups:  # a measurement that has no group counts as little as one that has no error
         frame.loc[frame[groups[0]].isna(), responses] = np.nan

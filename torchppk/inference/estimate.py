@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -20,7 +20,21 @@ from ..search.objective import find_again, join, select, working_minima
 from .linearisation import Linearisation
 from .target import NEAR, TargetPosterior
 
-__all__ = ["MethodOptions", "Solution", "estimate", "read_method_options", "settle", "solve"]
+__all__ = ["Estimates", "MethodOptions", "Solution", "estimate", "read_method_options", "settle", "solve"]
+
+
+class Estimates(Protocol):
+    """The estimates ``points`` (S, q) for the ``problems`` of S specimens, or of one system."""
+
+    @property
+    def problem(self) -> Problem:
+        """The problem that stands for them all in what they share, such as the simulator."""
+
+    @property
+    def problems(self) -> list[Problem]: ...
+
+    @property
+    def points(self) -> Tensor: ...
 
 
 @dataclass(frozen=True)
@@ -47,6 +61,14 @@ class Solution:
     @property
     def problem(self) -> Problem:
         return self.model.problem
+
+    @property
+    def problems(self) -> list[Problem]:
+        return [self.problem]
+
+    @property
+    def points(self) -> Tensor:
+        return self.point[None]
 
     @property
     def linearisation(self) -> Linearisation:

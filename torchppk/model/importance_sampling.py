@@ -38,8 +38,8 @@ class Modes(NamedTuple):
     values: Tensor
 
 
-class _Student:
-    """A proposal. Its draws follow a Cholesky factor, which unlike eigenvectors moves little when the data do."""
+class _Proposal:
+    """Student's t. Its draws follow a Cholesky factor, which unlike eigenvectors moves little when the data do."""
 
     def __init__(self, centre: np.ndarray, covariance: np.ndarray) -> None:
         self.centre, self.covariance, self.root = centre, covariance, np.linalg.cholesky(covariance)
@@ -135,10 +135,10 @@ def _importance_sample(
         return None
     centres, curvatures = modes.points.cpu().numpy(), posterior.curvatures(modes.points).cpu().numpy()
     covariances = _INFLATION * np.linalg.inv(curvatures[:, free][:, :, free])
-    latest = list(map(_Student, centres[:, free], covariances))
+    latest = list(map(_Proposal, centres[:, free], covariances))
     size = next(draws for most, draws in _ROUND_SIZES if len(posterior.evidence.y) <= most)
     uniforms = sobol_points(rounds * size, int(free.sum()) + 1, rng).clip(_OPEN, 1 - _OPEN)
-    proposals: list[_Student] = []
+    proposals: list[_Proposal] = []
     shares: list[list[float]] = []
     evaluated = []
     for uniform in np.split(uniforms, rounds):
@@ -158,8 +158,8 @@ def _importance_sample(
     return _WeightedDraws(points, log_weights, variances) if np.isfinite(log_weights).any() else None
 
 
-def _refit(points: np.ndarray, log_weights: np.ndarray, last: _Student) -> _Student:
+def _refit(points: np.ndarray, log_weights: np.ndarray, last: _Proposal) -> _Proposal:
     weights = _temper(log_weights, 4 * (points.shape[1] + 1))  # four draws a dimension can give a covariance
     centre = weights @ points
     apart = points - centre
-    return _Student(centre, (1 - _MEMORY) * apart.T * weights @ apart + _MEMORY * last.covariance)
+    return _Proposal(centre, (1 - _MEMORY) * apart.T * weights @ apart + _MEMORY * last.covariance)

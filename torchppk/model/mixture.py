@@ -21,11 +21,11 @@ from .posing import Problem
 from .reality import RealityEstimate, RealityPosterior
 from .residuals import Residuals
 
-__all__ = ["RealityMixture", "average_over_forms", "average_over_hyperparameters"]
+__all__ = ["KNOWN_FREEDOM", "RealityMixture", "average_over_forms", "average_over_hyperparameters"]
 
 _SAMPLED_UP_TO = 200  # with more observations the hyperparameters hardly matter, and their mode is used
 _MEMBERS_AT_MODES = 8  # enough to give every form that has kept a share its own
-_KNOWN_FREEDOM = 1e9  # degrees of freedom, where the variance is known
+KNOWN_FREEDOM = 1e9  # degrees of freedom, where the variance is known
 _LEAST_FREEDOM = 3.0  # with fewer, Student's t has no variance
 
 
@@ -135,7 +135,7 @@ def _freedom(residuals: Residuals, mode: Hyperparameters) -> float:
 
     Where the noise's own parameters are held at their mode, fewer are counted, to allow for the error in those.
     """
-    freedom = min(residuals.pooled_evidence().subset(FIT_SIZE).freedom, _KNOWN_FREEDOM)
+    freedom = min(residuals.pooled_evidence().subset(FIT_SIZE).freedom, KNOWN_FREEDOM)
     if len(mode.response.rows) <= _SAMPLED_UP_TO:
         return freedom
     noise = mode.noise

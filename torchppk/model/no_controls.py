@@ -22,7 +22,7 @@ from ..problem.quadrature import sobol_points
 from .calibration_model import CalibrationModel
 from .gaussian_process import DiscrepancyPrior, MaternCovariance
 from .likelihood import GPOptions
-from .mixture import RealityMixture
+from .mixture import KNOWN_FREEDOM, RealityMixture
 from .pilot import Pilot, find_pilot, refine_pilot
 from .posing import Problem
 from .reality import RealityPosterior
@@ -81,7 +81,6 @@ _NUGGET = 1e-6  # δ's prior is a thousand times as wide as the noise: flat, but
 _ERROR_DRAWS = 1024  # they give the simulator's covariance to about 4%
 _LEAST_VARIANCE = 1e-24  # in units of the scale: that of a fit which is exact to rounding
 _MEMBERS = 32
-_ENDLESS = 1e9  # degrees of freedom, where the variance is known
 
 
 def knows_noise(problem: Problem) -> bool:
@@ -93,7 +92,7 @@ def noise_levels(problem: Problem) -> Variances:
     """Return the variance of a typical measurement of each response, in units of its scale."""
     responses, scale = problem.observations.responses, problem.data.scale.cpu().numpy()
     if problem.observations.stated.is_known:
-        return Variances(np.array([r.known_variance for r in responses]), np.full(len(responses), _ENDLESS))
+        return Variances(np.array([r.known_variance for r in responses]), np.full(len(responses), KNOWN_FREEDOM))
     scatter, freedom = np.array([(r.scatter, r.repeats) for r in responses]).T
     sizes = np.array([abs(float(r.mean.mean())) for r in responses])
     return moderate(scatter, freedom, [1 / scale, sizes])
@@ -184,7 +183,7 @@ class RepeatsModel(CalibrationModel):
         return 0.0
 
     def over_forms(self) -> RealityMixture:
-        return RealityMixture([self.reality().posterior], [_ENDLESS] * len(self.priors))
+        return RealityMixture([self.reality().posterior], [KNOWN_FREEDOM] * len(self.priors))
 
     def mixture(self) -> RealityMixture:
         """Each response's variance has its own degrees of freedom, unless all share the one that the misfit gives."""

@@ -100,10 +100,8 @@ class Stencil(NamedTuple):
         steps = torch.minimum(steps, space.width / 4).expand_as(points)
         at_upper, at_lower = points + steps > space.upper, points - steps < space.lower
         if space.region is not None:
-            sides = (~space.region.allows(points[:, None] + sign * torch.diag_embed(steps)) for sign in (1, -1))
-            at_upper, at_lower = (
-                at_bound | beyond for at_bound, beyond in zip((at_upper, at_lower), sides, strict=True)
-            )
+            at_upper = at_upper | ~space.region.allows(points[:, None] + torch.diag_embed(steps))
+            at_lower = at_lower | ~space.region.allows(points[:, None] - torch.diag_embed(steps))
         near = torch.where(at_upper, -steps, steps)
         return cls(near, torch.where(at_upper | at_lower, 2 * near, -near))
 

@@ -51,10 +51,8 @@ def _evidence(cohort: Cohort, family: PriorFamily, column: int, tangents: dict[i
         response, relative = problem.observations.responses[column], _relative_noise(problem, cohort.fullest, column)
         kept = choose_sample(np.arange(len(response.rows)), FIT_SIZE // _FEWEST_SPECIMENS, is_independent=True).tolist()
         rows = response.rows[kept]
-        residuals, weights = (
-            response.mean[kept] - values[rows, column],
-            1 / (relative * response.noise.diagonal()[kept]),
-        )
+        residuals = response.mean[kept] - values[rows, column]
+        weights = 1 / (relative * response.noise.diagonal()[kept])
         x = problem.data.settings[rows]
         parts.append((x, torch.full_like(residuals, len(parts)), residuals, weights, jacobian[rows, column]))
         scatter, repeats = scatter + response.scatter / relative, repeats + response.repeats

@@ -22,6 +22,7 @@ from torchppk_emulators.shared.chunks import rows_per_chunk
 from ..model.discrepancy import DiscrepancyProcess
 from ..model.gaussian_process import DiscrepancyPrior
 from ..model.likelihood import GPOptions
+from ..model.mixture import KNOWN_FREEDOM
 from ..model.reality import Tangent
 from ..model.simulator_error import SimulatorError
 from ..search.marquardt import Box
@@ -68,6 +69,7 @@ class Estimate:
         processes: list[DiscrepancyProcess] | None = None,
     ) -> None:
         self.cohort, self.options, self.priors, self.freedom, self.points = cohort, options, priors, freedom, points
+        self.problem, self.problems = cohort.fullest, cohort.problems
         self.processes = processes or factor_each(cohort, priors, options.solver)
         self.equations = Equations(cohort, self.processes, points)
         if self.equations.works:
@@ -141,10 +143,8 @@ class Estimate:
         """Return the allowed step (S, q) that changes each specimen's simulator most nearly as Newton's would."""
         equations, space, wanted = self.equations, self.cohort.space, self.mode.steps
         unit, longest = equations.unit, _LONGEST_STEP * equations.span
-        lower, upper = (
-            torch.maximum(space.lower - self.points, -longest),
-            torch.minimum(space.upper - self.points, longest),
-        )
+        lower = torch.maximum(space.lower - self.points, -longest)
+        upper = torch.minimum(space.upper - self.points, longest)
         held = wanted.clamp(lower, upper) * ~self.cohort.is_own
         lower, upper = (torch.where(self.cohort.is_own, end, 0.0) for end in (lower, upper))
         hessian = equations.hessian + _ROUNDING * torch.diag(torch.ones_like(unit))
@@ -170,7 +170,7 @@ class Estimate:
         rng = np.random.default_rng([self.options.seed, 6])
         count = _DRAWS if _DRAWS * len(self.points) <= _MOST_DRAWN else _DRAWS // 2
         roots = self.spread.root(self.spread.draw(self.shape, count, rng))
-        freedom = min(self.freedom, 1e9)
+        freedom = min(self.freedom, KNOWN_FREEDOM)
         scales = like(np.sqrt(freedom / rng.chisquare(freedom, len(roots))), roots)
         size = rows_per_chunk(4 * self.spread.width)
         parts = [self.equations.draw(*pair, rng) for pair in zip(roots.split(size), scales.split(size), strict=True)]

@@ -13,8 +13,8 @@ from torch import Tensor
 from torchppk_emulators.shared.archive import Schema
 from torchppk_emulators.shared.names import some_listed
 
-from ..diagnostics.simulator_checks import estimates_avoided
-from ..findings import Findings
+from ..diagnostics import diagnose_simulator
+from ..findings import Findings, describe_problem
 from ..inference.target import check_level, quantiles
 from ..problem.axes import around
 from .cohort import Cohort
@@ -41,14 +41,12 @@ class Population:
 
     def table(self, level: float = 0.95) -> dict[str, dict[str, float]]:
         """Return a row for each parameter. An interval for the sd reaches 0 unless the data rule that out."""
-        mean, sd = (quantiles(*pair) for pair in self._estimates(check_level(level)))
+        mean = quantiles(self.mean_draws, check_level(level), self.mean)
+        sd = quantiles(self.sd_draws, level, self.sd)
         sd[:, 0] *= self.evidence > special.chdtri(1, 1 - level)
         titles = ("mean", "mean_low", "mean_high", "sd", "sd_low", "sd_high")
         rows = torch.cat([self.mean[:, None], mean, self.sd[:, None], sd], 1).tolist()
         return {name: dict(zip(titles, row, strict=True)) for name, row in zip(self.parameters, rows, strict=True)}
-
-    def _estimates(self, level: float) -> list[tuple[Tensor, float, Tensor]]:
-        return [(self.mean_draws, level, self.mean), (self.sd_draws, level, self.sd)]
 
     def places(self) -> dict[str, list[int]]:
         """Map each parameter to its positions in the whole θ, which has one for each specimen if it is an own one."""
@@ -106,7 +104,7 @@ def _chi_squares(estimate: Estimate) -> Tensor:
 def gather(estimate: Estimate) -> tuple[Findings, Population]:
     cohort, population = estimate.cohort, _population(estimate)
     problem, space, labels = cohort.fullest, cohort.space, cohort.specimens.labels
-    data, simulator = problem.data, problem.simulator
+    data, priors = problem.data, estimate.priors
     bounds: dict[str, object] = {}
     for name, entry in space.bounds().items():
         bounds |= {f"{name}[{label}]": entry for label in labels} if name in population.parameters else {name: entry}
@@ -116,33 +114,21 @@ def gather(estimate: Estimate) -> tuple[Findings, Population]:
     axes = zip(data.controls, data.codings, around([each.domain.axes for each in cohort.problems]), strict=False)
     unknown: list[float | None] = [None] * len(rmse)
     findings = Findings(
+        **describe_problem(estimate, priors),
         method="ppk",
         theta=theta,
         bounds=bounds,
         domain={name: axis.describe(coding.text) for name, coding, axis in axes},
-        responses=data.names,
-        measurements=sum(each.observations.count for each in cohort.problems),
-        settings=sum(len(each.data.settings) for each in cohort.problems),
         loss=float(_chi_squares(estimate).sum()),
         rivals=theta.new_zeros(0, len(theta)),
         rival_losses=[],
         eta=1.0,
         penalty="direct",
-        lam=[
-            prior.nugget / each.count
-            for prior, each in zip(estimate.priors, problem.observations.responses, strict=True)
-        ],
-        noise=[
-            prior.noise_variance**0.5 * scale for prior, scale in zip(estimate.priors, data.scale.tolist(), strict=True)
-        ],
-        nodes=len(problem.quadrature.nodes),
-        derivatives=str(simulator.differentiator),
-        emulator_runs=max((each.function.run_count for each in simulator.emulators.values()), default=0),
+        noise=[prior.noise_variance**0.5 * scale for prior, scale in zip(priors, data.scale.tolist(), strict=True)],
         seed=int(estimate.options.seed),
         warnings=[sentence for check in _CHECKS for sentence in check(estimate)],
         draws=_whole_theta(cohort, space.clamp(estimate.draws.points)),
         remarks={key: text for key, text in problem.remarks().items() if key != "missing"},
-        priors={} if space.prior is None else space.prior.describe(space.names),
         validation={"rmse_simulator": rmse, "rmse_left_out": unknown, "covers": unknown},
     )
     return findings, population
@@ -161,20 +147,6 @@ def _named(cohort: Cohort, chosen: Tensor) -> str:
         repr(label) for label, is_chosen in zip(cohort.specimens.labels, chosen.tolist(), strict=True) if is_chosen
     ]
     return f"{cohort.specimens.column} {some_listed(labels)}"
-
-
-def _of_the_inputs(estimate: Estimate) -> Iterator[str]:
-    cohort = estimate.cohort
-    simulator = cohort.fullest.simulator
-    yield from cohort.fullest.data.doubts
-    yield from simulator.row_policy.doubts()
-    x = torch.cat([part for each in cohort.problems for part in (each.data.settings, each.quadrature.nodes)])
-    emulators, theta = simulator.emulators.values(), cohort.space.to_user(estimate.points)
-    yield from [sentence for each in emulators for sentence in each.function.doubts()][:1]
-    yield from [sentence for each in emulators for sentence in each.extrapolation(x, theta)][:1]
-    yield from estimates_avoided(cohort.fullest, estimate.points)
-    if any(adapter.gives_distribution for adapter in simulator.adapters):
-        yield "The simulator returns a distribution, of which only the mean is used, so the intervals are too narrow."
 
 
 def _on_a_bound(estimate: Estimate) -> Iterator[str]:
@@ -240,4 +212,4 @@ def _lies_apart(estimate: Estimate) -> Iterator[str]:
         )
 
 
-_CHECKS = (_of_the_inputs, _on_a_bound, _not_identified, _not_settled, _fits_badly, _lies_apart)
+_CHECKS = (diagnose_simulator, _on_a_bound, _not_identified, _not_settled, _fits_badly, _lies_apart)

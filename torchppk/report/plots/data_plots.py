@@ -342,7 +342,8 @@ class LeftOut:
         squared = np.nanmean(np.square(self.mean - self.observed))
         between_runs = np.nanmean(np.square(self.observed - np.nanmean(self.observed, 0)))
         self.rmse = float(np.sqrt(squared))
-        self.r2 = float(1 - squared / between_runs) if np.ptp(self.observed, axis=0).any() else 1.0
+        varies = (np.nanmax(self.observed, 0) > np.nanmin(self.observed, 0)).any()
+        self.r2 = float(1 - squared / between_runs) if varies else 1.0
 
     def panels(self) -> list[Panel]:
         """Curves get a second panel, since the first shows mostly the shape that the runs share."""
