@@ -6,7 +6,6 @@ import argparse
 import math
 import multiprocessing
 import os
-import resource
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -41,6 +40,8 @@ def _start_worker() -> None:
 
 
 def _with_peak_memory(work: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+    import resource  # Windows has none, and most studies do not need it
+
     _quieten()
     row = work(*arguments)
     return {**row, "peak, GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / RSS_PER_GB}
