@@ -41,7 +41,7 @@ def replicate(name: str, n: int, budget: int, seed: int) -> list[dict[str, Any]]
 
 def main(argv: Sequence[str] | None = None) -> None:
     study = Study("sequential", options(__doc__).parse_args(argv))
-    cases = [("line", 10, 6, 0)] if study.quick else [(*case, seed) for case in CASES for seed in range(20)]
+    cases = [("line", 10, 6, 0)] if study.quick else [(*case, seed) for case in CASES for seed in range(150)]
     groups = study.collect(replicate, cases).groupby(["problem", "budget", "design"], sort=False)
     columns = {"RMSE": ("error", rms), "median error": ("error", "median"), "median width": ("width", "median")}
     study.table("errors", groups.agg(**columns, covers=("covers", "mean")))
