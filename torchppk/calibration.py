@@ -21,7 +21,7 @@ from .campaigns.expensive import Expensive
 from .findings import gather
 from .fit import Fit
 from .inference.estimate import MethodOptions, Solution, estimate, read_method_options, solve
-from .inference.target import TargetPosterior
+from .inference.target import Refinements
 from .model.likelihood import GPOptions
 from .model.no_controls import model_class
 from .model.posing import build_problem
@@ -159,10 +159,10 @@ def calibrate_each(
         with Bar("Fitting the discrepancy", 1 + 2 * len(each_method), progress) as bar:
             problem = build_problem(specification, simulator, search)
             with bar.watching(problem.simulator), problem.simulator.sparingly():
-                target = TargetPosterior.of(model_class(problem).fit(problem, options))
+                targets = Refinements(model_class(problem).fit(problem, options))
                 for method_options in each_method:
                     bar.next_step("Minimising the loss")
-                    solution = estimate(target, method_options)
+                    solution = estimate(targets, method_options)
                     bar.next_step("Checking the result")
                     findings = gather(solution, method_options.method)
                     if campaign is not None:
@@ -175,7 +175,7 @@ def calibrate_each(
 def _solve_roughly(specification: Specification, options: GPOptions, search: SearchOptions, emulators: Any) -> Solution:
     """Solve for a campaign, which needs only the draws. All methods share those, so the cheapest serves."""
     problem = build_problem(specification, emulators, search)
-    return solve(TargetPosterior.of(model_class(problem).fit(problem, options)), MethodOptions("ls"))
+    return solve(Refinements(model_class(problem).fit(problem, options)), MethodOptions("ls"))
 
 
 def _refuse_other_methods(method_options: MethodOptions) -> None:

@@ -15,7 +15,7 @@ from .findings import gather
 from .fit import Fit
 from .inference.estimate import Solution, settle
 from .inference.linearisation import least_interval
-from .inference.target import TargetPosterior
+from .inference.target import Refinements
 from .losses.batch_loss import BatchLoss, global_minima
 from .losses.methods import METHODS
 from .losses.module import Loss, loss_units
@@ -42,9 +42,9 @@ def fit_of(loss: Loss, progress: bool) -> Fit:
             here = formula.objective().minima(point[None], iterations=0)
             if not len(here.point):
                 raise ValueError(f"The simulator fails or returns NaN at theta = {loss.theta.tolist()}.")
-            target = TargetPosterior.of(formula.model)
-            minima = global_minima(formula, target.basins)
-            best = settle(Solution(formula, minima, target))
+            targets = Refinements(formula.model)
+            minima = global_minima(formula, targets.first.basins)
+            best = settle(Solution(formula, minima, targets.first), targets)
             findings = gather(best, method)
             doubts = [*_doubts(best, formula, point, minima.point[0]), *[_LEARNT] * learnt]
         space = formula.problem.space

@@ -54,7 +54,7 @@ class Mean:
 
     def __init__(self, predictor: Predictor, own: Tensor, along: Tensor, logarithmic: Tensor | None) -> None:
         self._logarithmic = logarithmic
-        self._predictor, self._processes = predictor, predictor.processes
+        self._processes = predictor.processes
         self._theta = slice(own.shape[1], None)
         offset, loadings = predictor.basis(along)
         constants = torch.cat([process.constant for process in self._processes])
@@ -62,11 +62,11 @@ class Mean:
         columns = len(self._processes) * predictor.responses if along.shape[1] else len(constants)
         width = predictor.run_count * columns  # the number of weights that each row keeps
         if own.shape[1] == 0:
-            self._map = self._through_scores(own[:1], loadings)
+            self._map = _through_scores(predictor, own[:1], loadings)
         elif len(own) * width <= _MOST_KEPT:
-            self._map = self._with_controls(own, loadings)
+            self._map = _with_controls(predictor, own, loadings)
         else:
-            self._map = self._in_pieces(own, loadings, rows_per_chunk(width))
+            self._map = _in_pieces(predictor, own, loadings, rows_per_chunk(width))
 
     def _in_logs(self, theta: Tensor) -> Tensor:
         return theta if self._logarithmic is None else with_logs(theta, self._logarithmic)
@@ -85,39 +85,43 @@ class Mean:
             jacobian = jacobian / torch.where(self._logarithmic, theta, 1.0)[:, None, None]
         return self._level + both[:, 0], jacobian
 
-    def _with_controls(self, own: Tensor, loadings: Tensor) -> _Map:
-        build = self._through_scores if self._predictor.interpolation is None else self._through_outputs
-        return build(own, loadings)
 
-    def _in_pieces(self, own: Tensor, loadings: Tensor, size: int) -> _Map:
-        def mapped(correlations: list[Tensor]) -> Tensor:
-            pieces = []
-            for start in range(0, len(own), size):
-                rows = slice(start, start + size)
-                its_loadings = loadings if self._predictor.interpolation is None else loadings[rows]
-                pieces.append(self._with_controls(own[rows], its_loadings)(correlations))
-            return torch.cat(pieces, -2)
+def _with_controls(predictor: Predictor, own: Tensor, loadings: Tensor) -> _Map:
+    build = _through_scores if predictor.interpolation is None else _through_outputs
+    return build(predictor, own, loadings)
 
-        return mapped
 
-    def _through_scores(self, own: Tensor, loadings: Tensor) -> _Map:
-        """Where the rows share their scores or their loadings, it is cheapest to predict the scores first."""
-        kept = [_weights_at(process, own, process.weights.T) for process in self._processes]
-        flat_loadings, shape = loadings.transpose(0, 1).flatten(1), (len(own) * len(loadings), loadings.shape[2])
+def _in_pieces(predictor: Predictor, own: Tensor, loadings: Tensor, size: int) -> _Map:
+    def mapped(correlations: list[Tensor]) -> Tensor:
+        pieces = []
+        for start in range(0, len(own), size):
+            rows = slice(start, start + size)
+            its_loadings = loadings if predictor.interpolation is None else loadings[rows]
+            pieces.append(_with_controls(predictor, own[rows], its_loadings)(correlations))
+        return torch.cat(pieces, -2)
 
-        def mapped(correlations: list[Tensor]) -> Tensor:
-            parts = zip(correlations, kept, self._predictor.sizes, strict=True)
-            scores = [(right @ left.T).unflatten(-1, (len(own), size)) for right, left, size in parts]
-            return (torch.cat(scores, -1) @ flat_loadings).flatten(-2).unflatten(-1, shape)
+    return mapped
 
-        return mapped
 
-    def _through_outputs(self, own: Tensor, loadings: Tensor) -> _Map:
-        """Where each row has its own scores and loadings, the loadings are folded into the kriging weights."""
-        parts = zip(self._processes, loadings.split(self._predictor.sizes, 1), strict=True)
-        kept = torch.cat([_weights_at(process, own, part.mT @ process.weights.T) for process, part in parts], 1)
-        shape = (len(own), loadings.shape[2])
-        return lambda correlations: (torch.cat(correlations, -1) @ kept.T).unflatten(-1, shape)
+def _through_scores(predictor: Predictor, own: Tensor, loadings: Tensor) -> _Map:
+    """Where the rows share their scores or their loadings, it is cheapest to predict the scores first."""
+    kept = [_weights_at(process, own, process.weights.T) for process in predictor.processes]
+    flat_loadings, shape = loadings.transpose(0, 1).flatten(1), (len(own) * len(loadings), loadings.shape[2])
+
+    def mapped(correlations: list[Tensor]) -> Tensor:
+        parts = zip(correlations, kept, predictor.sizes, strict=True)
+        scores = [(right @ left.T).unflatten(-1, (len(own), size)) for right, left, size in parts]
+        return (torch.cat(scores, -1) @ flat_loadings).flatten(-2).unflatten(-1, shape)
+
+    return mapped
+
+
+def _through_outputs(predictor: Predictor, own: Tensor, loadings: Tensor) -> _Map:
+    """Where each row has its own scores and loadings, the loadings are folded into the kriging weights."""
+    parts = zip(predictor.processes, loadings.split(predictor.sizes, 1), strict=True)
+    kept = torch.cat([_weights_at(process, own, part.mT @ process.weights.T) for process, part in parts], 1)
+    shape = (len(own), loadings.shape[2])
+    return lambda correlations: (torch.cat(correlations, -1) @ kept.T).unflatten(-1, shape)
 
 
 def _weights_at(process: Kriging, own: Tensor, weights: Tensor) -> Tensor:

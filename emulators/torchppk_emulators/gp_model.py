@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -55,6 +56,7 @@ class EmulatorModel(gpytorch.models.GP):
         warp: Tensor | None,
     ) -> None:
         super().__init__()
+        _unbind_hooks(self)
         self.log, self.form, self._own_controls = list(log), form, own_controls
         logarithmic = [i - own_controls in self.log for i in range(runs.shape[1])]
         self.register_buffer("runs", runs)
@@ -218,6 +220,18 @@ class EmulatorModel(gpytorch.models.GP):
 def _positive() -> gpytorch.constraints.Positive:
     """Constrain by a log transform, since lengthscales and noise span many orders of magnitude."""
     return gpytorch.constraints.Positive(torch.exp, torch.log)
+
+
+def _unbind_hooks(module: nn.Module) -> None:
+    """Register GPyTorch's hooks again as plain functions.
+
+    As bound methods they make a cycle of references, which would keep a dropped emulator's factors in memory.
+    """
+    for key, wrapped in list(module._load_state_dict_pre_hooks.items()):
+        method = getattr(wrapped, "hook", None)
+        if inspect.ismethod(method):
+            del module._load_state_dict_pre_hooks[key]
+            module.register_load_state_dict_pre_hook(method.__func__)
 
 
 def _upgrade_checkpoint(emulator: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:

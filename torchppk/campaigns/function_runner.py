@@ -51,10 +51,10 @@ class FunctionRunner:
             except Exception as error:
                 if not _is_mismatch(error):
                     return Failure.of(error)
-                mismatches.append(error)
+                mismatches.append(Failure.of(error))
             else:
                 return self._read(returned, convention)
-        return Failure.of(mismatches[0])
+        return mismatches[0]
 
     def learn(self, output: Output) -> None:
         self._preferred, self.settled = output.convention, True

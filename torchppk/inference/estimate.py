@@ -18,7 +18,7 @@ from ..model.calibration_model import CalibrationModel
 from ..model.posing import Problem
 from ..search.objective import find_again, join, select, working_minima
 from .linearisation import Linearisation
-from .target import NEAR, TargetPosterior
+from .target import NEAR, Refinements, TargetPosterior
 
 __all__ = ["Estimates", "MethodOptions", "Solution", "estimate", "read_method_options", "settle", "solve"]
 
@@ -116,16 +116,16 @@ _SETTLED = 0.2  # the shift between two rules, in standard errors, that adds onl
 _EXACT = 1e-6  # of the span: the least standard error that is counted, for data with no noise
 
 
-def refine(solution: Solution) -> Solution:
+def refine(solution: Solution, targets: Refinements) -> Solution:
     """Move to finer quadrature until neither θ̂ nor the interval's centre shifts by a noticeable amount."""
     domain = solution.problem.domain
     if domain.given:
-        return _checked(solution)
+        return _checked(solution, targets)
     # The largest of q shifts is larger than a typical one by about this factor.
     settled = _SETTLED * math.sqrt(max(math.log(solution.problem.space.size), 1))
     coarse = solution.target
     while rule := domain.finer(coarse.model.problem.quadrature):
-        finer = coarse.on(rule)
+        finer = targets.after(coarse, rule)
         # While the interval's centre still moves, the method's own loss need not be minimised.
         if _shift(coarse, coarse.basins, finer.basins[0]) <= settled or domain.finer(rule) is None:
             solution = _solve_on(solution, coarse, finer)
@@ -135,11 +135,11 @@ def refine(solution: Solution) -> Solution:
     return solution
 
 
-def _checked(solution: Solution) -> Solution:
+def _checked(solution: Solution, targets: Refinements) -> Solution:
     """Keep the solution on the user's own nodes, and note how far a standard rule would move it."""
     own, rule = solution.target, solution.problem.domain.finer(solution.problem.quadrature)
     try:
-        return replace(solution, shift=_solve_on(solution, own, own.on(rule)).shift) if rule else solution
+        return replace(solution, shift=_solve_on(solution, own, targets.after(own, rule)).shift) if rule else solution
     except ValueError:  # the user's nodes may be avoiding where the simulator fails
         return solution
 
@@ -185,17 +185,18 @@ def read_method_options(method: str, eta: float | str = 1.0, penalty: str | None
     return MethodOptions(method, settings if method == "ppk" else {})
 
 
-def solve(target: TargetPosterior, method_options: MethodOptions) -> Solution:
-    """Minimise a method's loss. ``target`` holds the model, and all else that does not depend on the method."""
+def solve(targets: Refinements, method_options: MethodOptions) -> Solution:
+    """Minimise a method's loss. ``targets`` holds the model, and all else that does not depend on the method."""
+    target = targets.first
     tuned = find_method(method_options.method).formula(target.model, **method_options.settings).tuned()
     if tuned.targets_l2 and not tuned.model.learns_discrepancy:
         return _best_fit(tuned, target)
-    return settle(Solution(*minimise(tuned, target.basins), target))
+    return settle(Solution(*minimise(tuned, target.basins), target), targets)
 
 
-def settle(solution: Solution) -> Solution:
+def settle(solution: Solution, targets: Refinements) -> Solution:
     """Apply the rule for bounds to a loss's minima, and refine the quadrature."""
-    return refine(prefer_bound(solution))
+    return refine(prefer_bound(solution), targets)
 
 
 def _best_fit(formula: BatchLoss, target: TargetPosterior) -> Solution:
@@ -205,12 +206,12 @@ def _best_fit(formula: BatchLoss, target: TargetPosterior) -> Solution:
     return Solution(formula, minima._replace(value=formula.objective().values(minima.point)), target)
 
 
-def estimate(target: TargetPosterior, method_options: MethodOptions) -> Solution:
+def estimate(targets: Refinements, method_options: MethodOptions) -> Solution:
     """Solve, and if that finds a better least-squares point, fit the model to its residuals and solve again."""
-    solution = solve(target, method_options)
-    model = target.model.refit(torch.cat([solution.minima.point, solution.target.basins]))
-    if model is not target.model:
-        solution = solve(TargetPosterior.of(model), method_options)
+    solution = solve(targets, method_options)
+    model = targets.first.model.refit(torch.cat([solution.minima.point, solution.target.basins]))
+    if model is not targets.first.model:
+        solution = solve(Refinements(model), method_options)
     return _polish_with_autograd(solution)
 
 

@@ -21,7 +21,7 @@ from ..search.objective import find_again
 from .draws import ParameterDraws
 from .linearisation import Linearisation
 
-__all__ = ["NEAR", "TargetPosterior", "check_level", "half_width", "quantiles"]
+__all__ = ["NEAR", "Refinements", "TargetPosterior", "check_level", "half_width", "quantiles"]
 
 
 NEAR = 0.05
@@ -39,20 +39,11 @@ class TargetPosterior:
         """``coarser`` holds the same posterior on earlier rules."""
         self._coarser = list(coarser)
         self.loss, self.basins, self.model = loss, basins, loss.model
-        self._finer: dict[int, TargetPosterior] = {}
-
-    @classmethod
-    def of(cls, model: CalibrationModel) -> TargetPosterior:
-        loss = EstimatedL2Loss(model)
-        return cls(loss, loss.search().point)
 
     def on(self, rule: Quadrature) -> TargetPosterior:
-        """Return the same posterior on the next standard ``rule``. Methods that are compared share it."""
-        if len(rule.nodes) not in self._finer:
-            loss = EstimatedL2Loss(self.model.on(rule))
-            basins = find_again(loss.objective(), self.basins).point
-            self._finer[len(rule.nodes)] = TargetPosterior(loss, basins, [*self._coarser, self])
-        return self._finer[len(rule.nodes)]
+        """Return the same posterior on a finer ``rule``."""
+        loss = EstimatedL2Loss(self.model.on(rule))
+        return TargetPosterior(loss, find_again(loss.objective(), self.basins).point, [*self._coarser, self])
 
     @cached_property
     def _simulator_error(self) -> SimulatorError:
@@ -88,6 +79,24 @@ class TargetPosterior:
         errors = self._simulator_error.on_loss(points, discrepancy)
         of_simulator = (errors[:, 1:] - errors[:, :1]).var(0)
         return values[1:] - values[0], (of_data.clamp(min=0) + of_simulator).sqrt()
+
+
+class Refinements:
+    """The posterior of θ* on the nodes of ``model``, and on each finer rule. Methods that are compared share it.
+
+    A posterior refers only to coarser ones. A cycle of references would hold a fit's memory after the fit is dropped.
+    """
+
+    def __init__(self, model: CalibrationModel) -> None:
+        loss = EstimatedL2Loss(model)
+        self.first = TargetPosterior(loss, loss.search().point)
+        self._finer: dict[int, TargetPosterior] = {}
+
+    def after(self, coarse: TargetPosterior, rule: Quadrature) -> TargetPosterior:
+        """Return the posterior on ``rule``, the standard one that follows that of ``coarse``."""
+        if len(rule.nodes) not in self._finer:
+            self._finer[len(rule.nodes)] = coarse.on(rule)
+        return self._finer[len(rule.nodes)]
 
 
 def check_level(level: float) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -78,18 +79,18 @@ class BatchedAdapter(FunctionAdapter):
         return True
 
     def _at(self, x: Tensor, heartbeat: Callable[[], None]) -> BatchFunction:
-        def call(thetas: Tensor) -> Tensor:
-            if len(thetas) == 1:
-                return self._guarded(x, thetas[0])[None]
-            try:
-                return self._call_batch(x, thetas, self._convention)
-            except (GraphCut, MemoryError):
-                raise
-            except Exception:  # one bad θ spoils a batch, so find it by halving
-                heartbeat()
-                return torch.cat([call(half) for half in thetas.chunk(2)])
+        return partial(self._guarded_batch, x, heartbeat)
 
-        return call
+    def _guarded_batch(self, x: Tensor, heartbeat: Callable[[], None], thetas: Tensor) -> Tensor:
+        if len(thetas) == 1:
+            return self._guarded(x, thetas[0])[None]
+        try:
+            return self._call_batch(x, thetas, self._convention)
+        except (GraphCut, MemoryError):
+            raise
+        except Exception:  # one bad θ spoils a batch, so find it by halving
+            heartbeat()
+            return torch.cat([self._guarded_batch(x, heartbeat, half) for half in thetas.chunk(2)])
 
 
 def _split(output: Any, count: int) -> list[Any]:

@@ -7,7 +7,7 @@ import itertools
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
 import gpytorch
 import numpy as np
@@ -261,25 +261,25 @@ class FunctionAdapter(SimulatorAdapter):
         return self._find_convention(trials)
 
     def _find_convention(self, trials: Trials) -> tuple[Tensor, Tensor]:
-        first_errors: list[Exception] = []
-        for x, theta in _attempts(trials):
-            errors = self._try_conventions(x, theta, trials.gaps, named=False)
-            if any(isinstance(error, _NAME_ERRORS) for error in errors):
-                errors = self._try_conventions(x, theta, trials.gaps, named=True)
-            if not errors:
-                return x, theta
-            if x is trials.tables[0]:
-                first_errors += errors
-        cause = _most_telling(first_errors)
-        reason = cause if isinstance(cause, WrongOutput | UnknownName) else f"{type(cause).__name__}: {cause}"
-        raise ValueError(
-            f"The simulator failed at all {len(trials.thetas)} trial values of theta, given x of shape "
-            f"{tuple(trials.tables[0].shape)} and theta of shape {tuple(trials.thetas.shape[1:])}: {reason}"
-        ) from cause
-
-    def _try_conventions(self, x: Tensor, theta: Tensor, gaps: bool, named: bool) -> list[Exception]:
-        """Set the first convention that works, or else return what went wrong."""
         errors: list[Exception] = []
+        first_errors: list[Exception] = []
+        try:
+            for x, theta in _attempts(trials):
+                self._try_conventions(x, theta, trials.gaps, errors, named=False)
+                if any(isinstance(error, _NAME_ERRORS) for error in errors):
+                    self._try_conventions(x, theta, trials.gaps, errors, named=True)
+                if not errors:
+                    return x, theta
+                if x is trials.tables[0]:
+                    first_errors += errors
+            _refuse(trials, _most_telling(first_errors))
+        finally:  # a traceback refers to this frame and its callers', so an error left here would keep the fit alive
+            errors.clear()
+            first_errors.clear()
+
+    def _try_conventions(self, x: Tensor, theta: Tensor, gaps: bool, errors: list[Exception], named: bool) -> None:
+        """Set the first convention that works. Leave in ``errors`` what went wrong, or nothing if one does."""
+        errors.clear()
         joined = input_count(self.function) < 2
         for plain in dict.fromkeys(convention.placed(self._placement) for convention in CONVENTIONS):
             convention = plain._replace(namings=self._namings if named else None, joined=joined)
@@ -289,14 +289,15 @@ class FunctionAdapter(SimulatorAdapter):
             except Exception as error:
                 errors.append(error)
                 continue
+            errors.clear()
             finite = output.isfinite()
             if finite.all() or (gaps and finite.any(0).all()):
                 self._convention, self.outputs = convention, output.shape[1]
                 self.is_solver = self.is_solver or _has_long_graph(output)
-                return []
-            where = x[~finite.all(1)][0].tolist()
-            return [WrongOutput(f"it returned NaN or an infinite value, for one at x = {where}")]
-        return errors
+            else:
+                where = x[~finite.all(1)][0].tolist()
+                errors.append(WrongOutput(f"it returned NaN or an infinite value, for one at x = {where}"))
+            return
 
     def _check_repeatable(self, x: Tensor, theta: Tensor, expected: Tensor) -> None:
         again = self._call(x, theta, self._convention)
@@ -426,6 +427,14 @@ def _attempts(trials: Trials) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield a few θ on each table of settings, and then the other θ on the first."""
     yield from itertools.product(trials.tables, trials.thetas[:_PATIENCE])
     yield from itertools.product(trials.tables[:1], trials.thetas[_PATIENCE:])
+
+
+def _refuse(trials: Trials, cause: Exception) -> NoReturn:
+    reason = cause if isinstance(cause, WrongOutput | UnknownName) else f"{type(cause).__name__}: {cause}"
+    raise ValueError(
+        f"The simulator failed at all {len(trials.thetas)} trial values of theta, given x of shape "
+        f"{tuple(trials.tables[0].shape)} and theta of shape {tuple(trials.thetas.shape[1:])}: {reason}"
+    ) from cause
 
 
 def _most_telling(errors: list[Exception]) -> Exception:
