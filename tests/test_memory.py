@@ -76,3 +76,10 @@ def test_a_cycle_is_noticed():
         knot.append(knot)
 
     assert numbers_left_by(tie) == 50
+
+
+def test_an_emulator_keeps_the_hook_by_which_gpytorch_loads_other_shapes():
+    emulator, larger = EXACT.emulator(20, 0), EXACT.emulator(30, 0)
+    emulator.load_strict_shapes(False)
+    emulator.load_state_dict(larger.state_dict())
+    assert torch.equal(emulator.runs, larger.runs)
