@@ -15,7 +15,7 @@ from .kriging import Hyperparameters
 from .predictor import FORMS, Predictor, RunOutputs
 from .shared.bfgs import Minima
 
-__all__ = ["LeaveOneOut", "choose_form", "leave_one_out", "poor_fit"]
+__all__ = ["LeaveOneOut", "accuracy", "choose_form", "leave_one_out", "poor_fit"]
 
 
 _MOST_ENTRIES = 10**8  # all the correlation matrices together may be as large as one is at the most runs
@@ -115,8 +115,11 @@ class LeaveOneOut(NamedTuple):
     """The share of the variance between runs that is explained, on average over the responses."""
 
 
-def _scores(errors: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each response's mean square error and R². One that never changes is predicted perfectly."""
+def accuracy(errors: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each response's mean square error and R², from the ``errors`` (m, k, r) in its ``outputs``.
+
+    A response that never changes is predicted perfectly.
+    """
     squared, change = errors.square().nanmean((0, 1)), (outputs - first_known(outputs)).reshape(errors.shape)
     between_runs = (change - change.nanmean(0)).square().nanmean((0, 1))
     return squared, 1 - (squared / between_runs).nan_to_num(0.0, 0.0)
@@ -125,14 +128,14 @@ def _scores(errors: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
 def leave_one_out(predictor: Predictor, outputs: Tensor) -> LeaveOneOut:
     errors = predictor.held_out_errors()
     sd = predictor.held_out_variances().sqrt().reshape(outputs.shape)
-    squared, r2 = _scores(errors, outputs)
+    squared, r2 = accuracy(errors, outputs)
     predicted = outputs - errors.reshape(outputs.shape)
     return LeaveOneOut(outputs, predicted, sd, math.sqrt(squared.mean()), float(r2.mean()))
 
 
 def poor_fit(predictor: Predictor, outputs: Tensor, names: list[str] | None) -> list[str]:
     """Return a sentence on the worst of the responses ``names``, if it is predicted poorly."""
-    squared, r2 = _scores(predictor.held_out_errors(), outputs)
+    squared, r2 = accuracy(predictor.held_out_errors(), outputs)
     worst, poor = int(r2.argmin()), int((r2 < _POOR_R2).sum())
     if not poor:
         return []

@@ -98,8 +98,11 @@ def test_curves_are_drawn_with_their_own_runs():
     ax = fit.plot(axes(), along="t", at={"size": 2})
     close(np.array(collection(ax, "runs").get_segments())[..., 1], runs[8:], atol=1e-12)
     assert len(dots(ax, "measured")) == len(dots(ax, "measured, moved here")) == 7
-    drawn = fit.plot_emulator(axes()).containers[0].lines[0].get_xydata()
+    ax = fit.plot_emulator(axes())
+    drawn = ax.containers[0].lines[0].get_xydata()
     close(drawn, np.column_stack([runs.ravel(), emulator.leave_one_out().mean.flatten()]), rtol=1e-9)
+    squared = np.square(drawn[:, 0] - drawn[:, 1]).mean()
+    assert ax.get_title() == f"leave-one-out RMSE {squared**0.5:.3g}, R² {1 - squared / runs.var(0).mean():.3f}"
 
 
 def test_with_no_controls_each_response_has_a_row():

@@ -17,7 +17,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from torchppk_emulators import GPEmulator
-from torchppk_emulators.selection import LeaveOneOut
+from torchppk_emulators.selection import LeaveOneOut, accuracy
 from torchppk_emulators.shared.arrays import like
 
 from ...findings import Findings
@@ -339,11 +339,9 @@ class LeftOut:
         self.problem, self.response, self.source = problem, response, source
         self.name = problem.data.names[response]
         self.observed, self.mean, self.sd = (source.pick(array(part)) for part in check[:3])
-        squared = np.nanmean(np.square(self.mean - self.observed))
-        between_runs = np.nanmean(np.square(self.observed - np.nanmean(self.observed, 0)))
-        self.rmse = float(np.sqrt(squared))
-        varies = (np.nanmax(self.observed, 0) > np.nanmin(self.observed, 0)).any()
-        self.r2 = float(1 - squared / between_runs) if varies else 1.0
+        observed, mean = torch.from_numpy(self.observed), torch.from_numpy(self.mean)
+        squared, r2 = accuracy((observed - mean)[..., None], observed)
+        self.rmse, self.r2 = float(squared.sqrt()), float(r2)
 
     def panels(self) -> list[Panel]:
         """Curves get a second panel, since the first shows mostly the shape that the runs share."""
