@@ -31,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     study = Study("large-n", options(__doc__).parse_args(argv))
     pairs = [(100, 0)] if study.quick else [(4000, seed) for seed in range(4)]
     study.table("largest-gap", study.collect(against_exact, pairs).groupby("n").max())
-    cases = [(100, 0)] if study.quick else [(n, seed) for n in (1000, 10_000, 100_000) for seed in range(20)]
+    cases = [(100, 0)] if study.quick else [(n, seed) for n in (1000, 10_000, 100_000) for seed in range(150)]
     table = study.collect(replicate, cases).groupby("n").agg(RMSE=("error", rms), covers=("covers", "mean"))
     table["RMSE × √n"] = table["RMSE"] * table.index**0.5
     study.table("rmse", table)
