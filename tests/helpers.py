@@ -20,6 +20,10 @@ def decay(x, theta):
     return theta[1] * torch.exp(-theta[0] * x[:, 0])
 
 
+def numpy_decay(x, theta):
+    return theta[1] * np.exp(-np.asarray(theta[0]) * np.asarray(x)[:, 0])
+
+
 def decay_data(n=30, noise=0.02, seed=0):
     x = torch.linspace(0, 3, n, dtype=torch.float64)[:, None]
     return x, decay(x, TRUTH) + noise * torch.from_numpy(np.random.default_rng(seed).standard_normal(n))

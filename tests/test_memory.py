@@ -5,14 +5,13 @@ Once torch is imported the collector seldom looks at old objects, so a cycle of 
 
 import gc
 
-import numpy as np
 import pytest
 import torch
 
 import torchppk
 from experiments.problems import EXACT, WAVE
 
-from .helpers import BOUNDS, decay, decay_data
+from .helpers import BOUNDS, decay, decay_data, numpy_decay
 from .recorded import on_decay
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchppk.CalibrationWarning")
@@ -39,10 +38,6 @@ def use(fit):
     fit.predict(decay_data()[0])
 
 
-def in_numpy(x, theta):
-    return theta[1] * np.exp(-np.asarray(theta)[0] * x[:, 0])
-
-
 def by_name(x, theta):
     return theta["scale"] * torch.exp(-theta["rate"] * x[:, 0])
 
@@ -55,7 +50,7 @@ def train():
 
 WORK = {
     "torch": lambda: use(WAVE.calibrate(15, 0)),
-    "NumPy": lambda: use(on_decay(in_numpy)),
+    "NumPy": lambda: use(on_decay(numpy_decay)),
     "by name": lambda: use(on_decay(by_name)),
     "batched": lambda: use(on_decay(torchppk.Batched(lambda x, t: t[:, 1:] * torch.exp(-t[:, :1] * x[:, 0])))),
     "emulated": lambda: use(EXACT.calibrate(15, 0, simulator=EXACT.emulator(40, 0))),

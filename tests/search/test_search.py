@@ -16,7 +16,7 @@ from torchppk.model.pilot import find_pilot, refine_pilot
 from torchppk.model.posing import build_problem
 from torchppk.problem.specification import parse_arguments
 
-from ..helpers import close, covers, decay, decay_data, said
+from ..helpers import close, covers, decay, decay_data, numpy_decay, said
 
 X, Y = decay_data()
 TIGHT = {"rate": (0.1, 3), "scale": (1, 10)}
@@ -25,10 +25,6 @@ NOTHING_ELSE = {"quadrature": None, "noise": None, "scales": None, "seed": 0, "d
 
 def calibrate(simulator, x=X, y=Y, bounds=None, **options):
     return torchppk.calibrate(simulator, x, y, bounds, progress=False, **options)
-
-
-def numpy_decay(x, theta):
-    return theta[1] * np.exp(-np.asarray(theta[0]) * np.asarray(x)[:, 0])
 
 
 def least_squares(problem, bounds, **start):
