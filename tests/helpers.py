@@ -36,7 +36,8 @@ def kernel(lengthscale, nu=2.5):
 
 
 def close(actual, expected, rtol=0.0, atol=0.0):
-    actual, expected = (torch.as_tensor(v, dtype=torch.float64).detach().cpu() for v in (actual, expected))
+    writable = (v.copy() if isinstance(v, np.ndarray) else v for v in (actual, expected))  # pandas' are read-only
+    actual, expected = (torch.as_tensor(v, dtype=torch.float64).detach().cpu() for v in writable)
     torch.testing.assert_close(actual, expected, rtol=rtol, atol=atol)
 
 

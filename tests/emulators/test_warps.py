@@ -66,7 +66,7 @@ def test_a_sum_of_effects_is_predicted_better():
     def error(runs, warp):
         new = design(300, 5, seed=9)
         emulator = GPEmulator.fit(None, runs, friedman(runs), warp=warp)
-        return (emulator.predict(None, new).mean - tensor(friedman(new))).norm()
+        return (emulator.predict(None, new).mean - tensor(friedman(new))).norm().item()
 
     designs = [design(60, 5, seed) for seed in range(4)]
     assert np.mean([np.log(error(runs, None) / error(runs, False)) for runs in designs]) < np.log(0.8)

@@ -57,7 +57,8 @@ def from_botorch(logarithmic):
     botorch = pytest.importorskip("botorch")
     if logarithmic:
         transform = botorch.models.transforms.Log()
-        return botorch.models.SingleTaskGP(RUNS, OUTPUTS[:, None], outcome_transform=transform)
+        with botorch.settings.validate_input_scaling(False):  # the logarithms are not standardised
+            return botorch.models.SingleTaskGP(RUNS, OUTPUTS[:, None], outcome_transform=transform)
     return botorch.models.SingleTaskGP(RUNS, torch.stack([OUTPUTS, 1e3 * RUNS[:, 0].sin()], 1))
 
 
