@@ -7,6 +7,7 @@ from experiments.problems import PARK, WAVE
 from torchppk.cli import main
 
 torch.set_num_threads(1)  # the tests run in parallel
+torch.set_warn_always(True)  # or else one test's warning would hide the next one's
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

@@ -32,7 +32,14 @@ HOST = torch.device("cpu")
 
 def like(values: Any, reference: Tensor) -> Tensor:
     """Convert ``values`` to a tensor with the dtype and device of ``reference``."""
+    if isinstance(values, np.ndarray) and not _torch_can_share(values):
+        values = values.astype(values.dtype.newbyteorder("="))
     return torch.as_tensor(values, dtype=reference.dtype, device=reference.device)
+
+
+def _torch_can_share(array: np.ndarray) -> bool:
+    """Torch warns of a read-only array, such as pandas gives, and refuses a reversed or byte-swapped one."""
+    return array.flags.writeable and array.dtype.isnative and all(stride >= 0 for stride in array.strides)
 
 
 def data_device(device: str | torch.device | None, *data: Any) -> torch.device:
@@ -139,9 +146,9 @@ def marked_missing(values: Any) -> np.ndarray:
     if isinstance(values, pd.DataFrame):
         return np.stack([marked_missing(column) for _, column in values.items()], axis=1)
     if np.ma.isMaskedArray(values):
-        return np.ma.getmaskarray(values)
+        return np.ma.getmaskarray(values).copy()
     if isinstance(getattr(values, "dtype", None), pd.api.extensions.ExtensionDtype):
-        return np.asarray(pd.isna(values))
+        return np.array(pd.isna(values))
     if _holds_masks(values) or (isinstance(values, list | tuple) and values and isinstance(values[0], Tensor)):
         return np.array([marked_missing(item) for item in values])
     array = np.asarray(values)
